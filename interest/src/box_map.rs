@@ -1,0 +1,317 @@
+//! A map from boxes that finds those around or inside a given one.
+//!
+//! It is a k-d tree that takes each box for a point, whose coordinates are the box's sides. That
+//! needs no notion of distance, and large boxes do not spoil the search for small ones.
+
+use std::mem;
+use std::ops::ControlFlow;
+
+use router_common::MAX_DIMENSIONS;
+
+use crate::hyperbox::{Bound, Hyperbox, bound_of, covers};
+
+const LEAF: usize = 16;
+
+/// A map with boxes for keys.
+#[derive(Clone, Debug)]
+pub struct BoxMap<V>(Node<V>);
+
+#[derive(Clone, Debug)]
+struct Node<V> {
+    /// Contains every box below.
+    outer: Vec<Bound>,
+    /// The greatest low side and the least high side below, even if they cross.
+    inner: Vec<Bound>,
+    len: usize,
+    /// Changes since the node was built.
+    churn: usize,
+    below: Below<V>,
+}
+
+#[derive(Clone, Debug)]
+enum Below<V> {
+    Leaf(Vec<(Hyperbox, V)>),
+    Branch(Cut, Box<[Node<V>; 2]>),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Cut {
+    /// Twice the dimension, plus one for its high side.
+    coordinate: u8,
+    /// The least value of the second half.
+    at: u64,
+}
+
+impl Cut {
+    fn half(self, key: &Hyperbox) -> usize {
+        usize::from(side(key, self.coordinate) >= self.at)
+    }
+}
+
+fn side(key: &Hyperbox, coordinate: u8) -> u64 {
+    let bound = key.bound(coordinate / 2);
+    if coordinate.is_multiple_of(2) { bound.low } else { bound.high }
+}
+
+impl<V> Default for BoxMap<V> {
+    fn default() -> Self {
+        Self(Node::build(Vec::new(), 0))
+    }
+}
+
+impl<V> BoxMap<V> {
+    /// The number of boxes.
+    pub fn len(&self) -> usize {
+        self.0.len
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.len == 0
+    }
+
+    /// The value of `key`.
+    pub fn get_mut(&mut self, key: &Hyperbox) -> Option<&mut V> {
+        let mut node = &mut self.0;
+        loop {
+            match &mut node.below {
+                Below::Branch(cut, halves) => node = &mut halves[cut.half(key)],
+                Below::Leaf(items) => {
+                    return items.iter_mut().find(|item| item.0 == *key).map(|item| &mut item.1);
+                }
+            }
+        }
+    }
+
+    /// Adds a box that is not in the map.
+    pub fn insert(&mut self, key: Hyperbox, value: V) {
+        self.0.insert(key, value, 0);
+    }
+
+    /// Takes a box out.
+    pub fn remove(&mut self, key: &Hyperbox) -> Option<V> {
+        self.0.remove(key, 0).map(|(value, _)| value)
+    }
+
+    /// Visits the boxes that contain `key`, itself included, until `visit` breaks.
+    pub fn around<B>(
+        &self,
+        key: &Hyperbox,
+        mut visit: impl FnMut(&Hyperbox, &V) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        self.0.around(key, &mut visit)
+    }
+
+    /// Whether some box contains `key`.
+    pub fn covers(&self, key: &Hyperbox) -> bool {
+        self.around(key, |_, _| ControlFlow::Break(())).is_break()
+    }
+
+    /// Visits the boxes that `key` contains, itself included.
+    pub fn inside(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V)) {
+        self.0.inside(key, &mut visit);
+    }
+
+    /// Every box, in no stated order.
+    pub fn iter(&self) -> impl Iterator<Item = &(Hyperbox, V)> {
+        let mut stack = vec![&self.0];
+        let leaves = std::iter::from_fn(move || {
+            loop {
+                match &stack.pop()?.below {
+                    Below::Leaf(items) => return Some(items),
+                    Below::Branch(_, halves) => stack.extend(halves.iter()),
+                }
+            }
+        });
+        leaves.flatten()
+    }
+}
+
+impl FromIterator<Hyperbox> for BoxMap<()> {
+    fn from_iter<I: IntoIterator<Item = Hyperbox>>(boxes: I) -> Self {
+        let mut items: Vec<_> = boxes.into_iter().map(|key| (key, ())).collect();
+        items.sort_unstable();
+        items.dedup();
+        Self(Node::build(items, 0))
+    }
+}
+
+impl<V> Node<V> {
+    /// `turn` is the coordinate whose turn it is to be cut.
+    fn build(mut items: Vec<(Hyperbox, V)>, turn: u8) -> Self {
+        let len = items.len();
+        let below = match (len > LEAF).then(|| choose_cut(&items, turn)).flatten() {
+            None => Below::Leaf(items),
+            Some(cut) => {
+                let second = items.extract_if(.., |item| cut.half(&item.0) == 1).collect();
+                items.shrink_to_fit();
+                Below::Branch(
+                    cut,
+                    Box::new([items, second].map(|half| Self::build(half, cut.coordinate + 1))),
+                )
+            }
+        };
+        let mut node = Self { outer: Vec::new(), inner: Vec::new(), len, churn: 0, below };
+        node.summarise();
+        node
+    }
+
+    fn summarise(&mut self) {
+        let Self { outer, inner, below, .. } = self;
+        let mut first = true;
+        let mut add = |around: &[Bound], within: &[Bound]| {
+            extend(outer, inner, around, within, mem::take(&mut first))
+        };
+        match below {
+            Below::Leaf(items) => {
+                items.iter().for_each(|item| add(item.0.bounds(), item.0.bounds()))
+            }
+            Below::Branch(_, halves) => {
+                halves
+                    .iter()
+                    .filter(|half| half.len > 0)
+                    .for_each(|half| add(&half.outer, &half.inner));
+            }
+        }
+    }
+
+    fn insert(&mut self, key: Hyperbox, value: V, turn: u8) {
+        extend(&mut self.outer, &mut self.inner, key.bounds(), key.bounds(), self.len == 0);
+        self.len += 1;
+        match &mut self.below {
+            Below::Leaf(items) => items.push((key, value)),
+            Below::Branch(cut, halves) => {
+                halves[cut.half(&key)].insert(key, value, cut.coordinate + 1)
+            }
+        }
+        self.rebalance(turn);
+    }
+
+    /// Also says whether the summary was tightened. One that is too wide is merely slow, so that
+    /// is done only now and then.
+    fn remove(&mut self, key: &Hyperbox, turn: u8) -> Option<(V, bool)> {
+        let (value, tighten) = match &mut self.below {
+            Below::Leaf(items) => {
+                let at = items.iter().position(|item| item.0 == *key)?;
+                (items.swap_remove(at).1, self.churn % 8 < 2)
+            }
+            Below::Branch(cut, halves) => halves[cut.half(key)].remove(key, cut.coordinate + 1)?,
+        };
+        self.len -= 1;
+        if tighten {
+            self.summarise();
+        }
+        self.rebalance(turn);
+        Some((value, tighten))
+    }
+
+    fn rebalance(&mut self, turn: u8) {
+        self.churn += 1;
+        let misshapen = match &self.below {
+            Below::Leaf(_) => self.len > LEAF,
+            Below::Branch(_, halves) => {
+                let lopsided = halves.iter().any(|half| half.len * 8 < self.len);
+                // Ties can make a fresh cut lopsided too, so a rebuild must be paid for by changes.
+                self.len <= LEAF / 2 || lopsided && self.churn * 2 > self.len
+            }
+        };
+        if misshapen {
+            let mut items = Vec::with_capacity(self.len);
+            mem::replace(&mut self.below, Below::Leaf(Vec::new())).drain_into(&mut items);
+            *self = Self::build(items, turn);
+        }
+    }
+
+    fn around<B>(
+        &self,
+        key: &Hyperbox,
+        visit: &mut impl FnMut(&Hyperbox, &V) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        match &self.below {
+            _ if !covers(&self.outer, key.bounds()) => ControlFlow::Continue(()),
+            Below::Branch(_, halves) => halves.iter().try_for_each(|half| half.around(key, visit)),
+            Below::Leaf(items) => items
+                .iter()
+                .filter(|item| item.0.contains(key))
+                .try_for_each(|item| visit(&item.0, &item.1)),
+        }
+    }
+
+    fn inside(&mut self, key: &Hyperbox, visit: &mut impl FnMut(&Hyperbox, &mut V)) {
+        match &mut self.below {
+            _ if !covers(key.bounds(), &self.inner) => {}
+            Below::Branch(_, halves) => halves.iter_mut().for_each(|half| half.inside(key, visit)),
+            Below::Leaf(items) => {
+                items
+                    .iter_mut()
+                    .filter(|item| key.contains(&item.0))
+                    .for_each(|item| visit(&item.0, &mut item.1));
+            }
+        }
+    }
+}
+
+impl<V> Below<V> {
+    fn drain_into(self, all: &mut Vec<(Hyperbox, V)>) {
+        match self {
+            Self::Leaf(items) => all.extend(items),
+            Self::Branch(_, halves) => {
+                (*halves).into_iter().for_each(|half| half.below.drain_into(all))
+            }
+        }
+    }
+}
+
+/// Widens a node's summary by another, or for its `first`, starts from that.
+fn extend(
+    outer: &mut Vec<Bound>,
+    inner: &mut Vec<Bound>,
+    around: &[Bound],
+    within: &[Bound],
+    first: bool,
+) {
+    if first {
+        around.clone_into(outer);
+        within.clone_into(inner);
+        return;
+    }
+    outer.retain_mut(|bound| {
+        *bound = bound.hull(bound_of(around, bound.dimension));
+        !bound.is_full()
+    });
+    for &new in within {
+        match inner.iter_mut().find(|bound| bound.dimension == new.dimension) {
+            Some(bound) => {
+                (bound.low, bound.high) = (bound.low.max(new.low), bound.high.min(new.high))
+            }
+            None => inner.push(new),
+        }
+    }
+}
+
+/// The first fair cut from coordinate `turn` on, else the fairest.
+fn choose_cut<V>(items: &[(Hyperbox, V)], turn: u8) -> Option<Cut> {
+    const COORDINATES: u8 = 2 * MAX_DIMENSIONS as u8;
+    let used = items.iter().fold(0, |bits, item| bits | item.0.dimensions());
+    // Low sides first, then high, so that neighbouring levels cut different dimensions.
+    let start = if turn == 0 { 0 } else { (turn - 1) / 2 + (turn - 1) % 2 * (COORDINATES / 2) + 1 };
+    let order = (0..COORDINATES).map(|n| (start + n) % COORDINATES);
+    let order = order.map(|n| n % (COORDINATES / 2) * 2 + n / (COORDINATES / 2));
+
+    let mut best = (0, None);
+    for coordinate in order.filter(|coordinate| used >> (coordinate / 2) & 1 != 0) {
+        let mut sides: Vec<_> = items.iter().map(|item| side(&item.0, coordinate)).collect();
+        let median = *sides.select_nth_unstable(items.len() / 2).1;
+        for at in [median, median.saturating_add(1)] {
+            let first = sides.iter().filter(|&&side| side < at).count();
+            let smaller = first.min(items.len() - first);
+            if smaller > best.0 {
+                best = (smaller, Some(Cut { coordinate, at }));
+            }
+        }
+        if best.0 * 4 >= items.len() {
+            break;
+        }
+    }
+    best.1
+}

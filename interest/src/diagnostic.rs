@@ -1,0 +1,121 @@
+//! Errors in text that a user wrote.
+
+use std::fmt;
+use std::ops::Range;
+
+/// Characters shown on each side of the place of an error.
+const CONTEXT: usize = 60;
+
+/// What is wrong with a filter or a file, and where.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Diagnostic {
+    message: String,
+    origin: Option<String>,
+    place: Option<Box<Place>>,
+}
+
+#[derive(Clone, Debug, Eq, PartialEq)]
+struct Place {
+    line: usize,
+    column: usize,
+    before: String,
+    culprit: String,
+    after: String,
+}
+
+impl Diagnostic {
+    /// An error of no particular place.
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), origin: None, place: None }
+    }
+
+    /// An error at the bytes `span` of `text`.
+    pub fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
+        let (head, tail) = text.split_at(text.floor_char_boundary(span.start));
+        let before = head.rsplit('\n').next().unwrap_or_default();
+        let rest = tail.lines().next().unwrap_or_default();
+        let (culprit, after) = rest.split_at(rest.floor_char_boundary(span.len()));
+        let column = before.chars().count();
+        let place = Place {
+            line: head.matches('\n').count() + 1,
+            column: column + 1,
+            before: excerpt(before, column.saturating_sub(CONTEXT)),
+            culprit: excerpt(culprit, 0),
+            after: excerpt(after, 0),
+        };
+        Self { place: Some(Box::new(place)), ..Self::new(message) }
+    }
+
+    /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
+    pub fn from_toml(text: &str, error: &toml::de::Error) -> Self {
+        let mut message = error.message().trim_end().replace("unknown field", "unknown key");
+        if message.starts_with("unknown ") {
+            // serde quotes the stranger, then each name that it knows.
+            let mut quoted = message.split('`').skip(1).step_by(2);
+            let hint = quoted.next().map(|stranger| suggest(stranger, quoted)).unwrap_or_default();
+            message += &hint;
+        }
+        match error.span() {
+            Some(span) if span != (0..0) => Self::at(text, span, message),
+            _ => Self::new(message),
+        }
+    }
+
+    /// Names the file or option that the text came from, unless one is named already.
+    pub fn within(mut self, origin: impl fmt::Display) -> Self {
+        self.origin.get_or_insert_with(|| origin.to_string());
+        self
+    }
+
+    /// For text that began at line `line` of its file.
+    pub fn from_line(mut self, line: usize) -> Self {
+        if let Some(place) = &mut self.place {
+            place.line += line - 1;
+        }
+        self
+    }
+}
+
+fn excerpt(text: &str, skip: usize) -> String {
+    text.chars().skip(skip).take(CONTEXT).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let message = crate::text::printable(&self.message);
+        let Some(place) = &self.place else {
+            return match &self.origin {
+                Some(origin) => write!(f, "{origin}: {message}"),
+                None => write!(f, "{message}"),
+            };
+        };
+        let Place { line, column, before, culprit, after } = &**place;
+        if let Some(origin) = &self.origin {
+            write!(f, "{origin}, ")?;
+        }
+        let indent = " ".repeat(before.chars().count());
+        let carets = "^".repeat(culprit.chars().count().max(1));
+        write!(
+            f,
+            "line {line}, column {column}: {message}\n    {before}{culprit}{after}\n    {indent}{carets}"
+        )
+    }
+}
+
+impl std::error::Error for Diagnostic {}
+
+/// ``"; did you mean `NAME`?"`` for the one of `names` that `typed` is a likely slip for, or `""`.
+pub fn suggest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> String {
+    let typed: String = typed.chars().take(CONTEXT).flat_map(char::to_lowercase).collect();
+    let distance = |name: &str| match strsim::damerau_levenshtein(&typed, name) {
+        edits if typed.len() >= 3 && name.starts_with(&typed) => edits.min(2),
+        edits => edits,
+    };
+    let nearest = names.into_iter().map(|name| (distance(name), name)).min_by_key(|pair| pair.0);
+    match nearest {
+        Some((edits, name)) if edits <= typed.len().div_ceil(2).min(3) => {
+            format!("; did you mean `{name}`?")
+        }
+        _ => String::new(),
+    }
+}

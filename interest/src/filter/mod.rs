@@ -1,0 +1,74 @@
+//! The filter language. `docs/filters.md` describes it.
+
+mod lexer;
+mod parser;
+mod union;
+
+use std::ops::ControlFlow;
+
+use self::union::Meaning;
+use crate::{BoxMap, Diagnostic, Hyperbox, Space};
+
+/// Words that cannot name a dimension.
+pub(crate) const KEYWORDS: [&str; 7] = ["all", "and", "in", "inf", "near", "not", "or"];
+
+/// A union of boxes.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Filter(Vec<Hyperbox>);
+
+impl Filter {
+    /// The most boxes that an expression may expand to.
+    pub const MAX_BOXES: usize = 65_536;
+    /// The deepest that brackets and `not` may nest.
+    pub const MAX_DEPTH: usize = 64;
+
+    /// Reads a filter. A test on a dimension that a record lacks is true.
+    pub fn parse(text: &str, space: &Space) -> Result<Self, Diagnostic> {
+        parser::parse(text, space, Meaning::Inclusion).map(Self::from_iter)
+    }
+
+    /// Reads an exclusion filter, for [`Hyperbox::without`]. A test on a dimension that a record
+    /// lacks is false.
+    pub fn parse_exclusion(text: &str, space: &Space) -> Result<Vec<Hyperbox>, Diagnostic> {
+        parser::parse(text, space, Meaning::Exclusion)
+    }
+
+    /// Its boxes, in order. None contains another.
+    pub fn boxes(&self) -> &[Hyperbox] {
+        &self.0
+    }
+
+    /// Whether a datagram passes. This scans the boxes; a router uses an index.
+    pub fn matches(&self, space: &Space, payload: &[u8]) -> bool {
+        let Some(records) = space.records(payload) else { return !self.0.is_empty() };
+        let passes =
+            |keys: &[Option<u64>; _]| self.0.iter().any(|b| b.matches(|n| keys[usize::from(n)]));
+        records.iter().any(passes)
+    }
+}
+
+impl FromIterator<Hyperbox> for Filter {
+    fn from_iter<I: IntoIterator<Item = Hyperbox>>(boxes: I) -> Self {
+        let all: BoxMap<()> = boxes.into_iter().collect();
+        let is_outermost = |key: &Hyperbox| {
+            let stop_at_another = |other: &Hyperbox, (): &()| match other == key {
+                true => ControlFlow::Continue(()),
+                false => ControlFlow::Break(()),
+            };
+            all.around(key, stop_at_another).is_continue()
+        };
+        let mut boxes: Vec<_> =
+            all.iter().map(|(key, ())| key.clone()).filter(is_outermost).collect();
+        boxes.sort_unstable();
+        Self(boxes)
+    }
+}
+
+impl IntoIterator for Filter {
+    type Item = Hyperbox;
+    type IntoIter = std::vec::IntoIter<Hyperbox>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}

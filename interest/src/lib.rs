@@ -1,0 +1,25 @@
+//! Content spaces, the filter language, and the algebra of boxes.
+//!
+//! ```
+//! use interest::{Filter, Space};
+//!
+//! let dis = Space::load("dis")?;
+//! let filter = Filter::parse("force = 1 and not pdu in 2..255", &dis)?;
+//! assert_eq!(filter.boxes()[0].display(&dis).to_string(), "pdu in 0..1 and force in 1..1");
+//! # Ok::<(), interest::Diagnostic>(())
+//! ```
+
+mod box_map;
+mod diagnostic;
+mod filter;
+mod hyperbox;
+mod scalar;
+mod space;
+pub mod text;
+
+pub use box_map::BoxMap;
+pub use diagnostic::{Diagnostic, suggest};
+pub use filter::Filter;
+pub use hyperbox::{Bound, Hyperbox};
+pub use scalar::Scalar;
+pub use space::{Dimension, Fingerprint, Space};

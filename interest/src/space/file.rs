@@ -1,0 +1,78 @@
+//! A space file as it is written. `docs/spaces.md` describes it.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+/// From a dimension's name to its offset.
+pub type Offsets = BTreeMap<Spanned<String>, u16>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SpaceFile {
+    pub name: Spanned<String>,
+    pub byte_order: ByteOrder,
+    pub geocentric: Option<[Spanned<String>; 3]>,
+    /// From name to type.
+    pub dimensions: BTreeMap<Spanned<String>, Spanned<String>>,
+    #[serde(default)]
+    pub header: Header,
+    #[serde(default)]
+    pub record: Record,
+    #[serde(default)]
+    pub layout: Vec<Layout>,
+}
+
+#[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum ByteOrder {
+    Big,
+    Little,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Header {
+    pub size: u16,
+    #[serde(default)]
+    pub fields: Offsets,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Record {
+    pub discriminator: Option<Discriminator>,
+    pub length: Option<Length>,
+    pub size: Option<Spanned<u16>>,
+    pub align: Option<Spanned<u16>>,
+    #[serde(default)]
+    pub fields: Offsets,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Discriminator {
+    pub offset: u16,
+    pub r#type: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Length {
+    pub offset: u16,
+    pub r#type: Spanned<String>,
+    pub unit: Option<std::num::NonZeroU16>,
+    #[serde(default)]
+    pub plus: u16,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layout {
+    pub when: Spanned<Vec<Spanned<i64>>>,
+    #[serde(default)]
+    pub companion: bool,
+    #[serde(default)]
+    pub fields: Offsets,
+}

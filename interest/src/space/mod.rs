@@ -1,0 +1,131 @@
+//! Content spaces: the dimensions of a payload, and where to read them.
+
+mod compile;
+mod file;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use router_common::MAX_DIMENSIONS;
+use router_common::field::Field;
+use router_common::format::{Format, Stride, Walk};
+
+use crate::{Diagnostic, Scalar, suggest, text};
+
+const BUILT_IN: [(&str, &str); 1] = [("dis", include_str!("../../spaces/dis.toml"))];
+
+/// A content space. Clones share their memory.
+#[derive(Clone, Debug)]
+pub struct Space(Arc<Compiled>);
+
+#[derive(Debug)]
+struct Compiled {
+    name: String,
+    dimensions: Vec<Dimension>,
+    geocentric: Option<[u8; 3]>,
+    format: Format,
+    layouts: usize,
+    fingerprint: Fingerprint,
+}
+
+/// A named value of a record.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Dimension {
+    /// Its name in filters.
+    pub name: String,
+    /// Its type.
+    pub scalar: Scalar,
+}
+
+/// Equal for two spaces that read every payload alike and number their dimensions alike.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Fingerprint(pub u64);
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl Space {
+    /// The built-in space of that name, or else the one in that file.
+    pub fn load(name_or_path: &str) -> Result<Self, Diagnostic> {
+        Self::load_in(Path::new(""), name_or_path)
+    }
+
+    /// The same, with a relative path taken from `folder`.
+    pub fn load_in(folder: &Path, name_or_path: &str) -> Result<Self, Diagnostic> {
+        if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
+            return Self::parse(text);
+        }
+        let path = folder.join(name_or_path);
+        if !path.exists() {
+            let hint = suggest(name_or_path, BUILT_IN.map(|(name, _)| name));
+            let path = path.display();
+            return Err(Diagnostic::new(format!(
+                "no space is built in by this name, and there is no file {path}{hint}"
+            )));
+        }
+        Self::parse(&text::read(&path)?).map_err(|error| error.within(path.display()))
+    }
+
+    /// Reads the text of a space file.
+    pub fn parse(text: &str) -> Result<Self, Diagnostic> {
+        let file = toml::from_str(text).map_err(|error| Diagnostic::from_toml(text, &error))?;
+        let compiled = compile::compile(&file)
+            .map_err(|(span, message)| Diagnostic::at(text, span, message))?;
+        Ok(Self(Arc::new(compiled)))
+    }
+
+    /// The name that its file gives it.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// Its dimensions, in the order of their numbers.
+    pub fn dimensions(&self) -> &[Dimension] {
+        &self.0.dimensions
+    }
+
+    /// What two ends compare to learn whether they agree on the space.
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.0.fingerprint
+    }
+
+    /// The form that the kernel reads.
+    pub fn format(&self) -> &Format {
+        &self.0.format
+    }
+
+    /// For each layout, a bit for each dimension that it has.
+    pub fn layouts(&self) -> impl Iterator<Item = u16> {
+        let bits = |fields: &[Field; MAX_DIMENSIONS]| {
+            fields.iter().rev().fold(0, |bits, field| bits << 1 | u16::from(field.exists()))
+        };
+        self.0.format.layouts[..self.0.layouts].iter().map(bits)
+    }
+
+    /// The keys of each record of `payload` that has a say, or `None` if there are too many.
+    pub fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
+        let (mut walk, mut records) = (Walk::default(), Vec::new());
+        loop {
+            match walk.stride(self.format(), payload) {
+                Stride::Record(record) => {
+                    records.push(
+                        self.format().layouts[record.layout]
+                            .map(|field| field.key(payload, record.extent)),
+                    );
+                }
+                Stride::Companion => {}
+                Stride::End => return Some(records),
+                Stride::TooMany => return None,
+            }
+        }
+    }
+
+    /// The dimensions that are earth-centred x, y and z in metres.
+    pub(crate) fn geocentric(&self) -> Option<[u8; 3]> {
+        self.0.geocentric
+    }
+}

@@ -1,0 +1,103 @@
+//! What the data plane counts, for each channel and port, on each CPU.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::MAX_PORTS;
+
+macro_rules! counters {
+    ($(#[doc = $meaning:literal] $variant:ident = $name:literal,)*) => {
+        /// Something that is counted.
+        #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+        pub enum Counter {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl Counter {
+            /// Every counter, in the order of [`Counters`].
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The name in tables and JSON.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            /// What it counts, for an operator.
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning.trim_ascii(),)* }
+            }
+        }
+    };
+}
+
+counters! {
+    /// Packets that arrived
+    Received = "received",
+    /// Their IP bytes
+    ReceivedBytes = "received_bytes",
+    /// Arrived, and were copied to at least one interface
+    Forwarded = "forwarded",
+    /// Dropped: no other interface has a subscriber to the channel
+    NoSubscriber = "drop_no_subscriber",
+    /// Dropped: matched no filter of another interface
+    Unwanted = "drop_unwanted",
+    /// Dropped: the TTL was 1; raise the sender's multicast TTL
+    TtlExpired = "drop_ttl",
+    /// Dropped: the interface is off the channel's tree, as it must be to prevent a loop
+    OffTree = "drop_off_tree",
+    /// Dropped: the IP checksum or a length was wrong
+    Malformed = "drop_malformed",
+    /// Dropped: afspd was not running to renew its lease
+    LeaseExpired = "drop_lease",
+    /// Wanted here but not sent: larger than this interface's MTU
+    TooBig = "drop_mtu",
+    /// Wanted here but not sent: the kernel refused it, for a full queue or a link that is down
+    SendFailed = "drop_send_failed",
+    /// Sent to every subscriber unread: a fragment
+    Fragment = "unread_fragment",
+    /// Sent to every subscriber unread: more than 64 records
+    TooManyRecords = "unread_records",
+    /// Sent to every subscriber unread: several datagrams merged by segmentation offload
+    Batch = "unread_batch",
+    /// Sent to every subscriber: the search ran out of steps
+    TooCostly = "unread_search_limit",
+    /// Sent to every subscriber: the filters kept changing during the search
+    IndexBusy = "unread_index_busy",
+    /// Classified by a search of the index
+    Searched = "searched",
+    /// Forwarded with no search, since the router before had done it
+    Prefiltered = "prefiltered",
+    /// Also given to this machine's own network stack
+    Local = "local",
+    /// Handled by the XDP program
+    ByXdp = "by_xdp",
+    /// Handled by the TC program
+    ByTc = "by_tc",
+    /// Packets that left
+    Sent = "sent",
+    /// Their IP bytes
+    SentBytes = "sent_bytes",
+}
+
+/// The counters of one channel on one port.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Counters(pub [u64; Counter::ALL.len()]);
+
+impl Counters {
+    /// The place of a channel's and port's counters in their map.
+    #[inline(always)]
+    pub fn key(channel: u32, port: u32) -> u32 {
+        channel * MAX_PORTS as u32 + port
+    }
+
+    /// Reads a counter.
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.0[counter as usize]
+    }
+
+    /// Adds to a counter.
+    #[inline(always)]
+    pub fn add(&mut self, counter: Counter, amount: u64) {
+        self.0[counter as usize] += amount;
+    }
+}

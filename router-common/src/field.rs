@@ -1,0 +1,115 @@
+//! Reading one number from a payload as an order-preserving key.
+//!
+//! An unsigned value is its own key. A signed value is added to [`ZERO`]. A float's magnitude
+//! bits are added to or taken from [`ZERO`], so -0 equals 0 and neighbouring floats have
+//! neighbouring keys. NaN has no key.
+
+use bytemuck::{Pod, Zeroable};
+
+/// The key of zero in signed and float types.
+pub const ZERO: u64 = 1 << 63;
+
+/// The bytes of a UDP payload.
+pub trait Payload {
+    /// The length in bytes.
+    fn size(&self) -> u32;
+
+    /// The eight bytes that end at offset `end`, as a little-endian number. Any that lie before
+    /// the payload have arbitrary values.
+    ///
+    /// Reading backwards lets the kernel use one load for every width: the UDP header is always
+    /// there to be read, while nothing follows the last field.
+    fn word_before(&self, end: u32) -> Option<u64>;
+}
+
+impl Payload for [u8] {
+    fn size(&self) -> u32 {
+        self.len().try_into().unwrap_or(u32::MAX)
+    }
+
+    fn word_before(&self, end: u32) -> Option<u64> {
+        let bytes = self.get(..end as usize)?;
+        let word = bytes.last_chunk().copied().unwrap_or_else(|| {
+            let mut word = [0; 8];
+            word[8 - bytes.len()..].copy_from_slice(bytes);
+            word
+        });
+        Some(u64::from_le_bytes(word))
+    }
+}
+
+/// A stretch of the payload, as offsets.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Zeroable)]
+#[repr(C)]
+pub struct Extent {
+    /// The first byte.
+    pub start: u32,
+    /// One past the last byte.
+    pub end: u32,
+}
+
+/// Where a number is and how it is encoded. All zeros is a field that does not exist.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Field {
+    /// Bytes from the start of the record, or of the payload with [`Field::IN_HEADER`].
+    pub offset: u16,
+    /// 1, 2, 4 or 8 bytes.
+    pub width: u8,
+    /// The constants of this type, combined.
+    pub flags: u8,
+}
+
+impl Field {
+    /// The least significant byte comes first.
+    pub const LITTLE_ENDIAN: u8 = 1;
+    /// Two's complement.
+    pub const SIGNED: u8 = 2;
+    /// IEEE 754.
+    pub const FLOAT: u8 = 4;
+    /// Part of the datagram's header, and so shared by all its records.
+    pub const IN_HEADER: u8 = 8;
+
+    /// Whether there is anything to read.
+    #[inline(always)]
+    pub fn exists(self) -> bool {
+        self.width != 0
+    }
+
+    /// The field's key in `record`, unless it is absent, cut off or NaN.
+    #[inline(always)]
+    pub fn key<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
+        let start = if self.has(Self::IN_HEADER) { 0 } else { record.start };
+        let end = start + u32::from(self.offset) + u32::from(self.width);
+        if !self.exists() || end > record.end {
+            return None;
+        }
+        let word = payload.word_before(end)?;
+
+        let spare = 64u32.wrapping_sub(8 * u32::from(self.width)) & 63;
+        let left_aligned = if self.has(Self::LITTLE_ENDIAN) {
+            word >> spare << spare
+        } else {
+            word.swap_bytes() << spare
+        };
+
+        if self.has(Self::FLOAT) {
+            let magnitude = (left_aligned & !ZERO) >> spare;
+            let infinity = match self.width {
+                4 => f32::INFINITY.to_bits().into(),
+                _ => f64::INFINITY.to_bits(),
+            };
+            let key = if left_aligned & ZERO == 0 { ZERO + magnitude } else { ZERO - magnitude };
+            (magnitude <= infinity).then_some(key)
+        } else if self.has(Self::SIGNED) {
+            Some((left_aligned.cast_signed() >> spare).cast_unsigned() ^ ZERO)
+        } else {
+            Some(left_aligned >> spare)
+        }
+    }
+
+    #[inline(always)]
+    fn has(self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+}

@@ -1,0 +1,42 @@
+//! What the kernel programs and user space share: the layout of the maps, the walk over a
+//! datagram's records, and the index lookup.
+//!
+//! This code runs under the BPF verifier, so it cannot panic, every loop has a constant bound,
+//! and indices are masked into range where other code would assert.
+
+#![no_std]
+
+pub mod counters;
+pub mod field;
+pub mod format;
+pub mod index;
+pub mod maps;
+pub mod search;
+mod word;
+
+pub use word::Word;
+
+/// Interfaces on one router. A set of ports is one `u64`.
+pub const MAX_PORTS: usize = 64;
+/// Channels on one router.
+pub const MAX_CHANNELS: usize = 256;
+/// Dimensions in one content space.
+pub const MAX_DIMENSIONS: usize = 16;
+/// Record layouts in one content space, counting the one for unlisted records.
+pub const MAX_LAYOUTS: usize = 32;
+/// Records read in one datagram. A longer one goes to every interested port.
+pub const MAX_RECORDS: u32 = 64;
+
+/// The position of the lowest set bit of `bits`, which must not be zero.
+#[inline(always)]
+pub fn lowest_bit(bits: u64) -> usize {
+    // The mask shows the verifier that the result can index 64 elements.
+    opaque(u64::from(bits.trailing_zeros())) as usize & 63
+}
+
+/// Hides a value from the optimiser, which otherwise removes masks that it can prove redundant
+/// and the verifier cannot.
+#[inline(always)]
+pub fn opaque(value: u64) -> u64 {
+    if cfg!(target_arch = "bpf") { core::hint::black_box(value) } else { value }
+}

@@ -1,0 +1,108 @@
+//! Keys and values of the BPF maps, apart from the index and the counters.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::format::Format;
+use crate::search::Roots;
+use crate::{MAX_PORTS, Word};
+
+/// Sets of ports that may have a devmap at one time.
+pub const MAX_PORT_SETS: usize = 4096;
+/// Hosts whose advertisements the kernel knows of.
+pub const MAX_ADVERTISERS: usize = 16_384;
+
+/// Where a datagram is going; the key that finds its channel.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Destination {
+    /// The group.
+    pub address: [u8; 4],
+    /// The UDP port, or 0 to find the first channel at `address`.
+    pub port: u32,
+}
+
+/// A host that has said what it sends on a channel.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Advertiser {
+    /// The host's address.
+    pub address: [u8; 4],
+    /// The channel's number.
+    pub channel: u16,
+    /// The port that the host is on.
+    pub port: u16,
+}
+
+/// An interface of the router.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Port {
+    /// Ports to which XDP can redirect a frame that arrived here.
+    pub direct: u64,
+    /// Those of `direct` that will also finish a checksum that the sender left to its hardware.
+    pub direct_unfinished: u64,
+    /// The smallest MTU among `direct`.
+    pub direct_mtu: u32,
+    /// The kernel's index of the interface.
+    pub ifindex: u32,
+    /// The largest IP packet that may leave here.
+    pub mtu: u32,
+    /// The source address of frames that leave here.
+    pub mac: [u8; 6],
+    /// The port's bit in a set of ports.
+    pub number: u8,
+    /// 1 if XDP runs here in generic mode.
+    pub generic: u8,
+    /// Zero.
+    pub reserved: [u8; 4],
+}
+
+/// A channel's format, state and index.
+#[derive(Debug, Zeroable)]
+#[repr(C, align(64))]
+pub struct Channel {
+    /// Ports on the channel's tree. No other sends or receives.
+    pub active: Word,
+    /// Ports that want anything at all.
+    pub interested: Word,
+    /// Ports on which every sender is believed to have advertised.
+    pub watched: Word,
+    /// One more than the number of the next channel at the same address, or 0.
+    pub next: Word,
+    /// The index.
+    pub roots: Roots,
+    /// What is known of the traffic that arrives on each port.
+    pub arrivals: [Arrival; MAX_PORTS],
+    /// The content space. It is written once, before the channel can be found.
+    pub format: Format,
+}
+
+/// What is known of a channel's traffic on one incoming port.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Arrival {
+    /// The neighbouring router's MAC address, as [`mac_word`] gives it, or 0.
+    pub router: Word,
+    /// Ports that want all that this router sends, so that no search is needed for them.
+    pub prefiltered: Word,
+    /// Set by the kernel when a sender that has not advertised appears on a watched port.
+    pub stranger: Word,
+}
+
+/// State of the router as a whole.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Status {
+    /// Forwarding stops at this time, in nanoseconds of `CLOCK_MONOTONIC`, unless the daemon
+    /// renews it. By then the neighbours may have routed around the router.
+    pub lease: Word,
+    /// Set by the kernel on finding that the copies of a generic XDP broadcast share their bytes,
+    /// and so cannot each have their own source address.
+    pub shared_copies: Word,
+}
+
+/// A MAC address as one word.
+#[inline(always)]
+pub fn mac_word([a, b, c, d, e, f]: [u8; 6]) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}

@@ -1,0 +1,269 @@
+//! Classifying a datagram: from its payload to the ports that want it.
+//!
+//! The search is a state machine of small steps, so that the kernel can drive it with `bpf_loop`
+//! and the verifier has to prove only one step safe.
+
+use core::ops::ControlFlow;
+
+use bytemuck::Zeroable;
+
+use crate::field::Payload;
+use crate::format::{Format, Record, Stride, Walk};
+use crate::index::{AXES, Axis, BUCKETS, Block, FANOUT, LIVE, Line, MAX_AXES, Pages, SLOTS, Slot};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, lowest_bit, opaque};
+
+/// Steps allowed for one datagram.
+pub const MAX_STEPS: u32 = 16_384;
+const MAX_DEPTH: usize = 16;
+const MAX_RESTARTS: u32 = 3;
+
+/// The way into one channel's index.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Roots {
+    /// Goes up between the additions and the removals of a change, and before memory is reused.
+    /// A search that saw it move may have missed both the old box and the new, so it starts over.
+    pub generation: Word,
+    /// The [`Line`] of a node without axes whose slots are the channel's trees.
+    pub directory: Word,
+    /// What matters for records of each layout.
+    pub layouts: [LayoutRoots; MAX_LAYOUTS],
+}
+
+/// The part of a channel's index that applies to records of one layout.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct LayoutRoots {
+    /// Ports with a box that tests nothing that the layout has.
+    pub always: Word,
+    /// Ports with a box in one of `trees`.
+    pub sought: Word,
+    /// Slots of the directory.
+    pub trees: Word,
+    /// Dimensions that the boxes in `trees` test. No other is read.
+    pub dimensions: Word,
+}
+
+/// How a search ended.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Zeroable)]
+#[repr(u32)]
+pub enum Outcome {
+    /// It ran out of steps or depth.
+    TooCostly = 0,
+    /// It reached an exact answer.
+    Exact,
+    /// The datagram has too many records.
+    TooManyRecords,
+    /// The index changed under every attempt.
+    IndexBusy,
+}
+
+/// The children of a node that are still to be visited.
+#[derive(Clone, Copy, Debug, Zeroable)]
+#[repr(C)]
+struct Frame {
+    children: u64,
+    node: Line,
+}
+
+/// A search in progress.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Search {
+    candidates: u64,
+    /// Candidates not yet known to want the datagram.
+    undecided: u64,
+    /// Those of `undecided` that have boxes for the current record.
+    sought: u64,
+    generation: u64,
+    present: u64,
+    frame: Frame,
+    walk: Walk,
+    depth: u32,
+    restarts: u32,
+    outcome: Outcome,
+    keys: [u64; MAX_DIMENSIONS],
+    stack: [Frame; MAX_DEPTH],
+}
+
+impl Search {
+    /// Starts to find out which of `candidates` want a datagram.
+    #[inline(always)]
+    pub fn start(&mut self, roots: &Roots, candidates: u64) {
+        self.candidates = candidates;
+        self.restarts = 0;
+        self.outcome = Outcome::TooCostly;
+        self.rewind(roots);
+    }
+
+    /// The ports to send to, and why. Short of an exact answer, that is every candidate.
+    #[inline(always)]
+    pub fn result(&self) -> (u64, Outcome) {
+        let unwanted = if self.outcome == Outcome::Exact { self.undecided } else { 0 };
+        (self.candidates & !unwanted, self.outcome)
+    }
+
+    /// Reads a record if one is due, and visits one node or entry. Call it until it breaks, at
+    /// most [`MAX_STEPS`] times.
+    #[inline(always)]
+    pub fn step<P: Payload + ?Sized>(
+        &mut self,
+        format: &Format,
+        roots: &Roots,
+        pages: &impl Pages,
+        payload: &P,
+    ) -> ControlFlow<()> {
+        if self.undecided == 0 {
+            return self.finish(roots, Outcome::Exact);
+        }
+        if self.sought == 0 || self.frame.children == 0 {
+            match self.walk.stride(format, payload) {
+                Stride::Record(record) => self.enter(format, roots, payload, record),
+                Stride::Companion => {}
+                Stride::End => return self.finish(roots, Outcome::Exact),
+                Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
+            }
+            if self.sought == 0 || self.frame.children == 0 {
+                return ControlFlow::Continue(());
+            }
+        }
+        match self.visit(pages) {
+            Some(()) => ControlFlow::Continue(()),
+            None => self.finish(roots, Outcome::TooCostly),
+        }
+    }
+
+    #[inline(always)]
+    fn rewind(&mut self, roots: &Roots) {
+        self.generation = roots.generation.get();
+        self.undecided = self.candidates;
+        self.sought = 0;
+        self.walk = Walk::default();
+    }
+
+    #[inline(always)]
+    fn finish(&mut self, roots: &Roots, outcome: Outcome) -> ControlFlow<()> {
+        if roots.generation.get() == self.generation {
+            self.outcome = outcome;
+        } else if self.restarts < MAX_RESTARTS {
+            self.restarts += 1;
+            self.rewind(roots);
+            return ControlFlow::Continue(());
+        } else {
+            self.outcome = Outcome::IndexBusy;
+        }
+        ControlFlow::Break(())
+    }
+
+    /// Reads the keys of `record` and stands at the top of its trees.
+    #[inline(always)]
+    fn enter<P: Payload + ?Sized>(
+        &mut self,
+        format: &Format,
+        roots: &Roots,
+        payload: &P,
+        record: Record,
+    ) {
+        let layout = &roots.layouts[record.layout % MAX_LAYOUTS];
+        self.undecided &= !layout.always.get();
+        self.sought = self.undecided & layout.sought.get();
+        self.frame =
+            Frame { children: layout.trees.get(), node: Line(roots.directory.get() as u32) };
+        self.depth = 0;
+        self.present = 0;
+        if self.sought == 0 {
+            return;
+        }
+
+        let fields = &format.layouts[record.layout % MAX_LAYOUTS];
+        let mut dimensions = layout.dimensions.get();
+        for _ in 0..MAX_DIMENSIONS {
+            if dimensions == 0 {
+                break;
+            }
+            let dimension = lowest_bit(dimensions) % MAX_DIMENSIONS;
+            dimensions &= dimensions - 1;
+            if let Some(key) = fields[dimension].key(payload, record.extent) {
+                self.keys[dimension] = key;
+                self.present |= 1 << dimension;
+            }
+        }
+    }
+
+    /// Visits the next child. Fails if the tree is too deep or leads nowhere.
+    #[inline(always)]
+    fn visit(&mut self, pages: &impl Pages) -> Option<()> {
+        let Frame { children, node } = self.frame;
+        let slot = Slot(pages.block(node)?[SLOTS + lowest_bit(children)].get());
+        self.frame.children = children & (children - 1);
+
+        if slot.may_serve(self.sought) {
+            let block = pages.block(slot.line())?;
+            if !slot.is_entry() {
+                let children = self.children_in_reach(block, slot.width());
+                self.descend(Frame { children, node: slot.line() })?;
+            } else if self.is_inside(block, slot.width()) {
+                self.sought &= !slot.port();
+                self.undecided &= !slot.port();
+            }
+        }
+        if self.frame.children == 0 && self.depth > 0 {
+            self.depth -= 1;
+            self.frame = self.stack[opaque(self.depth.into()) as usize % MAX_DEPTH];
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    fn descend(&mut self, frame: Frame) -> Option<()> {
+        if frame.children == 0 {
+            return Some(());
+        }
+        if self.frame.children != 0 {
+            let depth = self.depth as usize;
+            (depth < MAX_DEPTH).then_some(())?;
+            self.stack[opaque(depth as u64) as usize % MAX_DEPTH] = self.frame;
+            self.depth += 1;
+        }
+        self.frame = frame;
+        Some(())
+    }
+
+    #[inline(always)]
+    fn children_in_reach(&self, node: &Block, axes: usize) -> u64 {
+        let mut children = node[LIVE].get();
+        for n in 0..MAX_AXES {
+            if n >= axes {
+                break;
+            }
+            let axis = Axis::from_words([node[AXES + 2 * n].get(), node[AXES + 2 * n + 1].get()]);
+            if let Some(key) = self.key(axis.dimension()) {
+                let bucket = opaque(axis.bucket(key) as u64) as usize % FANOUT;
+                children &= node[BUCKETS + FANOUT * n + bucket].get();
+            }
+        }
+        children
+    }
+
+    #[inline(always)]
+    fn is_inside(&self, entry: &Block, tests: usize) -> bool {
+        let dimensions = entry[0].get();
+        for n in 0..MAX_DIMENSIONS {
+            if n >= tests {
+                break;
+            }
+            if let Some(key) = self.key((dimensions >> (4 * n)) as usize)
+                && (key < entry[1 + 2 * n].get() || key > entry[2 + 2 * n].get())
+            {
+                return false;
+            }
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn key(&self, dimension: usize) -> Option<u64> {
+        let dimension = opaque(dimension as u64) as usize % MAX_DIMENSIONS;
+        (self.present >> dimension & 1 != 0).then_some(self.keys[dimension])
+    }
+}

@@ -1,0 +1,149 @@
+//! Ethernet, IPv4 (RFC 791) and UDP (RFC 768) headers.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::frame::Frame;
+
+/// The offset of a frame's source address.
+pub const SOURCE_MAC: u32 = 6;
+/// The offset of the IP header.
+pub const IP: u32 = 14;
+/// The offset of the TTL, which the protocol and the checksum follow.
+pub const TTL: u32 = IP + 8;
+
+const ETHERTYPE: u32 = 12;
+const IPV4: u16 = 0x0800;
+const UDP: u8 = 17;
+const MORE_FRAGMENTS: u16 = 0x2000;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
+
+/// The fixed part of an IPv4 header, in network byte order.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Ipv4 {
+    version_and_length: u8,
+    service: u8,
+    length: u16,
+    pub id: u16,
+    fragment: u16,
+    pub hop: Hop,
+    pub source: [u8; 4],
+    pub group: [u8; 4],
+}
+
+/// The word of the IP header that a router changes.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Hop {
+    pub ttl: u8,
+    protocol: u8,
+    checksum: u16,
+}
+
+impl Hop {
+    /// The word after one more hop (RFC 1624, equation 3).
+    #[inline(always)]
+    pub fn next(self) -> Self {
+        let sum = fold(u64::from(!u16::from_be(self.checksum)) + 0xfeff);
+        Self { ttl: self.ttl.wrapping_sub(1), checksum: (!sum).to_be(), ..self }
+    }
+}
+
+impl Ipv4 {
+    /// The header of `frame`, if that is UDP to a multicast group.
+    #[inline(always)]
+    pub fn multicast_udp(frame: &impl Frame) -> Option<Self> {
+        (frame.read::<u16>(ETHERTYPE)? == IPV4.to_be()).then_some(())?;
+        let ip: Self = frame.read(IP)?;
+        let well_formed = matches!(ip.version_and_length, 0x45..=0x4f);
+        (well_formed && ip.hop.protocol == UDP && ip.group[0] >> 4 == 0xe).then_some(ip)
+    }
+
+    #[inline(always)]
+    pub fn header_length(&self) -> u32 {
+        u32::from(self.version_and_length & 0xf) * 4
+    }
+
+    #[inline(always)]
+    pub fn length(&self) -> u32 {
+        u16::from_be(self.length).into()
+    }
+
+    #[inline(always)]
+    pub fn is_fragment(&self) -> bool {
+        self.fragment & (MORE_FRAGMENTS | FRAGMENT_OFFSET).to_be() != 0
+    }
+
+    /// Whether the UDP header follows.
+    #[inline(always)]
+    pub fn is_first(&self) -> bool {
+        self.fragment & FRAGMENT_OFFSET.to_be() == 0
+    }
+
+    /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
+    #[inline(always)]
+    pub fn is_sound(&self, frame: &impl Frame) -> bool {
+        let words: [u16; 10] = bytemuck::cast(*self);
+        let mut sum: u64 = words.iter().map(|&word| u64::from(word)).sum();
+        for offset in (20..60).step_by(4) {
+            if offset >= self.header_length() {
+                break;
+            }
+            sum += u64::from(frame.read::<u32>(IP + offset).unwrap_or(0));
+        }
+        fold(sum) == 0xffff
+            && self.header_length() <= self.length()
+            && IP + self.length() <= frame.size()
+    }
+
+    /// The group's MAC address (RFC 1112, 6.4).
+    #[inline(always)]
+    pub fn group_mac(&self) -> [u8; 6] {
+        [0x01, 0x00, 0x5e, self.group[1] & 0x7f, self.group[2], self.group[3]]
+    }
+}
+
+/// A UDP header, in network byte order.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Udp {
+    pub source: u16,
+    pub destination: u16,
+    length: u16,
+    checksum: u16,
+}
+
+impl Udp {
+    pub const LENGTH: u32 = 8;
+
+    #[inline(always)]
+    pub fn after(ip: &Ipv4, frame: &impl Frame) -> Option<Self> {
+        frame.read(IP + ip.header_length())
+    }
+
+    /// The length of the payload, if it lies within the packet.
+    #[inline(always)]
+    pub fn payload_length(&self, ip: &Ipv4) -> Option<u32> {
+        let length = u32::from(u16::from_be(self.length));
+        (length >= Self::LENGTH && ip.header_length() + length <= ip.length())
+            .then(|| length - Self::LENGTH)
+    }
+
+    /// Whether the sender left the checksum to hardware that the packet has not passed, as on
+    /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
+    #[inline(always)]
+    pub fn is_unfinished(&self, ip: &Ipv4) -> bool {
+        let [source, group] =
+            [ip.source, ip.group].map(|bytes| u64::from(u32::from_ne_bytes(bytes)));
+        let rest = u64::from(u16::from(UDP).to_be()) + u64::from(self.length);
+        self.checksum == fold(source + group + rest)
+    }
+}
+
+/// The one's complement sum of the 16-bit words of `sum`, which is below 2^48.
+#[inline(always)]
+fn fold(sum: u64) -> u16 {
+    let sum = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
+    let sum = (sum & 0xffff) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}

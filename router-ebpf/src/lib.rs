@@ -1,0 +1,67 @@
+//! The kernel programs. `cargo xtask ebpf` builds them into the object that afspd embeds.
+//!
+//! [`xdp`] is the fast path. It passes on, untouched and uncounted, whatever it cannot forward
+//! correctly, and [`tc`] takes that up with the same classifier.
+
+#![cfg_attr(target_arch = "bpf", no_std)]
+#![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
+
+mod classify;
+mod fragments;
+mod frame;
+mod headers;
+mod maps;
+mod packet;
+mod tc;
+mod xdp;
+
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::{TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+/// What becomes of the original frame.
+enum Fate {
+    /// It goes on, unchanged, to the next program and the kernel's own stack.
+    Pass,
+    Drop,
+    Redirect,
+}
+
+/// Forwards a frame in the driver, or just after it.
+#[xdp(frags)]
+pub fn afsp_xdp(context: XdpContext) -> u32 {
+    match xdp::forward(&context).unwrap_or(Fate::Pass) {
+        Fate::Pass => XDP_PASS,
+        Fate::Drop => XDP_DROP,
+        Fate::Redirect => XDP_REDIRECT,
+    }
+}
+
+/// Finishes each copy of an XDP broadcast for the interface that it leaves by.
+#[xdp(frags, map = "devmap")]
+pub fn afsp_copy(context: XdpContext) -> u32 {
+    xdp::address_copy(&context);
+    XDP_PASS
+}
+
+/// Forwards a frame that XDP did not.
+#[classifier]
+pub fn afsp_tc(context: TcContext) -> i32 {
+    match tc::forward(&context).unwrap_or(Fate::Pass) {
+        Fate::Pass => TC_ACT_UNSPEC,
+        Fate::Drop => TC_ACT_SHOT,
+        Fate::Redirect => TC_ACT_REDIRECT,
+    }
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier refuses a program that can reach this.
+#[cfg(target_arch = "bpf")]
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    loop {}
+}

@@ -1,0 +1,66 @@
+//! The BPF maps. `router_common` defines their keys and values.
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::btf_maps::{
+    Array, ArrayOfMaps, DevMap, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf,
+};
+use aya_ebpf::macros::btf_map;
+use router_common::counters::Counters;
+use router_common::index::{MAX_PAGES, Page};
+use router_common::maps::{
+    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, Port, Status,
+};
+use router_common::search::Search;
+use router_common::{MAX_CHANNELS, MAX_PORTS};
+
+use crate::fragments::{Identity, Membership};
+
+/// An array that the daemon writes through a memory mapping.
+type Mapped<T, const N: usize> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
+
+#[btf_map]
+pub static STATUS: Mapped<Status, 1> = Array::new();
+
+/// By interface index.
+#[btf_map]
+pub static INTERFACES: HashMap<u32, Port, { 2 * MAX_PORTS }> = HashMap::new();
+
+/// By port number.
+#[btf_map]
+pub static PORTS: Array<Port, MAX_PORTS> = Array::new();
+
+/// The number of the channel at each destination.
+#[btf_map]
+pub static DESTINATIONS: HashMap<Destination, u32, { 2 * MAX_CHANNELS }> = HashMap::new();
+
+#[btf_map]
+pub static CHANNELS: Mapped<Channel, MAX_CHANNELS> = Array::new();
+
+/// Most indexes fit here, and so are reached without a lookup in `PAGES`.
+#[btf_map]
+pub static FIRST_PAGE: Mapped<Page, 1> = Array::new();
+
+#[btf_map]
+pub static PAGES: ArrayOfMaps<Mapped<Page, 1>, MAX_PAGES> = ArrayOfMaps::new();
+
+#[btf_map]
+pub static COUNTERS: PerCpuArray<Counters, { MAX_CHANNELS * MAX_PORTS }> = PerCpuArray::new();
+
+/// A search is too large for the stack, and there the verifier would track every word of it.
+#[btf_map]
+pub static SEARCH: PerCpuArray<Search, 1> = PerCpuArray::new();
+
+/// A devmap for each set of ports that has been needed.
+#[btf_map]
+pub static PORT_SETS: HashOfMaps<u64, DevMap<MAX_PORTS>, MAX_PORT_SETS> = HashOfMaps::new();
+
+/// Sets of ports that have no devmap yet.
+#[btf_map]
+pub static MISSING_SETS: RingBuf<u64, { 1 << 16 }> = RingBuf::new();
+
+#[btf_map]
+pub static FRAGMENTS: LruHashMap<Identity, Membership, 4096> = LruHashMap::new();
+
+#[btf_map]
+pub static ADVERTISERS: HashMap<Advertiser, u8, MAX_ADVERTISERS, { BPF_F_NO_PREALLOC as usize }> =
+    HashMap::new();

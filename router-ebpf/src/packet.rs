@@ -1,0 +1,149 @@
+//! A packet of a channel: where it may go, and counting what became of it.
+
+use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock_tuple};
+use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_sk_lookup_udp, bpf_sk_release};
+use router_common::MAX_PORTS;
+use router_common::counters::{Counter, Counters};
+use router_common::maps::{Advertiser, Arrival, Channel, Destination, Port};
+
+use crate::frame::Frame;
+use crate::headers::{Ipv4, SOURCE_MAC, Udp};
+use crate::maps::{ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, STATUS};
+
+/// A packet that belongs to a channel.
+pub struct Packet<'a> {
+    pub ip: &'a Ipv4,
+    pub port: &'static Port,
+    pub channel: &'static Channel,
+    number: u32,
+    counters: *mut Counters,
+}
+
+/// The port that is interface `ifindex`.
+#[inline(always)]
+pub fn port(ifindex: u32) -> Option<&'static Port> {
+    // SAFETY: should the daemon replace the element meanwhile, this still points at a `Port`.
+    unsafe { INTERFACES.get(ifindex) }
+}
+
+/// The number of the channel at a group and UDP port. Port 0 finds the group's first.
+#[inline(always)]
+pub fn channel_at(address: [u8; 4], port: u16) -> Option<u32> {
+    // SAFETY: the value is copied at once.
+    unsafe { DESTINATIONS.get(Destination { address, port: port.into() }) }.copied()
+}
+
+/// The number of the channel that a datagram is sent to.
+#[inline(always)]
+pub fn channel_of(ip: &Ipv4, udp: &Udp) -> Option<u32> {
+    (udp.destination != 0).then_some(())?;
+    channel_at(ip.group, u16::from_be(udp.destination))
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes no arguments.
+    unsafe { bpf_ktime_get_coarse_ns() }
+}
+
+/// Whether a socket on this machine is bound to the datagram's destination.
+#[inline(always)]
+pub fn has_listener(frame: &impl Frame, ip: &Ipv4, udp: &Udp) -> bool {
+    // The IPv4 member of `bpf_sock_tuple`.
+    let ports: u32 = bytemuck::cast([udp.source, udp.destination]);
+    let mut tuple = [u32::from_ne_bytes(ip.source), u32::from_ne_bytes(ip.group), ports];
+    let (size, tuple) = (size_of_val(&tuple) as u32, (&raw mut tuple).cast::<bpf_sock_tuple>());
+    // SAFETY: the tuple has the stated size, and the socket's reference is given back.
+    unsafe {
+        let socket = bpf_sk_lookup_udp(frame.as_ptr(), tuple, size, BPF_F_CURRENT_NETNS as u64, 0);
+        if socket.is_null() {
+            return false;
+        }
+        bpf_sk_release(socket.cast());
+    }
+    true
+}
+
+/// The ports that want anything of `channel` from `arrival`, unless that is off its tree.
+#[inline(always)]
+pub fn subscribers(channel: &Channel, arrival: &Port) -> Option<u64> {
+    let (active, arrival) = (channel.active.get(), 1 << (arrival.number & 63));
+    (active & arrival != 0).then(|| channel.interested.get() & active & !arrival)
+}
+
+impl<'a> Packet<'a> {
+    #[inline(always)]
+    pub fn new(ip: &'a Ipv4, port: &'static Port, number: u32) -> Option<Self> {
+        let counters = COUNTERS.get_ptr_mut(Counters::key(number, port.number.into()))?;
+        Some(Self { ip, port, channel: CHANNELS.get(number)?, number, counters })
+    }
+
+    /// The ports that the packet may go to, given its [`subscribers`], or why there is none.
+    #[inline(always)]
+    pub fn admit(&self, subscribers: Option<u64>) -> Result<u64, Counter> {
+        match subscribers {
+            _ if STATUS.get(0).is_none_or(|status| status.lease.get() < now()) => {
+                Err(Counter::LeaseExpired)
+            }
+            None => Err(Counter::OffTree),
+            Some(0) => Err(Counter::NoSubscriber),
+            Some(_) if self.ip.hop.ttl <= 1 => Err(Counter::TtlExpired),
+            Some(ports) => Ok(ports),
+        }
+    }
+
+    /// The ports for which the packet's last router has done the filtering. If it comes from a
+    /// host instead, tells the daemon of one that has not advertised.
+    #[inline(always)]
+    pub fn check_sender(&self, frame: &impl Frame) -> u64 {
+        let port = usize::from(self.port.number) % MAX_PORTS;
+        let Arrival { router, prefiltered, stranger } = &self.channel.arrivals[port];
+        // The last two bytes are the EtherType.
+        let sender = frame.read::<u64>(SOURCE_MAC).map_or(0, |word| u64::from_le(word) << 16 >> 16);
+        if sender != 0 && sender == router.get() {
+            return prefiltered.get();
+        }
+        if self.channel.watched.get() >> port & 1 != 0 && stranger.get() == 0 {
+            let host = Advertiser {
+                address: self.ip.source,
+                channel: self.number as u16,
+                port: port as u16,
+            };
+            if ADVERTISERS.get_ptr(host).is_none() {
+                stranger.set(1);
+            }
+        }
+        0
+    }
+
+    /// Counts the packet's arrival, and the program that deals with it.
+    #[inline(always)]
+    pub fn count_arrival(&self, program: Counter) {
+        self.count(Counter::Received);
+        self.count(program);
+        add(self.counters, Counter::ReceivedBytes, self.ip.length().into());
+    }
+
+    /// Counts on the port of arrival.
+    #[inline(always)]
+    pub fn count(&self, counter: Counter) {
+        add(self.counters, counter, 1);
+    }
+
+    /// Counts on an outgoing port.
+    #[inline(always)]
+    pub fn count_copy(&self, port: usize, outcome: Counter) {
+        if let Some(counters) = COUNTERS.get_ptr_mut(Counters::key(self.number, port as u32)) {
+            add(counters, outcome, 1);
+            if outcome == Counter::Sent {
+                add(counters, Counter::SentBytes, self.ip.length().into());
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn add(counters: *mut Counters, counter: Counter, amount: u64) {
+    // SAFETY: the pointer is to this CPU's element, and the programs do not interrupt each other.
+    unsafe { (*counters).add(counter, amount) }
+}

@@ -1,0 +1,79 @@
+//! Developer commands: `cargo xtask --help`.
+
+mod ebpf;
+mod host;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+use crate::host::{cargo, root, run};
+
+/// Developer commands for afspd.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Run routers and hosts in network namespaces, and report what was delivered and saved
+    #[command(disable_help_flag = true)]
+    Demo {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Build a topology to play with: up, exec, down
+    #[command(disable_help_flag = true)]
+    Testbed {
+        #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Run every test, those that need root included
+    Test {
+        /// Passed to `cargo test`
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Rebuild the eBPF object that afspd embeds, setting up the toolchain if need be
+    Ebpf {
+        /// Write nothing; fail if the committed object was made from other sources
+        #[arg(long)]
+        check: bool,
+        /// Run clippy on the programs, for the BPF target, instead of building them
+        #[arg(long, conflicts_with = "check")]
+        clippy: bool,
+    },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Demo { arguments } => testbed(["demo".into()].into_iter().chain(arguments)),
+        Task::Testbed { arguments } => testbed(arguments),
+        Task::Test { arguments } => test(arguments),
+        Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
+        Task::Ebpf { check: true, .. } => ebpf::check(),
+        Task::Ebpf { .. } => ebpf::rebuild(),
+    }
+}
+
+/// Becomes the testbed's binary, so that Ctrl-C is for it alone to handle.
+fn testbed(arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
+    host::install_network_tools()?;
+    run(cargo().args(["build", "--release", "--quiet"]))?;
+    let program = host::target().join("release/testbed");
+    Err(host::as_root(&program).args(arguments).exec()).context("cannot run the testbed")
+}
+
+fn test(arguments: Vec<OsString>) -> Result<()> {
+    host::install_network_tools()?;
+    // The testbed's tests run afspd and afspctl, which `cargo test` does not promise to build.
+    run(cargo().arg("build"))?;
+    let mut test: Command = cargo();
+    test.arg("test");
+    if !host::is_root() {
+        // Only the tests get root, so that `target` stays the user's.
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI']";
+        test.args(["--config", runner]);
+    }
+    run(test.args(arguments).current_dir(root()))
+}
