@@ -67,6 +67,24 @@ impl Diagnostic {
         self
     }
 
+    /// For text that holds secrets: it keeps the line and column, and quotes nothing.
+    pub fn without_excerpt(mut self) -> Self {
+        let Some(place) = self.place.take() else { return self };
+        // serde quotes the offending value, between backticks or quotation marks.
+        let is_quote = |c: char| c == '`' || c == '"';
+        let could_be_secret = |word: &str| word.chars().filter(char::is_ascii_hexdigit).count() > 16 && !word.contains(' ');
+        let mut message = self.message.clone();
+        for word in self.message.split(is_quote).filter(|word| could_be_secret(word)) {
+            message = message.replace(word, "...");
+        }
+        Self { message: format!("line {}, column {}: {message}", place.line, place.column), ..self }
+    }
+
+    /// What is wrong, without the place.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
     /// For text that began at line `line` of its file.
     pub fn from_line(mut self, line: usize) -> Self {
         if let Some(place) = &mut self.place {

@@ -5,6 +5,7 @@
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
+#![allow(missing_docs, reason = "aya's macros drop the comments of the entry points")]
 
 mod classify;
 mod fragments;

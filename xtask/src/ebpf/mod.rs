@@ -8,7 +8,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use object::build::elf::{Builder, SectionData};
-use object::elf::SHT_PROGBITS;
+use object::elf::{SHT_PROGBITS, SHT_STRTAB};
 
 use self::toolchain::Toolchain;
 use crate::host::{root, run};
@@ -16,13 +16,12 @@ use crate::host::{root, run};
 const COMMITTED: &str = "router-userspace/src/dataplane/programs.bpf.o";
 /// The section that holds [`sources::digest`].
 const STAMP: &[u8] = b".afspd.sources";
-const FLAGS: [&str; 6] = [
+const FLAGS: [&str; 5] = [
     // aya asks for it, but only tracing programs depend on it.
     "--cfg=bpf_target_arch=\"x86_64\"",
     "-Ctarget-cpu=v3",
     "-Cdebuginfo=2",
     "-Clink-arg=--btf",
-    "-Clink-arg=--cpu=v3",
     // Else every field of a packet is read a byte at a time.
     "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
 ];
@@ -82,6 +81,12 @@ fn strip_and_stamp(linked: &[u8]) -> Result<Vec<u8>> {
         section.delete =
             section.name.starts_with(b".debug") || section.name.starts_with(b".rel.debug");
     }
+    // LLVM keeps section names among the symbols' strings; the writer wants them apart.
+    let names = elf.sections.add();
+    names.name = b".shstrtab"[..].into();
+    names.sh_type = SHT_STRTAB;
+    names.sh_addralign = 1;
+    names.data = SectionData::SectionString;
     let stamp = elf.sections.add();
     stamp.name = STAMP.into();
     stamp.sh_type = SHT_PROGBITS;
