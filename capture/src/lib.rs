@@ -1,0 +1,59 @@
+//! Streams the UDP datagrams of a capture file, in constant memory.
+//!
+//! Files are pcap or pcapng. Frames are Ethernet (VLAN tags included), Linux cooked, BSD loopback
+//! or raw IP. IPv4 and IPv6 fragments are reassembled. Checksums are not verified, since offload
+//! leaves them wrong in any capture that was taken at the sender.
+//!
+//! ```no_run
+//! let mut reader = capture::Reader::open("exercise.pcapng")?;
+//! for datagram in &mut reader {
+//!     let datagram = datagram?;
+//!     println!("{} bytes to {}", datagram.payload.len(), datagram.destination);
+//! }
+//! println!("{} packets were not UDP", reader.remarks().not_udp);
+//! # Ok::<(), capture::Error>(())
+//! ```
+
+mod decode;
+mod error;
+mod file;
+mod fragments;
+mod link;
+mod reader;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+pub use error::Error;
+pub use reader::Reader;
+
+/// A whole UDP datagram.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Datagram {
+    /// When it, or the fragment that completed it, was captured: the time since the Unix epoch.
+    /// Times need not increase along a file.
+    pub time: Duration,
+    /// The sender's address and port.
+    pub source: SocketAddr,
+    /// The address and port that it was sent to.
+    pub destination: SocketAddr,
+    /// What follows the UDP header.
+    pub payload: Vec<u8>,
+    /// Whether it was reassembled from fragments.
+    pub fragmented: bool,
+}
+
+/// What a [`Reader`] passed over.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Remarks {
+    /// Packets of other protocols.
+    pub not_udp: u64,
+    /// Packets that the capture's snap length cut short.
+    pub snapped: u64,
+    /// Packets that were captured whole, but whose headers make no sense.
+    pub malformed: u64,
+    /// Datagrams of which only some fragments were captured.
+    pub incomplete: u64,
+    /// Whether the file ends inside a packet, as it does when the capturing program is killed.
+    pub cut_off: bool,
+}
