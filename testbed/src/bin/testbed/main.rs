@@ -1,0 +1,78 @@
+//! The testbed's commands: `cargo xtask testbed --help`.
+
+mod demo;
+mod generate;
+mod playground;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser};
+use testbed::Site;
+
+/// Routers and hosts in network namespaces.
+#[derive(Parser)]
+#[command(name = "testbed", bin_name = "testbed")]
+enum Command {
+    /// Build a network, start its routers, and leave it running
+    Up {
+        /// single, chain, ring, mesh, or the path of a topology file
+        #[arg(default_value = "chain")]
+        topology: String,
+        #[command(flatten)]
+        which: Which,
+    },
+    /// Run a command on a router or host, with afspd, afspctl and testbed on its PATH
+    Exec {
+        #[command(flatten)]
+        which: Which,
+        /// The router or host
+        node: String,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Remove the network, and kill all that runs in it
+    Down {
+        #[command(flatten)]
+        which: Which,
+    },
+    /// Send moving entities from the node that this runs on
+    Generate(generate::Options),
+    /// Send traffic across three routers, and report what was delivered and saved
+    Demo {
+        /// Replay the DIS payloads of this pcap or pcapng file, instead of generated entities
+        #[arg(long, value_name = "FILE")]
+        capture: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+struct Which {
+    /// The network's name, to keep several at once
+    #[arg(long = "name", value_name = "NAME", value_parser = Site::named)]
+    #[arg(default_value = playground::DEFAULT_NAME)]
+    site: Site,
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Up { topology, which } => playground::up(which.site, &topology),
+        Command::Exec { which, node, command } => playground::exec(&which.site, &node, &command),
+        Command::Down { which } => playground::down(&which.site),
+        Command::Generate(options) => generate::run(&options),
+        Command::Demo { capture } => demo::run(capture.as_deref()),
+    }
+}
+
+fn main() -> ExitCode {
+    match run(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Routers and hosts in network namespaces, for end-to-end tests. It needs root.
+//!
+//! The testbed meets the product as a user does: it runs the `afspd` and `afspctl` that were built
+//! with it, and judges them by the packets that arrive.
+//!
+//! ```no_run
+//! use testbed::dis::{Field, Filter, Scenario};
+//! use testbed::{CHANNEL, Config, Network, Tally, Topology};
+//!
+//! let network = Network::build(Topology::load("chain")?)?;
+//! network.start_routers(&Config::default())?;
+//!
+//! let filter = Filter::is(Field::Force, 1);
+//! let _subscription = network.node("h3").subscribe(&filter)?;
+//! let receiver = network.node("h3").receiver(CHANNEL)?;
+//!
+//! let packets: Vec<_> = Scenario::default().packets().take(500).collect();
+//! network.node("h1").sender(CHANNEL)?.send_all(&packets)?;
+//!
+//! let wanted = filter.select(&packets);
+//! let tally = Tally::of(&wanted, receiver.settle(wanted.len()));
+//! assert!(tally.is_exact(), "{tally:?}");
+//! # anyhow::Ok(())
+//! ```
+
+mod config;
+pub mod dis;
+mod fixtures;
+mod namespace;
+mod network;
+mod process;
+mod programs;
+mod site;
+mod topology;
+mod traffic;
+mod wait;
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+pub use config::Config;
+pub use fixtures::shared_capture;
+pub use network::{Interface, Link, Network, Node};
+pub use nix::sys::signal::Signal;
+pub use process::Process;
+pub use site::{Site, inside_testbed};
+pub use topology::{Offloads, Topology};
+pub use traffic::{Frame, Receiver, Sender, Tally, Tap};
+pub use wait::{PATIENCE, wait_until};
+
+/// The address of `exercise`, the channel of the default [`Config`].
+pub const CHANNEL: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, 3), 3000);
+
+/// The UDP port of AFSP.
+pub const SIGNALLING_PORT: u16 = 3455;

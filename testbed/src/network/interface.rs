@@ -1,0 +1,72 @@
+//! One interface of a node.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use anyhow::Result;
+
+use super::Node;
+use super::wiring::bring_up;
+use crate::topology::{Port, Segment};
+use crate::traffic::{hardware_address, inject};
+use crate::{Receiver, Sender, Tap};
+
+/// An interface of a [`Node`].
+#[derive(Clone, Copy)]
+pub struct Interface<'a> {
+    pub(super) node: Node<'a>,
+    pub(super) segment: &'a Segment,
+    pub(super) port: &'a Port,
+}
+
+impl<'a> Interface<'a> {
+    /// `eth0` on a host. On a router, the name of the link or LAN if it has one, else the peer's.
+    pub fn name(&self) -> &'a str {
+        &self.port.interface
+    }
+
+    /// The node that it belongs to.
+    pub fn node(&self) -> Node<'a> {
+        self.node
+    }
+
+    /// Its address, in the link's /24.
+    pub fn address(&self) -> Ipv4Addr {
+        self.port.address
+    }
+
+    /// Its Ethernet address.
+    pub fn mac(&self) -> Result<[u8; 6]> {
+        self.node.enter(|| hardware_address(self.name()))
+    }
+
+    /// Sets it down. Its veth peer loses carrier.
+    pub fn down(&self) -> Result<()> {
+        self.node.namespace().ip(&format!("link set dev {} down\n", self.name()))
+    }
+
+    /// Sets it up, and restores a host's default route.
+    pub fn up(&self) -> Result<()> {
+        self.node.namespace().ip(&bring_up(&self.node.network.topology, self.segment, self.port))
+    }
+
+    /// A socket that sends to `channel` from here.
+    pub fn sender(&self, channel: SocketAddrV4) -> Result<Sender> {
+        self.node.enter(|| Sender::open(self.address(), channel))
+    }
+
+    /// A socket that has joined `channel` here.
+    pub fn receiver(&self, channel: SocketAddrV4) -> Result<Receiver> {
+        self.node.enter(|| Receiver::open(&[self.address()], channel))
+    }
+
+    /// Records frames in both directions. It misses those that XDP on this node drops or
+    /// redirects; [`Link::tap`](crate::Link::tap) does not.
+    pub fn tap(&self) -> Result<Tap> {
+        self.node.enter(|| Tap::open(&[self.name()], |_| true))
+    }
+
+    /// Sends whole Ethernet frames, exactly as they are.
+    pub fn inject(&self, frames: &[impl AsRef<[u8]> + Sync]) -> Result<()> {
+        self.node.enter(|| inject(self.name(), frames))
+    }
+}

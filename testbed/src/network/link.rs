@@ -1,0 +1,94 @@
+//! Watching and breaking a link or a LAN.
+
+use anyhow::{Result, ensure};
+
+use super::wiring::{BRIDGE, wait_for_carrier};
+use super::{Interface, Network, Node};
+use crate::Tap;
+use crate::namespace::Namespace;
+use crate::topology::Segment;
+
+/// A link or a LAN of a [`Network`].
+#[derive(Clone, Copy)]
+pub struct Link<'a> {
+    pub(super) network: &'a Network,
+    pub(super) segment: &'a Segment,
+}
+
+impl<'a> Link<'a> {
+    /// Its name in the topology, or else `END-END`.
+    pub fn name(&self) -> &'a str {
+        &self.segment.name
+    }
+
+    /// The largest IP packet that it carries.
+    pub fn mtu(&self) -> u16 {
+        self.segment.mtu
+    }
+
+    /// The interfaces on it, those of routers first.
+    pub fn interfaces(&self) -> impl Iterator<Item = Interface<'a>> + use<'a> {
+        let Self { network, segment } = *self;
+        segment.ports.iter().map(move |port| Interface {
+            node: Node { network, name: &port.node },
+            segment,
+            port,
+        })
+    }
+
+    /// Sets every interface on it down.
+    pub fn down(&self) -> Result<()> {
+        self.interfaces().try_for_each(|interface| interface.down())
+    }
+
+    /// Sets every interface on it up, and waits until it carries frames.
+    pub fn up(&self) -> Result<()> {
+        self.interfaces().try_for_each(|interface| interface.up())?;
+        for interface in self.interfaces() {
+            wait_for_carrier(&interface.node.namespace(), &[interface.name()])?;
+        }
+        if self.segment.bridged {
+            wait_for_carrier(&self.bridge()?, &self.nodes())?;
+        }
+        Ok(())
+    }
+
+    /// Loses every frame from now on, while all carriers stay up. It must be bridged.
+    pub fn cut(&self) -> Result<()> {
+        self.set_ports(&self.nodes(), "nomaster")
+    }
+
+    /// Like [`Link::cut`], for one node only: the others on a LAN still hear each other.
+    pub fn cut_off(&self, node: &str) -> Result<()> {
+        ensure!(self.nodes().contains(&node), "`{node}` is not on `{}`", self.name());
+        self.set_ports(&[node], "nomaster")
+    }
+
+    /// Undoes every cut.
+    pub fn mend(&self) -> Result<()> {
+        self.set_ports(&self.nodes(), &format!("master {BRIDGE}"))
+    }
+
+    /// Records each frame that a node puts on it, once, those that XDP redirects included. It
+    /// must be bridged. [`Frame::interface`](crate::Frame::interface) is the name of that node.
+    pub fn tap(&self) -> Result<Tap> {
+        let nodes = self.nodes();
+        self.bridge()?.enter(|| Tap::open(&nodes, |frame| !frame.outgoing))
+    }
+
+    fn nodes(&self) -> Vec<&'a str> {
+        self.segment.ports.iter().map(|port| port.node.as_str()).collect()
+    }
+
+    fn set_ports(&self, ports: &[&str], change: &str) -> Result<()> {
+        let batch = ports.iter().map(|port| format!("link set dev {port} {change}\n"));
+        self.bridge()?.ip(&batch.collect::<String>())
+    }
+
+    /// XDP acts before any hook on a node could, so only a bridge between nodes sees every frame.
+    fn bridge(&self) -> Result<Namespace> {
+        let name = self.name();
+        ensure!(self.segment.bridged, "to tap or cut the link `{name}`, give it `bridged = true`");
+        Ok(self.network.site.namespace(name))
+    }
+}

@@ -1,0 +1,144 @@
+//! Turning a topology into namespaces, veths and bridges.
+
+use std::fs;
+use std::io::ErrorKind;
+
+use anyhow::{Context, Result};
+use nix::ifaddrs::getifaddrs;
+use nix::net::if_::InterfaceFlags;
+
+use crate::Site;
+use crate::namespace::Namespace;
+use crate::programs::{command, run};
+use crate::site::custody;
+use crate::topology::{Offloads, Port, Segment, Topology};
+use crate::wait::{PATIENCE, wait_for};
+
+/// The bridge in a segment's namespace. Its ports are named after nodes, which have no `_`.
+pub const BRIDGE: &str = "bridge_";
+
+/// Set to 0 in each namespace, where the kernel has them, whatever the machine's own values are.
+const SWITCHED_OFF: [&str; 4] = [
+    "ipv4/ip_forward",
+    // Routers have no routes to distant senders.
+    "ipv4/conf/all/rp_filter",
+    "ipv4/conf/default/rp_filter",
+    // A bridge that stands for a wire must pass malformed packets too.
+    "bridge/bridge-nf-call-iptables",
+];
+
+/// A namespace, with its veths and the `ip` commands that set them up.
+struct Plan<'a> {
+    namespace: Namespace,
+    veths: Vec<&'a str>,
+    batch: String,
+}
+
+pub fn build(topology: &Topology, site: &Site) -> Result<()> {
+    let nodes = topology.nodes().map(|node| plan_node(topology, site, node));
+    let bridged = topology.segments.iter().filter(|segment| segment.bridged);
+    let plans: Vec<_> = nodes.chain(bridged.map(|segment| plan_bridge(site, segment))).collect();
+
+    add_namespaces(&plans)?;
+    for plan in &plans {
+        plan.namespace.enter(set_sysctls)?;
+    }
+    // Both ends of each veth are created in place, and never exist in the machine's namespace.
+    plans[0].namespace.ip(&veths(topology, site))?;
+    for Plan { namespace, veths, batch } in &plans {
+        if topology.offloads == Offloads::NicLike {
+            for veth in veths {
+                run(namespace.command("ethtool").args(["-K", veth, "tx", "off", "gro", "on"]), "")?;
+            }
+        }
+        namespace.ip(batch)?;
+    }
+    plans.iter().try_for_each(|plan| wait_for_carrier(&plan.namespace, &plan.veths))
+}
+
+fn add_namespaces(plans: &[Plan]) -> Result<()> {
+    let batch: String =
+        plans.iter().map(|plan| format!("netns add {}\n", plan.namespace.name)).collect();
+    let _custody = custody::lock();
+    run(command("ip").args(["-batch", "-"]), &batch).map(drop)
+}
+
+fn set_sysctls() -> Result<()> {
+    let no_ipv6 = ["ipv6/conf/all/disable_ipv6", "ipv6/conf/default/disable_ipv6"];
+    let settings = SWITCHED_OFF.map(|key| (key, "0")).into_iter().chain(no_ipv6.map(|k| (k, "1")));
+    for (key, value) in settings {
+        match fs::write(format!("/proc/sys/net/{key}"), value) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            outcome => outcome.with_context(|| format!("cannot set net/{key}"))?,
+        }
+    }
+    Ok(())
+}
+
+/// The commands that create every veth pair.
+fn veths(topology: &Topology, site: &Site) -> String {
+    // The kernel takes up to a second to report the carrier of a veth whose peer has the same
+    // index as itself. So all differ, and lie above those of any devices that it adds itself.
+    let mut index = 100;
+    let mut batch = String::new();
+    for segment in &topology.segments {
+        let mut end = |namespace: &str, name: &str| {
+            index += 1;
+            let namespace = site.namespace(namespace).name;
+            format!("name {name} index {index} mtu {} netns {namespace}", segment.mtu)
+        };
+        let mut pair = |near: &Port, namespace: &str, name: &str| {
+            let (near, far) = (end(&near.node, &near.interface), end(namespace, name));
+            batch += &format!("link add {near} type veth peer {far}\n");
+        };
+        match &segment.ports[..] {
+            [a, b] if !segment.bridged => pair(a, &b.node, &b.interface),
+            ports => ports.iter().for_each(|port| pair(port, &segment.name, &port.node)),
+        }
+    }
+    batch
+}
+
+fn plan_node<'a>(topology: &'a Topology, site: &Site, node: &'a str) -> Plan<'a> {
+    let mut batch = String::from("link set dev lo up\n");
+    let mut veths = Vec::new();
+    for (segment, port) in topology.ports(node) {
+        batch += &format!("address add {}/24 broadcast + dev {}\n", port.address, port.interface);
+        batch += &bring_up(topology, segment, port);
+        veths.push(port.interface.as_str());
+    }
+    Plan { namespace: site.namespace(node), veths, batch }
+}
+
+/// The commands that bring up a node's interface and, on a host, the default route through it.
+pub fn bring_up(topology: &Topology, segment: &Segment, port: &Port) -> String {
+    let interface = &port.interface;
+    let up = format!("link set dev {interface} up\n");
+    let first = &segment.ports[0];
+    if topology.is_router(&port.node) {
+        up
+    } else if topology.is_router(&first.node) {
+        format!("{up}route replace default via {} dev {interface}\n", first.address)
+    } else {
+        format!("{up}route replace default dev {interface}\n")
+    }
+}
+
+fn plan_bridge<'a>(site: &Site, segment: &'a Segment) -> Plan<'a> {
+    let veths: Vec<_> = segment.ports.iter().map(|port| port.node.as_str()).collect();
+    let mut batch = format!("link add name {BRIDGE} up type bridge mcast_snooping 0\n");
+    for veth in &veths {
+        batch += &format!("link set dev {veth} master {BRIDGE} up\n");
+    }
+    Plan { namespace: site.namespace(&segment.name), veths, batch }
+}
+
+/// Waits until the kernel has noticed that `interfaces` are up. Until then it drops their frames.
+pub fn wait_for_carrier(namespace: &Namespace, interfaces: &[&str]) -> Result<()> {
+    namespace.enter(|| {
+        wait_for(&format!("a carrier in {}", namespace.name), PATIENCE, || {
+            let mut ours = getifaddrs()?.filter(|i| interfaces.contains(&&*i.interface_name));
+            Ok(ours.all(|i| i.flags.contains(InterfaceFlags::IFF_RUNNING)).then_some(()))
+        })
+    })
+}

@@ -1,0 +1,120 @@
+//! Ordinary UDP sockets, as a simulator would open them.
+
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use socket2::{Domain, Socket, Type};
+
+use super::collector::Collector;
+use crate::inside_testbed;
+
+const TTL: u32 = 16;
+/// Slow enough that no queue on the way overflows, even on a busy machine.
+const DEFAULT_GAP: Duration = Duration::from_micros(200);
+
+/// Sends to a channel, with a TTL of 16. Its multicast is not looped back to its own node.
+pub struct Sender {
+    socket: Socket,
+    channel: SocketAddrV4,
+}
+
+impl Sender {
+    /// Opens a socket on the interface with the address `from`, in the calling thread's
+    /// namespace, which must be the testbed's.
+    pub fn open(from: Ipv4Addr, channel: SocketAddrV4) -> Result<Self> {
+        ensure!(inside_testbed(), "test traffic is sent only inside the testbed");
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.bind(&SocketAddrV4::new(from, 0).into())?;
+        socket.set_multicast_if_v4(&from)?;
+        socket.set_multicast_loop_v4(false)?;
+        socket.set_multicast_ttl_v4(TTL)?;
+        socket.set_ttl_v4(TTL)?;
+        socket.set_broadcast(true)?;
+        Ok(Self { socket, channel })
+    }
+
+    /// The socket, for other options.
+    pub fn socket(&self) -> &Socket {
+        &self.socket
+    }
+
+    /// Sends one datagram. The kernel fragments it if need be.
+    pub fn send(&self, payload: impl AsRef<[u8]>) -> Result<()> {
+        let payload = payload.as_ref();
+        self.socket
+            .send_to(payload, &self.channel.into())
+            .map(drop)
+            .with_context(|| format!("cannot send {} bytes to {}", payload.len(), self.channel))
+    }
+
+    /// Sends datagrams, 5,000 a second.
+    pub fn send_all(&self, payloads: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
+        self.send_paced(payloads, DEFAULT_GAP)
+    }
+
+    /// Sends datagrams, one every `gap` on average.
+    pub fn send_paced(
+        &self,
+        payloads: impl IntoIterator<Item: AsRef<[u8]>>,
+        gap: Duration,
+    ) -> Result<()> {
+        let mut due = Instant::now();
+        for payload in payloads {
+            sleep(due.saturating_duration_since(Instant::now()));
+            self.send(payload)?;
+            due += gap;
+        }
+        Ok(())
+    }
+}
+
+/// Collects the payloads that arrive on a channel, in order, in the background.
+pub struct Receiver(Collector<Vec<u8>>);
+
+impl Receiver {
+    /// Joins a multicast `channel` on the interfaces with these addresses.
+    pub(crate) fn open(interfaces: &[Ipv4Addr], channel: SocketAddrV4) -> Result<Self> {
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.set_reuse_address(true)?;
+        if channel.ip().is_multicast() {
+            socket.bind(&channel.into())?;
+            for interface in interfaces {
+                socket
+                    .join_multicast_v4(channel.ip(), interface)
+                    .with_context(|| format!("cannot join {} on {interface}", channel.ip()))?;
+            }
+        } else {
+            // A broadcast channel has subnet broadcasts too.
+            socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, channel.port()).into())?;
+        }
+        let read = |mut socket: &Socket, buffer: &mut [u8]| {
+            let length = socket.read(buffer)?;
+            Ok(Some(buffer[..length].to_vec()))
+        };
+        Collector::start(socket, Box::new(read)).map(Self)
+    }
+
+    /// How many payloads it holds.
+    pub fn count(&self) -> usize {
+        self.0.count()
+    }
+
+    /// A copy of the payloads that it holds.
+    pub fn payloads(&self) -> Vec<Vec<u8>> {
+        self.0.items()
+    }
+
+    /// Takes the payloads that it holds.
+    pub fn take(&self) -> Vec<Vec<u8>> {
+        self.0.take()
+    }
+
+    /// Takes the payloads after 0.2 s of silence, so that strays and duplicates are among them.
+    /// While there are fewer than `expected`, it waits for 2 s of silence.
+    pub fn settle(&self, expected: usize) -> Vec<Vec<u8>> {
+        self.0.settle(expected)
+    }
+}
