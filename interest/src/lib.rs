@@ -14,6 +14,7 @@ mod diagnostic;
 mod filter;
 mod hyperbox;
 mod scalar;
+mod simplify;
 mod space;
 pub mod text;
 
@@ -22,4 +23,5 @@ pub use diagnostic::{Diagnostic, suggest};
 pub use filter::Filter;
 pub use hyperbox::{Bound, Hyperbox};
 pub use scalar::Scalar;
+pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
 pub use space::{Dimension, Fingerprint, Space};

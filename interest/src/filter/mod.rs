@@ -4,8 +4,6 @@ mod lexer;
 mod parser;
 mod union;
 
-use std::ops::ControlFlow;
-
 use self::union::Meaning;
 use crate::{BoxMap, Diagnostic, Hyperbox, Space};
 
@@ -50,15 +48,8 @@ impl Filter {
 impl FromIterator<Hyperbox> for Filter {
     fn from_iter<I: IntoIterator<Item = Hyperbox>>(boxes: I) -> Self {
         let all: BoxMap<()> = boxes.into_iter().collect();
-        let is_outermost = |key: &Hyperbox| {
-            let stop_at_another = |other: &Hyperbox, (): &()| match other == key {
-                true => ControlFlow::Continue(()),
-                false => ControlFlow::Break(()),
-            };
-            all.around(key, stop_at_another).is_continue()
-        };
-        let mut boxes: Vec<_> =
-            all.iter().map(|(key, ())| key.clone()).filter(is_outermost).collect();
+        let outermost = all.iter().map(|(key, ())| key).filter(|key| !all.hides(key));
+        let mut boxes: Vec<_> = outermost.cloned().collect();
         boxes.sort_unstable();
         Self(boxes)
     }

@@ -3,11 +3,13 @@
 //! It is a k-d tree that takes each box for a point, whose coordinates are the box's sides. That
 //! needs no notion of distance, and large boxes do not spoil the search for small ones.
 
+mod cut;
+mod nearest;
+
 use std::mem;
 use std::ops::ControlFlow;
 
-use router_common::MAX_DIMENSIONS;
-
+use self::cut::{Cut, choose_cut};
 use crate::hyperbox::{Bound, Hyperbox, bound_of, covers};
 
 const LEAF: usize = 16;
@@ -34,25 +36,6 @@ enum Below<V> {
     Branch(Cut, Box<[Node<V>; 2]>),
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Cut {
-    /// Twice the dimension, plus one for its high side.
-    coordinate: u8,
-    /// The least value of the second half.
-    at: u64,
-}
-
-impl Cut {
-    fn half(self, key: &Hyperbox) -> usize {
-        usize::from(side(key, self.coordinate) >= self.at)
-    }
-}
-
-fn side(key: &Hyperbox, coordinate: u8) -> u64 {
-    let bound = key.bound(coordinate / 2);
-    if coordinate.is_multiple_of(2) { bound.low } else { bound.high }
-}
-
 impl<V> Default for BoxMap<V> {
     fn default() -> Self {
         Self(Node::build(Vec::new(), 0))
@@ -68,6 +51,18 @@ impl<V> BoxMap<V> {
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
         self.0.len == 0
+    }
+
+    pub(crate) fn get(&self, key: &Hyperbox) -> Option<&V> {
+        let mut node = &self.0;
+        loop {
+            match &node.below {
+                Below::Branch(cut, halves) => node = &halves[cut.half(key)],
+                Below::Leaf(items) => {
+                    return items.iter().find(|item| item.0 == *key).map(|item| &item.1);
+                }
+            }
+        }
     }
 
     /// The value of `key`.
@@ -90,7 +85,20 @@ impl<V> BoxMap<V> {
 
     /// Takes a box out.
     pub fn remove(&mut self, key: &Hyperbox) -> Option<V> {
-        self.0.remove(key, 0).map(|(value, _)| value)
+        self.0.remove(key, 0, false).map(|(value, _)| value)
+    }
+
+    /// The same, at the price of keeping [`Self::hull`] the least.
+    pub(crate) fn remove_and_tighten(&mut self, key: &Hyperbox) -> Option<V> {
+        self.0.remove(key, 0, true).map(|(value, _)| value)
+    }
+
+    /// A box that contains every key, unless there are none.
+    pub(crate) fn hull(&self) -> Option<Hyperbox> {
+        match self.len() {
+            0 | 1 => self.iter().next().map(|item| item.0.clone()),
+            _ => Some(Hyperbox::new(self.0.outer.iter().copied())),
+        }
     }
 
     /// Visits the boxes that contain `key`, itself included, until `visit` breaks.
@@ -105,6 +113,15 @@ impl<V> BoxMap<V> {
     /// Whether some box contains `key`.
     pub fn covers(&self, key: &Hyperbox) -> bool {
         self.around(key, |_, _| ControlFlow::Break(())).is_break()
+    }
+
+    /// Whether some box other than `key` contains it.
+    pub(crate) fn hides(&self, key: &Hyperbox) -> bool {
+        let stop_at_another = |other: &Hyperbox, _: &V| match other == key {
+            true => ControlFlow::Continue(()),
+            false => ControlFlow::Break(()),
+        };
+        self.around(key, stop_at_another).is_break()
     }
 
     /// Visits the boxes that `key` contains, itself included.
@@ -188,14 +205,16 @@ impl<V> Node<V> {
     }
 
     /// Also says whether the summary was tightened. One that is too wide is merely slow, so that
-    /// is done only now and then.
-    fn remove(&mut self, key: &Hyperbox, turn: u8) -> Option<(V, bool)> {
+    /// is done only now and then, unless it must be `tight`.
+    fn remove(&mut self, key: &Hyperbox, turn: u8, tight: bool) -> Option<(V, bool)> {
         let (value, tighten) = match &mut self.below {
             Below::Leaf(items) => {
                 let at = items.iter().position(|item| item.0 == *key)?;
-                (items.swap_remove(at).1, self.churn % 8 < 2)
+                (items.swap_remove(at).1, tight || self.churn % 8 < 2)
             }
-            Below::Branch(cut, halves) => halves[cut.half(key)].remove(key, cut.coordinate + 1)?,
+            Below::Branch(cut, halves) => {
+                halves[cut.half(key)].remove(key, cut.coordinate + 1, tight)?
+            }
         };
         self.len -= 1;
         if tighten {
@@ -287,31 +306,4 @@ fn extend(
             None => inner.push(new),
         }
     }
-}
-
-/// The first fair cut from coordinate `turn` on, else the fairest.
-fn choose_cut<V>(items: &[(Hyperbox, V)], turn: u8) -> Option<Cut> {
-    const COORDINATES: u8 = 2 * MAX_DIMENSIONS as u8;
-    let used = items.iter().fold(0, |bits, item| bits | item.0.dimensions());
-    // Low sides first, then high, so that neighbouring levels cut different dimensions.
-    let start = if turn == 0 { 0 } else { (turn - 1) / 2 + (turn - 1) % 2 * (COORDINATES / 2) + 1 };
-    let order = (0..COORDINATES).map(|n| (start + n) % COORDINATES);
-    let order = order.map(|n| n % (COORDINATES / 2) * 2 + n / (COORDINATES / 2));
-
-    let mut best = (0, None);
-    for coordinate in order.filter(|coordinate| used >> (coordinate / 2) & 1 != 0) {
-        let mut sides: Vec<_> = items.iter().map(|item| side(&item.0, coordinate)).collect();
-        let median = *sides.select_nth_unstable(items.len() / 2).1;
-        for at in [median, median.saturating_add(1)] {
-            let first = sides.iter().filter(|&&side| side < at).count();
-            let smaller = first.min(items.len() - first);
-            if smaller > best.0 {
-                best = (smaller, Some(Cut { coordinate, at }));
-            }
-        }
-        if best.0 * 4 >= items.len() {
-            break;
-        }
-    }
-    best.1
 }

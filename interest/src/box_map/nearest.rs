@@ -1,0 +1,44 @@
+//! Best-first search, by a distance that the caller supplies.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::{Below, BoxMap, Node};
+use crate::{Bound, Hyperbox};
+
+enum Lead<'a, V> {
+    Node(&'a Node<V>),
+    Key(&'a Hyperbox),
+}
+
+impl<V> BoxMap<V> {
+    /// The keys, nearest first. No box may be further by `distance` than one inside it.
+    pub(crate) fn nearest<D: Ord + Default>(
+        &self,
+        distance: impl Fn(&[Bound]) -> D,
+    ) -> impl Iterator<Item = &Hyperbox> {
+        // Of equally near leads the latest goes first, so that ties lead down and not across.
+        let mut leads = vec![Lead::Node(&self.0)];
+        let mut queue = BinaryHeap::from([(Reverse(D::default()), 0)]);
+        std::iter::from_fn(move || {
+            loop {
+                let node = match leads[queue.pop()?.1] {
+                    Lead::Key(key) => return Some(key),
+                    Lead::Node(node) => node,
+                };
+                let mut follow = |bounds: &[Bound], lead| {
+                    queue.push((Reverse(distance(bounds)), leads.len()));
+                    leads.push(lead);
+                };
+                match &node.below {
+                    Below::Leaf(items) => {
+                        items.iter().for_each(|(key, _)| follow(key.bounds(), Lead::Key(key)));
+                    }
+                    Below::Branch(_, halves) => {
+                        halves.iter().for_each(|half| follow(&half.outer, Lead::Node(half)));
+                    }
+                }
+            }
+        })
+    }
+}
