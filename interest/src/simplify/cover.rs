@@ -20,7 +20,7 @@ const HYSTERESIS: f64 = 1.2;
 // Work is counted in boxes handled. Optional steps are taken only while there is credit, and each
 // change earns a constant, which is what bounds the amortised time.
 const EARNED: isize = 48;
-const SAVED: isize = 1 << 15;
+const SAVED: isize = 1 << 14;
 
 /// At most `budget` hulls around a changing set of boxes.
 #[derive(Debug)]
@@ -227,7 +227,7 @@ impl Cover {
         let shape: Vec<_> = self.measure.shape(key.bounds()).collect();
         let near = self.clusters.nearest(|bounds| self.measure.distance(&shape, bounds));
         let near: Vec<_> = near.filter(|&hull| hull != key).take(CANDIDATES).cloned().collect();
-        let shapes = self.measure.shapes(&near);
+        let shapes = self.measure.shapes(near.iter());
         let costs = (0..near.len()).map(|number| self.measure.excess(&shape, &shapes[number]));
         let mut partners: Vec<_> = costs.zip(near).collect();
         partners.sort_unstable();

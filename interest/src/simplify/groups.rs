@@ -17,8 +17,14 @@ struct Cut {
     at: f64,
 }
 
-/// Calls `visit` with the numbers of each group of the first `count` shapes.
-pub fn for_each(axes: &[Axis], shapes: &Shapes, count: usize, mut visit: impl FnMut(&[usize])) {
+/// Calls `visit` with the numbers of each group of the first `count` shapes, and returns them all
+/// in that order.
+pub fn arrange(
+    axes: &[Axis],
+    shapes: &Shapes,
+    count: usize,
+    mut visit: impl FnMut(&[usize]),
+) -> Vec<usize> {
     let mut numbers: Vec<_> = (0..count).collect();
     let mut stack = vec![&mut numbers[..]];
     while let Some(part) = stack.pop() {
@@ -31,6 +37,7 @@ pub fn for_each(axes: &[Axis], shapes: &Shapes, count: usize, mut visit: impl Fn
         let (first, second) = part.split_at_mut(middle.unwrap_or(part.len() / 2));
         stack.extend([second, first]);
     }
+    numbers
 }
 
 /// Categories first, then the side that is most spread out, counted in lengths of a box.

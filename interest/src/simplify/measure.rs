@@ -11,8 +11,10 @@ use crate::{Bound, Hyperbox, Space};
 
 /// The most bounds to which an axis is fitted.
 const TYPICAL: usize = 1024;
-/// How many times over the excess volume counts when a merge joins different categories.
-const CROSSING: f64 = 8.0;
+/// A merge that joins different categories pays a toll of this share of the two boxes' volume,
+const TOLL: f64 = 0.2;
+/// but at most this many times its excess, so that one that loses nothing stays free.
+const TOLL_LIMIT: f64 = 8.0;
 /// A share of a hull's volume that may be no more than rounding.
 const NOISE: f64 = 1e-12;
 
@@ -121,9 +123,9 @@ impl Measure {
         self.axes.iter().map(|axis| Span::of(bound_of(bounds, axis.dimension), axis.scalar))
     }
 
-    pub fn shapes(&self, boxes: &[Hyperbox]) -> Shapes {
+    pub fn shapes<'a>(&self, boxes: impl ExactSizeIterator<Item = &'a Hyperbox>) -> Shapes {
         let mut shapes = Shapes::with_capacity(self.axes.len(), boxes.len());
-        boxes.iter().for_each(|key| shapes.push(self.shape(key.bounds())));
+        boxes.for_each(|key| shapes.push(self.shape(key.bounds())));
         shapes
     }
 
@@ -138,30 +140,27 @@ impl Measure {
     }
 
     pub fn excess_volume(&self, a: &Shape, b: &Shape) -> Volume {
-        let [mut hull, mut first, mut second, mut both, mut weight] = [1.0; 5];
+        let [mut hull, mut first, mut second, mut both] = [1.0; 4];
+        let mut crosses = false;
         for ((axis, &a), &b) in self.axes.iter().zip(a).zip(b) {
             let common = a.intersection(b);
             hull *= axis.length(a.hull(b));
             first *= axis.length(a);
             second *= axis.length(b);
             both *= axis.length(common);
-            if axis.categorical && common.low > common.high {
-                weight = CROSSING;
-            }
+            crosses |= axis.categorical & (common.low > common.high);
         }
-        Volume::new((hull * (1.0 - NOISE) - (first + second - both)) * weight)
+        let union = first + second - both;
+        let excess = hull * (1.0 - NOISE) - union;
+        Volume::new(if crosses { excess + min(TOLL * union, TOLL_LIMIT * excess) } else { excess })
     }
 
     /// The volume of `from` when it is stretched just far enough to touch `to`.
     pub fn distance(&self, from: &Shape, to: &[Bound]) -> Volume {
-        let (mut volume, mut weight) = (1.0, 1.0);
-        for ((axis, &from), to) in self.axes.iter().zip(from).zip(self.shape(to)) {
-            let stretched = Span { low: min(from.low, to.high), high: max(from.high, to.low) };
-            volume *= axis.length(stretched);
-            if axis.categorical && stretched != from {
-                weight = CROSSING;
-            }
-        }
-        Volume::new(volume * weight)
+        let spans = self.axes.iter().zip(from).zip(self.shape(to));
+        let lengths = spans.map(|((axis, from), to)| {
+            axis.length(Span { low: min(from.low, to.high), high: max(from.high, to.low) })
+        });
+        Volume::new(lengths.product())
     }
 }

@@ -16,6 +16,7 @@ mod simplifier;
 mod split;
 mod traffic;
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 
 pub use self::changes::Changes;
@@ -58,27 +59,21 @@ pub fn simplify(
     to: NonZeroUsize,
     cost: &Cost,
 ) -> Vec<Hyperbox> {
-    let mut boxes = distinct(boxes.into_iter().collect());
-    if boxes.len() <= to.get() {
-        boxes.sort_unstable();
-        return boxes;
+    let boxes = Vec::from_iter(boxes);
+    let mut distinct = BTreeSet::new();
+    let fits = boxes.iter().all(|key| !distinct.insert(key) || distinct.len() <= to.get());
+    match fits {
+        true => distinct.into_iter().cloned().collect(),
+        false => reduce(&Measure::new(space, cost, &boxes), &boxes, to.get()),
     }
-    reduce(&Measure::new(space, cost, &boxes), boxes, to.get())
 }
 
-fn distinct(boxes: Vec<Hyperbox>) -> Vec<Hyperbox> {
-    let mut seen = foldhash::HashSet::default();
-    seen.reserve(boxes.len());
-    boxes.iter().filter(|&key| seen.insert(key)).cloned().collect()
-}
-
-fn reduce(measure: &Measure, boxes: Vec<Hyperbox>, to: usize) -> Vec<Hyperbox> {
-    let boxes = pnn::outside_giants(measure, boxes);
+fn reduce(measure: &Measure, boxes: &[Hyperbox], to: usize) -> Vec<Hyperbox> {
     let pieces = Filter::from_iter(pnn::merge(measure, boxes, PIECES * (to + GREEDY)));
     if pieces.boxes().len() <= to {
         return pieces.into_iter().collect();
     }
-    let hulls = pnn::merge(measure, pieces.boxes().to_vec(), to + GREEDY);
+    let hulls = pnn::merge(measure, pieces.boxes(), to + GREEDY);
     let mut cover = Cover::new(measure.clone(), to, hulls, pieces);
     cover.settle();
     cover.hulls().cloned().collect::<Filter>().into_iter().collect()

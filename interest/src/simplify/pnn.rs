@@ -2,6 +2,7 @@
 //! find the best pairs of each, merge the cheapest of those, and repeat.
 
 use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::mem;
 
 use super::groups::{self, GROUP};
@@ -9,67 +10,95 @@ use super::measure::{Excess, Measure};
 use super::shape::Shapes;
 use crate::{BoxMap, Hyperbox};
 
-/// The share of the candidate pairs that one round merges, in percent.
+/// The share of the boxes that one round merges away, in percent.
 const MERGED: usize = 30;
 /// How many of the largest boxes are searched for those inside them.
 const GIANTS: usize = 64;
 
 type Pair = (Excess, usize, usize);
 
-/// Drops the boxes inside the largest ones. Groups would not find them: a giant is in one group,
-/// but covers many.
-pub fn outside_giants(measure: &Measure, mut boxes: Vec<Hyperbox>) -> Vec<Hyperbox> {
-    let mut sizes: Vec<_> = boxes.iter().map(|key| Reverse(measure.volume(key))).zip(0..).collect();
-    if sizes.len() > GIANTS {
-        sizes.select_nth_unstable(GIANTS);
-        let giants: BoxMap<()> = sizes[..GIANTS].iter().map(|&(_, n)| &boxes[n]).cloned().collect();
-        boxes.retain(|key| !giants.hides(key));
-    }
-    boxes
-}
-
-/// Merges `boxes` until `to` are left.
-pub fn merge(measure: &Measure, mut boxes: Vec<Hyperbox>, to: usize) -> Vec<Hyperbox> {
-    let mut shapes = measure.shapes(&boxes);
+/// Merges `boxes` until at most `to` are left.
+pub fn merge(measure: &Measure, boxes: &[Hyperbox], to: usize) -> Vec<Hyperbox> {
+    let boxes = outside_giants(measure, boxes);
+    let mut shapes = measure.shapes(boxes.iter().copied());
     let mut spare = Shapes::with_capacity(measure.axes().len(), boxes.len());
-    while boxes.len() > to {
-        let (mut order, mut pairs) = (Vec::with_capacity(boxes.len()), Vec::new());
-        groups::for_each(measure.axes(), &shapes, boxes.len(), |group| {
-            order.extend_from_slice(group);
-            best_pairs(measure, &shapes, group, &mut pairs);
-        });
-        let quota = quota(boxes.len(), to, pairs.len());
-        pairs.select_nth_unstable(quota - 1);
+    // Each shape is named after one of its boxes. Exact hulls are taken once, at the end.
+    let mut names: Vec<_> = (0..boxes.len()).collect();
+    let mut merges = Vec::with_capacity(boxes.len());
 
-        let mut partners = vec![None; boxes.len()];
-        let mut old: Vec<_> = boxes.drain(..).map(Some).collect();
-        for &(_, a, b) in &pairs[..quota] {
-            old[a] = old[a].take().zip(old[b].take()).map(|(a, b)| a.hull(&b));
-            partners[a] = Some(b);
+    while names.len() > to {
+        let (order, pairs) = choose_pairs(measure, &shapes, names.len(), to);
+        let mut partners: Vec<_> = (0..names.len()).collect();
+        for (_, a, b) in pairs {
+            (partners[a], partners[b]) = (b, a);
         }
         // In the order of the groups, so that the next round finds neighbours close in memory.
-        for a in order {
-            let Some(key) = old[a].take() else { continue };
-            let partner = &shapes[partners[a].unwrap_or(a)];
-            spare.push(shapes[a].iter().zip(partner).map(|(a, &b)| a.hull(b)));
-            boxes.push(key);
-        }
+        let kept = order.into_iter().map(|a| (a, partners[a])).filter(|(a, b)| a <= b);
+        let kept = kept.map(|(a, b)| {
+            spare.push(shapes[a].iter().zip(&shapes[b]).map(|(a, &b)| a.hull(b)));
+            merges.extend((a != b).then_some((names[a], names[b])));
+            names[a]
+        });
+        names = kept.collect();
         mem::swap(&mut shapes, &mut spare);
         spare.clear();
     }
-    boxes
+    hulls(&boxes, &names, &merges)
 }
 
-/// How many of `pairs` to merge. Rounds shrink towards the end, when the cheap merges that remain
-/// may all be in a few groups.
-fn quota(boxes: usize, to: usize, pairs: usize) -> usize {
-    let surplus = boxes - to;
-    let careful = (surplus / 3).max(boxes / 64).min(surplus);
-    (pairs * MERGED / 100).min(careful).max(1)
+/// Leaves out the boxes inside the largest ones. Groups would not find them: a giant is in one
+/// group, but covers many.
+fn outside_giants<'a>(measure: &Measure, boxes: &'a [Hyperbox]) -> Vec<&'a Hyperbox> {
+    let mut largest = BinaryHeap::new();
+    for key in boxes {
+        let entry = Reverse((measure.volume(key), key));
+        if largest.len() < GIANTS {
+            largest.push(entry);
+        } else if let Some(mut least) = largest.peek_mut().filter(|least| entry < **least) {
+            *least = entry;
+        }
+    }
+    let giants: BoxMap<()> = largest.into_iter().map(|Reverse((_, key))| key.clone()).collect();
+    boxes.iter().filter(|key| !giants.hides(key)).collect()
+}
+
+/// For each of `names`, the hull of the boxes that `merges` joined to it.
+fn hulls(boxes: &[&Hyperbox], names: &[usize], merges: &[(usize, usize)]) -> Vec<Hyperbox> {
+    let mut homes = vec![0; boxes.len()];
+    names.iter().enumerate().for_each(|(home, &name)| homes[name] = home);
+    merges.iter().rev().for_each(|&(kept, gone)| homes[gone] = homes[kept]);
+
+    let mut hulls: Vec<_> = names.iter().map(|&name| boxes[name].bounds().to_vec()).collect();
+    for (key, home) in boxes.iter().zip(homes) {
+        hulls[home].iter_mut().for_each(|bound| *bound = bound.hull(key.bound(bound.dimension)));
+    }
+    hulls.into_iter().map(Hyperbox::new).collect()
+}
+
+/// One round: the first `count` shapes in the order of their groups, and the pairs to merge.
+fn choose_pairs(
+    measure: &Measure,
+    shapes: &Shapes,
+    count: usize,
+    to: usize,
+) -> (Vec<usize>, Vec<Pair>) {
+    let mut pairs = Vec::with_capacity(count / 2);
+    let order = groups::arrange(measure.axes(), shapes, count, |group| {
+        best_pairs(measure, shapes, group, &mut pairs);
+    });
+    // Rounds shrink towards the end, when the cheap merges that remain may be in a few groups.
+    let surplus = count - to;
+    let careful = (surplus / 3).max(count / 64).clamp(1, surplus);
+    let quota = careful.min((count * MERGED).div_ceil(100));
+    if quota < pairs.len() {
+        pairs.select_nth_unstable(quota);
+        pairs.truncate(quota);
+    }
+    (order, pairs)
 }
 
 /// Adds the group's cheapest pair to `pairs`, then the cheapest of the rest, and so on. Offering
-/// only the first would take four times as many rounds.
+/// only the first would take several times as many rounds.
 fn best_pairs(measure: &Measure, shapes: &Shapes, group: &[usize], pairs: &mut Vec<Pair>) {
     let mut all = [(Excess::NONE, 0_u16); GROUP * (GROUP - 1) / 2];
     let mut count = 0;

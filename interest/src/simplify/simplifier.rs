@@ -98,7 +98,7 @@ impl Simplifier {
             return inputs.into_iter().for_each(|key| output.add(key));
         }
         let measure = Measure::new(&self.space, &self.cost, &inputs);
-        let hulls = reduce(&measure, inputs.clone(), self.budget);
+        let hulls = reduce(&measure, &inputs, self.budget);
         let cover = self.cover.insert(Cover::new(measure, self.budget, hulls, inputs));
         cover.price_merges(PRICED);
         output.record(cover.changes());

@@ -19,7 +19,8 @@ pub struct Split {
 impl Split {
     /// Sweeps each side of each axis. `None` if no cut gains anything.
     pub fn best(measure: &Measure, boxes: Vec<Hyperbox>) -> Option<Self> {
-        let (shapes, count, axes) = (measure.shapes(&boxes), boxes.len(), measure.axes().len());
+        let (shapes, count, axes) =
+            (measure.shapes(boxes.iter()), boxes.len(), measure.axes().len());
         let mut best = Self { gain: Excess::NONE, boxes, order: Vec::new(), middle: 0 };
         let [mut heads, mut tails] = [(); 2].map(|()| Shapes::with_capacity(axes, count));
         let mut order: Vec<_> = (0..count).collect();
