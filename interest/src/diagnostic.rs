@@ -72,7 +72,9 @@ impl Diagnostic {
         let Some(place) = self.place.take() else { return self };
         // serde quotes the offending value, between backticks or quotation marks.
         let is_quote = |c: char| c == '`' || c == '"';
-        let could_be_secret = |word: &str| word.chars().filter(char::is_ascii_hexdigit).count() > 16 && !word.contains(' ');
+        let could_be_secret = |word: &str| {
+            word.chars().filter(char::is_ascii_hexdigit).count() > 16 && !word.contains(' ')
+        };
         let mut message = self.message.clone();
         for word in self.message.split(is_quote).filter(|word| could_be_secret(word)) {
             message = message.replace(word, "...");

@@ -1,0 +1,258 @@
+//! What hosts and routers share: finding neighbours, and keeping a copy of what each has stated.
+//!
+//! The layer above sees only sessions that come up and go down, each with an inbox that
+//! follows the neighbour's outbox.
+
+mod guard;
+mod inbox;
+mod outbox;
+mod session;
+mod sessions;
+mod stream;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use self::inbox::Capacity;
+pub use self::inbox::Changes;
+pub use self::outbox::Outbox;
+pub use self::session::{PeerId, Session};
+use self::sessions::{Ending, Identity};
+pub use self::sessions::{Event, Sessions};
+use crate::keys::{Auth, Key};
+use crate::wire::message::{Hop, Kind, Message};
+use crate::{ALL_ROUTERS, Attachment, NodeId, Port, Rejection, Role, Transmit, limits};
+
+/// One node's end of all its links.
+pub struct Endpoint {
+    pub node: NodeId,
+    pub sessions: Sessions,
+    role: Role,
+    auth: Auth,
+    links: BTreeMap<Port, Link>,
+    /// Messages that belong to no session that is still open.
+    loose: Vec<Transmit>,
+}
+
+struct Link {
+    own: Hop,
+    since: Instant,
+    next_hello: Instant,
+}
+
+impl Endpoint {
+    pub fn new(node: NodeId, role: Role, auth: Auth) -> Self {
+        Self {
+            node,
+            sessions: Sessions::default(),
+            role,
+            auth,
+            links: BTreeMap::new(),
+            loose: Vec::new(),
+        }
+    }
+
+    pub fn auth(&self) -> &Auth {
+        &self.auth
+    }
+
+    /// Changes the keys. A router ends the sessions that depend on one that is gone.
+    pub fn set_auth(&mut self, auth: Auth) {
+        let role = self.role;
+        let still_good =
+            |session: &Session| match (self.auth.get(session.key), auth.get(session.key)) {
+                (Some(old), Some(new)) => {
+                    old.secret.0 == new.secret.0 && may_sign(role, session.hop.role, new)
+                }
+                (None, _) => matches!(auth, Auth::None),
+                (Some(_), None) => false,
+            };
+        self.sessions
+            .close_where(Ending::Key, |session| role == Role::Router && !still_good(session));
+        self.auth = auth;
+    }
+
+    /// Says that a link is up, or with `None` that it is down.
+    pub fn attach(&mut self, now: Instant, port: Port, attachment: Option<Attachment>) {
+        let own = attachment.and_then(|Attachment { address, mac }| {
+            Some(Hop { node: self.node, role: self.role, port, mac, address: address? })
+        });
+        if self.links.get(&port).map(|link| link.own) != own {
+            self.links.remove(&port);
+            self.sessions.close_where(Ending::Link, |session| session.port == port);
+            self.links.extend(own.map(|own| (port, Link { own, since: now, next_hello: now })));
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        port: Port,
+        from: SocketAddr,
+        bytes: &[u8],
+    ) -> Result<(), Rejection> {
+        let (message, key) = Message::open(bytes, &self.auth)?;
+        let hop = message.hop;
+        let Some(link) = self.links.get_mut(&port) else { return Ok(()) };
+        if hop.node == self.node || (hop.role, self.role) == (Role::Host, Role::Host) {
+            return Ok(());
+        }
+        if hop.address != from {
+            return Err(Rejection::WrongSource);
+        }
+        if key.is_some_and(|key| !may_sign(self.role, hop.role, key)) {
+            return Err(Rejection::WrongRole);
+        }
+        let principal = key.filter(|_| hop.role == Role::Host).map(|key| key.name.clone());
+        let identity = Identity { port, address: from, role: hop.role, principal, node: hop.node };
+
+        let mut id = self.sessions.find(&identity);
+        if let Some(old) = id.and_then(|id| self.sessions.get(id)).filter(|session| session.is_up())
+        {
+            match message.stamp {
+                Some(stamp) if stamp.from > old.theirs => {
+                    self.sessions.close(id.take().unwrap_or(old.id), Ending::Restart)
+                }
+                None if self.role == Role::Host => {
+                    link.next_hello = link.next_hello.min(now + limits::EAGER_HELLO)
+                }
+                _ => {}
+            }
+        }
+        let id = match id {
+            Some(id) => id,
+            None if message.kind == Kind::Bye => return Ok(()),
+            None => {
+                let both_routers = (self.role, hop.role) == (Role::Router, Role::Router);
+                let pulse = if both_routers { limits::BETWEEN_ROUTERS } else { limits::WITH_HOST };
+                self.sessions.open(identity, |id| Session::new(now, id, port, hop, pulse))?
+            }
+        };
+        let capacity = capacity(hop.role, key);
+        self.deliver(now, id, message, key.map(|key| key.id), capacity)
+    }
+
+    fn deliver(
+        &mut self,
+        now: Instant,
+        id: PeerId,
+        message: Message,
+        key: Option<u32>,
+        capacity: Capacity,
+    ) -> Result<(), Rejection> {
+        let Some(session) = self.sessions.touch(id) else { return Ok(()) };
+        let was_up = session.is_up();
+        if !was_up {
+            session.key = key;
+        }
+        let Some(stamp) = message.stamp else {
+            session.greeted(now);
+            return Ok(());
+        };
+        if !session.admit(now, stamp)? {
+            return Ok(());
+        }
+        let rekeyed = std::mem::replace(&mut session.key, key) != key;
+        let goodbye = message.kind == Kind::Bye;
+        let outcome = session.absorb(now, message, capacity);
+
+        if !was_up {
+            self.sessions.establish(id);
+        }
+        self.sessions.events.extend(rekeyed.then_some(Event::Rekeyed(id)));
+        match outcome {
+            Err(rejection) => self.sessions.close(id, Ending::Fault(rejection)),
+            Ok(_) if goodbye => self.sessions.close(id, Ending::Goodbye),
+            Ok(changed) => self.sessions.changed.extend(changed.then_some(id)),
+        }
+        outcome.map(drop)
+    }
+
+    /// Runs the timers that end sessions.
+    pub fn wake(&mut self, now: Instant) {
+        self.sessions.wake(now);
+    }
+
+    /// Prompts the hosts on a port to look for routers now. They cannot check a router's own Hello.
+    pub fn nudge_hosts(&mut self, port: Port) {
+        let Some(link) = self.links.get(&port) else { return };
+        let hosts = self
+            .sessions
+            .up()
+            .filter(|session| session.port == port && session.hop.role == Role::Host);
+        let hello = Message::new(Kind::Hello, link.own, None);
+        self.loose.extend(hosts.map(|session| seal(&self.auth, &hello, session)));
+    }
+
+    /// Ends every session, and tells the neighbours. Should that be lost, they time out.
+    pub fn leave(&mut self) -> Vec<Transmit> {
+        let mut out = Vec::new();
+        self.sessions.close_where(Ending::Goodbye, |session| {
+            if let Some(link) = self.links.get(&session.port) {
+                let bye = session.message(Kind::Bye, link.own);
+                out.extend(std::iter::repeat_n(seal(&self.auth, &bye, session), 3));
+            }
+            true
+        });
+        self.links.clear();
+        out
+    }
+
+    /// All that is to be sent now.
+    pub fn transmits(&mut self, now: Instant) -> Vec<Transmit> {
+        let mut out = std::mem::take(&mut self.loose);
+        for (&port, link) in self.links.iter_mut().filter(|(_, link)| link.next_hello <= now) {
+            let bytes =
+                Message::new(Kind::Hello, link.own, None).seal(self.auth.signing(self.role));
+            out.push(Transmit { port, to: ALL_ROUTERS.into(), bytes });
+            let served =
+                self.role == Role::Host && self.sessions.up().any(|session| session.port == port);
+            link.next_hello = now
+                + match served {
+                    true => limits::WITH_HOST.every,
+                    false if now < link.since + limits::LISTENING => limits::EAGER_HELLO,
+                    false => limits::BETWEEN_ROUTERS.every,
+                };
+        }
+        self.sessions.serve(|session| {
+            let Some(link) = self.links.get(&session.port) else { return };
+            while let Some(message) = session.poll(now, link.own) {
+                out.push(seal(&self.auth, &message, session));
+            }
+        });
+        out
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.links.values().map(|link| link.next_hello).chain(self.sessions.deadline()).min()
+    }
+}
+
+/// Whether a node of role `own` accepts `key` from one that claims to be `claimed`. A router
+/// answers a host with the host's own key, so only routers insist on the role.
+fn may_sign(own: Role, claimed: Role, key: &Key) -> bool {
+    own == Role::Host || claimed <= key.role
+}
+
+fn seal(auth: &Auth, message: &Message, session: &Session) -> Transmit {
+    let key = match session.hop.role {
+        Role::Host => auth.get(session.key),
+        Role::Router => auth.signing(message.hop.role),
+    };
+    Transmit { port: session.port, to: session.hop.address, bytes: message.seal(key) }
+}
+
+fn capacity(role: Role, key: Option<&Key>) -> Capacity {
+    // A host over its quota is kept long enough to be told so.
+    let quota = key
+        .and_then(|key| key.max_boxes)
+        .map(|quota| quota.get().saturating_mul(2).max(2 * limits::CARVED));
+    match role {
+        Role::Host => Capacity {
+            boxes: quota.unwrap_or(usize::MAX).min(limits::BOXES),
+            fact_bytes: limits::HOST_FACTS,
+        },
+        Role::Router => Capacity { boxes: limits::BOXES, fact_bytes: limits::ROUTER_FACTS },
+    }
+}

@@ -1,0 +1,142 @@
+//! What this end has stated in a session, and how much of it is still to be sent.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::num::Wrapping;
+
+use crate::delta::{BoxSet, Delta};
+use crate::wire::facts::Fact;
+use crate::wire::transaction::{FactId, Operation, SetId};
+
+/// Boxes in a transaction. A long change goes in many, so that facts do not wait behind it.
+const BOXES: usize = 1024;
+/// Once a transaction has this many bytes of facts, it takes no more.
+const FACT_BYTES: usize = 64 << 10;
+
+/// It keeps the facts, so that stating one again costs nothing on the wire. Of the boxes it keeps
+/// only a digest.
+#[derive(Debug, Default)]
+pub struct Outbox {
+    facts: BTreeMap<FactId, Vec<u8>>,
+    /// Facts to send at once, and after the boxes.
+    urgent: BTreeSet<FactId>,
+    trailing: BTreeSet<FactId>,
+    pending: BTreeMap<SetId, Pending>,
+    /// The hashes of the facts and sets as they were last sent.
+    sent_facts: BTreeMap<FactId, Wrapping<u64>>,
+    sent_sets: BTreeMap<SetId, Wrapping<u64>>,
+}
+
+#[derive(Debug, Default)]
+struct Pending {
+    cleared: bool,
+    delta: Delta,
+}
+
+impl Outbox {
+    /// States a fact, or with `None` retracts it.
+    pub fn state<F: Fact>(&mut self, subject: &F::Subject, fact: Option<&F>) {
+        let id = F::id(subject);
+        let Some(fact) = fact else { return self.retract(id) };
+        let mut value = fact.to_bytes();
+        id.pad(&mut value);
+        if self.facts.get(&id) != Some(&value) {
+            self.facts.insert(id.clone(), value);
+            if F::TRAILS { &mut self.trailing } else { &mut self.urgent }.insert(id);
+        }
+    }
+
+    /// Makes `facts` the only ones of their kind.
+    pub fn state_all<'a, F: Fact + 'a>(
+        &mut self,
+        facts: impl IntoIterator<Item = (&'a F::Subject, &'a F)>,
+    ) {
+        let mut stale: BTreeSet<_> =
+            self.facts.keys().filter(|id| id.kind == F::KIND).cloned().collect();
+        for (subject, fact) in facts {
+            stale.remove(&F::id(subject));
+            self.state(subject, Some(fact));
+        }
+        stale.into_iter().for_each(|id| self.retract(id));
+    }
+
+    fn retract(&mut self, id: FactId) {
+        if self.facts.remove(&id).is_some() {
+            self.trailing.remove(&id);
+            self.urgent.insert(id);
+        }
+    }
+
+    pub fn change(&mut self, set: SetId, delta: Delta) {
+        if !delta.is_empty() {
+            self.pending.entry(set).or_default().delta.extend(delta);
+        }
+    }
+
+    pub fn clear(&mut self, set: SetId) {
+        self.pending.remove(&set);
+        if self.sent_sets.contains_key(&set) {
+            self.pending.insert(set, Pending { cleared: true, delta: Delta::default() });
+        }
+    }
+
+    /// The digest of what the transactions so far have stated.
+    pub fn digest(&self) -> u64 {
+        self.sent_facts.values().chain(self.sent_sets.values()).sum::<Wrapping<u64>>().0
+    }
+
+    /// The next transaction, which is empty if there is nothing to say.
+    pub fn transaction(&mut self) -> Vec<u8> {
+        let mut out = Vec::new();
+        while out.len() < FACT_BYTES
+            && let Some(id) = self.urgent.pop_first()
+        {
+            // It was retracted and then stated anew. The new value must still wait its turn.
+            let value = self.facts.get(&id).filter(|_| !self.trailing.contains(&id)).cloned();
+            self.put_fact(&mut out, id, value);
+        }
+        if self.urgent.is_empty() {
+            self.put_boxes(&mut out);
+            if self.pending.is_empty() {
+                for id in mem::take(&mut self.trailing) {
+                    let value = self.facts.get(&id).cloned();
+                    self.put_fact(&mut out, id, value);
+                }
+            }
+        }
+        out
+    }
+
+    fn put_fact(&mut self, out: &mut Vec<u8>, id: FactId, value: Option<Vec<u8>>) {
+        if let Some(value) = value {
+            self.sent_facts.insert(id.clone(), Wrapping(id.hash(&value)));
+            Operation::State(id, value).put(out);
+        } else if self.sent_facts.remove(&id).is_some() {
+            Operation::Retract(id).put(out);
+        }
+    }
+
+    /// Every addition to a set goes before any removal, so a region that moves is never absent.
+    fn put_boxes(&mut self, out: &mut Vec<u8>) {
+        let mut room = BOXES;
+        self.pending.retain(|&set, Pending { cleared, delta }| {
+            if mem::take(cleared) {
+                self.sent_sets.remove(&set);
+                Operation::Clear(set).put(out);
+            }
+            let mut take = |boxes: &mut BoxSet| {
+                let taken: Vec<_> = boxes.drain(boxes.len().saturating_sub(room)..).collect();
+                room -= taken.len();
+                let hash: Wrapping<u64> =
+                    taken.iter().map(|member| Wrapping(set.hash(member))).sum();
+                (taken, hash)
+            };
+            let ((added, plus), (removed, minus)) =
+                (take(&mut delta.added), take(&mut delta.removed));
+            *self.sent_sets.entry(set).or_default() += plus - minus;
+            Operation::Add(set, added).put(out);
+            Operation::Remove(set, removed).put(out);
+            !delta.is_empty()
+        });
+    }
+}

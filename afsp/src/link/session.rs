@@ -1,0 +1,169 @@
+//! A session between two neighbours.
+//!
+//! Each end numbers the session, and is *up* once the other has echoed its number. That proves
+//! the other alive, with no need for clocks: a number is never used twice under one node id.
+
+use std::mem;
+use std::time::Instant;
+
+use super::guard::{RateLimit, ReplayWindow};
+use super::inbox::{Capacity, Inbox};
+use super::outbox::Outbox;
+use super::stream::{Receiver, Sender};
+use crate::keys::KeyId;
+use crate::limits::{self, Pulse};
+use crate::wire::message::{Digest, Hop, Kind, Message, Stamp};
+use crate::{Port, Rejection};
+
+/// This end's number for a session.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct PeerId(pub u64);
+
+pub struct Session {
+    pub id: PeerId,
+    /// The port of this node that it is on.
+    pub port: Port,
+    pub hop: Hop,
+    /// The key that the neighbour last signed with.
+    pub key: Option<KeyId>,
+    pub up_since: Option<Instant>,
+    pub inbox: Inbox,
+    pub outbox: Outbox,
+    /// The neighbour's number for the session, or 0.
+    pub(super) theirs: u64,
+    pulse: Pulse,
+    counter: u64,
+    window: ReplayWindow,
+    rate: RateLimit,
+    heard: Instant,
+    next_pulse: Instant,
+    owes_reply: bool,
+    sender: Sender,
+    receiver: Receiver,
+}
+
+impl Session {
+    pub fn new(now: Instant, id: PeerId, port: Port, hop: Hop, pulse: Pulse) -> Self {
+        Self {
+            id,
+            port,
+            hop,
+            key: None,
+            up_since: None,
+            inbox: Inbox::default(),
+            outbox: Outbox::default(),
+            theirs: 0,
+            pulse,
+            counter: 0,
+            window: ReplayWindow::default(),
+            rate: RateLimit::new(now),
+            heard: now,
+            next_pulse: now,
+            owes_reply: false,
+            sender: Sender::default(),
+            receiver: Receiver::default(),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.up_since.is_some()
+    }
+
+    fn pulse(&self) -> Pulse {
+        if self.is_up() { self.pulse } else { limits::WHILE_OPENING }
+    }
+
+    pub(super) fn expiry(&self) -> Instant {
+        self.heard + self.pulse().hold
+    }
+
+    pub(super) fn deadline(&self) -> Instant {
+        self.sender.deadline().into_iter().fold(self.expiry().min(self.next_pulse), Instant::min)
+    }
+
+    /// A Hello proves nothing, but is reason to go on trying to open.
+    pub(super) fn greeted(&mut self, now: Instant) {
+        if !self.is_up() {
+            self.heard = now;
+        }
+    }
+
+    /// Checks a stamp, and says whether its message is for this session.
+    pub(super) fn admit(&mut self, now: Instant, stamp: Stamp) -> Result<bool, Rejection> {
+        if stamp.from < self.theirs {
+            return Err(Rejection::Replayed);
+        }
+        if stamp.from > self.theirs {
+            (self.theirs, self.window) = (stamp.from, ReplayWindow::default());
+        }
+        self.window.admit(stamp.counter)?;
+        self.rate.admit(now)?;
+        let echoed = stamp.to == self.id.0;
+        self.owes_reply |= !echoed || !self.is_up();
+        if echoed {
+            self.heard = now;
+            self.up_since.get_or_insert(now);
+        }
+        Ok(echoed)
+    }
+
+    /// Takes in a message that was admitted, and says whether the inbox may have changed. After
+    /// an error the session must end.
+    pub(super) fn absorb(
+        &mut self,
+        now: Instant,
+        message: Message,
+        capacity: Capacity,
+    ) -> Result<bool, Rejection> {
+        if let Some(ack) = message.ack {
+            self.sender.acknowledge(now, ack);
+        }
+        if let Some(chunk) = message.chunk {
+            self.receiver.accept(chunk);
+            self.owes_reply = true;
+        }
+        let mut changed = false;
+        while let Some(transaction) = self.receiver.poll()? {
+            self.inbox.apply(&transaction, capacity)?;
+            changed = true;
+        }
+        match message.digest {
+            Some(Digest { chunks, sum })
+                if chunks == self.receiver.ack().next && sum != self.inbox.digest() =>
+            {
+                Err(Rejection::Diverged)
+            }
+            _ => Ok(changed),
+        }
+    }
+
+    /// The next message to send, as node `own`.
+    pub(super) fn poll(&mut self, now: Instant, own: Hop) -> Option<Message> {
+        if self.is_up() && self.sender.is_hungry() {
+            self.sender.push(&self.outbox.transaction());
+        }
+        let (chunk, pulse_due) = (self.sender.poll(now), self.next_pulse <= now);
+        if !mem::take(&mut self.owes_reply) && chunk.is_none() && !pulse_due {
+            return None;
+        }
+        let mut message = self.message(Kind::Sync, own);
+        message.chunk = chunk;
+        message.ack = self.is_up().then(|| self.receiver.ack());
+        if pulse_due {
+            self.next_pulse = now + self.pulse().every;
+            message.digest = self
+                .is_up()
+                .then(|| Digest { chunks: self.sender.chunks(), sum: self.outbox.digest() });
+        }
+        Some(message)
+    }
+
+    pub(super) fn message(&mut self, kind: Kind, own: Hop) -> Message {
+        self.counter += 1;
+        Message::new(
+            kind,
+            own,
+            Some(Stamp { from: self.id.0, to: self.theirs, counter: self.counter }),
+        )
+    }
+}

@@ -1,0 +1,214 @@
+//! The table of a node's sessions, and when each next needs attention.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::inbox::Changes;
+use super::outbox::Outbox;
+use super::session::{PeerId, Session};
+use crate::{NodeId, Port, Rejection, Role, limits};
+
+/// Tells one neighbour from another. A host cannot reach another's session unless it also has a
+/// key of the same name.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) struct Identity {
+    pub port: Port,
+    pub address: SocketAddr,
+    pub role: Role,
+    /// For a host, the name of its key.
+    pub principal: Option<String>,
+    pub node: NodeId,
+}
+
+/// Why a session ended.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
+pub enum Ending {
+    #[error("it said goodbye")]
+    Goodbye,
+    #[error("it fell silent")]
+    Silence,
+    #[error("it started over")]
+    Restart,
+    #[error("the link went down or changed its address")]
+    Link,
+    #[error("its key was withdrawn")]
+    Key,
+    #[error("a message was rejected: {0}")]
+    Fault(Rejection),
+}
+
+pub enum Event {
+    Up(PeerId),
+    /// The neighbour signs with another key than before.
+    Rekeyed(PeerId),
+    Down(Box<Session>, Ending),
+}
+
+struct Entry {
+    session: Session,
+    identity: Identity,
+    wake: Option<Instant>,
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    entries: BTreeMap<PeerId, Entry>,
+    identities: BTreeMap<Identity, PeerId>,
+    routers: BTreeSet<PeerId>,
+    opening: BTreeSet<(Role, PeerId)>,
+    last_id: u64,
+    timers: BTreeSet<(Instant, PeerId)>,
+    /// Those that may have something to send.
+    ready: BTreeSet<PeerId>,
+    pub(super) changed: BTreeSet<PeerId>,
+    pub(super) events: VecDeque<Event>,
+}
+
+impl Sessions {
+    pub fn get(&self, id: PeerId) -> Option<&Session> {
+        self.entries.get(&id).map(|entry| &entry.session)
+    }
+
+    /// The sessions that are up.
+    pub fn up(&self) -> impl Iterator<Item = &Session> {
+        self.entries.values().map(|entry| &entry.session).filter(|session| session.is_up())
+    }
+
+    /// The sessions with routers, up or not.
+    pub fn routers(&self) -> impl Iterator<Item = &Session> {
+        self.routers.iter().filter_map(|&id| self.get(id))
+    }
+
+    /// Changes what is stated to one neighbour.
+    pub fn tell(&mut self, id: PeerId, write: impl FnOnce(&mut Outbox)) {
+        if let Some(session) = self.touch(id) {
+            write(&mut session.outbox);
+        }
+    }
+
+    /// Changes what is stated to every router that is up.
+    pub fn tell_routers(&mut self, mut write: impl FnMut(&mut Outbox)) {
+        let routers: Vec<_> =
+            self.routers().filter(|session| session.is_up()).map(|session| session.id).collect();
+        routers.into_iter().for_each(|id| self.tell(id, &mut write));
+    }
+
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// What some neighbour has changed since it was last asked for.
+    pub fn next_changes(&mut self) -> Option<(PeerId, Changes)> {
+        let id = self.changed.pop_first()?;
+        Some((id, self.entries.get_mut(&id)?.session.inbox.take_changes()))
+    }
+
+    pub(super) fn find(&self, identity: &Identity) -> Option<PeerId> {
+        self.identities.get(identity).copied()
+    }
+
+    /// The session, which is noted as having something to send.
+    pub(super) fn touch(&mut self, id: PeerId) -> Option<&mut Session> {
+        let entry = self.entries.get_mut(&id)?;
+        self.ready.insert(id);
+        Some(&mut entry.session)
+    }
+
+    pub(super) fn open(
+        &mut self,
+        identity: Identity,
+        make: impl FnOnce(PeerId) -> Session,
+    ) -> Result<PeerId, Rejection> {
+        let role = identity.role;
+        let opening = self.opening.range((role, PeerId(0))..=(role, PeerId(u64::MAX))).count();
+        let (count, limit) = match role {
+            Role::Host => (self.entries.len() - self.routers.len(), limits::HOSTS),
+            Role::Router => (self.routers.len(), limits::ROUTERS),
+        };
+        if opening >= limits::OPENING || count >= limit {
+            return Err(Rejection::TooManyNeighbours);
+        }
+        self.last_id += 1;
+        let id = PeerId(self.last_id);
+        self.identities.insert(identity.clone(), id);
+        self.entries.insert(id, Entry { session: make(id), identity, wake: None });
+        self.routers.extend((role == Role::Router).then_some(id));
+        self.opening.insert((role, id));
+        self.ready.insert(id);
+        Ok(id)
+    }
+
+    /// Notes that a session has come up. It replaces any with an earlier run of its neighbour.
+    pub(super) fn establish(&mut self, id: PeerId) {
+        let Some(Entry { identity, .. }) = self.entries.get(&id) else { return };
+        self.opening.remove(&(identity.role, id));
+        let [first, last] =
+            [0, u64::MAX].map(|node| Identity { node: NodeId(node), ..identity.clone() });
+        let earlier: Vec<_> = self
+            .identities
+            .range(first..=last)
+            .map(|(_, id)| *id)
+            .filter(|other| *other != id)
+            .collect();
+        earlier.into_iter().for_each(|other| self.close(other, Ending::Restart));
+        self.events.push_back(Event::Up(id));
+    }
+
+    pub(super) fn close(&mut self, id: PeerId, ending: Ending) {
+        let Some(Entry { session, identity, wake }) = self.entries.remove(&id) else { return };
+        self.identities.remove(&identity);
+        self.routers.remove(&id);
+        self.opening.remove(&(identity.role, id));
+        self.ready.remove(&id);
+        self.changed.remove(&id);
+        if let Some(wake) = wake {
+            self.timers.remove(&(wake, id));
+        }
+        if session.is_up() {
+            self.events.push_back(Event::Down(Box::new(session), ending));
+        }
+    }
+
+    pub(super) fn close_where(
+        &mut self,
+        ending: Ending,
+        mut doomed: impl FnMut(&mut Session) -> bool,
+    ) {
+        let ids: Vec<_> = self
+            .entries
+            .iter_mut()
+            .filter_map(|(id, entry)| doomed(&mut entry.session).then_some(*id))
+            .collect();
+        ids.into_iter().for_each(|id| self.close(id, ending));
+    }
+
+    /// Ends the sessions that have fallen silent, and readies those whose time has come.
+    pub(super) fn wake(&mut self, now: Instant) {
+        while let Some(&(at, id)) = self.timers.first()
+            && at <= now
+        {
+            self.timers.pop_first();
+            if self.touch(id).is_some_and(|session| session.expiry() <= now) {
+                self.close(id, Ending::Silence);
+            }
+        }
+    }
+
+    /// Lets each session that is ready send, and sets its timer.
+    pub(super) fn serve(&mut self, mut send: impl FnMut(&mut Session)) {
+        while let Some(id) = self.ready.pop_first() {
+            let Some(entry) = self.entries.get_mut(&id) else { continue };
+            send(&mut entry.session);
+            let next = entry.session.deadline();
+            if let Some(old) = entry.wake.replace(next) {
+                self.timers.remove(&(old, id));
+            }
+            self.timers.insert((next, id));
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.timers.first().map(|&(at, _)| at)
+    }
+}

@@ -1,0 +1,89 @@
+//! The names of nodes and their ports.
+
+use std::fmt;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{Malformed, Wire, wire_struct};
+
+/// Where Hellos go. Routers also take their other messages on this UDP port.
+pub const ALL_ROUTERS: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 254), 3455);
+
+/// One run of a router or host. A new one at each start is what defeats replay across restarts.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct NodeId(pub u64);
+wire_struct!(NodeId { 0 });
+
+impl NodeId {
+    /// An id from the system's source of randomness.
+    pub fn random() -> io::Result<Self> {
+        getrandom::u64().map(Self).map_err(|error| io::Error::other(error.to_string()))
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// What a node is, or the most that a key lets it be.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    /// It subscribes and sends.
+    Host = 1,
+    /// It forwards.
+    Router = 2,
+}
+
+impl Wire for Role {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(*self as u8);
+    }
+
+    fn get(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let code = u8::get(input)?;
+        [Self::Host, Self::Router].into_iter().find(|role| *role as u8 == code).ok_or(Malformed)
+    }
+}
+
+/// A node's number for one of its interfaces. A router's are below 64.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Port(pub u8);
+wire_struct!(Port { 0 });
+
+impl Port {
+    /// The port in a set of ports.
+    pub fn bit(self) -> u64 {
+        1 << (self.0 % 64)
+    }
+
+    /// The members of a set of ports.
+    pub fn each(set: u64) -> impl Iterator<Item = Self> {
+        let rests = std::iter::successors(Some(set), |rest| Some(rest & rest.wrapping_sub(1)));
+        rests.take_while(|rest| *rest != 0).map(|rest| Self(rest.trailing_zeros() as u8))
+    }
+}
+
+/// How a node appears on a link that is up.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Attachment {
+    /// The source of its messages. Without one it has no neighbours there.
+    pub address: Option<SocketAddr>,
+    /// For a router, the source of the frames that it forwards.
+    pub mac: [u8; 6],
+}
+
+/// A UDP datagram to send.
+#[derive(Clone, Debug)]
+pub struct Transmit {
+    /// The interface that it leaves by.
+    pub port: Port,
+    /// Its destination.
+    pub to: SocketAddr,
+    /// Its payload.
+    pub bytes: Vec<u8>,
+}

@@ -1,0 +1,156 @@
+//! Moving a channel from one tree to the next without a loop in between.
+//!
+//! A port or peer that the new tree lacks is dropped at once. One that it adds waits until every
+//! router has the same view, and so has dropped its own. The rest is never disturbed.
+
+use std::collections::BTreeMap;
+
+use super::{Channel, Peer, Progress};
+use crate::Port;
+use crate::link::{Outbox, PeerId, Sessions};
+use crate::router::outlet::Outlet;
+use crate::router::topology::Topology;
+use crate::router::view::Branch;
+use crate::wire::facts::{Agreed, Carries, Mark, Response};
+use crate::wire::transaction::{SetId, SetKind};
+
+#[derive(Default)]
+pub struct Tree {
+    pub branch: Branch,
+    pub active: u64,
+    /// Whether the tree is agreed on and complete, so that a request can be said to be in force.
+    pub settled: bool,
+    /// The last view that was agreed on.
+    agreed: Option<u64>,
+    /// What each port's neighbours were last told: see [`Carries`].
+    offers: BTreeMap<Port, (u16, bool)>,
+}
+
+impl Channel {
+    pub fn set_branch(&mut self, branch: Branch) {
+        self.tree.branch = branch;
+    }
+
+    /// Acts on the branch and on what neighbours have agreed to.
+    pub fn follow_tree(&mut self, topology: &Topology, sessions: &mut Sessions) {
+        let (address, view) = (self.config.address, topology.view.id);
+        let wanted_ports = topology.up & !self.tree.branch.blocked;
+        let (mut wanted_peers, mut lagging) = (BTreeMap::new(), 0);
+        for (&port, others) in
+            self.tree.branch.others.iter().filter(|(port, _)| wanted_ports & port.bit() != 0)
+        {
+            for &other in others {
+                let session = sessions
+                    .routers()
+                    .find(|s| s.is_up() && s.port == port && (s.hop.node, s.hop.port) == other);
+                wanted_peers.extend(session.map(|session| (session.id, port)));
+                if session.and_then(|session| session.inbox.get(&address)) != Some(Agreed(view)) {
+                    lagging |= port.bit();
+                }
+            }
+        }
+
+        let agreed = lagging == 0;
+        let enabled = if agreed { wanted_ports & !topology.unsure } else { 0 };
+        let active = self.tree.active & wanted_ports | enabled;
+        let former: Vec<_> =
+            self.peers.keys().copied().filter(|id| !wanted_peers.contains_key(id)).collect();
+        former.into_iter().for_each(|id| self.drop_peer(id, sessions));
+        self.activate(active);
+        if agreed {
+            let anew = self.tree.agreed.replace(view) != Some(view);
+            for (&id, &port) in wanted_peers.iter().filter(|(_, port)| active & port.bit() != 0) {
+                let peer = self.peers.entry(id).or_insert_with(|| {
+                    let request = Outlet::new(!port.bit(), &self.table);
+                    Peer { port, request, progress: Progress::default(), unmarked: true }
+                });
+                // What lies beyond it may have changed, so its last confirmation no longer counts.
+                peer.unmarked |= anew;
+                self.changed |= peer.unmarked;
+            }
+        }
+        self.tree.settled = agreed && active == wanted_ports;
+
+        let routers: Vec<_> = sessions
+            .routers()
+            .filter(|session| session.is_up())
+            .map(|session| session.id)
+            .collect();
+        for id in routers {
+            let behind_agrees =
+                wanted_peers.get(&id).is_some_and(|port| lagging & !port.bit() == 0);
+            sessions
+                .tell(id, |outbox| outbox.state(&address, behind_agrees.then_some(&Agreed(view))));
+        }
+        self.renew_offers(topology.up, wanted_ports, sessions);
+    }
+
+    fn drop_peer(&mut self, id: PeerId, sessions: &mut Sessions) {
+        let address = self.config.address;
+        self.peers.remove(&id);
+        self.second_pass.forget(id);
+        self.changed = true;
+        sessions.tell(id, |outbox| {
+            outbox.state::<Mark>(&address, None);
+            outbox.state::<Response>(&address, None);
+            outbox.clear(SetId::new(address, SetKind::REQUEST));
+            outbox.clear(SetId::new(address, SetKind::RESPONSE));
+        });
+    }
+
+    /// Makes `active` the ports whose requests count.
+    fn activate(&mut self, active: u64) {
+        for port in Port::each(self.tree.active ^ active) {
+            let demands = self
+                .demands
+                .values()
+                .filter(|demand| demand.port == port)
+                .flat_map(|demand| &demand.granted);
+            let standing = self.config.interests.iter().filter(|interest| interest.0 == port);
+            let boxes: Vec<_> =
+                demands.chain(standing.flat_map(|(_, filter)| filter.boxes())).cloned().collect();
+            if active & port.bit() != 0 {
+                self.tree.active |= port.bit();
+                self.filters.entry(port).or_insert_with(|| Outlet::new(port.bit(), &self.table));
+                self.apply(port, &boxes, []);
+            } else {
+                self.apply(port, [], &boxes);
+                self.tree.active &= !port.bit();
+            }
+            self.changed = true;
+        }
+    }
+
+    fn renew_offers(&mut self, up: u64, wanted_ports: u64, sessions: &mut Sessions) {
+        for port in Port::each(up) {
+            let others = self.tree.branch.others.get(&port).map_or(0, Vec::len) as u16;
+            let offer = (
+                others + u16::from(wanted_ports & port.bit() != 0),
+                self.tree.active & port.bit() != 0,
+            );
+            if self.tree.offers.insert(port, offer) != Some(offer) {
+                let here: Vec<_> = sessions
+                    .up()
+                    .filter(|session| session.port == port)
+                    .map(|session| session.id)
+                    .collect();
+                here.into_iter()
+                    .for_each(|id| sessions.tell(id, |outbox| self.offer(port, outbox)));
+            }
+        }
+    }
+
+    /// Announces the channel to a neighbour on `port`.
+    pub fn offer(&self, port: Port, outbox: &mut Outbox) {
+        let (forwarders, forwarding) = self.tree.offers.get(&port).copied().unwrap_or_default();
+        let (name, space) = (self.config.name.clone(), &self.config.space);
+        let carries = Carries {
+            fingerprint: space.fingerprint(),
+            forwarders,
+            forwarding,
+            space: space.name().into(),
+            name,
+        };
+        outbox.state(&self.config.address, Some(&carries));
+    }
+}

@@ -1,0 +1,53 @@
+//! What a router is told when it starts.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+
+use interest::{Cost, Filter, Space};
+
+use crate::{Auth, Port};
+
+/// A router's settings. Names have at most [`crate::limits::NAME`] bytes.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Its name among its neighbours.
+    pub name: String,
+    /// A label by which hosts may discover it.
+    pub qualifier: String,
+    /// The router with the highest is the root of the tree.
+    pub priority: u8,
+    /// The most boxes that the data plane is given, over all channels and ports.
+    pub max_boxes: NonZeroUsize,
+    /// Its keys.
+    pub auth: Auth,
+    /// At most 64, in the order of their numbers.
+    pub ports: Vec<PortConfig>,
+    /// Its channels, in the order of their numbers.
+    pub channels: Vec<ChannelConfig>,
+}
+
+/// One interface.
+#[derive(Clone, Debug)]
+pub struct PortConfig {
+    /// Its name in reports.
+    pub name: String,
+    /// Trees prefer links of low cost.
+    pub cost: u16,
+    /// The most boxes in each request sent on this link.
+    pub max_boxes: Option<NonZeroUsize>,
+}
+
+/// One channel.
+#[derive(Clone, Debug)]
+pub struct ChannelConfig {
+    /// Its name.
+    pub name: String,
+    /// Its group and UDP port.
+    pub address: SocketAddr,
+    /// Its content space.
+    pub space: Space,
+    /// What simplification keeps small.
+    pub cost: Cost,
+    /// Standing subscriptions.
+    pub interests: Vec<(Port, Filter)>,
+}

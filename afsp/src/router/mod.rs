@@ -1,0 +1,252 @@
+//! The router's state machine.
+//!
+//! Feed it with [`Router::receive`] and the other inputs, then call [`Router::advance`] and carry
+//! out its [`Output`]. Call that again no later than [`Router::deadline`].
+
+mod channel;
+mod config;
+mod demand;
+mod directory;
+mod flood;
+mod neighbours;
+mod outlet;
+mod output;
+mod policy;
+pub mod report;
+mod table;
+mod topology;
+mod view;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use interest::Diagnostic;
+
+use self::channel::Channel;
+pub use self::config::{ChannelConfig, Config, PortConfig};
+use self::directory::Services;
+pub use self::output::{Forwarding, Notice, Output, Shortcut, Update};
+use self::policy::Policy;
+use self::topology::Topology;
+use crate::link::Endpoint;
+use crate::wire::facts::About;
+use crate::{Attachment, Auth, NodeId, Port, Rejection, Role, Transmit, limits};
+
+/// How long a router that ran out of room waits before it tries finer filters again.
+const ROOM_PAUSE: Duration = Duration::from_secs(1);
+
+/// An AFSP router.
+pub struct Router {
+    endpoint: Endpoint,
+    about: About,
+    ports: Vec<PortConfig>,
+    attachments: BTreeMap<Port, Attachment>,
+    topology: Topology,
+    channels: Vec<Channel>,
+    numbers: BTreeMap<SocketAddr, usize>,
+    services: Services,
+    room: Room,
+    due: Due,
+    output: Output,
+}
+
+/// The data plane's capacity, and how it is shared out.
+struct Room {
+    boxes: NonZeroUsize,
+    share: Option<NonZeroUsize>,
+    /// When the share may next grow.
+    review: Option<Instant>,
+}
+
+/// Work that inputs have made necessary.
+#[derive(Default)]
+struct Due {
+    survey: bool,
+    services: bool,
+    policies: bool,
+    /// Channels that must look at their tree.
+    trees: BTreeSet<usize>,
+}
+
+impl Router {
+    /// A router whose links are all down. It fails if a key's region does not suit a channel.
+    pub fn new(node: NodeId, config: Config) -> Result<Self, Diagnostic> {
+        let topology = Topology::new(node, &config);
+        let Config { name, qualifier, max_boxes, auth, ports, channels, .. } = config;
+        Ok(Self {
+            numbers: channels.iter().map(|channel| channel.address).zip(0..).collect(),
+            channels: channels
+                .into_iter()
+                .map(|channel| Channel::new(channel, &auth))
+                .collect::<Result<_, _>>()?,
+            endpoint: Endpoint::new(node, Role::Router, auth),
+            about: About { name, qualifier },
+            ports,
+            attachments: BTreeMap::new(),
+            topology,
+            services: Services::default(),
+            room: Room { boxes: max_boxes, share: None, review: None },
+            due: Due { survey: true, ..Due::default() },
+            output: Output::default(),
+        })
+    }
+
+    /// Changes the keys and their policies, or on an error nothing.
+    pub fn set_auth(&mut self, auth: Auth) -> Result<(), Diagnostic> {
+        let policies =
+            self.channels.iter().map(|channel| Policy::of_each_key(&auth, &channel.config));
+        let policies: Vec<_> = policies.collect::<Result<_, _>>()?;
+        self.channels
+            .iter_mut()
+            .zip(policies)
+            .for_each(|(channel, policies)| channel.policies = policies);
+        self.endpoint.set_auth(auth);
+        self.due.policies = true;
+        Ok(())
+    }
+
+    /// Says that a link is up, or with `None` that it is down.
+    pub fn attach(&mut self, now: Instant, port: Port, attachment: Option<Attachment>) {
+        if usize::from(port.0) < self.ports.len()
+            && self.attachments.get(&port) != attachment.as_ref()
+        {
+            self.attachments.remove(&port);
+            self.attachments.extend(attachment.map(|attachment| (port, attachment)));
+            self.endpoint.attach(now, port, attachment);
+            self.topology.set_link(now, port, attachment.is_some());
+            self.due.survey = true;
+        }
+    }
+
+    /// Takes in a datagram.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        port: Port,
+        from: SocketAddr,
+        bytes: &[u8],
+    ) -> Result<(), Rejection> {
+        self.endpoint.receive(now, port, from, bytes)
+    }
+
+    /// Says that the data plane has carried out the [`Update`] of `epoch`, and all before it.
+    pub fn installed(&mut self, channel: usize, epoch: u64) {
+        self.channels[channel].installed(epoch);
+    }
+
+    /// Says that a sender that has not advertised was seen on a watched port.
+    pub fn stranger(&mut self, now: Instant, channel: usize, port: Port) {
+        self.channels[channel].stranger(now, port);
+    }
+
+    /// Acts on all inputs so far, and on the time.
+    pub fn advance(&mut self, now: Instant) -> Output {
+        self.endpoint.wake(now);
+        self.meet_neighbours();
+        self.hear_neighbours();
+        self.follow_topology(now);
+        self.share_room(now);
+
+        let Self { endpoint, topology, output, .. } = self;
+        for (number, channel) in self.channels.iter_mut().enumerate() {
+            channel.flush(
+                now,
+                number,
+                &self.ports,
+                self.room.share,
+                &mut endpoint.sessions,
+                output,
+            );
+        }
+        if mem::take(&mut self.due.services) {
+            let left_out =
+                self.services.refresh(endpoint.node, &topology.view, &mut endpoint.sessions);
+            let limit = limits::ROUTER_SERVICES;
+            let warning = || {
+                Notice::Warning(format!("{left_out} services are not listed: the limit is {limit}"))
+            };
+            output.notices.extend((left_out > 0).then(warning));
+        }
+        output.transmits = endpoint.transmits(now);
+        mem::take(output)
+    }
+
+    /// When [`Self::advance`] is next due, if nothing comes in.
+    pub fn deadline(&self) -> Option<Instant> {
+        let own = [self.endpoint.deadline(), self.topology.deadline(), self.room.review];
+        self.channels.iter().map(Channel::deadline).chain(own).flatten().min()
+    }
+
+    /// The goodbyes of a router that has stopped forwarding.
+    pub fn leave(mut self) -> Vec<Transmit> {
+        self.endpoint.leave()
+    }
+
+    fn follow_topology(&mut self, now: Instant) {
+        let Self { endpoint: Endpoint { node, sessions, .. }, topology, channels, due, .. } = self;
+        let surveyed = mem::take(&mut due.survey);
+        if surveyed {
+            let old = topology.view.id;
+            topology.survey(sessions);
+            due.services |= topology.view.id != old;
+            // Most channels are carried by the same routers, and so share a tree.
+            let mut branches = BTreeMap::new();
+            for channel in channels.iter_mut() {
+                let members = branches.entry(topology.view.members(channel.config.address));
+                channel.set_branch(
+                    members
+                        .or_insert_with_key(|members| topology.view.branch(*node, members))
+                        .clone(),
+                );
+            }
+        }
+        if topology.listen(now, sessions) || surveyed {
+            due.trees.extend(0..channels.len());
+        }
+        for number in mem::take(&mut due.trees) {
+            channels[number].follow_tree(topology, sessions);
+        }
+    }
+
+    fn share_room(&mut self, now: Instant) {
+        let room = &mut self.room;
+        let sizes: Vec<_> = self.channels.iter().flat_map(Channel::sizes).collect();
+        let share = outlet::fair_share(&sizes, room.boxes.get());
+        let grows = share.unwrap_or(NonZeroUsize::MAX) > room.share.unwrap_or(NonZeroUsize::MAX);
+        room.review.take_if(|at| *at <= now);
+        if share == room.share || grows && room.review.is_some() {
+            return;
+        }
+        self.output.notices.push(match share {
+            Some(share) => Notice::Warning(format!(
+                "more than `max-boxes` ({}) are asked for, so each filter is simplified to at most {share}",
+                room.boxes
+            )),
+            None => Notice::Info("there is room for every box again".into()),
+        });
+        (room.share, room.review) = (share, Some(now + ROOM_PAUSE));
+        self.channels.iter_mut().for_each(Channel::disturb);
+    }
+
+    /// The router at a glance.
+    pub fn summary(&self) -> report::Summary {
+        report::Summary {
+            name: self.about.name.clone(),
+            node: self.endpoint.node.to_string(),
+            routers: self.topology.view.records.len(),
+            services: self.services.len(),
+            channels: self.channels.iter().map(|channel| channel.summary(&self.ports)).collect(),
+        }
+    }
+
+    /// The filters of every channel and interface, with at most `limit` boxes of each spelt out.
+    pub fn filters(&self, limit: usize) -> Vec<report::Filters> {
+        self.channels
+            .iter()
+            .flat_map(|channel| channel.filters(&self.ports, &self.endpoint.sessions, limit))
+            .collect()
+    }
+}

@@ -1,0 +1,69 @@
+//! What a router asks of the world.
+
+use std::net::IpAddr;
+
+use interest::Hyperbox;
+
+use crate::{Port, Transmit};
+
+/// The result of [`super::Router::advance`].
+#[derive(Debug, Default)]
+pub struct Output {
+    /// New states, by channel number. They must hold before `transmits` leave, which may promise
+    /// that a port is blocked.
+    pub forwarding: Vec<(usize, Forwarding)>,
+    /// Changes to the filters. They may take their time, but must keep their order.
+    pub updates: Vec<Update>,
+    /// Datagrams to send.
+    pub transmits: Vec<Transmit>,
+    /// Things for the operator to know.
+    pub notices: Vec<Notice>,
+}
+
+/// Where a channel's packets may go, filters aside.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Forwarding {
+    /// The ports on the tree. No other sends or receives.
+    pub active: u64,
+    /// Ports on which a sender that is neither an advertiser nor a shortcut's router is to be
+    /// reported to [`super::Router::stranger`].
+    pub watched: u64,
+    /// The hosts on watched ports that have said what they send.
+    pub advertisers: Vec<(Port, IpAddr)>,
+    /// The one other router on each port that has just one.
+    pub shortcuts: Vec<Shortcut>,
+}
+
+/// Work that a neighbouring router has already done.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Shortcut {
+    /// Where the router is.
+    pub from: Port,
+    /// The source address of its frames.
+    pub mac: [u8; 6],
+    /// The ports that want all that it sends.
+    pub to: u64,
+}
+
+/// A change to the boxes of one channel. Make the additions first, and when all is done call
+/// [`super::Router::installed`].
+#[derive(Debug)]
+pub struct Update {
+    /// The channel's number.
+    pub channel: usize,
+    /// Identifies the update.
+    pub epoch: u64,
+    /// Boxes that a port now wants.
+    pub added: Vec<(Port, Hyperbox)>,
+    /// Boxes that it no longer wants.
+    pub removed: Vec<(Port, Hyperbox)>,
+}
+
+/// A line for the log. What neighbours wrote has been made printable.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub enum Notice {
+    /// Something happened.
+    Info(String),
+    /// Something needs an operator.
+    Warning(String),
+}

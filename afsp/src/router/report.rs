@@ -1,0 +1,102 @@
+//! What a router knows, for people and for JSON. Text from neighbours has been made printable.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Role;
+
+/// The router at a glance.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Summary {
+    /// Its name.
+    pub name: String,
+    /// The id of this run.
+    pub node: String,
+    /// Routers that it can reach, itself included.
+    pub routers: usize,
+    /// Services that it knows of.
+    pub services: usize,
+    /// Its channels.
+    pub channels: Vec<ChannelSummary>,
+}
+
+/// A channel at a glance.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct ChannelSummary {
+    /// Its name.
+    pub name: String,
+    /// Its group and port.
+    pub address: SocketAddr,
+    /// The name of its space.
+    pub space: String,
+    /// The fingerprint of its space.
+    pub fingerprint: String,
+    /// The name of its tree's root.
+    pub root: String,
+    /// Whether every router has agreed on the tree, and every link is in its place.
+    pub settled: bool,
+    /// The interfaces that are on the tree.
+    pub forwarding: Vec<String>,
+    /// Those that are kept off it, to prevent a loop.
+    pub blocked: Vec<String>,
+    /// Boxes given to the data plane.
+    pub boxes: usize,
+    /// Whether they have been simplified for want of room.
+    pub out_of_room: bool,
+}
+
+/// A neighbour.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Neighbour {
+    /// The interface that it is on.
+    pub interface: String,
+    /// The source of its messages.
+    pub address: SocketAddr,
+    /// What it is.
+    pub role: Role,
+    /// A router's name.
+    pub name: Option<String>,
+    /// The id of its run.
+    pub node: String,
+    /// The id of the key that it signs with.
+    pub key: Option<u32>,
+    /// The age of the session.
+    pub up_seconds: u64,
+    /// The boxes that it has stated.
+    pub boxes: usize,
+    /// Refusals, by either side.
+    pub problems: Vec<String>,
+}
+
+/// The filters of one channel on one interface that is on its tree.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Filters {
+    /// The channel's name.
+    pub channel: String,
+    /// The interface's name.
+    pub interface: String,
+    /// What is asked for on the link, and so may leave by it.
+    pub request: Boxes,
+    /// What the routers on the link are asked for, if there are any.
+    pub request_sent: Option<Boxes>,
+    /// What may arrive from the link, if that is known: responses and advertisements.
+    pub response: Option<Boxes>,
+    /// What the router on the link is told that it will be sent.
+    pub response_sent: Option<Boxes>,
+    /// The part of `request` that is still searched for here.
+    pub supplementary: Boxes,
+    /// The interfaces whose router has already done that search.
+    pub prefiltered_from: Vec<String>,
+}
+
+/// A filter.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Boxes {
+    /// How many boxes it has.
+    pub count: usize,
+    /// How many it had before, if it has been simplified.
+    pub simplified_from: Option<usize>,
+    /// As many of them as were asked for, in the filter language.
+    pub boxes: Vec<String>,
+}

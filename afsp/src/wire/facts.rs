@@ -1,0 +1,154 @@
+//! Facts: what one end of a session states beside its sets of boxes.
+
+use std::net::SocketAddr;
+
+use interest::Fingerprint;
+
+use super::transaction::FactId;
+use super::{Wire, wire_struct};
+use crate::{NodeId, Port, Refusal, Service};
+
+/// A kind of fact. Each has at most one value for a subject.
+pub trait Fact: Wire {
+    const KIND: u8;
+    /// Whether the fact vouches for the boxes stated before it, and so must not overtake them.
+    const TRAILS: bool;
+    type Subject: Wire;
+
+    fn id(subject: &Self::Subject) -> FactId {
+        FactId { kind: Self::KIND, subject: subject.to_bytes() }
+    }
+}
+
+macro_rules! facts {
+    ($($kind:literal: $fact:ty, about $subject:ty, trails $trails:literal;)*) => {$(
+        impl Fact for $fact {
+            const KIND: u8 = $kind;
+            const TRAILS: bool = $trails;
+            type Subject = $subject;
+        }
+    )*};
+}
+
+facts! {
+    1: About, about (), trails false;
+    2: Carries, about SocketAddr, trails false;
+    3: Mark, about SocketAddr, trails true;
+    4: InForce, about SocketAddr, trails false;
+    5: Refused, about SocketAddr, trails false;
+    6: Response, about SocketAddr, trails true;
+    7: Record, about NodeId, trails false;
+    8: Agreed, about SocketAddr, trails false;
+    9: Service, about ServiceId, trails false;
+    10: Query, about u32, trails false;
+    11: Directory, about NodeId, trails false;
+}
+
+/// A router's introduction.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct About {
+    pub name: String,
+    pub qualifier: String,
+}
+wire_struct!(About { name, qualifier });
+
+/// The sender takes part in a channel. A host sets only `fingerprint` and `space`.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Carries {
+    pub fingerprint: Fingerprint,
+    /// How many routers forward the channel on this link.
+    pub forwarders: u16,
+    /// Whether the sender is one of them.
+    pub forwarding: bool,
+    pub space: String,
+    pub name: String,
+}
+wire_struct!(Carries { fingerprint, forwarders, forwarding, space, name });
+
+/// Numbers the state of the sender's sets for a channel. It only goes up.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Mark(pub u64);
+wire_struct!(Mark { 0 });
+
+/// The request of this mark is installed in every router from here to the senders.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct InForce(pub u64);
+wire_struct!(InForce { 0 });
+
+/// The request of this mark was refused.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Refused {
+    pub mark: u64,
+    pub refusal: Refusal,
+}
+wire_struct!(Refused { mark, refusal });
+
+/// What the sender forwards on this link, given the request of this mark.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Response {
+    pub mark: u64,
+    /// The response set if true, else the request itself.
+    pub listed: bool,
+}
+wire_struct!(Response { mark, listed });
+
+/// A fact about a router that the others pass on. The highest sequence number wins.
+pub trait Flooded: Fact<Subject = NodeId> + Clone {
+    fn sequence(&self) -> u64;
+}
+
+/// A router's channels, and its links to other routers.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Record {
+    pub sequence: u64,
+    pub priority: u8,
+    pub name: String,
+    pub channels: Vec<SocketAddr>,
+    pub links: Vec<Adjacency>,
+}
+wire_struct!(Record { sequence, priority, name, channels, links });
+
+impl Flooded for Record {
+    fn sequence(&self) -> u64 {
+        self.sequence
+    }
+}
+
+/// A port of a router, and the ports of others that it has sessions with.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Adjacency {
+    pub port: Port,
+    pub cost: u16,
+    pub neighbours: Vec<(NodeId, Port)>,
+}
+wire_struct!(Adjacency { port, cost, neighbours });
+
+/// Every router on the sender's side of this link has this view, and has left the ports that are
+/// off its tree.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Agreed(pub u64);
+wire_struct!(Agreed { 0 });
+
+/// Identifies a service: its host, and the host's number for it.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct ServiceId(pub(crate) NodeId, pub(crate) u32);
+wire_struct!(ServiceId { 0, 1 });
+
+/// A host wants to know of the services that have this qualifier, or if it is empty, of all.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Query(pub String);
+wire_struct!(Query { 0 });
+
+/// The services of a router's hosts.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Directory {
+    pub sequence: u64,
+    pub services: Vec<(ServiceId, Service)>,
+}
+wire_struct!(Directory { sequence, services });
+
+impl Flooded for Directory {
+    fn sequence(&self) -> u64 {
+        self.sequence
+    }
+}
