@@ -82,6 +82,11 @@ impl Diagnostic {
         Self { message: format!("line {}, column {}: {message}", place.line, place.column), ..self }
     }
 
+    /// Whether it names the file or option that the text came from.
+    pub fn has_origin(&self) -> bool {
+        self.origin.is_some()
+    }
+
     /// What is wrong, without the place.
     pub fn message(&self) -> &str {
         &self.message

@@ -1,0 +1,10 @@
+//! The tool of hosts and operators.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use router_userspace::ctl;
+
+fn main() -> ExitCode {
+    router_userspace::main("afspctl", ctl::run(ctl::Arguments::parse()))
+}

@@ -1,0 +1,10 @@
+//! The router.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use router_userspace::daemon;
+
+fn main() -> ExitCode {
+    router_userspace::main("afspd", daemon::run(daemon::Arguments::parse()))
+}

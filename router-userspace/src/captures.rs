@@ -1,0 +1,66 @@
+//! Reading capture files for a user: with a progress bar, and a word on what was passed over.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use capture::{Datagram, Reader, Remarks};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use interest::{Cost, Sample, Space};
+
+/// Gives each UDP datagram of a capture to `take`. The path `-` is standard input.
+pub fn read(path: &Path, mut take: impl FnMut(Datagram) -> Result<()>) -> Result<Remarks> {
+    let name = || path.display().to_string();
+    let (input, length): (Box<dyn Read + Send>, _) = if path == "-" {
+        (Box::new(io::stdin()), None)
+    } else {
+        let file = File::open(path).with_context(|| format!("cannot read {}", name()))?;
+        let length = file
+            .metadata()
+            .ok()
+            .filter(|metadata| metadata.is_file())
+            .map(|metadata| metadata.len());
+        (Box::new(file), length)
+    };
+    // It draws only on a terminal.
+    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?;
+    let bar = length
+        .map_or_else(ProgressBar::hidden, ProgressBar::new)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear);
+    let mut reader = Reader::new(bar.wrap_read(input)).with_context(name)?;
+    for datagram in &mut reader {
+        take(datagram.with_context(name)?)?;
+    }
+    Ok(reader.remarks())
+}
+
+/// What was passed over, a line each.
+pub fn remarks(remarks: Remarks) -> Vec<String> {
+    let counts = [
+        (remarks.not_udp, "packets that are not UDP"),
+        (remarks.snapped, "packets that the snap length cut short"),
+        (remarks.malformed, "malformed packets"),
+        (remarks.incomplete, "datagrams that lack a fragment"),
+        (remarks.cut_off.into(), "last packet, which is cut off"),
+    ];
+    counts
+        .into_iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, what)| format!("Passed over {count} {what}"))
+        .collect()
+}
+
+/// The cost that simplification has when traffic is like that in a capture.
+pub fn traffic(path: &Path, space: &Space) -> Result<Cost> {
+    let name = || path.display().to_string();
+    let (mut failure, mut datagrams) = (Ok(()), 0);
+    let reader = Reader::open(path).with_context(name)?;
+    let payloads = reader.map_while(|datagram| datagram.map_err(|error| failure = Err(error)).ok());
+    let sample =
+        Sample::new(space, payloads.map(|datagram| datagram.payload).inspect(|_| datagrams += 1));
+    failure.with_context(name)?;
+    ensure!(datagrams > 0, "{} has no UDP datagrams", name());
+    Ok(Cost::Traffic(sample))
+}

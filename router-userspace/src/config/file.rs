@@ -1,0 +1,61 @@
+//! The config file as it is written. `docs/config.md` describes it.
+
+use std::num::{NonZeroU16, NonZeroUsize};
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::dataplane::Path;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct File {
+    pub key_file: Option<Spanned<PathBuf>>,
+    pub auth: Option<Spanned<NoAuth>>,
+    pub run_dir: Option<PathBuf>,
+    pub name: Option<Spanned<String>>,
+    pub qualifier: Option<Spanned<String>>,
+    pub priority: Option<u8>,
+    pub max_boxes: Option<NonZeroUsize>,
+    #[serde(default)]
+    pub interface: Vec<Interface>,
+    #[serde(default)]
+    pub channel: Vec<Channel>,
+    #[serde(default)]
+    pub interest: Vec<Interest>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum NoAuth {
+    None,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Interface {
+    pub name: Spanned<String>,
+    pub max_boxes: Option<NonZeroUsize>,
+    #[serde(default)]
+    pub path: Path,
+    pub cost: Option<NonZeroU16>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Channel {
+    pub name: Spanned<String>,
+    pub address: Spanned<String>,
+    pub space: Spanned<String>,
+    pub traffic: Option<Spanned<PathBuf>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Interest {
+    pub channel: Spanned<String>,
+    pub interface: Spanned<String>,
+    #[serde(rename = "where")]
+    pub filter: Spanned<String>,
+}

@@ -1,0 +1,245 @@
+//! The daemon's config: read, checked, and with every file that it names loaded.
+
+mod file;
+
+use std::net::{SocketAddr, SocketAddrV4};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use afsp::router::{self, ChannelConfig, PortConfig};
+use afsp::{Auth, Keys, Port, limits};
+use interest::{Cost, Diagnostic, Filter, Space, suggest, text};
+use router_common::{MAX_CHANNELS, MAX_PORTS};
+use toml::Spanned;
+
+use self::file::File;
+use crate::{captures, dataplane};
+
+/// Where the control socket is unless the config says otherwise.
+pub const RUN_DIR: &str = "/run/afspd";
+const MAX_BOXES: NonZeroUsize = NonZeroUsize::new(2_000_000).unwrap();
+const PRIORITY: u8 = 100;
+const COST: u16 = 10;
+
+type Result<T> = std::result::Result<T, Diagnostic>;
+
+pub struct Config {
+    pub run_dir: PathBuf,
+    pub key_file: Option<PathBuf>,
+    /// One for each of the router's ports.
+    pub paths: Vec<dataplane::Path>,
+    /// One for each of its channels.
+    pub groups: Vec<(SocketAddrV4, Space)>,
+    pub router: router::Config,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        let text = text::read(path)?;
+        let reader = Reader { text: &text, path, folder: path.parent().unwrap_or(Path::new("")) };
+        reader.config().map_err(|error| error.within(path.display()))
+    }
+}
+
+/// Reads a channel's address, as the config and the command line write it.
+pub fn parse_channel(text: &str) -> std::result::Result<SocketAddrV4, String> {
+    match text.trim().parse() {
+        Err(_) => Err("write a multicast group and a UDP port, such as 239.1.2.3:3000".into()),
+        Ok(SocketAddr::V6(_)) => Err("IPv6 channels are not supported".into()),
+        Ok(SocketAddr::V4(address)) => match address.ip().octets() {
+            _ if address.ip().is_broadcast() => Err("broadcast channels are not supported".into()),
+            _ if !address.ip().is_multicast() => {
+                Err("this is not a multicast group (224.0.1.0 to 239.255.255.255)".into())
+            }
+            [224, 0, 0, _] => {
+                Err("groups in 224.0.0.0/24 must not be forwarded; use one in 239.0.0.0/8".into())
+            }
+            _ if address.port() == 0 => Err("the UDP port cannot be 0".into()),
+            _ => Ok(address),
+        },
+    }
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    path: &'a Path,
+    /// Relative paths start here.
+    folder: &'a Path,
+}
+
+impl Reader<'_> {
+    fn error<T>(&self, value: &Spanned<T>, message: impl Into<String>) -> Diagnostic {
+        Diagnostic::at(self.text, value.span(), message)
+    }
+
+    fn config(&self) -> Result<Config> {
+        let file: File =
+            toml::from_str(self.text).map_err(|error| Diagnostic::from_toml(self.text, &error))?;
+        let key_file = file.key_file.as_ref().map(|path| self.folder.join(path.get_ref()));
+        let auth = match (&key_file, &file.auth) {
+            (Some(path), None) => Auth::Keys(Keys::load(path)?),
+            (None, Some(_)) => Auth::None,
+            (Some(_), Some(auth)) => {
+                return Err(self.error(auth, "remove either this or `key-file`"));
+            }
+            (None, None) => {
+                return Err(Diagnostic::new(
+                    "say how neighbours are authenticated. Make a key with `afspctl keygen > FILE` and set \
+                     `key-file = \"FILE\"`, or on a network that you trust set `auth = \"none\"`",
+                ));
+            }
+        };
+        let ports = self.ports(&file.interface)?;
+        let (mut channels, groups): (Vec<_>, Vec<_>) =
+            self.channels(&file.channel)?.into_iter().unzip();
+        for interest in &file.interest {
+            let port =
+                self.find("interface", &interest.interface, ports.iter().map(|port| &port.name))?;
+            let number = self.find(
+                "channel",
+                &interest.channel,
+                channels.iter().map(|channel| &channel.name),
+            )?;
+            let filter = Filter::parse(interest.filter.get_ref(), &channels[number].space)
+                .map_err(|error| {
+                    let line = self.text[..interest.filter.span().start].matches('\n').count() + 1;
+                    error.within(format!("{}, the filter on line {line}", self.path.display()))
+                })?;
+            channels[number].interests.push((Port(port as u8), filter));
+        }
+
+        let host_name = || {
+            nix::unistd::gethostname()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .chars()
+                .take(limits::NAME / 4)
+                .collect()
+        };
+        let router = router::Config {
+            name: file
+                .name
+                .as_ref()
+                .map(|name| self.name(name, limits::NAME))
+                .transpose()?
+                .unwrap_or_else(host_name),
+            qualifier: file
+                .qualifier
+                .as_ref()
+                .map(|text| self.name(text, limits::NAME))
+                .transpose()?
+                .unwrap_or_default(),
+            priority: file.priority.unwrap_or(PRIORITY),
+            max_boxes: file.max_boxes.unwrap_or(MAX_BOXES),
+            auth,
+            ports,
+            channels,
+        };
+        let run_dir = file.run_dir.map_or(RUN_DIR.into(), |path| self.folder.join(path));
+        Ok(Config {
+            run_dir,
+            key_file,
+            paths: file.interface.iter().map(|table| table.path).collect(),
+            groups,
+            router,
+        })
+    }
+
+    fn ports(&self, tables: &[file::Interface]) -> Result<Vec<PortConfig>> {
+        self.check_list("interface", tables.iter().map(|table| &table.name).collect(), MAX_PORTS)?;
+        let port = |table: &file::Interface| {
+            let name = self.name(&table.name, nix::libc::IFNAMSIZ - 1)?;
+            Ok(PortConfig {
+                name,
+                cost: table.cost.map_or(COST, u16::from),
+                max_boxes: table.max_boxes,
+            })
+        };
+        tables.iter().map(port).collect()
+    }
+
+    fn channels(
+        &self,
+        tables: &[file::Channel],
+    ) -> Result<Vec<(ChannelConfig, (SocketAddrV4, Space))>> {
+        self.check_list("channel", tables.iter().map(|table| &table.name).collect(), MAX_CHANNELS)?;
+        let mut channels: Vec<(ChannelConfig, _)> = Vec::new();
+        for table in tables {
+            let group = parse_channel(table.address.get_ref())
+                .map_err(|message| self.error(&table.address, message))?;
+            if let Some((other, _)) =
+                channels.iter().find(|(other, _)| other.address == group.into())
+            {
+                return Err(self.error(
+                    &table.address,
+                    format!("the channel `{}` has this address too", other.name),
+                ));
+            }
+            let space =
+                Space::load_in(self.folder, table.space.get_ref()).map_err(|error| match error
+                    .has_origin()
+                {
+                    true => error,
+                    false => self.error(&table.space, error.message()),
+                })?;
+            let cost = table.traffic.as_ref().map_or(Ok(Cost::Volume), |path| {
+                captures::traffic(&self.folder.join(path.get_ref()), &space)
+                    .map_err(|error| self.error(path, format!("{error:#}")))
+            })?;
+            let name = self.name(&table.name, limits::NAME)?;
+            channels.push((
+                ChannelConfig {
+                    name,
+                    address: group.into(),
+                    space: space.clone(),
+                    cost,
+                    interests: Vec::new(),
+                },
+                (group, space),
+            ));
+        }
+        Ok(channels)
+    }
+
+    fn check_list(&self, table: &str, names: Vec<&Spanned<String>>, limit: usize) -> Result<()> {
+        if let Some(name) = names.get(limit) {
+            return Err(self.error(name, format!("a router has at most {limit} {table}s")));
+        }
+        match names.iter().enumerate().find(|&(n, name)| names[..n].contains(name)) {
+            Some((_, name)) => Err(self.error(name, format!("an earlier {table} has this name"))),
+            None if names.is_empty() => {
+                Err(Diagnostic::new(format!("there is no `[[{table}]]`, so nothing to forward")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn name(&self, name: &Spanned<String>, limit: usize) -> Result<String> {
+        let text = name.get_ref();
+        if text.is_empty()
+            || text.len() > limit
+            || text.trim() != text
+            || text.contains(char::is_control)
+        {
+            return Err(self.error(name, format!("write 1 to {limit} bytes, with no control characters and no space at either end")));
+        }
+        Ok(text.clone())
+    }
+
+    fn find<'a>(
+        &self,
+        table: &str,
+        name: &Spanned<String>,
+        known: impl Iterator<Item = &'a String> + Clone,
+    ) -> Result<usize> {
+        known.clone().position(|known| known == name.get_ref()).ok_or_else(|| {
+            self.error(
+                name,
+                format!(
+                    "no `[[{table}]]` has this name{}",
+                    suggest(name.get_ref(), known.map(String::as_str))
+                ),
+            )
+        })
+    }
+}

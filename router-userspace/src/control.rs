@@ -1,0 +1,74 @@
+//! What afspctl asks on the control socket, and what afspd answers: one line of JSON each.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use afsp::router::report::Summary;
+use serde::{Deserialize, Serialize};
+
+use crate::dataplane::Path;
+
+/// The socket's name in `run-dir`.
+pub const SOCKET: &str = "control.sock";
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    Status,
+    Neighbours,
+    Filters { limit: usize },
+    Counters,
+}
+
+pub type Reply<T> = Result<T, String>;
+
+#[derive(Deserialize, Serialize)]
+pub struct Status {
+    pub version: String,
+    pub up_seconds: u64,
+    /// `keys` or `none`.
+    pub auth: String,
+    #[serde(flatten)]
+    pub router: Summary,
+    pub interfaces: Vec<Interface>,
+    pub rejected: Vec<Rejected>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Interface {
+    pub name: String,
+    pub state: State,
+    pub address: Option<Ipv4Addr>,
+    pub mtu: Option<u32>,
+    pub path: Option<Path>,
+    /// Why it has that path, or none.
+    pub reason: String,
+    /// The interfaces that XDP cannot send to from here. TC does that.
+    pub by_tc_to: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum State {
+    Up,
+    Down,
+    Missing,
+    Failed,
+}
+
+/// AFSP messages that were dropped for one reason.
+#[derive(Deserialize, Serialize)]
+pub struct Rejected {
+    pub reason: String,
+    pub meaning: String,
+    pub count: u64,
+    pub last_from: SocketAddr,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Counters {
+    pub channel: String,
+    pub interface: String,
+    #[serde(flatten)]
+    pub counts: BTreeMap<String, u64>,
+}

@@ -1,0 +1,118 @@
+//! `subscribe` and `advertise`: stating something to the routers for as long as the command runs.
+
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use afsp::{Channel, Client, Status};
+use anyhow::{Result, bail};
+use clap::Args;
+use interest::Filter;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, sleep_until};
+
+use super::options::{self, Access, Selection};
+use super::print;
+use crate::config::parse_channel;
+
+/// How long a bad status must last to be worth a word. Routers need a moment to answer.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+pub struct Hold {
+    /// The multicast group and UDP port
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
+    channel: SocketAddrV4,
+    #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
+    access: Access,
+}
+
+#[derive(Args)]
+pub struct Subscribe {
+    #[command(flatten)]
+    hold: Hold,
+    /// Leave out the records that match this filter, or @FILE. The key must allow it
+    #[arg(long, value_name = "FILTER")]
+    except: Option<String>,
+}
+
+impl Subscribe {
+    pub async fn run(self) -> Result<()> {
+        let (space, filter) = self.hold.selection.load()?;
+        let except = self.except.map(|value| {
+            options::parse("--except", &value, |text| Filter::parse_exclusion(text, &space))
+        });
+        let (except, boxes) = (except.transpose()?.unwrap_or_default(), filter.boxes().len());
+        let client = self.hold.access.connect()?;
+        client.subscribe(&Channel { address: self.hold.channel.into(), space }, filter, except)?;
+        self.hold.keep(client, "subscription", boxes).await
+    }
+}
+
+impl Hold {
+    pub async fn advertise(self) -> Result<()> {
+        let (space, filter) = self.selection.load()?;
+        let (client, boxes) = (self.access.connect()?, filter.boxes().len());
+        client.supply(&Channel { address: self.channel.into(), space }, filter)?;
+        self.keep(client, "advertisement", boxes).await
+    }
+
+    async fn keep(&self, client: Client, what: &str, boxes: usize) -> Result<()> {
+        let result = self.watch(&client, what, boxes).await;
+        client.close().await;
+        result
+    }
+
+    async fn watch(&self, client: &Client, what: &str, boxes: usize) -> Result<()> {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let mut hangup = signal(SignalKind::hangup())?;
+        let (mut status, mut complaint, mut has_worked) = (None, None, false);
+        loop {
+            tokio::select! {
+                new = client.status(self.channel.into(), status.as_ref()) => {
+                    complaint = (new != Status::InForce).then(|| Instant::now() + PATIENCE);
+                    match status.insert(new) {
+                        Status::Refused(refusal) => bail!("the {what} was refused: {refusal}"),
+                        Status::InForce => {
+                            has_worked = true;
+                            let plural = if boxes == 1 { "" } else { "es" };
+                            // It must outlive whoever reads its output.
+                            let _ = print(format!("in force: {what} of {boxes} box{plural} on {}", self.channel));
+                        }
+                        _ => {}
+                    }
+                }
+                () = sleep_until(complaint.unwrap_or_else(Instant::now)), if complaint.is_some() => {
+                    complaint = None;
+                    match status {
+                        Some(Status::NotCarried) if !has_worked => bail!(self.not_carried(client).await),
+                        Some(Status::NotCarried) => eprintln!("waiting: {}", self.not_carried(client).await),
+                        Some(Status::NoRouter) => eprintln!("waiting: {}", self.access.silence()),
+                        _ => eprintln!("waiting: a router has the {what}, but not all routers have confirmed it"),
+                    }
+                }
+                _ = hangup.recv() => match self.access.auth() {
+                    _ if self.access.key_file.is_none() => return Ok(()),
+                    Ok(auth) => client.set_auth(auth),
+                    Err(error) => eprintln!("the old keys stay in use: {error:#}"),
+                },
+                _ = terminate.recv() => return Ok(()),
+                _ = interrupt.recv() => return Ok(()),
+            }
+        }
+    }
+
+    async fn not_carried(&self, client: &Client) -> String {
+        let channels =
+            client.routers("", None).await.into_iter().flat_map(|router| router.channels);
+        let carried: std::collections::BTreeSet<_> =
+            channels.map(|channel| format!("{} ({})", channel.address, channel.name)).collect();
+        format!(
+            "no router here carries {}; they carry {}",
+            self.channel,
+            Vec::from_iter(carried).join(", ")
+        )
+    }
+}

@@ -1,0 +1,89 @@
+//! afspctl: the commands of hosts and operators.
+
+mod discover;
+mod hold;
+mod matching;
+mod options;
+mod replay;
+mod show;
+mod simplify;
+
+use std::io::{self, Write};
+
+use afsp::{Keys, Role};
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use comfy_table::{Table, presets};
+use serde::Serialize;
+
+/// Subscribes to content-filtered multicast, and asks afspd what it knows.
+#[derive(Parser)]
+#[command(name = "afspctl", version)]
+#[allow(private_interfaces, reason = "only `run` looks inside")]
+pub enum Arguments {
+    /// Hold a subscription for this host until stopped
+    Subscribe(hold::Subscribe),
+    /// Tell the routers what this host sends, until stopped
+    Advertise(hold::Hold),
+    /// List the routers on this host's links, and the services in the network
+    Discover(discover::Discover),
+    /// Show what a filter would pass and save in a capture
+    Match(matching::Match),
+    /// Send the payloads of a capture to a channel
+    Replay(replay::Replay),
+    /// Cover the filters on standard input, one a line, with a few boxes
+    Simplify(simplify::Simplify),
+    /// Print a new key file
+    Keygen {
+        /// A router's key serves hosts too
+        #[arg(long, value_enum, default_value = "router")]
+        role: KeyRole,
+        /// Who holds it. Give a key that replaces another the same name
+        #[arg(long)]
+        name: Option<String>,
+    },
+    /// Show the daemon's interfaces and channels
+    Status(show::Daemon),
+    /// Show the daemon's neighbours, filters or counters
+    Show(show::Show),
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum KeyRole {
+    Host,
+    Router,
+}
+
+/// Runs a command.
+pub async fn run(arguments: Arguments) -> Result<()> {
+    match arguments {
+        Arguments::Subscribe(command) => command.run().await,
+        Arguments::Advertise(command) => command.advertise().await,
+        Arguments::Discover(command) => command.run().await,
+        Arguments::Match(command) => command.run(),
+        Arguments::Replay(command) => command.run(),
+        Arguments::Simplify(command) => command.run(),
+        Arguments::Keygen { role, name } => {
+            let role = if let KeyRole::Host = role { Role::Host } else { Role::Router };
+            print(Keys::generate(role, name.as_deref())?.trim_end())
+        }
+        Arguments::Status(daemon) => daemon.status(),
+        Arguments::Show(command) => command.run(),
+    }
+}
+
+/// Unlike `println!`, this does not panic when the reader of a pipe has gone.
+fn print(line: impl std::fmt::Display) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{line}")?)
+}
+
+fn print_json(value: &impl Serialize) -> Result<()> {
+    print(serde_json::to_string_pretty(value)?)
+}
+
+fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table.trim_fmt()
+}

@@ -1,0 +1,86 @@
+//! `replay`: sending the payloads of a capture to a channel.
+
+use std::net::SocketAddrV4;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use indicatif::HumanBytes;
+use socket2::{Domain, Socket, Type};
+
+use super::print;
+use crate::captures;
+use crate::config::parse_channel;
+
+#[derive(Args)]
+pub struct Replay {
+    /// A pcap or pcapng file, or - for standard input
+    capture: PathBuf,
+    /// The multicast group and UDP port to send to
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
+    channel: SocketAddrV4,
+    /// Send only the datagrams that went to this UDP port
+    #[arg(long)]
+    port: Option<u16>,
+    /// How many times faster than it was recorded
+    #[arg(long, default_value = "1", value_parser = parse_speed)]
+    speed: f64,
+    /// Send this many datagrams a second, whatever their times were
+    #[arg(long, conflicts_with = "speed")]
+    rate: Option<NonZeroU32>,
+    /// Send on this interface, and not by the routing table
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// One more than the routers that the datagrams may cross
+    #[arg(long, default_value = "32")]
+    ttl: u8,
+}
+
+fn parse_speed(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|speed| (1e-3..=1e9).contains(speed))
+        .ok_or("write a number from 0.001 to 1e9")
+}
+
+impl Replay {
+    pub fn run(self) -> Result<()> {
+        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+        socket.set_multicast_ttl_v4(self.ttl.into())?;
+        if let Some(name) = &self.interface {
+            let index = nix::net::if_::if_nametoindex(name.as_str())
+                .with_context(|| format!("cannot use the interface {name:?}"))?;
+            socket.bind_device_by_index_v4(NonZeroU32::new(index))?;
+        }
+        let (start, mut first, mut sent, mut bytes) = (Instant::now(), None, 0u64, 0);
+        let remarks = captures::read(&self.capture, |datagram| {
+            if self.port.is_some_and(|port| port != datagram.destination.port()) {
+                return Ok(());
+            }
+            let recorded = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));
+            let due = self.rate.map_or(recorded.as_secs_f64() / self.speed, |rate| {
+                sent as f64 / f64::from(rate.get())
+            });
+            thread::sleep(Duration::try_from_secs_f64(due)?.saturating_sub(start.elapsed()));
+            bytes +=
+                socket.send_to(&datagram.payload, &self.channel.into()).with_context(|| {
+                    format!(
+                        "cannot send datagram {} to {}; if there is no route, use --interface",
+                        sent + 1,
+                        self.channel
+                    )
+                })?;
+            sent += 1;
+            Ok(())
+        })?;
+        print(format!(
+            "Sent {sent} datagrams, {}, in {:.1?}",
+            HumanBytes(bytes as u64),
+            start.elapsed()
+        ))?;
+        captures::remarks(remarks).iter().try_for_each(print)
+    }
+}

@@ -1,0 +1,60 @@
+//! `simplify`: Fast-PNN as a Unix filter.
+
+use std::io::{self, BufWriter, Read, Write};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use interest::{Cost, Filter, Space, text};
+
+use crate::captures;
+
+const ORIGIN: &str = "standard input";
+const MAX_BYTES: u64 = 1 << 30;
+const MAX_BOXES: usize = 1 << 23;
+
+#[derive(Args)]
+pub struct Simplify {
+    /// The content space: `dis`, or a file
+    #[arg(long)]
+    space: String,
+    /// The most boxes to print
+    #[arg(long, value_name = "N")]
+    to: NonZeroUsize,
+    /// Let through as little extra of this capture's traffic as can be, instead of volume
+    #[arg(long, value_name = "CAPTURE")]
+    traffic: Option<PathBuf>,
+}
+
+impl Simplify {
+    pub fn run(self) -> Result<()> {
+        let space = Space::load(&self.space)?;
+        let cost =
+            self.traffic.map_or(Ok(Cost::Volume), |path| captures::traffic(&path, &space))?;
+        let mut bytes = Vec::new();
+        io::stdin().take(MAX_BYTES + 1).read_to_end(&mut bytes).context(ORIGIN)?;
+        ensure!(bytes.len() as u64 <= MAX_BYTES, "{ORIGIN} is longer than the limit of 1 GiB");
+
+        let mut boxes = Vec::new();
+        for (line, number) in
+            text::decode(&bytes).map_err(|error| error.within(ORIGIN))?.lines().zip(1..)
+        {
+            if !line.split('#').next().unwrap_or_default().trim().is_empty() {
+                boxes.extend(
+                    Filter::parse(line, &space)
+                        .map_err(|error| error.from_line(number).within(ORIGIN))?,
+                );
+                ensure!(
+                    boxes.len() <= MAX_BOXES,
+                    "{ORIGIN}, line {number}: there are more boxes than the limit of {MAX_BOXES}"
+                );
+            }
+        }
+        let mut out = BufWriter::new(io::stdout().lock());
+        for member in interest::simplify(&space, boxes, self.to, &cost) {
+            writeln!(out, "{}", member.display(&space))?;
+        }
+        Ok(out.flush()?)
+    }
+}

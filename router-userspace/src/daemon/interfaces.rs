@@ -1,0 +1,164 @@
+//! Keeping the data plane, the sockets and the router in step with the kernel's interfaces.
+
+use std::future::poll_fn;
+use std::task::Poll;
+use std::time::Instant;
+
+use afsp::router::Router;
+use afsp::{Attachment, Port};
+use anyhow::{Context, Result};
+use interest::suggest;
+use tracing::{info, warn};
+
+use super::signalling::Sockets;
+use crate::control::{self, State};
+use crate::dataplane::{Dataplane, Path};
+use crate::netlink::{self, Link};
+
+/// The interfaces of the config, in the order of their port numbers.
+pub struct Interfaces(Vec<Interface>);
+
+struct Interface {
+    name: String,
+    wish: Path,
+    link: Option<Link>,
+    sockets: Option<Sockets>,
+    /// With what there is to say about it.
+    state: Option<(State, String)>,
+}
+
+impl Interfaces {
+    pub fn new(wishes: impl Iterator<Item = (String, Path)>) -> Self {
+        Self(
+            wishes
+                .map(|(name, wish)| Interface {
+                    name,
+                    wish,
+                    link: None,
+                    sockets: None,
+                    state: None,
+                })
+                .collect(),
+        )
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = (Port, &str)> {
+        self.0.iter().zip(0..).map(|(interface, n)| (Port(n), interface.name.as_str()))
+    }
+
+    pub fn sockets(&self) -> impl Iterator<Item = (Port, &Sockets)> {
+        self.0
+            .iter()
+            .zip(0..)
+            .filter_map(|(interface, n)| Some((Port(n), interface.sockets.as_ref()?)))
+    }
+
+    pub fn sockets_of(&self, port: Port) -> Option<&Sockets> {
+        self.0.get(usize::from(port.0))?.sockets.as_ref()
+    }
+
+    pub async fn readable(&self) {
+        let any = |context: &mut std::task::Context| {
+            self.sockets().any(|(_, sockets)| sockets.is_readable(context))
+        };
+        poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
+    /// Looks at the kernel's interfaces. One that cannot be used is an error only at the start;
+    /// later the others carry on without it.
+    pub fn refresh(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
+        let links = netlink::links().context("cannot list the interfaces")?;
+        for (interface, port) in self.0.iter_mut().zip((0..).map(Port)) {
+            let link = links.iter().find(|link| link.name == interface.name);
+            let unchanged = link == interface.link.as_ref();
+            if unchanged
+                && interface.state.as_ref().is_some_and(|(state, _)| *state != State::Failed)
+            {
+                continue;
+            }
+            if link.map(|link| link.index) != interface.link.as_ref().map(|link| link.index) {
+                router.attach(Instant::now(), port, None);
+            }
+            interface.link = link.cloned();
+            let state = match (interface.set_up(port, dataplane), link) {
+                (Err(error), _) if interface.state.is_none() => {
+                    return Err(error.context(format!("interface {}", interface.name)));
+                }
+                (Err(error), _) => (State::Failed, format!("{error:#}")),
+                (Ok(()), None) => {
+                    let hint =
+                        suggest(&interface.name, links.iter().map(|link| link.name.as_str()));
+                    (State::Missing, format!("there is no such interface yet{hint}"))
+                }
+                (Ok(()), Some(link)) => {
+                    let reason = dataplane
+                        .port(port)
+                        .map(|attached| attached.reason.as_str())
+                        .unwrap_or_default();
+                    let mute = if link.address.is_none() {
+                        "; without an IPv4 address it has no neighbours"
+                    } else {
+                        ""
+                    };
+                    (if link.running { State::Up } else { State::Down }, format!("{reason}{mute}"))
+                }
+            };
+            let address = interface.sockets.as_ref().map(|sockets| sockets.address.into());
+            let mac = link.and_then(|link| link.mac).filter(|_| state.0 == State::Up);
+            router.attach(Instant::now(), port, mac.map(|mac| Attachment { address, mac }));
+            interface.enter(state, dataplane.port(port).map(|attached| attached.path));
+        }
+        Ok(())
+    }
+
+    pub fn report(&self, dataplane: &Dataplane) -> Vec<control::Interface> {
+        let describe = |(interface, (port, _)): (&Interface, (Port, &str))| {
+            let attached = dataplane.port(port);
+            let direct = attached
+                .filter(|attached| attached.path != Path::Tc)
+                .map_or(u64::MAX, |attached| attached.told.direct);
+            let indirect = self.names().filter(|&(other, _)| {
+                other != port && direct & other.bit() == 0 && dataplane.port(other).is_some()
+            });
+            let (state, reason) =
+                interface.state.clone().unwrap_or((State::Missing, String::new()));
+            control::Interface {
+                name: interface.name.clone(),
+                state,
+                address: interface.link.as_ref().and_then(|link| link.address),
+                mtu: interface.link.as_ref().map(|link| link.mtu),
+                path: attached.map(|attached| attached.path),
+                reason,
+                by_tc_to: indirect.map(|(_, name)| name.into()).collect(),
+            }
+        };
+        self.0.iter().zip(self.names()).map(describe).collect()
+    }
+}
+
+impl Interface {
+    fn set_up(&mut self, port: Port, dataplane: &mut Dataplane) -> Result<()> {
+        let wanted = self.link.as_ref().and_then(|link| Some((link, link.address?)));
+        let have = self.sockets.as_ref().map(|sockets| (sockets.ifindex, *sockets.address.ip()));
+        if have != wanted.map(|(link, address)| (link.index, address)) {
+            self.sockets = None;
+            let opened = wanted.map(|(link, address)| Sockets::open(link, address)).transpose();
+            self.sockets = opened
+                .context("cannot open AFSP's UDP port; is another afspd using this interface?")?;
+        }
+        dataplane.set_port(port, self.wish, self.link.as_ref())
+    }
+
+    fn enter(&mut self, new: (State, String), path: Option<Path>) {
+        let Self { name, state, .. } = self;
+        match &new {
+            _ if state.as_ref() == Some(&new) => {}
+            (State::Up, reason) => {
+                info!("{name} is up, on the {} path: {reason}", path.unwrap_or_default())
+            }
+            (State::Down, _) => info!("{name} is down"),
+            (State::Missing | State::Failed, reason) => warn!("{name} is not in use: {reason}"),
+        }
+        *state = Some(new);
+    }
+}

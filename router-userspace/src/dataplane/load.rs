@@ -1,0 +1,180 @@
+//! Loading the embedded programs, and saying what to do when that fails.
+
+use std::{fs, io};
+
+use anyhow::{Context, Result, anyhow, bail};
+use aya::maps::{ArrayOfMaps, Map, MapData};
+use aya::programs::{SchedClassifier, Xdp};
+use aya::util::KernelVersion;
+use aya::{Ebpf, EbpfLoader};
+use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
+use router_common::MAX_PORTS;
+use router_common::index::Page;
+
+use super::mapped::{Mapped, Single};
+use crate::index::{Arena, OwnedPage};
+
+pub const XDP: &str = "afsp_xdp";
+pub const COPY: &str = "afsp_copy";
+pub const TC: &str = "afsp_tc";
+
+/// `bpf_loop` came in 5.17, and XDP programs that take jumbo frames in 5.18.
+const OLDEST_KERNEL: (u8, u8) = (5, 18);
+
+/// Loads the programs, with maps for `channels` channels. With `debug` they log each packet.
+pub fn load(channels: usize, debug: bool) -> Result<Ebpf> {
+    check_privilege(&fs::read_to_string("/proc/self/status").unwrap_or_default())?;
+    if let Ok(running) = KernelVersion::current() {
+        check_kernel(running)?;
+    }
+    // Each set of ports that packets go to holds a descriptor.
+    let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
+    let (_, most) = nix::sys::resource::getrlimit(files)?;
+    nix::sys::resource::setrlimit(files, most, most)?;
+
+    let (channels, level) =
+        (channels.max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
+    let mut ebpf = EbpfLoader::new()
+        .override_global(aya_log::LEVEL, &level, true)
+        .map_max_entries("CHANNELS", channels)
+        .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)
+        .load(aya::include_bytes_aligned!("programs.bpf.o"))
+        .map_err(|error| explain(error.into()))?;
+    for name in [XDP, COPY] {
+        program::<Xdp>(&mut ebpf, name)?.load().map_err(|error| explain(error.into()))?;
+    }
+    program::<SchedClassifier>(&mut ebpf, TC)?.load().map_err(|error| explain(error.into()))?;
+    Ok(ebpf)
+}
+
+fn check_privilege(status: &str) -> Result<()> {
+    const SYS_ADMIN: u32 = 21;
+    let effective = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    let has = |bit: u32| effective.is_none_or(|bits| bits >> bit & 1 != 0);
+    let needed = [
+        ("CAP_BPF", has(39) || has(SYS_ADMIN)),
+        ("CAP_PERFMON", has(38) || has(SYS_ADMIN)),
+        ("CAP_NET_ADMIN", has(12)),
+        ("CAP_NET_RAW", has(13)),
+    ];
+    let missing: Vec<_> = needed.iter().filter(|(_, held)| !held).map(|(name, _)| *name).collect();
+    if !missing.is_empty() {
+        bail!(
+            "afspd needs privilege to load eBPF programs: run it as root, or give it {}",
+            missing.join(", ")
+        );
+    }
+    Ok(())
+}
+
+fn check_kernel(running: KernelVersion) -> Result<()> {
+    let (major, minor) = OLDEST_KERNEL;
+    if running < KernelVersion::new(major, minor, 0) {
+        bail!(
+            "this is Linux {running}, and afspd needs {major}.{minor} or later: upgrade the kernel"
+        );
+    }
+    Ok(())
+}
+
+fn explain(error: anyhow::Error) -> anyhow::Error {
+    let cause = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<io::Error>())
+        .and_then(io::Error::raw_os_error);
+    let advice = match cause.map(nix::errno::Errno::from_raw) {
+        Some(nix::errno::Errno::EPERM) => {
+            "in a container, run it privileged, and not in a user namespace"
+        }
+        Some(nix::errno::Errno::ENOSYS) => "use a kernel built with CONFIG_BPF_SYSCALL",
+        Some(nix::errno::Errno::ENOMEM) => "raise its limit on memory",
+        _ => "try a newer kernel, and report this",
+    };
+    // A verifier's log has thousands of lines, and the reason in its last few.
+    let text = error.to_string();
+    let lines: Vec<_> = text.lines().collect();
+    anyhow!(
+        "the kernel refused afspd's eBPF programs; {advice}\n{}",
+        lines[lines.len().saturating_sub(TAIL)..].join("\n")
+    )
+}
+
+const TAIL: usize = 8;
+
+pub fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
+where
+    &'a mut P: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+{
+    Ok(ebpf
+        .program_mut(name)
+        .with_context(|| format!("the eBPF object has no program {name}"))?
+        .try_into()?)
+}
+
+pub fn map<M: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
+    let map = ebpf.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))?;
+    map.try_into().with_context(|| format!("the eBPF object's map {name} is of another type"))
+}
+
+pub fn mapped<T: bytemuck::Zeroable + Sync>(ebpf: &mut Ebpf, name: &str) -> Result<Mapped<T>> {
+    let Some(Map::Array(array)) = ebpf.take_map(name) else {
+        bail!("the eBPF object has no array {name}")
+    };
+    Mapped::new(&array).with_context(|| format!("cannot map {name} into memory"))
+}
+
+/// Makes a map with four-byte keys, to go inside another.
+pub fn inner_map(
+    name: &str,
+    kind: bpf_map_type,
+    value: usize,
+    entries: usize,
+    flags: u32,
+) -> io::Result<MapData> {
+    let shape = aya_obj::Map::new_from_params(kind as u32, 4, value as u32, entries as u32, flags);
+    MapData::create(shape, name, None).map_err(io::Error::other)
+}
+
+/// An arena whose pages the programs can read.
+pub fn arena(ebpf: &mut Ebpf) -> Result<Arena> {
+    let mut first = Some(mapped::<Page>(ebpf, "FIRST_PAGE")?);
+    let mut pages: ArrayOfMaps<MapData> = map(ebpf, "PAGES")?;
+    let mut another = move |number| {
+        let page = inner_map(
+            "afsp_page",
+            bpf_map_type::BPF_MAP_TYPE_ARRAY,
+            size_of::<Page>(),
+            1,
+            BPF_F_MMAPABLE,
+        )?;
+        pages.set(number, &page, 0).map_err(io::Error::other)?;
+        Mapped::new(&page)
+    };
+    Ok(Arena::new(Box::new(move |number| {
+        Ok(Box::new(Single(first.take().map_or_else(|| another(number), Ok)?)) as OwnedPage)
+    })))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_old_kernel_is_named_with_the_remedy() {
+        let error = check_kernel(KernelVersion::new(5, 15, 3)).unwrap_err().to_string();
+        assert_eq!(
+            error,
+            "this is Linux 5.15.3, and afspd needs 5.18 or later: upgrade the kernel"
+        );
+        assert!(check_kernel(KernelVersion::new(6, 1, 0)).is_ok());
+    }
+
+    #[test]
+    fn only_the_missing_capabilities_are_named() {
+        let error = check_privilege("CapEff:\t0000008000003000\n").unwrap_err().to_string();
+        assert!(error.ends_with("give it CAP_PERFMON"), "{error}");
+        assert!(check_privilege("CapEff:\t0000000000203000\n").is_ok());
+    }
+}

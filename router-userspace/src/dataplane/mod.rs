@@ -1,0 +1,190 @@
+//! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
+
+mod load;
+mod mapped;
+mod multicast;
+mod path;
+mod port_sets;
+mod ports;
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::{IpAddr, SocketAddrV4};
+use std::sync::Arc;
+use std::time::Duration;
+
+use afsp::Port;
+use afsp::router::{Forwarding, Update};
+use anyhow::Result;
+use aya::Ebpf;
+use aya::maps::{HashMap, MapData, PerCpuArray};
+use aya::programs::{SchedClassifier, Xdp};
+use interest::Space;
+use nix::time::{ClockId, clock_gettime};
+use router_common::counters::Counters;
+use router_common::maps::{Advertiser, Channel, Destination, Status, mac_word};
+
+use self::mapped::{Mapped, Plain};
+pub use self::path::Path;
+pub use self::ports::Attached;
+use self::ports::Ports;
+use crate::index::{Arena, Entrance, Index};
+use crate::netlink::Link;
+
+/// The loaded programs. They are detached when this is dropped.
+pub struct Dataplane {
+    ports: Ports,
+    ebpf: Ebpf,
+    status: Mapped<Status>,
+    channels: Arc<Mapped<Channel>>,
+    counters: PerCpuArray<MapData, Plain<Counters>>,
+    advertisers: HashMap<MapData, Plain<Advertiser>, u8>,
+    advertised: Vec<HashSet<Advertiser>>,
+}
+
+/// The filters of every channel. Changing them can take long, so this can go to another thread.
+pub struct Filters {
+    channels: Arc<Mapped<Channel>>,
+    arena: Arena,
+    indexes: Vec<Index>,
+}
+
+fn entrance(channel: &Channel) -> Entrance<'_> {
+    Entrance { roots: &channel.roots, interested: &channel.interested }
+}
+
+impl Filters {
+    /// Carries out an update.
+    pub fn apply(
+        &mut self,
+        Update { channel, added, removed, .. }: &Update,
+    ) -> std::io::Result<()> {
+        self.indexes[*channel].update(
+            &mut self.arena,
+            entrance(&self.channels[*channel]),
+            added,
+            removed,
+        )
+    }
+}
+
+/// The clock of the lease.
+pub fn now() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
+}
+
+impl Dataplane {
+    /// Loads the programs for some channels, and attaches them to nothing. With `debug` they log.
+    pub fn load(channels: &[(SocketAddrV4, Space)], debug: bool) -> Result<(Self, Filters)> {
+        let mut ebpf = load::load(channels.len(), debug)?;
+        let mut mapped = load::mapped::<Channel>(&mut ebpf, "CHANNELS")?;
+        let mut destinations: HashMap<_, _, u32> = load::map(&mut ebpf, "DESTINATIONS")?;
+        let (mut arena, mut indexes, mut last_at) =
+            (load::arena(&mut ebpf)?, Vec::new(), BTreeMap::new());
+        for ((address, space), (channel, number)) in channels.iter().zip(mapped.iter_mut().zip(0..))
+        {
+            channel.format = *space.format();
+            channel
+                .next
+                .set(last_at.insert(address.ip(), number).map_or(0, |other| u64::from(other) + 1));
+            indexes.push(Index::new(&mut arena, space, entrance(channel))?);
+            for port in [address.port().into(), 0] {
+                destinations.insert(
+                    Plain(Destination { address: address.ip().octets(), port }),
+                    number,
+                    0,
+                )?;
+            }
+        }
+        let mapped = Arc::new(mapped);
+        let dataplane = Self {
+            ports: Ports::new(&mut ebpf)?,
+            status: load::mapped(&mut ebpf, "STATUS")?,
+            channels: mapped.clone(),
+            counters: load::map(&mut ebpf, "COUNTERS")?,
+            advertisers: load::map(&mut ebpf, "ADVERTISERS")?,
+            advertised: vec![HashSet::new(); channels.len()],
+            ebpf,
+        };
+        Ok((dataplane, Filters { channels: mapped, arena, indexes }))
+    }
+
+    /// What the programs log, to be passed on to the `log` crate.
+    pub fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn aya_log::Log>> {
+        Ok(aya_log::EbpfLogger::init(&mut self.ebpf)?)
+    }
+
+    /// The two programs, for running them on packets that came from no interface.
+    pub fn programs(&self) -> Option<(&Xdp, &SchedClassifier)> {
+        Some((
+            self.ebpf.program(load::XDP)?.try_into().ok()?,
+            self.ebpf.program(load::TC)?.try_into().ok()?,
+        ))
+    }
+
+    /// Makes `link` the interface of a port, or with `None` leaves the port without one.
+    pub fn set_port(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
+        self.ports.set(&mut self.ebpf, port, wish, link)
+    }
+
+    /// A port that has its programs.
+    pub fn port(&self, port: Port) -> Option<&Attached> {
+        self.ports.get(port)
+    }
+
+    /// Lets the programs forward until that time of [`now`].
+    pub fn lease(&self, until: Duration) {
+        self.status[0].lease.set(until.as_nanos() as u64);
+    }
+
+    /// Sets where a channel's packets may go.
+    pub fn set_forwarding(&mut self, number: usize, forwarding: &Forwarding) {
+        let channel = &self.channels[number];
+        channel.active.set(forwarding.active);
+        for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
+            let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);
+            arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to));
+            arrival.router.set(shortcut.map_or(0, |shortcut| mac_word(shortcut.mac)));
+        }
+        // Nothing is watched while filters change, so what is known then can stay for later.
+        if forwarding.watched != 0 {
+            let advertiser = |&(port, address): &(Port, IpAddr)| match address {
+                IpAddr::V4(address) => Some(Advertiser {
+                    address: address.octets(),
+                    channel: number as u16,
+                    port: port.0.into(),
+                }),
+                IpAddr::V6(_) => None,
+            };
+            let (old, new) = (
+                &self.advertised[number],
+                forwarding.advertisers.iter().filter_map(advertiser).collect(),
+            );
+            // One that does not fit counts as a stranger, which costs a search and nothing else.
+            old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&Plain(gone))));
+            new.difference(old).for_each(|&come| drop(self.advertisers.insert(Plain(come), 1, 0)));
+            self.advertised[number] = new;
+        }
+        channel.watched.set(forwarding.watched);
+    }
+
+    /// The channels and ports on which a sender that has not advertised was seen since last asked.
+    pub fn take_strangers(&self) -> Vec<(usize, Port)> {
+        let watched = self.channels.iter().zip(0..).flat_map(|(channel, number)| {
+            Port::each(channel.watched.get())
+                .map(move |port| (number, port, &channel.arrivals[usize::from(port.0)].stranger))
+        });
+        let seen = watched.filter(|(.., flag)| flag.get() != 0).inspect(|(.., flag)| flag.set(0));
+        seen.map(|(number, port, _)| (number, port)).collect()
+    }
+
+    /// The counters of a channel on a port, summed over the CPUs.
+    pub fn counters(&self, channel: usize, port: Port) -> Result<Counters> {
+        let mut sum = Counters::default();
+        for Plain(counters) in
+            self.counters.get(&Counters::key(channel as u32, port.0.into()), 0)?.iter()
+        {
+            sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);
+        }
+        Ok(sum)
+    }
+}

@@ -1,0 +1,63 @@
+//! Choosing between native XDP, generic XDP and TC, by what is correct on an interface.
+//!
+//! XDP loses a packet silently if the interface that it redirects to cannot take it, so the
+//! choice has two halves: where XDP runs, and which ports it may send to from there. TC is always
+//! attached, and takes the rest.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::netlink::Link;
+
+/// Where packets that arrive on an interface are forwarded.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Path {
+    /// Let the daemon choose.
+    #[default]
+    Auto,
+    /// XDP in the driver.
+    Native,
+    /// XDP after the driver.
+    Generic,
+    /// The traffic control hook.
+    Tc,
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Auto => "auto",
+            Self::Native => "native",
+            Self::Generic => "generic",
+            Self::Tc => "tc",
+        })
+    }
+}
+
+/// The path for an interface, and why.
+pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
+    match wish {
+        Path::Auto if link.has_xdp_program => (Path::Tc, "another XDP program is attached"),
+        Path::Auto if link.is_veth => {
+            (Path::Generic, "on veth, native XDP would lose what senders leave to offloads")
+        }
+        Path::Auto if link.xdp_redirects => (Path::Native, "the driver supports XDP"),
+        Path::Auto => (Path::Tc, "the driver does not report support for XDP"),
+        chosen => (chosen, "set in the config"),
+    }
+}
+
+/// Whether XDP on `path` may redirect to `target`, and whether it may even if the sender has left
+/// the checksum to hardware.
+pub fn reaches(path: Path, target: &Link) -> (bool, bool) {
+    // XDP goes round the queueing discipline, and someone who has set one up wants it obeyed.
+    let unshaped =
+        ["noqueue", "noop", "mq", "pfifo_fast", "fq_codel", "fq"].contains(&target.qdisc.as_str());
+    match path {
+        Path::Native => (unshaped && target.xdp_transmits, false),
+        Path::Generic => (unshaped, unshaped && target.is_veth),
+        Path::Auto | Path::Tc => (false, false),
+    }
+}

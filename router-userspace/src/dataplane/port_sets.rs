@@ -1,0 +1,113 @@
+//! A devmap for each set of ports that XDP has copied a packet to.
+//!
+//! Until a set has one, TC forwards its packets, so they are only slower.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::os::fd::AsFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::thread;
+
+use afsp::Port;
+use anyhow::Result;
+use aya::Ebpf;
+use aya::maps::{DevMap, HashOfMaps, Map, MapData, RingBuf};
+use aya::programs::{ProgramFd, Xdp};
+use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
+use nix::poll::{PollFd, PollFlags, poll};
+use router_common::MAX_PORTS;
+use router_common::maps::MAX_PORT_SETS;
+
+use super::load::{self, COPY};
+
+type Outer = HashOfMaps<MapData, u64, DevMap<MapData>>;
+
+pub struct PortSets(Arc<Mutex<Sets>>);
+
+struct Sets {
+    devmaps: BTreeMap<u64, DevMap<MapData>>,
+    ifindexes: BTreeMap<Port, u32>,
+    copy: ProgramFd,
+}
+
+fn lock(sets: &Mutex<Sets>) -> MutexGuard<'_, Sets> {
+    sets.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl PortSets {
+    /// Starts the thread that makes devmaps. Each takes it a grace period of the kernel's RCU.
+    pub fn start(ebpf: &mut Ebpf) -> Result<Self> {
+        let copy = load::program::<Xdp>(ebpf, COPY)?.fd()?.try_clone()?;
+        let sets = Arc::new(Mutex::new(Sets {
+            devmaps: BTreeMap::new(),
+            ifindexes: BTreeMap::new(),
+            copy,
+        }));
+        let (requests, outer, weak) = (
+            load::map(ebpf, "MISSING_SETS")?,
+            load::map(ebpf, "PORT_SETS")?,
+            Arc::downgrade(&sets),
+        );
+        thread::Builder::new()
+            .name("port-sets".into())
+            .spawn(move || serve(&weak, requests, outer))?;
+        Ok(Self(sets))
+    }
+
+    /// Says which interface a port is. The kernel itself forgets one that is deleted.
+    pub fn set_interface(&self, port: Port, ifindex: u32) -> Result<()> {
+        let Sets { devmaps, ifindexes, copy } = &mut *lock(&self.0);
+        if ifindexes.insert(port, ifindex) != Some(ifindex) {
+            for (_, devmap) in devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0) {
+                devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Outer) {
+    let mut by_age = VecDeque::new();
+    while let Some(sets) = sets.upgrade() {
+        let request =
+            requests.next().and_then(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok());
+        let Some(set) = request else {
+            drop(sets);
+            // The time-out lets the thread see that the data plane is gone.
+            let _ = poll(&mut [PollFd::new(requests.as_fd(), PollFlags::POLLIN)], 500u16);
+            continue;
+        };
+        if by_age.contains(&set) {
+            continue;
+        }
+        if let Some(oldest) = (by_age.len() == MAX_PORT_SETS).then(|| by_age.pop_front()).flatten()
+        {
+            let _ = outer.remove(&oldest);
+            lock(&sets).devmaps.remove(&oldest);
+        }
+        by_age.push_back(set);
+        if let Err(error) = add(&sets, &mut outer, set) {
+            tracing::warn!("packets to the ports {set:#x} take the slower path: {error:#}");
+        }
+    }
+}
+
+fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
+    let data = load::inner_map(
+        "afsp_ports",
+        bpf_map_type::BPF_MAP_TYPE_DEVMAP,
+        size_of::<bpf_devmap_val>(),
+        MAX_PORTS,
+        0,
+    )?;
+    let twin = MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?;
+    let mut devmap = DevMap::try_from(Map::DevMap(data))?;
+    {
+        let mut sets = lock(sets);
+        for (port, &ifindex) in sets.ifindexes.iter().filter(|(port, _)| set & port.bit() != 0) {
+            devmap.set(port.0.into(), ifindex, Some(&sets.copy), 0)?;
+        }
+        sets.devmaps.insert(set, devmap);
+    }
+    // This is the slow call, so it is made without the lock.
+    Ok(outer.insert(set, &DevMap::try_from(Map::DevMap(twin))?, 0)?)
+}

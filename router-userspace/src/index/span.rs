@@ -1,0 +1,93 @@
+//! Boxes as a node sees them: a range of buckets on each of its axes.
+
+use std::ops::RangeInclusive;
+
+use interest::Bound;
+use router_common::MAX_DIMENSIONS;
+use router_common::index::{Axis, FANOUT, MAX_AXES};
+
+const LAST: u8 = FANOUT as u8 - 1;
+const LANES: usize = 8;
+
+/// For each axis the first bucket, then for each the distance of the last from the end. Held so,
+/// the hull of two spans is their minimum: one vector instruction.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Span([u8; 2 * LANES]);
+
+impl Span {
+    /// It has no buckets, and leaves a hull as it is.
+    pub const NONE: Self = Self([LAST; 2 * LANES]);
+
+    pub fn of(axes: &[Axis], bounds: impl Iterator<Item = Bound>) -> Self {
+        let mut span = Self([0; 2 * LANES]);
+        for bound in bounds {
+            if let Some(n) =
+                axes.iter().position(|axis| axis.dimension() == usize::from(bound.dimension))
+            {
+                span.0[n] = axes[n].bucket(bound.low) as u8;
+                span.0[LANES + n] = LAST - axes[n].bucket(bound.high) as u8;
+            }
+        }
+        span
+    }
+
+    pub fn hull(self, other: Self) -> Self {
+        Self(std::array::from_fn(|n| self.0[n].min(other.0[n])))
+    }
+
+    pub fn buckets(self, axis: usize) -> RangeInclusive<usize> {
+        self.0[axis].into()..=(LAST - self.0[LANES + axis]).into()
+    }
+
+    /// At least 1.
+    pub fn width(self, axis: usize) -> u8 {
+        (LAST - self.0[LANES + axis]).saturating_sub(self.0[axis]) + 1
+    }
+
+    /// Twice the middle bucket.
+    pub fn centre(self, axis: usize) -> usize {
+        usize::from(self.0[axis] + (LAST - self.0[LANES + axis]))
+    }
+
+    /// In proportion to the chance that a search has to look inside.
+    pub fn volume(self, axes: usize) -> u64 {
+        (0..axes).map(|axis| u64::from(self.width(axis))).product()
+    }
+}
+
+/// The axes that best tell some boxes apart. `mantissas` is as for [`Axis::fit`].
+pub fn fit_axes<B: Iterator<Item = Bound>>(
+    boxes: impl Iterator<Item = B> + Clone,
+    mantissas: &[u32],
+) -> Vec<Axis> {
+    let mut sides: [Vec<u64>; MAX_DIMENSIONS] = Default::default();
+    for bound in boxes.clone().flatten() {
+        let bounded =
+            [bound.low, bound.high].into_iter().filter(|side| ![0, u64::MAX].contains(side));
+        sides[usize::from(bound.dimension)].extend(bounded);
+    }
+    let used = sides.iter_mut().enumerate().filter(|(_, sides)| !sides.is_empty());
+    let mut axes: Vec<_> =
+        used.map(|(dimension, sides)| fit_axis(dimension, sides, mantissas[dimension])).collect();
+    if axes.len() > MAX_AXES {
+        let blur = |axis: &Axis| {
+            boxes.clone().map(|bounds| u64::from(Span::of(&[*axis], bounds).width(0))).sum::<u64>()
+        };
+        axes.sort_by_cached_key(blur);
+        axes.truncate(MAX_AXES);
+    }
+    axes
+}
+
+fn fit_axis(dimension: usize, sides: &mut [u64], mantissa: u32) -> Axis {
+    let (least, most) =
+        sides.iter().fold((u64::MAX, 0), |(least, most), &side| (least.min(side), most.max(side)));
+    let whole = Axis::fit(dimension, least, most, mantissa);
+    let tenth = sides.len() / 10;
+    let [low, high] =
+        [tenth, sides.len() - 1 - tenth].map(|rank| *sides.select_nth_unstable(rank).1);
+    // A few far outliers must not squeeze the rest into a handful of buckets.
+    let squeezed =
+        most - least >= FANOUT as u64 && whole.bucket(high) - whole.bucket(low) < FANOUT / 8;
+    if squeezed { Axis::fit(dimension, low, high, mantissa) } else { whole }
+}

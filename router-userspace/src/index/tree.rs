@@ -1,0 +1,172 @@
+//! Changing a channel's trees while the kernel searches them.
+//!
+//! An entry is added by widening the spans on its path and then setting one bit. Anything larger
+//! is built aside and swapped in with one store.
+
+use std::io;
+
+use router_common::Word;
+use router_common::index::FANOUT;
+use slab::Slab;
+
+use super::arena::Arena;
+use super::entries::{self, Entries, Entry, EntryId};
+use super::node::{Node, NodeId, Place};
+use super::span::Span;
+
+/// A full branch this small is rebuilt when one of its leaves overflows. Below a larger one the
+/// leaf becomes a branch.
+const CHEAP_REBUILD: usize = FANOUT * FANOUT;
+
+/// All that it takes to change one tree.
+pub struct Forest<'a> {
+    pub arena: &'a mut Arena,
+    pub nodes: &'a mut Slab<Node>,
+    pub entries: &'a mut Entries,
+    pub mantissas: &'a [u32],
+    pub generation: &'a Word,
+    pub root: &'a mut Option<NodeId>,
+    /// Shows the kernel a new slot for the root.
+    pub publish: &'a dyn Fn(&Arena, &Node),
+}
+
+/// Makes searches that are under way start over.
+pub fn interrupt(generation: &Word) {
+    generation.set(generation.get() + 1);
+    // What is written next must not be seen before this is.
+    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+}
+
+impl Forest<'_> {
+    pub(super) fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id as usize]
+    }
+
+    pub(super) fn node_mut(&mut self, id: NodeId) -> &mut Node {
+        &mut self.nodes[id as usize]
+    }
+
+    pub fn insert(&mut self, entry: EntryId) -> io::Result<()> {
+        let Some(mut id) = *self.root else {
+            let root = self.build(&[entry])?;
+            self.point_at(root);
+            return Ok(());
+        };
+        let slot = self.entries[entry].slot;
+        loop {
+            if self.node_mut(id).count(true) {
+                return self.rebuild(id, Some(entry));
+            }
+            if self.node(id).ports & slot.port() == 0 {
+                self.node_mut(id).ports |= slot.port();
+                self.point_at(id);
+            }
+            let span = self.span(&self.node(id).axes, entry);
+            let node = &mut self.nodes[id as usize];
+            if !node.is_leaf() {
+                id = node.make_room(self.arena, span);
+            } else if node.is_full() {
+                return self.overflow(id, entry);
+            } else {
+                self.entries[entry].place =
+                    Place { node: id, index: node.attach(self.arena, entry, slot, span) };
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn remove(&mut self, entry: &Entry) -> io::Result<()> {
+        let Place { node: leaf, index } = entry.place;
+        let span = Span::of(&self.node(leaf).axes, entries::bounds(self.arena, entry.slot));
+        self.nodes[leaf as usize].detach(self.arena, index, Some(span));
+
+        let (mut next, mut worn) = (Some(leaf), None);
+        while let Some(id) = next {
+            let node = self.node_mut(id);
+            if node.count(false) || node.size == 0 {
+                worn = Some(id);
+            }
+            next = node.parent.map(|place| place.node);
+        }
+        worn.map_or(Ok(()), |id| self.rebuild(id, None))
+    }
+
+    /// Adds an entry to a leaf that is full.
+    fn overflow(&mut self, leaf: NodeId, entry: EntryId) -> io::Result<()> {
+        let Some(place) = self.node(leaf).parent else { return self.rebuild(leaf, Some(entry)) };
+        let parent = self.node(place.node);
+        if parent.is_full() {
+            return self.rebuild(
+                if parent.size <= CHEAP_REBUILD { place.node } else { leaf },
+                Some(entry),
+            );
+        }
+        let ids = self.dismantle(leaf, Some(entry));
+        let (axes, mut items) = self.survey(&ids);
+        let groups = self.divide(&mut items, axes.len(), FANOUT * 3 / 4, 3);
+        let stays = groups.into_iter().max_by_key(|group| group.len()).unwrap_or_default();
+        let kept: Vec<_> = items.drain(stays).map(|item| item.id).collect();
+        let moved: Vec<_> = items.iter().map(|item| item.id).collect();
+
+        let sibling = self.build(&moved)?;
+        self.adopt(place.node, sibling, self.hull_in(place.node, &moved));
+        // A search that has missed the sibling must not find the old leaf gone.
+        interrupt(self.generation);
+        self.replace(Some(place), &kept)
+    }
+
+    fn rebuild(&mut self, id: NodeId, extra: Option<EntryId>) -> io::Result<()> {
+        let place = self.node(id).parent;
+        let ids = self.dismantle(id, extra);
+        match place {
+            _ if !ids.is_empty() => return self.replace(place, &ids),
+            Some(Place { node, index }) => {
+                self.nodes[node as usize].detach(self.arena, index, None)
+            }
+            None => *self.root = None,
+        }
+        Ok(())
+    }
+
+    /// Retires a subtree, and gives its entries. The kernel can go on searching it for now.
+    fn dismantle(&mut self, id: NodeId, extra: Option<EntryId>) -> Vec<EntryId> {
+        let (mut ids, mut nodes) = (Vec::with_capacity(self.node(id).size), vec![id]);
+        while let Some(id) = nodes.pop() {
+            let node = self.nodes.remove(id as usize);
+            if node.is_leaf() { &mut ids } else { &mut nodes }.extend(node.children());
+            node.retire(self.arena);
+        }
+        ids.extend(extra);
+        ids
+    }
+
+    /// Puts a new subtree of `ids` at `place`, or at the root.
+    fn replace(&mut self, place: Option<Place>, ids: &[EntryId]) -> io::Result<()> {
+        let new = self.build(ids)?;
+        self.node_mut(new).parent = place;
+        self.point_at(new);
+        if let Some(Place { node, index }) = place {
+            let span = self.hull_in(node, ids);
+            self.nodes[node as usize].set_span(self.arena, index, span);
+        }
+        Ok(())
+    }
+
+    /// Writes a node's slot where its parent has it.
+    fn point_at(&mut self, id: NodeId) {
+        let slot = self.node(id).slot();
+        match self.node(id).parent {
+            Some(Place { node, index }) => {
+                self.nodes[node as usize].set_child(self.arena, index, id, slot)
+            }
+            None => {
+                *self.root = Some(id);
+                (self.publish)(self.arena, self.node(id));
+            }
+        }
+    }
+
+    fn hull_in(&self, node: NodeId, ids: &[EntryId]) -> Span {
+        ids.iter().fold(Span::NONE, |hull, &id| hull.hull(self.span(&self.node(node).axes, id)))
+    }
+}

@@ -1,0 +1,34 @@
+//! The two programs, afspd and afspctl. This library exists for them and their tests alone, and
+//! is no stable interface.
+
+mod captures;
+mod config;
+mod control;
+pub mod ctl;
+pub mod daemon;
+pub mod dataplane;
+pub mod index;
+pub mod netlink;
+
+use std::io;
+use std::process::ExitCode;
+
+/// Runs a program to its end, and reports an error as one message.
+pub fn main(name: &str, program: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(program)) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading has seen enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("{name}: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! What the kernel says of its interfaces.
+
+use std::collections::BTreeMap;
+use std::ffi::CStr;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use anyhow::Result;
+use netlink_bindings::netdev::{self, XdpAct};
+use netlink_bindings::{rt_addr, rt_link};
+use netlink_socket2::NetlinkSocket;
+use nix::libc;
+use nix::sys::socket::{
+    self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
+};
+use tokio::io::unix::AsyncFd;
+
+/// An interface.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Link {
+    /// Its name.
+    pub name: String,
+    /// The kernel's number for it.
+    pub index: u32,
+    /// Whether it is up and has a carrier.
+    pub running: bool,
+    /// The largest IP packet that it carries.
+    pub mtu: u32,
+    /// Its address, if it is an Ethernet.
+    pub mac: Option<[u8; 6]>,
+    /// Its first IPv4 address.
+    pub address: Option<Ipv4Addr>,
+    /// The kind of its root queueing discipline.
+    pub qdisc: String,
+    /// Whether it is one end of a virtual cable.
+    pub is_veth: bool,
+    /// Whether anyone has attached an XDP program.
+    pub has_xdp_program: bool,
+    /// Whether its driver runs XDP programs that redirect.
+    pub xdp_redirects: bool,
+    /// Whether its driver takes redirected frames at present.
+    pub xdp_transmits: bool,
+}
+
+/// Every interface in this network namespace.
+pub fn links() -> Result<Vec<Link>> {
+    let (mut socket, mut links) = (NetlinkSocket::new(), BTreeMap::new());
+    let text = |text: &CStr| text.to_string_lossy().into_owned();
+
+    let request = rt_link::Request::new().op_getlink_dump(&rt_link::Ifinfomsg::new());
+    let mut replies = socket.request(&request)?;
+    while let Some((header, attributes)) = replies.recv().transpose()? {
+        let running = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
+        let mac = attributes.get_address().ok().filter(|_| header.ifi_type == libc::ARPHRD_ETHER);
+        let link = Link {
+            name: text(attributes.get_ifname()?),
+            index: header.ifi_index.cast_unsigned(),
+            running: header.ifi_flags & running == running,
+            mtu: attributes.get_mtu()?,
+            mac: mac.and_then(|mac| mac.try_into().ok()),
+            qdisc: attributes.get_qdisc().map_or("noop".into(), text),
+            is_veth: attributes
+                .get_linkinfo()
+                .and_then(|info| info.get_kind())
+                .is_ok_and(|kind| kind == c"veth"),
+            has_xdp_program: attributes
+                .get_xdp()
+                .and_then(|xdp| xdp.get_attached())
+                .is_ok_and(|mode| mode != 0),
+            ..Link::default()
+        };
+        links.insert(link.index, link);
+    }
+
+    let header = rt_addr::Ifaddrmsg { ifa_family: libc::AF_INET as u8, ..Default::default() };
+    let request = rt_addr::Request::new().op_getaddr_dump(&header);
+    let mut replies = socket.request(&request)?;
+    while let Some((header, attributes)) = replies.recv().transpose()? {
+        if let (Some(link), Ok(IpAddr::V4(address))) =
+            (links.get_mut(&header.ifa_index), attributes.get_local())
+        {
+            link.address.get_or_insert(address);
+        }
+    }
+
+    // Kernels before 6.3 cannot say, and then no driver is taken to support XDP.
+    let request = netdev::Request::new().op_dev_get_dump();
+    if let Ok(mut replies) = socket.request(&request) {
+        while let Some(Ok(attributes)) = replies.recv() {
+            if let Some(link) = links.get_mut(&attributes.get_ifindex()?) {
+                let features = attributes.get_xdp_features()?;
+                link.xdp_redirects = features & XdpAct::Redirect as u64 != 0;
+                link.xdp_transmits = features & XdpAct::NdoXmit as u64 != 0;
+            }
+        }
+    }
+    Ok(links.into_values().collect())
+}
+
+/// Tells when [`links`] may have a new answer.
+pub struct Watcher(AsyncFd<OwnedFd>);
+
+impl Watcher {
+    /// Starts to listen.
+    pub fn new() -> io::Result<Self> {
+        let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+        let socket = socket::socket(
+            AddressFamily::Netlink,
+            SockType::Raw,
+            flags,
+            SockProtocol::NetlinkRoute,
+        )?;
+        socket::bind(
+            socket.as_raw_fd(),
+            &NetlinkAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR) as u32),
+        )?;
+        AsyncFd::new(socket).map(Self)
+    }
+
+    /// Waits for a change. The notices are not read, so losing some does no harm.
+    pub async fn changed(&self) {
+        let Ok(mut ready) = self.0.readable().await else { return std::future::pending().await };
+        while socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::empty())
+            != Err(nix::errno::Errno::EAGAIN)
+        {}
+        ready.clear_ready();
+    }
+}
