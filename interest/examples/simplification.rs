@@ -61,7 +61,8 @@ fn against_optimum(dis: &Space) {
             .collect();
         excess.sort_by(f64::total_cmp);
         println!(
-            "  {axes} axes, sides up to {longest}, {forces} forces: mean {:.2}%, 95th percentile {:.1}%, worst {:.1}%",
+            "  {axes} axes, sides up to {longest}, {forces} forces: \
+             mean {:.2}%, 95th percentile {:.1}%, worst {:.1}%",
             excess.iter().sum::<f64>() / SETS as f64,
             excess[SETS * 95 / 100],
             excess[SETS - 1],
@@ -100,7 +101,8 @@ fn traffic_saved(dis: &Space) {
             let [wanted, volume, traffic] =
                 passed.map(|count| 100.0 * count as f64 / (WORLDS as usize * PACKETS) as f64);
             println!(
-                "  boxes {place}, to {to}: wanted {wanted:.1}%, by volume {volume:.1}%, by traffic {traffic:.1}%; saves {:.0}% of the unwanted",
+                "  boxes {place}, to {to}: wanted {wanted:.1}%, by volume {volume:.1}%, \
+                 by traffic {traffic:.1}%; saves {:.0}% of the unwanted",
                 100.0 * (volume - traffic) / (volume - wanted),
             );
         }
@@ -142,7 +144,8 @@ fn moving_boxes(dis: &Space) {
         });
         let fresh = simplify(dis, centres.iter().map(around), budget(to), &Cost::Volume);
         println!(
-            "  {count} to {to}, {}: {:.2} changes a move, at most {most}; {:.0?} a move; {:.2} times the volume of a fresh result",
+            "  {count} to {to}, {}: {:.2} changes a move, at most {most}; \
+             {:.0?} a move; {:.2} times the volume of a fresh result",
             if jumps { "jumps" } else { "steps" },
             total as f64 / MOVES as f64,
             time / MOVES as u32,
@@ -152,7 +155,7 @@ fn moving_boxes(dis: &Space) {
 }
 
 fn timings(dis: &Space) {
-    println!("CPU time to 1,000 boxes");
+    println!("CPU time to 1,000 boxes, median of 5 runs");
     let rng = &mut Rng::seed_from_u64(4);
     let towns = Towns::new(rng);
     let packets = (0..Sample::MAX_RECORDS).map(|_| entity_state(towns.place(rng)));
@@ -163,10 +166,16 @@ fn timings(dis: &Space) {
         {
             let boxes: Vec<_> =
                 (0..count).map(|_| world::random_box(rng, 3, 0.01, forces)).collect();
-            let (result, time) = cpu_time(|| simplify(dis, boxes, budget(1000), cost));
+            let mut runs = [(); 5].map(|()| {
+                let boxes = boxes.clone();
+                cpu_time(|| simplify(dis, boxes, budget(1000), cost))
+            });
+            runs.sort_by_key(|run| run.1);
+            let (result, time) = &runs[2];
             let volumes = result.iter().map(|hull: &Hyperbox| Region::of(hull).volume());
             println!(
-                "  from {count}, 3 axes, {forces} forces, by {name}: {time:.2?}; volumes sum to {:.2} of the world's",
+                "  from {count}, 3 axes, {forces} forces, by {name}: {time:.2?}; \
+                 volumes sum to {:.2} of the world's",
                 volumes.sum::<f64>() / SIDE.powi(3) / forces.max(1) as f64,
             );
         }

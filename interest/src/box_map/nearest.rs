@@ -6,13 +6,18 @@ use std::collections::BinaryHeap;
 use super::{Below, BoxMap, Node};
 use crate::{Bound, Hyperbox};
 
+/// The most nodes and keys that a search looks at once it has found keys. Boxes that leave
+/// dimensions free can all be equally near, and would otherwise make it a scan.
+const PATIENCE: usize = 256;
+
 enum Lead<'a, V> {
     Node(&'a Node<V>),
     Key(&'a Hyperbox),
 }
 
 impl<V> BoxMap<V> {
-    /// The keys, nearest first. No box may be further by `distance` than one inside it.
+    /// Some keys, nearest first, and at least two if there are. No box may be further by
+    /// `distance` than one inside it.
     pub(crate) fn nearest<D: Ord + Default>(
         &self,
         distance: impl Fn(&[Bound]) -> D,
@@ -20,10 +25,12 @@ impl<V> BoxMap<V> {
         // Of equally near leads the latest goes first, so that ties lead down and not across.
         let mut leads = vec![Lead::Node(&self.0)];
         let mut queue = BinaryHeap::from([(Reverse(D::default()), 0)]);
+        let mut keys = 0;
         std::iter::from_fn(move || {
             loop {
                 let node = match leads[queue.pop()?.1] {
                     Lead::Key(key) => return Some(key),
+                    Lead::Node(_) if keys > 1 && leads.len() > PATIENCE => continue,
                     Lead::Node(node) => node,
                 };
                 let mut follow = |bounds: &[Bound], lead| {
@@ -32,6 +39,7 @@ impl<V> BoxMap<V> {
                 };
                 match &node.below {
                     Below::Leaf(items) => {
+                        keys += items.len();
                         items.iter().for_each(|(key, _)| follow(key.bounds(), Lead::Key(key)));
                     }
                     Below::Branch(_, halves) => {

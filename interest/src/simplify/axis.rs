@@ -7,8 +7,8 @@
 use super::shape::{Span, max};
 use crate::{Bound, Scalar};
 
-/// An unbounded side reaches this many times the spread of the bounded ones beyond them.
-const REACH: f64 = 4.0;
+/// An unbounded side reaches past the bounded ones by at least this many times their spread.
+const REACH: f64 = 3.0;
 /// Sides further apart than this many grains count as unbounded, so that volumes stay finite.
 const HORIZON: f64 = 1e19;
 /// The records that lack the dimension, in grains. They give an empty bound its length.
@@ -75,8 +75,14 @@ impl Axis {
         if !self.seen.contains(Span::point(side)) {
             self.seen = self.seen.hull(Span::point(side));
             let Span { low, high } = self.seen;
-            let margin = REACH * (high - low + self.grain);
-            self.frame = Span { low: low - margin, high: high + margin }.intersection(self.horizon);
+            let around = |spreads: f64| {
+                let margin = spreads * (high - low + self.grain);
+                Span { low: low - margin, high: high + margin }.intersection(self.horizon)
+            };
+            // In leaps, because each one puts the costs worked out so far out of date.
+            if !self.frame.contains(around(REACH)) {
+                self.frame = around(2.0 * REACH);
+            }
         }
     }
 
@@ -87,7 +93,11 @@ impl Axis {
 
     /// Always positive and finite.
     pub fn length(&self, span: Span) -> f64 {
-        let Span { low, high } = self.clip(span);
+        self.clipped_length(self.clip(span))
+    }
+
+    /// The same for a span that is clipped already.
+    pub fn clipped_length(&self, Span { low, high }: Span) -> f64 {
         (max(high - low + self.grain, 0.0) + ABSENT * self.grain) * self.scale
     }
 

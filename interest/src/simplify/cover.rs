@@ -14,11 +14,13 @@ use crate::{BoxMap, Hyperbox};
 const CANDIDATES: usize = 12;
 /// The cheapest partners, with which a border may be redrawn.
 const BORDERS: usize = 3;
+/// How many stale notes an optional merge works through before it gives up.
+const TRIES: usize = 8;
 /// Once boxes are in use, a step must gain this many times what it costs, or they would flutter.
 const HYSTERESIS: f64 = 1.2;
 
 // Work is counted in boxes handled. Optional steps are taken only while there is credit, and each
-// change earns a constant, which is what bounds the amortised time.
+// change earns a constant, which is what bounds the amortised time. Only so much can be saved up.
 const EARNED: isize = 48;
 const SAVED: isize = 1 << 14;
 
@@ -69,7 +71,7 @@ impl Cover {
     pub fn settle(&mut self) {
         self.price_merges(usize::MAX);
         while self.clusters.len() > self.budget
-            && let Some(merge) = self.cheapest_merge(None)
+            && let Some(merge) = self.cheapest_merge(None, usize::MAX)
         {
             self.merge(merge);
         }
@@ -83,23 +85,26 @@ impl Cover {
         }
     }
 
+    /// Fits the measure to `boxes`, and works out every cost anew.
     pub fn refit(&mut self, boxes: &[Hyperbox]) {
         self.measure.refit(boxes);
         self.clusters.forget();
         self.price_merges(usize::MAX);
     }
 
+    /// Makes each box its own hull.
     pub fn scatter(&mut self) {
         self.clusters.scatter();
+        self.credit = SAVED;
     }
 
     pub fn remove(&mut self, key: &Hyperbox) {
-        self.earn();
+        self.credit += EARNED;
         self.clusters.leave(key);
     }
 
     pub fn insert(&mut self, key: Hyperbox) {
-        self.earn();
+        self.credit += EARNED;
         self.measure.admit(&key);
         match self.clusters.around(&key).or_else(|| self.host_or_room(&key)) {
             Some(hull) => self.clusters.join(&hull, key),
@@ -126,6 +131,7 @@ impl Cover {
     /// Takes up to `steps` steps, each of which changes at most six hulls.
     pub fn maintain(&mut self, steps: usize) {
         self.improve(steps, HYSTERESIS);
+        self.credit = self.credit.min(SAVED);
     }
 
     fn improve(&mut self, mut steps: usize, factor: f64) {
@@ -193,19 +199,20 @@ impl Cover {
         except: Option<&Hyperbox>,
     ) -> Option<Merge> {
         let noted = self.clusters.rankings().merges.first()?.0;
-        let merge = gain.exceeds(noted, factor).then(|| self.cheapest_merge(except))??;
+        let merge = gain.exceeds(noted, factor).then(|| self.cheapest_merge(except, TRIES))??;
         gain.exceeds(merge.cost, factor).then_some(merge)
     }
 
-    /// Notes are checked only here, when they come to the top.
-    fn cheapest_merge(&mut self, except: Option<&Hyperbox>) -> Option<Merge> {
-        loop {
+    /// Notes are checked only here, when they come to the top, and only `tries` of them.
+    fn cheapest_merge(&mut self, except: Option<&Hyperbox>, tries: usize) -> Option<Merge> {
+        for _ in 0..tries {
             let mut merges = self.clusters.rankings().merges.iter();
             let (noted, hull) = merges.find(|(_, hull)| Some(hull) != except)?.clone();
             if let Some(merge) = self.price_merge(&hull, except).filter(|own| own.cost <= noted) {
                 return Some(merge);
             }
         }
+        None
     }
 
     fn price_merge(&mut self, hull: &Hyperbox, except: Option<&Hyperbox>) -> Option<Merge> {
@@ -232,10 +239,6 @@ impl Cover {
         let mut partners: Vec<_> = costs.zip(near).collect();
         partners.sort_unstable();
         partners
-    }
-
-    fn earn(&mut self) {
-        self.credit = (self.credit + EARNED).min(SAVED);
     }
 
     fn spend(&mut self, boxes: usize) {

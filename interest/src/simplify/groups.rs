@@ -3,8 +3,8 @@
 use super::axis::Axis;
 use super::shape::{Shapes, Side, Span, min};
 
-/// The largest group. Halving leaves them at about 8 on average.
-pub const GROUP: usize = 12;
+/// The largest group. Most are a little smaller.
+pub const GROUP: usize = 10;
 /// Shapes looked at to choose a cut. So few give a rough median, which is as well: the cuts move
 /// from round to round, and neighbours that one round parts meet in the next.
 const PROBES: usize = 7;

@@ -134,20 +134,23 @@ impl Measure {
         Volume::new(spans.map(|(axis, span)| axis.length(span)).product())
     }
 
+    #[inline]
     pub fn excess(&self, a: &Shape, b: &Shape) -> Excess {
         let records = self.traffic.as_ref().map_or(0, |traffic| traffic.between(a, b));
         Excess { records, volume: self.excess_volume(a, b) }
     }
 
+    #[inline]
     pub fn excess_volume(&self, a: &Shape, b: &Shape) -> Volume {
         let [mut hull, mut first, mut second, mut both] = [1.0; 4];
         let mut crosses = false;
         for ((axis, &a), &b) in self.axes.iter().zip(a).zip(b) {
+            let (a, b) = (axis.clip(a), axis.clip(b));
             let common = a.intersection(b);
-            hull *= axis.length(a.hull(b));
-            first *= axis.length(a);
-            second *= axis.length(b);
-            both *= axis.length(common);
+            hull *= axis.clipped_length(a.hull(b));
+            first *= axis.clipped_length(a);
+            second *= axis.clipped_length(b);
+            both *= axis.clipped_length(common);
             crosses |= axis.categorical & (common.low > common.high);
         }
         let union = first + second - both;

@@ -70,9 +70,9 @@ impl Simplifier {
             return changes;
         }
         let mut output = Ledger::default();
-        // A box that moves is one addition, so it takes more than that to start afresh.
-        let is_mostly_new = changes.added.len() > (self.inputs.len() / 2).max(1);
-        if is_mostly_new || self.inputs.len() <= self.budget / 2 {
+        // When most has changed, starting afresh is cheaper and better. One move is never most.
+        let moves = changes.added.len().max(changes.removed.len());
+        if moves > (self.inputs.len() / 2).max(1) || self.inputs.len() <= self.budget / 2 {
             match self.cover.take() {
                 Some(cover) => cover.hulls().for_each(|hull| output.remove(hull.clone())),
                 None => self.before(&changes).for_each(|key| output.remove(key)),
