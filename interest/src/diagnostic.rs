@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use crate::text::printable;
+
 /// Characters shown on each side of the place of an error.
 const CONTEXT: usize = 60;
 
@@ -63,7 +65,7 @@ impl Diagnostic {
 
     /// Names the file or option that the text came from, unless one is named already.
     pub fn within(mut self, origin: impl fmt::Display) -> Self {
-        self.origin.get_or_insert_with(|| origin.to_string());
+        self.origin.get_or_insert_with(|| printable(&origin.to_string()));
         self
     }
 
@@ -95,7 +97,7 @@ impl Diagnostic {
     /// For text that began at line `line` of its file.
     pub fn from_line(mut self, line: usize) -> Self {
         if let Some(place) = &mut self.place {
-            place.line += line - 1;
+            place.line += line.saturating_sub(1);
         }
         self
     }
@@ -107,7 +109,7 @@ fn excerpt(text: &str, skip: usize) -> String {
 
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let message = crate::text::printable(&self.message);
+        let message = printable(&self.message);
         let Some(place) = &self.place else {
             return match &self.origin {
                 Some(origin) => write!(f, "{origin}: {message}"),
@@ -137,8 +139,10 @@ pub fn suggest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> Str
         edits => edits,
     };
     let nearest = names.into_iter().map(|name| (distance(name), name)).min_by_key(|pair| pair.0);
+    // Something of what was typed must remain.
+    let likely = typed.len().div_ceil(2).min(3).min(typed.len().saturating_sub(1));
     match nearest {
-        Some((edits, name)) if edits <= typed.len().div_ceil(2).min(3) => {
+        Some((edits, name)) if edits <= likely => {
             format!("; did you mean `{name}`?")
         }
         _ => String::new(),

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::Space;
+use crate::{Dimension, Space};
 
 /// An inclusive interval of keys on one dimension. A record that lacks the dimension passes.
 ///
@@ -111,7 +111,7 @@ impl Hyperbox {
 
     /// A bit for each dimension that it bounds.
     pub fn dimensions(&self) -> u16 {
-        self.0.iter().fold(0, |bits, bound| bits | 1 << bound.dimension)
+        self.0.iter().fold(0, |bits, bound| bits | 1_u16.unbounded_shl(bound.dimension.into()))
     }
 
     /// Whether every record in `other` is in this box.
@@ -169,12 +169,14 @@ impl Hyperbox {
     /// The box in the filter language.
     pub fn display<'a>(&'a self, space: &'a Space) -> impl fmt::Display + 'a {
         fmt::from_fn(move |f| {
-            if self.0.is_empty() {
+            // Every record passes a bound on a dimension that the space does not have.
+            let named =
+                |bound: Bound| Some((bound, space.dimensions().get(usize::from(bound.dimension))?));
+            let mut tests = self.0.iter().copied().filter_map(named).enumerate().peekable();
+            if tests.peek().is_none() {
                 return f.write_str("all");
             }
-            for (n, bound) in self.0.iter().enumerate() {
-                let crate::Dimension { name, scalar } =
-                    space.dimensions().get(usize::from(bound.dimension)).ok_or(fmt::Error)?;
+            for (n, (bound, Dimension { name, scalar })) in tests {
                 f.write_str(if n == 0 { "" } else { " and " })?;
                 if bound.is_empty() {
                     write!(f, "{name} in 0..0 and {name} in 1..1")?;

@@ -152,7 +152,8 @@ fn integer_magnitude(digits: &str) -> Option<(i128, bool)> {
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
     let point = whole.len() as i64 + i64::from(exponent.parse::<i16>().ok()?);
     let (mut value, mut exact) = (0, true);
-    let zeros = (point - (whole.len() + fraction.len()) as i64).max(0) as usize;
+    // Any more zeros than this would change nothing: the value is 0 or huge by then.
+    let zeros = (point - (whole.len() + fraction.len()) as i64).clamp(0, 32) as usize;
     let digits = whole.chars().chain(fraction.chars()).chain(std::iter::repeat_n('0', zeros));
     for (place, digit) in (0..).zip(digits) {
         let digit = i128::from(digit.to_digit(10)?);

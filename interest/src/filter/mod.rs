@@ -39,8 +39,9 @@ impl Filter {
     /// Whether a datagram passes. This scans the boxes; a router uses an index.
     pub fn matches(&self, space: &Space, payload: &[u8]) -> bool {
         let Some(records) = space.records(payload) else { return !self.0.is_empty() };
-        let passes =
-            |keys: &[Option<u64>; _]| self.0.iter().any(|b| b.matches(|n| keys[usize::from(n)]));
+        let passes = |keys: &[Option<u64>; _]| {
+            self.0.iter().any(|b| b.matches(|n| *keys.get(usize::from(n))?))
+        };
         records.iter().any(passes)
     }
 }

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use map_3d::{Ellipsoid, geodetic2ecef};
 
+use super::KEYWORDS;
 use super::lexer::{Kind, Token};
-use super::union::{Algebra, Meaning, TooMany};
+use super::union::{Algebra, Meaning};
 use crate::scalar::Position;
 use crate::{Bound, Diagnostic, Filter, Hyperbox, Scalar, Space, suggest};
 
@@ -60,12 +61,8 @@ impl<'a> Parser<'a> {
         while self.next.is(word) {
             let operator = self.take();
             let more = operand(self)?;
-            boxes = combine(&mut self.algebra, boxes, more).map_err(|TooMany| {
-                self.error(
-                    operator.span(),
-                    format!("the filter expands to more than {} boxes", Filter::MAX_BOXES),
-                )
-            })?;
+            boxes = combine(&mut self.algebra, boxes, more)
+                .map_err(|limit| self.error(operator.span(), limit.to_string()))?;
         }
         Ok(boxes)
     }
@@ -77,7 +74,7 @@ impl<'a> Parser<'a> {
         let (bounds, opposite) = match self.next {
             _ if self.accept("all") => (Vec::new(), false),
             token if token.is("near") => (self.near()?.to_vec(), false),
-            token if token.kind == Kind::Word => {
+            token if token.kind == Kind::Word && !KEYWORDS.iter().any(|word| token.is(word)) => {
                 self.comparison().map(|(bound, opposite)| (vec![bound], opposite))?
             }
             _ => return Err(self.expected("a test, such as `NAME = 1`")),
@@ -157,7 +154,7 @@ impl<'a> Parser<'a> {
         }
         Err(self.error(
             word.span(),
-            format!("the space `{}` has no dimension `{}`{hint}", self.space.name(), word.text),
+            format!("the space `{}` has no dimension `{:.40}`{hint}", self.space.name(), word.text),
         ))
     }
 

@@ -1,5 +1,7 @@
 //! `and` and `or` on unions of boxes, within a budget.
 
+use std::fmt;
+
 use crate::{Bound, Filter, Hyperbox};
 
 /// Boxes made while reading one expression, kept or not. It bounds the time taken.
@@ -14,8 +16,24 @@ pub enum Meaning {
     Exclusion,
 }
 
-/// The expression expands to too many boxes.
-pub struct TooMany;
+/// The limit that an expression passes.
+pub enum TooMany {
+    Boxes,
+    Steps,
+}
+
+impl fmt::Display for TooMany {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Boxes => write!(f, "the filter expands to more than {} boxes", Filter::MAX_BOXES),
+            Self::Steps => write!(
+                f,
+                "the filter takes more than {MAX_WORK} steps to expand; \
+                 write what is wanted as ranges joined by `or`"
+            ),
+        }
+    }
+}
 
 pub struct Algebra {
     meaning: Meaning,
@@ -46,7 +64,7 @@ impl Algebra {
         right: Vec<Hyperbox>,
     ) -> Result<Vec<Hyperbox>, TooMany> {
         left.extend(right);
-        if left.len() > Filter::MAX_BOXES { Err(TooMany) } else { Ok(left) }
+        if left.len() > Filter::MAX_BOXES { Err(TooMany::Boxes) } else { Ok(left) }
     }
 
     pub fn and(
@@ -56,8 +74,11 @@ impl Algebra {
     ) -> Result<Vec<Hyperbox>, TooMany> {
         let size = left.len() * right.len();
         self.work += size;
-        if size > Filter::MAX_BOXES || self.work > MAX_WORK {
-            return Err(TooMany);
+        if size > Filter::MAX_BOXES {
+            return Err(TooMany::Boxes);
+        }
+        if self.work > MAX_WORK {
+            return Err(TooMany::Steps);
         }
         let pairs = left
             .iter()

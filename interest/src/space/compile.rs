@@ -7,7 +7,6 @@ use bytemuck::Zeroable;
 use router_common::field::Field;
 use router_common::format::{Format, LayoutTable};
 use router_common::{MAX_DIMENSIONS, MAX_LAYOUTS};
-use sha2::{Digest, Sha256};
 use toml::Spanned;
 
 use super::file::{ByteOrder, Offsets, SpaceFile};
@@ -64,14 +63,9 @@ pub fn compile(file: &SpaceFile) -> Result<Compiled> {
         dimensions: dimensions
             .map(|(name, &(scalar, _))| Dimension { name: name.to_string(), scalar })
             .collect(),
-        geocentric: match &file.geocentric {
-            Some([x, y, z]) => {
-                Some([declared.number(x)?, declared.number(y)?, declared.number(z)?])
-            }
-            None => None,
-        },
+        geocentric: file.geocentric.as_ref().map(|names| declared.axes(names)).transpose()?,
         layouts: file.layout.len() + 1,
-        fingerprint: fingerprint(&format, declared.names.len(), &entries),
+        fingerprint: Fingerprint::of(&format, declared.names.len(), &entries),
         format,
     })
 }
@@ -117,6 +111,17 @@ impl<'a> Declared<'a> {
                 fault(name, format!("`{name}` is not in [dimensions]{hint}"))
             }
         }
+    }
+
+    fn axes(&self, names: &[Spanned<String>; 3]) -> Result<[u8; 3]> {
+        let mut axes = [0; 3];
+        for (n, name) in names.iter().enumerate() {
+            axes[n] = self.number(name)?;
+            if axes[..n].contains(&axes[n]) {
+                return fault(name, "`geocentric` needs three different dimensions");
+            }
+        }
+        Ok(axes)
     }
 
     /// Adds `offsets` to `fields`. They must lie within `size` bytes.
@@ -192,7 +197,17 @@ fn framing(file: &SpaceFile) -> Result<Format> {
         (None, Some(size)) if *size.get_ref() == 0 => {
             return fault(size, "a record's size cannot be 0");
         }
-        (None, Some(size)) => format.length_plus = (*size.get_ref()).into(),
+        (None, Some(size)) => {
+            format.length_plus = (*size.get_ref()).into();
+            let end =
+                u32::from(format.discriminator.offset) + u32::from(format.discriminator.width);
+            if end > format.length_plus {
+                return fault(
+                    size,
+                    format!("the discriminator ends at byte {end}, past this size"),
+                );
+            }
+        }
         (Some(length), None) => {
             let (Scalar::Unsigned(_), field) =
                 typed(&length.r#type, file.byte_order, length.offset)?
@@ -254,29 +269,4 @@ fn list_layouts(file: &SpaceFile) -> Result<BTreeMap<u64, u8>> {
         }
     }
     Ok(listed)
-}
-
-/// As `docs/afsp.md` specifies it. Names, and the order and grouping of layouts, play no part.
-fn fingerprint(format: &Format, dimensions: usize, listed: &[(u64, u8)]) -> Fingerprint {
-    let field =
-        |field: &Field| field.offset.to_be_bytes().into_iter().chain([field.width, field.flags]);
-    let layout =
-        |number: u8| format.layouts[usize::from(number)][..dimensions].iter().flat_map(field);
-
-    let numbers = [
-        format.header,
-        format.padding + 1,
-        format.length_unit,
-        format.length_plus,
-        dimensions as u32,
-    ];
-    let mut bytes: Vec<u8> = numbers.into_iter().flat_map(u32::to_be_bytes).collect();
-    bytes.extend(field(&format.length).chain(field(&format.discriminator)).chain(layout(0)));
-    for &(key, number) in listed {
-        let companion = (format.companions >> number & 1) as u8;
-        bytes.extend(key.to_be_bytes().into_iter().chain([companion]).chain(layout(number)));
-    }
-    Fingerprint(
-        Sha256::digest(bytes)[..8].iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
-    )
 }

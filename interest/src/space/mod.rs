@@ -2,8 +2,8 @@
 
 mod compile;
 mod file;
+mod fingerprint;
 
-use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use router_common::MAX_DIMENSIONS;
 use router_common::field::Field;
 use router_common::format::{Format, Stride, Walk};
 
+pub use self::fingerprint::Fingerprint;
 use crate::{Diagnostic, Scalar, suggest, text};
 
 const BUILT_IN: [(&str, &str); 1] = [("dis", include_str!("../../spaces/dis.toml"))];
@@ -36,16 +37,6 @@ pub struct Dimension {
     pub name: String,
     /// Its type.
     pub scalar: Scalar,
-}
-
-/// Equal for two spaces that read every payload alike and number their dimensions alike.
-#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Fingerprint(pub u64);
-
-impl fmt::Display for Fingerprint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
 }
 
 impl Space {

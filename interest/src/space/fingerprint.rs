@@ -1,0 +1,43 @@
+//! A digest of how a space reads payloads.
+
+use std::fmt;
+
+use router_common::field::Field;
+use router_common::format::Format;
+use sha2::{Digest, Sha256};
+
+/// Two spaces with the same fingerprint read every payload alike and number their dimensions alike.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Fingerprint(pub u64);
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl Fingerprint {
+    /// As `docs/spaces.md` specifies it. `listed` is in the order of its keys.
+    pub(super) fn of(format: &Format, dimensions: usize, listed: &[(u64, u8)]) -> Self {
+        let field = |field: &Field| {
+            field.offset.to_be_bytes().into_iter().chain([field.width, field.flags])
+        };
+        let layout =
+            |number: u8| format.layouts[usize::from(number)][..dimensions].iter().flat_map(field);
+
+        let numbers = [
+            format.header,
+            format.padding + 1,
+            format.length_unit,
+            format.length_plus,
+            dimensions as u32,
+        ];
+        let mut bytes: Vec<u8> = numbers.into_iter().flat_map(u32::to_be_bytes).collect();
+        bytes.extend(field(&format.length).chain(field(&format.discriminator)).chain(layout(0)));
+        for &(key, number) in listed {
+            let companion = (format.companions >> number & 1) as u8;
+            bytes.extend(key.to_be_bytes().into_iter().chain([companion]).chain(layout(number)));
+        }
+        Self(Sha256::digest(bytes)[..8].iter().fold(0, |word, &byte| word << 8 | u64::from(byte)))
+    }
+}
