@@ -34,3 +34,14 @@ pub fn contains(outer: &Hyperbox, inner: &Hyperbox) -> bool {
         low > high || outer.low <= low && high <= outer.high
     })
 }
+
+/// Each record that has a say, as `NAME=VALUE` for each dimension that it has.
+pub fn read(space: &Space, payload: &[u8]) -> Vec<String> {
+    let describe = |keys: [Option<u64>; 16]| {
+        let fields = space.dimensions().iter().zip(keys).filter_map(|(dimension, key)| {
+            Some(format!("{}={}", dimension.name, dimension.scalar.literal(key?)))
+        });
+        Vec::from_iter(fields).join(" ")
+    };
+    space.records(payload).unwrap().into_iter().map(describe).collect()
+}
