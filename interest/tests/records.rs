@@ -79,12 +79,19 @@ fn a_companion_has_a_say_only_when_first() {
 
 #[test]
 fn a_length_of_zero_or_past_the_end_means_the_rest() {
-    for length in [0, 31, 255] {
+    for length in [31, 255] {
         assert_eq!(read(&arena(), &datagram(&[&[1, length], &MOVE[2..], &MOVE])), [MOVED]);
     }
+    let plain = space("u8", "length = { offset = 0, type = 'u8' }\nfields = { v = 1 }");
+    assert_eq!(read(&plain, &[0, 7, 2, 8]), ["v=7"]);
     let wide =
         space("u8", "length = { offset = 0, type = 'u64', unit = 65535 }\nfields = { v = 8 }");
     assert_eq!(read(&wide, &[0xff; 30]), ["v=255"]);
+}
+
+#[test]
+fn an_empty_body_hides_no_record() {
+    assert_eq!(read(&arena(), &datagram(&[&[1, 0], &MOVE])), ["match=258 message=1", MOVED]);
 }
 
 #[test]

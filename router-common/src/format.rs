@@ -161,14 +161,15 @@ impl Walk {
     }
 }
 
-/// The length of the record that begins `rest`, or 0 for all of it.
+/// The length of the record that begins `rest`, or 0 for all of it. Where the field leaves some
+/// bytes uncounted, its 0 is an empty body, and the records after it must still be read.
 #[inline(always)]
 fn stated_length<P: Payload + ?Sized>(format: &Format, payload: &P, rest: Extent) -> u64 {
     if !format.length.exists() {
         return format.length_plus.into();
     }
     match format.length.key(payload, rest) {
-        None | Some(0) => 0,
+        None => 0,
         Some(units) => {
             units.min(u32::MAX.into()) * u64::from(format.length_unit)
                 + u64::from(format.length_plus)

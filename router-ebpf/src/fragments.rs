@@ -13,8 +13,8 @@ const MEMORY_NS: u64 = 100_000_000;
 /// What the fragments of one datagram share (RFC 791).
 #[repr(C)]
 pub struct Identity {
-    source: [u8; 4],
-    group: [u8; 4],
+    source: u32,
+    group: u32,
     id: u32,
 }
 

@@ -1,4 +1,7 @@
 //! Ethernet, IPv4 (RFC 791) and UDP (RFC 768) headers.
+//!
+//! No field is a single byte. With one, the compiler copies its neighbours to an odd place on the
+//! stack, which the verifier refuses.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -21,31 +24,36 @@ const FRAGMENT_OFFSET: u16 = 0x1fff;
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ipv4 {
-    version_and_length: u8,
-    service: u8,
+    /// Version, header length and type of service.
+    first: u16,
     length: u16,
     pub id: u16,
     fragment: u16,
     pub hop: Hop,
-    pub source: [u8; 4],
-    pub group: [u8; 4],
+    pub source: u32,
+    pub group: u32,
 }
 
 /// The word of the IP header that a router changes.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Hop {
-    pub ttl: u8,
-    protocol: u8,
+    ttl_and_protocol: u16,
     checksum: u16,
 }
 
 impl Hop {
+    #[inline(always)]
+    pub fn ttl(self) -> u16 {
+        u16::from_be(self.ttl_and_protocol) >> 8
+    }
+
     /// The word after one more hop (RFC 1624, equation 3).
     #[inline(always)]
     pub fn next(self) -> Self {
         let sum = fold(u64::from(!u16::from_be(self.checksum)) + 0xfeff);
-        Self { ttl: self.ttl.wrapping_sub(1), checksum: (!sum).to_be(), ..self }
+        let ttl_and_protocol = u16::from_be(self.ttl_and_protocol).wrapping_sub(0x100).to_be();
+        Self { ttl_and_protocol, checksum: (!sum).to_be() }
     }
 }
 
@@ -55,13 +63,14 @@ impl Ipv4 {
     pub fn multicast_udp(frame: &impl Frame) -> Option<Self> {
         (frame.read::<u16>(ETHERTYPE)? == IPV4.to_be()).then_some(())?;
         let ip: Self = frame.read(IP)?;
-        let well_formed = matches!(ip.version_and_length, 0x45..=0x4f);
-        (well_formed && ip.hop.protocol == UDP && ip.group[0] >> 4 == 0xe).then_some(ip)
+        let well_formed = matches!(u16::from_be(ip.first) >> 8, 0x45..=0x4f);
+        let is_udp = u16::from_be(ip.hop.ttl_and_protocol) as u8 == UDP;
+        (well_formed && is_udp && u32::from_be(ip.group) >> 28 == 0xe).then_some(ip)
     }
 
     #[inline(always)]
     pub fn header_length(&self) -> u32 {
-        u32::from(self.version_and_length & 0xf) * 4
+        u32::from(u16::from_be(self.first) >> 8 & 0xf) * 4
     }
 
     #[inline(always)]
@@ -99,7 +108,8 @@ impl Ipv4 {
     /// The group's MAC address (RFC 1112, 6.4).
     #[inline(always)]
     pub fn group_mac(&self) -> [u8; 6] {
-        [0x01, 0x00, 0x5e, self.group[1] & 0x7f, self.group[2], self.group[3]]
+        let [_, a, b, c] = self.group.to_ne_bytes();
+        [0x01, 0x00, 0x5e, a & 0x7f, b, c]
     }
 }
 
@@ -133,8 +143,7 @@ impl Udp {
     /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
     #[inline(always)]
     pub fn is_unfinished(&self, ip: &Ipv4) -> bool {
-        let [source, group] =
-            [ip.source, ip.group].map(|bytes| u64::from(u32::from_ne_bytes(bytes)));
+        let [source, group] = [ip.source, ip.group].map(u64::from);
         let rest = u64::from(u16::from(UDP).to_be()) + u64::from(self.length);
         self.checksum == fold(source + group + rest)
     }

@@ -15,7 +15,7 @@ pub struct Packet<'a> {
     pub ip: &'a Ipv4,
     pub port: &'static Port,
     pub channel: &'static Channel,
-    number: u32,
+    pub number: u32,
     counters: *mut Counters,
 }
 
@@ -28,7 +28,8 @@ pub fn port(ifindex: u32) -> Option<&'static Port> {
 
 /// The number of the channel at a group and UDP port. Port 0 finds the group's first.
 #[inline(always)]
-pub fn channel_at(address: [u8; 4], port: u16) -> Option<u32> {
+pub fn channel_at(group: u32, port: u16) -> Option<u32> {
+    let address = group.to_ne_bytes();
     // SAFETY: the value is copied at once.
     unsafe { DESTINATIONS.get(Destination { address, port: port.into() }) }.copied()
 }
@@ -51,7 +52,7 @@ pub fn now() -> u64 {
 pub fn has_listener(frame: &impl Frame, ip: &Ipv4, udp: &Udp) -> bool {
     // The IPv4 member of `bpf_sock_tuple`.
     let ports: u32 = bytemuck::cast([udp.source, udp.destination]);
-    let mut tuple = [u32::from_ne_bytes(ip.source), u32::from_ne_bytes(ip.group), ports];
+    let mut tuple = [ip.source, ip.group, ports];
     let (size, tuple) = (size_of_val(&tuple) as u32, (&raw mut tuple).cast::<bpf_sock_tuple>());
     // SAFETY: the tuple has the stated size, and the socket's reference is given back.
     unsafe {
@@ -87,7 +88,7 @@ impl<'a> Packet<'a> {
             }
             None => Err(Counter::OffTree),
             Some(0) => Err(Counter::NoSubscriber),
-            Some(_) if self.ip.hop.ttl <= 1 => Err(Counter::TtlExpired),
+            Some(_) if self.ip.hop.ttl() <= 1 => Err(Counter::TtlExpired),
             Some(ports) => Ok(ports),
         }
     }
@@ -105,7 +106,7 @@ impl<'a> Packet<'a> {
         }
         if self.channel.watched.get() >> port & 1 != 0 && stranger.get() == 0 {
             let host = Advertiser {
-                address: self.ip.source,
+                address: self.ip.source.to_ne_bytes(),
                 channel: self.number as u16,
                 port: port as u16,
             };

@@ -4,17 +4,15 @@ use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use netlink_bindings::netdev::{self, XdpAct};
 use netlink_bindings::{rt_addr, rt_link};
 use netlink_socket2::NetlinkSocket;
 use nix::libc;
-use nix::sys::socket::{
-    self, AddressFamily, MsgFlags, NetlinkAddr, SockFlag, SockProtocol, SockType,
-};
-use tokio::io::unix::AsyncFd;
+use nix::sys::socket::{self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType};
+use tokio::net::UdpSocket;
 
 /// An interface.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -99,7 +97,7 @@ pub fn links() -> Result<Vec<Link>> {
 }
 
 /// Tells when [`links`] may have a new answer.
-pub struct Watcher(AsyncFd<OwnedFd>);
+pub struct Watcher(UdpSocket);
 
 impl Watcher {
     /// Starts to listen.
@@ -115,15 +113,14 @@ impl Watcher {
             socket.as_raw_fd(),
             &NetlinkAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR) as u32),
         )?;
-        AsyncFd::new(socket).map(Self)
+        // To tokio it is just a socket that datagrams come from.
+        UdpSocket::from_std(socket.into()).map(Self)
     }
 
     /// Waits for a change. The notices are not read, so losing some does no harm.
     pub async fn changed(&self) {
-        let Ok(mut ready) = self.0.readable().await else { return std::future::pending().await };
-        while socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::empty())
-            != Err(nix::errno::Errno::EAGAIN)
-        {}
-        ready.clear_ready();
+        // An error, too, means that something has happened: the queue has overflowed.
+        let _ = self.0.recv(&mut [0]).await;
+        while self.0.try_recv(&mut [0]).is_ok() {}
     }
 }

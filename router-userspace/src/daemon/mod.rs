@@ -15,7 +15,6 @@ use afsp::router::{Notice, Router};
 use afsp::{Auth, Keys, NodeId, Transmit, limits};
 use anyhow::{Context, Result};
 use clap::Parser;
-use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{self, MissedTickBehavior};
 use tracing::{Level, info, warn};
@@ -84,11 +83,11 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
 }
 
 fn pass_on_kernel_log(dataplane: &mut Dataplane) -> Result<()> {
-    let mut logger = AsyncFd::with_interest(dataplane.logger()?, tokio::io::Interest::READABLE)?;
+    let mut flush = dataplane.logger()?;
     tokio::spawn(async move {
-        while let Ok(mut ready) = logger.readable_mut().await {
-            ready.get_inner_mut().flush();
-            ready.clear_ready();
+        loop {
+            time::sleep(TICK).await;
+            flush();
         }
     });
     Ok(())

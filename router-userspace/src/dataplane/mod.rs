@@ -108,9 +108,10 @@ impl Dataplane {
         Ok((dataplane, Filters { channels: mapped, arena, indexes }))
     }
 
-    /// What the programs log, to be passed on to the `log` crate.
-    pub fn logger(&mut self) -> Result<aya_log::EbpfLogger<&'static dyn aya_log::Log>> {
-        Ok(aya_log::EbpfLogger::init(&mut self.ebpf)?)
+    /// Gives a function that passes what the programs have logged on to the `log` crate.
+    pub fn logger(&mut self) -> Result<impl FnMut() + Send + use<>> {
+        let mut logger = aya_log::EbpfLogger::init(&mut self.ebpf)?;
+        Ok(move || logger.flush())
     }
 
     /// The two programs, for running them on packets that came from no interface.
