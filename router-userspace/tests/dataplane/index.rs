@@ -1,0 +1,215 @@
+//! The index in user space, where it can be large and its steps can be counted.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use afsp::Port;
+use interest::{Bound, Hyperbox, Scalar, Space};
+use rand::prelude::*;
+use router_common::Word;
+use router_common::index::Page;
+use router_common::search::{Outcome, Roots};
+use router_userspace::index::{Arena, Entrance, Index, OwnedPage, search};
+
+use crate::model::{Boxes, Model, Subscriptions};
+use crate::seeded;
+
+struct Rig {
+    space: Space,
+    arena: Arena,
+    roots: Arc<Roots>,
+    interested: Word,
+    index: Index,
+}
+
+impl Rig {
+    fn new(space: &Space, mut arena: Arena) -> Self {
+        let (roots, interested) = (Arc::from(bytemuck::zeroed_box::<Roots>()), Word::default());
+        let index =
+            Index::new(&mut arena, space, Entrance { roots: &roots, interested: &interested })
+                .unwrap();
+        Self { space: space.clone(), arena, roots, interested, index }
+    }
+
+    fn update(
+        &mut self,
+        added: &[(Port, Hyperbox)],
+        removed: &[(Port, Hyperbox)],
+    ) -> io::Result<()> {
+        self.index.update(
+            &mut self.arena,
+            Entrance { roots: &self.roots, interested: &self.interested },
+            added,
+            removed,
+        )
+    }
+
+    /// The ports, how that is known, and the steps that it took.
+    fn search(&self, payload: &[u8]) -> (u64, Outcome, u32) {
+        let (search, steps) =
+            search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get());
+        (search.result().0, search.result().1, steps)
+    }
+}
+
+#[test]
+fn it_agrees_with_a_scan_while_boxes_come_and_go() {
+    let (mut exact, mut partial) = (0, 0);
+    for seed in 0..120 {
+        let rng = &mut seeded(seed);
+        let model = Model::random(rng);
+        let space = Space::parse(&model.space_file())
+            .unwrap_or_else(|error| panic!("seed {seed}: {error}"));
+        let (mut rig, mut subscriptions) =
+            (Rig::new(&space, Arena::on_heap()), Subscriptions::default());
+        let empty = rig.arena.bytes_in_use();
+        for (count, share) in [(3, 0.0), (60, 0.3), (700, 0.1), (200, 0.5), (0, 0.9), (0, 1.0)] {
+            let (added, removed) = subscriptions.churn(&model, &space, 64, count, share, rng);
+            rig.update(&added, &removed).unwrap();
+            for _ in 0..25 {
+                let payload = model.random_payload(rng);
+                let (wanted, (ports, outcome, _)) =
+                    (subscriptions.scan(&model, &payload), rig.search(&payload));
+                assert_eq!(wanted & !ports, 0, "seed {seed}: lost");
+                if outcome != Outcome::TooCostly {
+                    assert_eq!(ports, wanted, "seed {seed}");
+                    exact += 1;
+                    partial += usize::from(wanted != 0 && wanted != rig.interested.get());
+                }
+            }
+        }
+        assert_eq!(rig.arena.bytes_in_use(), empty, "seed {seed}: memory was not given back");
+    }
+    assert!(
+        exact > 17_900 && partial > 5_000,
+        "{exact} exact answers, {partial} of them for some ports only"
+    );
+}
+
+fn plane() -> Space {
+    Space::parse("name = 'plane'\nbyte-order = 'big'\n[dimensions]\nx = 'f64'\ny = 'f64'\n[record]\nfields = { x = 0, y = 8 }").unwrap()
+}
+
+fn rectangle([x, y]: [f64; 2], sides: [f64; 2]) -> Hyperbox {
+    let bound = |dimension, low: f64, side: f64| {
+        Bound::new(dimension, Scalar::F64.key(low), Scalar::F64.key(low + side))
+    };
+    Hyperbox::new([bound(0, x, sides[0]), bound(1, y, sides[1])])
+}
+
+fn point(at: [f64; 2]) -> Vec<u8> {
+    at.map(f64::to_be_bytes).concat()
+}
+
+#[test]
+fn a_search_takes_about_as_many_steps_among_many_boxes_as_among_few() {
+    type Shape = fn(usize, usize, &mut dyn Rng) -> ([f64; 2], [f64; 2]);
+    fn anywhere(rng: &mut dyn Rng) -> [f64; 2] {
+        [(); 2].map(|()| rng.random_range(-1e6..1e6))
+    }
+    let shapes: [(&str, Shape); 6] = [
+        ("scattered", |_, count, rng| (anywhere(rng), [1e6 / (count as f64).sqrt(); 2])),
+        ("sorted", |n, _, _| ([n as f64, 0.0], [0.5; 2])),
+        ("clustered", |n, _, rng| {
+            (anywhere(rng).map(|side| (n % 7) as f64 * 1e9 + side), [100.0; 2])
+        }),
+        ("of every scale", |_, _, rng| {
+            let scale = 2f64.powf(rng.random_range(-300.0..300.0));
+            ([scale, -scale], [scale / 1e4; 2])
+        }),
+        ("overlapping", |_, _, rng| (anywhere(rng), [5e5; 2])),
+        ("tiny among strips", |n, _, rng| {
+            (anywhere(rng), if n % 100 == 0 { [2e6, 1.0] } else { [1.0; 2] })
+        }),
+    ];
+    for (name, shape) in shapes {
+        let [few, many] = [1_000, 64_000].map(|count| {
+            let (mut rig, rng) = (Rig::new(&plane(), Arena::on_heap()), &mut seeded(1));
+            let shapes: Vec<_> = (0..count).map(|n| shape(n, count, rng)).collect();
+            let boxes: Boxes = shapes
+                .iter()
+                .zip((0..8).cycle())
+                .map(|(&(at, sides), port)| (Port(port), rectangle(at, sides)))
+                .collect();
+            rig.update(&boxes, &[]).unwrap();
+            let steps = (0..count).step_by(count / 500).map(|n| {
+                let (ports, outcome, steps) = rig.search(&point(shapes[n].0));
+                assert!(ports & boxes[n].0.bit() != 0 && outcome == Outcome::Exact, "{name}");
+                steps
+            });
+            steps.sum::<u32>() / 500
+        });
+        assert!(many <= 3 * few + 4 && many < 100, "{name}: {few} steps, then {many}");
+    }
+}
+
+/// An arena of one page, which another can share.
+fn one_page(page: &Arc<Page>) -> Arena {
+    let page = page.clone();
+    Arena::new(Box::new(move |number| match number {
+        0 => Ok(Box::new(page.clone()) as OwnedPage),
+        _ => Err(io::ErrorKind::OutOfMemory.into()),
+    }))
+}
+
+#[test]
+fn a_search_during_changes_misses_nothing() {
+    let (page, done) = (Arc::from(bytemuck::zeroed_box::<Page>()), AtomicBool::new(false));
+    // The reader's own index is never used: it only makes its arena take the page.
+    let reader = Rig::new(&plane(), one_page(&page));
+    let mut writer = Rig::new(&plane(), one_page(&page));
+    let rng = &mut seeded(2);
+    let centres: Vec<_> = (0..3000).map(|_| [(); 2].map(|()| rng.random_range(0.0..1e4))).collect();
+    let around = |n: usize, rng: &mut dyn Rng| {
+        (
+            Port((n % 4) as u8),
+            rectangle(centres[n].map(|side| side - rng.random_range(0.0..20.0)), [20.0; 2]),
+        )
+    };
+    let mut boxes: Boxes = (0..centres.len()).map(|n| around(n, rng)).collect();
+    writer.update(&boxes, &[]).unwrap();
+
+    let (roots, centres, done) = (writer.roots.clone(), &centres, &done);
+    std::thread::scope(|scope| {
+        let reading = scope.spawn(move || {
+            let mut exact = 0;
+            for (n, &centre) in
+                centres.iter().enumerate().cycle().take_while(|_| !done.load(Ordering::Relaxed))
+            {
+                let (ports, outcome) =
+                    search(&reader.arena, reader.space.format(), &roots, &point(centre), 15)
+                        .0
+                        .result();
+                assert!(ports & 1 << (n % 4) != 0, "box {n} was missed");
+                exact += usize::from(outcome == Outcome::Exact);
+            }
+            exact
+        });
+        for _ in 0..20 {
+            // A crowd that comes and goes makes leaves split and subtrees be rebuilt.
+            let crowd: Boxes = (0..4000).map(|_| around(rng.random_range(0..50), rng)).collect();
+            for (added, removed) in [(&crowd[..], &[][..]), (&[], &crowd)] {
+                writer.update(added, removed).unwrap();
+                for (n, old) in boxes.iter_mut().enumerate() {
+                    let old = [std::mem::replace(old, around(n, rng)), old.clone()];
+                    writer.update(&old[1..], &old[..1]).unwrap();
+                }
+            }
+        }
+        done.store(true, Ordering::Relaxed);
+        assert!(reading.join().unwrap() > 1000);
+    });
+}
+
+#[test]
+fn out_of_memory_it_forwards_everything_to_those_who_want_anything() {
+    let mut rig = Rig::new(&plane(), one_page(&Arc::from(bytemuck::zeroed_box::<Page>())));
+    let boxes: Boxes =
+        (0..70_000).map(|n| (Port(3), rectangle([n.into(), 0.0], [0.5; 2]))).collect();
+    assert_eq!(rig.update(&boxes, &[]).unwrap_err().kind(), io::ErrorKind::OutOfMemory);
+    rig.update(&[(Port(5), rectangle([0.0; 2], [1.0; 2]))], &[]).unwrap();
+    assert_eq!(rig.search(&point([-1.0; 2])).0, 1 << 3 | 1 << 5);
+    rig.update(&[], &boxes).unwrap();
+    assert_eq!(rig.search(&point([-1.0; 2])).0, 1 << 5);
+}

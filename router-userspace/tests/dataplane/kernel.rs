@@ -1,0 +1,225 @@
+//! The real programs, through the verifier, on frames given to them with `BPF_PROG_TEST_RUN`.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::process::Command;
+use std::time::Duration;
+
+use afsp::Port;
+use afsp::router::{Forwarding, Update};
+use aya::programs::{TestRun, TestRunOptions};
+use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
+use interest::Space;
+use nix::sched::{CloneFlags, unshare};
+use rand::prelude::*;
+use router_common::counters::Counter;
+use router_userspace::dataplane::{self, Dataplane, Filters, Path};
+use router_userspace::netlink;
+
+use crate::model::{Boxes, Model, Subscriptions};
+use crate::seeded;
+
+const PORTS: u8 = 6;
+const XDP_PASS: u32 = 2;
+const TC_ACT_UNSPEC: u32 = u32::MAX;
+
+struct Rig {
+    dataplane: Dataplane,
+    filters: Filters,
+    ifindexes: Vec<u32>,
+}
+
+fn address(channel: usize) -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, channel as u8 / 2), 3000 + channel as u16)
+}
+
+impl Rig {
+    /// It moves this thread to a network namespace of its own, which ends with it.
+    fn new(spaces: impl Iterator<Item = Space>) -> Self {
+        unshare(CloneFlags::CLONE_NEWNET).expect("these tests need root: run `cargo xtask test`");
+        let channels: Vec<_> = (0..).map(address).zip(spaces).collect();
+        let (mut dataplane, filters) = Dataplane::load(&channels, false).unwrap();
+        let ifindexes = (0..PORTS).map(|n| {
+            for arguments in [
+                format!("add p{n} mtu 9000 up type veth peer name q{n} mtu 9000"),
+                format!("set q{n} up"),
+            ] {
+                let mut ip = Command::new("ip");
+                assert!(
+                    ip.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
+                        .arg("link")
+                        .args(arguments.split(' '))
+                        .status()
+                        .unwrap()
+                        .success()
+                );
+            }
+            let link = netlink::links()
+                .unwrap()
+                .into_iter()
+                .find(|link| link.name == format!("p{n}"))
+                .unwrap();
+            dataplane.set_port(Port(n), Path::Generic, Some(&link)).unwrap();
+            link.index
+        });
+        let ifindexes = ifindexes.collect();
+        let forwarding = Forwarding { active: (1 << PORTS) - 1, ..Forwarding::default() };
+        (0..channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
+        dataplane.lease(dataplane::now() + Duration::from_secs(3600));
+        Self { dataplane, filters, ifindexes }
+    }
+
+    fn update(&mut self, channel: usize, (added, removed): (Boxes, Boxes)) {
+        self.filters.apply(&Update { channel, epoch: 0, added, removed }).unwrap();
+    }
+
+    fn count(&self, channel: usize, port: u8, counter: Counter) -> u64 {
+        self.dataplane.counters(channel, Port(port)).unwrap().get(counter)
+    }
+
+    /// Runs TC on a frame, or XDP first as the kernel would. Gives the ports that it was sent to,
+    /// and whether it was left to the kernel, unchanged.
+    fn run(&self, channel: usize, arrival: u8, frame: &[u8], with_xdp: bool) -> (u64, bool) {
+        let sent =
+            || (0..PORTS).map(|port| self.count(channel, port, Counter::Sent)).collect::<Vec<_>>();
+        let (before, (xdp, tc), ifindex) =
+            (sent(), self.dataplane.programs().unwrap(), self.ifindexes[usize::from(arrival)]);
+        let passes = |program: &dyn Fn(TestRunOptions) -> u32, context: &[u32], pass| {
+            let mut after = vec![0; frame.len()];
+            let (data_in, data_out, ctx_in) =
+                (Some(frame), Some(&mut after[..]), Some(bytemuck::cast_slice(context)));
+            let passed =
+                program(TestRunOptions { data_in, data_out, ctx_in, ..TestRunOptions::default() })
+                    == pass;
+            assert!(!passed || after == frame, "a frame was passed on altered");
+            passed
+        };
+        // The first fields of `xdp_md` and of `__sk_buff`.
+        let (xdp_md, sk_buff) =
+            ([0, frame.len() as u32, 0, ifindex, 0, 0], [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ifindex]);
+        let left = (!with_xdp
+            || passes(&|options| xdp.test_run(options).unwrap().return_value, &xdp_md, XDP_PASS))
+            && passes(
+                &|options| tc.test_run(options).unwrap().return_value,
+                &sk_buff,
+                TC_ACT_UNSPEC,
+            );
+        let copies = sent()
+            .into_iter()
+            .zip(before)
+            .map(|(after, before)| after - before)
+            .inspect(|copies| assert!(*copies <= 1));
+        (copies.zip(0..).fold(0, |ports, (copies, port)| ports | copies << port), left)
+    }
+}
+
+fn frame(to: SocketAddrV4, options: usize, payload: &[u8]) -> Vec<u8> {
+    let mut ip = Ipv4Header::new(0, 16, IpNumber::UDP, [192, 0, 2, 1], to.ip().octets()).unwrap();
+    ip.options = vec![1; 4 * options][..].try_into().unwrap();
+    let builder = PacketBuilder::ethernet2([2; 6], [1, 0, 0x5e, 1, 2, 3])
+        .ip(IpHeaders::Ipv4(ip, Default::default()));
+    let mut frame = Vec::new();
+    builder.udp(4000, to.port()).write(&mut frame, payload).unwrap();
+    frame
+}
+
+#[test]
+fn both_programs_agree_with_a_scan() {
+    let rng = &mut seeded(7);
+    let models: Vec<_> = (0..64).map(|_| Model::random(rng)).collect();
+    let spaces: Vec<_> =
+        models.iter().map(|model| Space::parse(&model.space_file()).unwrap()).collect();
+    let mut rig = Rig::new(spaces.iter().cloned());
+    let (mut partial, mut by_xdp) = (0, 0);
+    for (channel, (model, space)) in models.iter().zip(&spaces).enumerate() {
+        let mut subscriptions = Subscriptions::default();
+        for (count, share) in [(4, 0.0), (12, 0.2), (300, 0.2), (0, 0.9)] {
+            rig.update(channel, subscriptions.churn(model, space, PORTS, count, share, rng));
+            for n in 0..40 {
+                let (payload, arrival) = (model.random_payload(rng), rng.random_range(0..PORTS));
+                let mut frame =
+                    frame(address(channel), *[0, 0, 1, 10].choose(rng).unwrap(), &payload);
+                // Ethernet pads short frames, and that is no part of the payload.
+                frame.extend(rng.random_iter::<u8>().take(n % 3 * 9));
+                let wanted = subscriptions.scan(model, &payload) & !(1 << arrival);
+                for with_xdp in [true, false] {
+                    assert_eq!(
+                        rig.run(channel, arrival, &frame, with_xdp),
+                        (wanted, false),
+                        "channel {channel}, {payload:02x?}"
+                    );
+                }
+                partial += usize::from((1..u32::from(PORTS) - 1).contains(&wanted.count_ones()));
+            }
+        }
+        by_xdp += (0..PORTS).map(|port| rig.count(channel, port, Counter::ByXdp)).sum::<u64>();
+    }
+    assert!(partial > 3000 && by_xdp > 9000, "{partial} for some ports only, {by_xdp} by XDP");
+}
+
+#[test]
+fn a_damaged_frame_is_forwarded_only_if_it_is_still_a_sound_packet_of_the_channel() {
+    let mut rig = Rig::new([Space::load("dis").unwrap()].into_iter());
+    rig.update(0, (vec![(Port(1), interest::Hyperbox::all())], Vec::new()));
+    let rng = &mut seeded(8);
+    let mut seen = [0; 3];
+    for _ in 0..6000 {
+        let mut frame = frame(address(0), rng.random_range(0..3), &[7; 30]);
+        match rng.random_range(0..4) {
+            0 => frame.truncate(rng.random_range(34..frame.len())),
+            _ => frame[rng.random_range(12..50)] ^= 1 << rng.random_range(0..8),
+        }
+        if rng.random()
+            && let Ok((mut ip, _)) = Ipv4Header::from_slice(&frame[14..])
+        {
+            ip.header_checksum = ip.calc_header_checksum();
+            frame[14..][..ip.header_len()].copy_from_slice(&ip.to_bytes());
+        }
+        let ip = Ipv4Header::from_slice(&frame[14..]).ok().filter(|_| frame[12..14] == [8, 0]);
+        // Fragments have their own tests, and etherparse does not keep the reserved flag.
+        if ip.as_ref().is_some_and(|(ip, _)| ip.is_fragmenting_payload() || frame[20] & 0x80 != 0) {
+            continue;
+        }
+        let ours = ip
+            .and_then(|(ip, rest)| Some((etherparse::UdpHeader::from_slice(rest).ok()?.0, ip)))
+            .filter(|(udp, ip)| {
+                (ip.protocol, ip.destination, udp.destination_port)
+                    == (IpNumber::UDP, address(0).ip().octets(), address(0).port())
+            });
+        let is_sound = ours.as_ref().is_some_and(|(udp, ip)| {
+            let fits =
+                udp.length >= 8 && ip.header_len() + usize::from(udp.length) <= ip.total_len.into();
+            fits && 14 + usize::from(ip.total_len) <= frame.len()
+                && ip.header_checksum == ip.calc_header_checksum()
+                && ip.time_to_live > 1
+        });
+        assert_eq!(
+            rig.run(0, 0, &frame, true),
+            (u64::from(is_sound) << 1, ours.is_none()),
+            "{frame:02x?}"
+        );
+        seen[usize::from(ours.is_some()) + usize::from(is_sound)] += 1;
+    }
+    assert!(seen.iter().all(|&count| count > 500), "{seen:?}");
+    assert_eq!(rig.count(0, 0, Counter::Malformed) + rig.count(0, 0, Counter::TtlExpired), seen[1]);
+}
+
+#[test]
+fn an_index_of_several_pages_is_searched() {
+    let dis = Space::load("dis").unwrap();
+    let mut rig = Rig::new([dis.clone()].into_iter());
+    let port = |frequency: u64| Port(1 + (frequency % 5) as u8);
+    let tuned = |frequency| {
+        (port(frequency), interest::Hyperbox::new([interest::Bound::new(11, frequency, frequency)]))
+    };
+    rig.update(0, ((1..400_000).step_by(2).map(tuned).collect(), Vec::new()));
+    for frequency in (1..400_000).step_by(997) {
+        let mut transmitter = [0; 104];
+        transmitter[2] = 25;
+        transmitter[72..80].copy_from_slice(&u64::to_be_bytes(frequency));
+        let wanted = if frequency % 2 == 1 { port(frequency).bit() } else { 0 };
+        assert_eq!(
+            rig.run(0, 0, &frame(address(0), 0, &transmitter), frequency % 3 == 0).0,
+            wanted
+        );
+    }
+}
