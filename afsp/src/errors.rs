@@ -29,7 +29,7 @@ pub enum Rejection {
     WrongRole,
     #[error("it comes from another address than the one it states, as through NAT")]
     WrongSource,
-    #[error("it is a duplicate, or from a session that has ended")]
+    #[error("it is a duplicate, or belongs to another session")]
     Replayed,
     #[error("its sender is over the limit on messages a second")]
     TooFast,

@@ -13,6 +13,10 @@ pub struct ReplayWindow {
 }
 
 impl ReplayWindow {
+    pub fn highest(&self) -> u64 {
+        self.highest
+    }
+
     pub fn admit(&mut self, counter: u64) -> Result<(), Rejection> {
         let shift = |by: u64| u32::try_from(by).unwrap_or(u32::MAX);
         if counter > self.highest {

@@ -20,7 +20,7 @@ pub use self::outbox::Outbox;
 pub use self::session::{PeerId, Session};
 use self::sessions::{Ending, Identity};
 pub use self::sessions::{Event, Sessions};
-use crate::keys::{Auth, Key};
+use crate::keys::{Auth, Key, KeyId};
 use crate::wire::message::{Hop, Kind, Message};
 use crate::{ALL_ROUTERS, Attachment, NodeId, Port, Rejection, Role, Transmit, limits};
 
@@ -95,7 +95,9 @@ impl Endpoint {
         let (message, key) = Message::open(bytes, &self.auth)?;
         let hop = message.hop;
         let Some(link) = self.links.get_mut(&port) else { return Ok(()) };
-        if hop.node == self.node || (hop.role, self.role) == (Role::Host, Role::Host) {
+        // A router does meet itself on another port, or two ports on one LAN would make a loop.
+        let is_echo = (hop.node, hop.port) == (self.node, port);
+        if is_echo || (hop.role, self.role) == (Role::Host, Role::Host) {
             return Ok(());
         }
         if hop.address != from {
@@ -104,23 +106,17 @@ impl Endpoint {
         if key.is_some_and(|key| !may_sign(self.role, hop.role, key)) {
             return Err(Rejection::WrongRole);
         }
+        match message.stamp {
+            Some(stamp) if stamp.receiver != (self.node, port) => return Err(Rejection::Replayed),
+            None if self.role == Role::Host => {
+                link.next_hello = link.next_hello.min(now + limits::EAGER_HELLO);
+            }
+            _ => {}
+        }
+
         let principal = key.filter(|_| hop.role == Role::Host).map(|key| key.name.clone());
         let identity = Identity { port, address: from, role: hop.role, principal, node: hop.node };
-
-        let mut id = self.sessions.find(&identity);
-        if let Some(old) = id.and_then(|id| self.sessions.get(id)).filter(|session| session.is_up())
-        {
-            match message.stamp {
-                Some(stamp) if stamp.from > old.theirs => {
-                    self.sessions.close(id.take().unwrap_or(old.id), Ending::Restart)
-                }
-                None if self.role == Role::Host => {
-                    link.next_hello = link.next_hello.min(now + limits::EAGER_HELLO)
-                }
-                _ => {}
-            }
-        }
-        let id = match id {
+        let id = match self.sessions.find(&identity, message.stamp) {
             Some(id) => id,
             None if message.kind == Kind::Bye => return Ok(()),
             None => {
@@ -129,8 +125,7 @@ impl Endpoint {
                 self.sessions.open(identity, |id| Session::new(now, id, port, hop, pulse))?
             }
         };
-        let capacity = capacity(hop.role, key);
-        self.deliver(now, id, message, key.map(|key| key.id), capacity)
+        self.deliver(now, id, message, key.map(|key| key.id), capacity(hop.role, key))
     }
 
     fn deliver(
@@ -138,7 +133,7 @@ impl Endpoint {
         now: Instant,
         id: PeerId,
         message: Message,
-        key: Option<u32>,
+        key: Option<KeyId>,
         capacity: Capacity,
     ) -> Result<(), Rejection> {
         let Some(session) = self.sessions.touch(id) else { return Ok(()) };
@@ -153,7 +148,8 @@ impl Endpoint {
         if !session.admit(now, stamp)? {
             return Ok(());
         }
-        let rekeyed = std::mem::replace(&mut session.key, key) != key;
+        // A straggler must not bring back a key that is about to be withdrawn.
+        let rekeyed = session.is_newest(stamp) && std::mem::replace(&mut session.key, key) != key;
         let goodbye = message.kind == Kind::Bye;
         let outcome = session.absorb(now, message, capacity);
 

@@ -1,7 +1,8 @@
 //! A session between two neighbours.
 //!
 //! Each end numbers the session, and is *up* once the other has echoed its number. That proves
-//! the other alive, with no need for clocks: a number is never used twice under one node id.
+//! the other alive, with no need for clocks: a number is never used twice under one node id, and
+//! the echo names that id too.
 
 use std::mem;
 use std::time::Instant;
@@ -84,7 +85,7 @@ impl Session {
     /// A Hello proves nothing, but is reason to go on trying to open.
     pub(super) fn greeted(&mut self, now: Instant) {
         if !self.is_up() {
-            self.heard = now;
+            (self.heard, self.owes_reply) = (now, true);
         }
     }
 
@@ -105,6 +106,11 @@ impl Session {
             self.up_since.get_or_insert(now);
         }
         Ok(echoed)
+    }
+
+    /// Whether no later message than this one has been admitted.
+    pub(super) fn is_newest(&self, stamp: Stamp) -> bool {
+        stamp.counter == self.window.highest()
     }
 
     /// Takes in a message that was admitted, and says whether the inbox may have changed. After
@@ -160,10 +166,8 @@ impl Session {
 
     pub(super) fn message(&mut self, kind: Kind, own: Hop) -> Message {
         self.counter += 1;
-        Message::new(
-            kind,
-            own,
-            Some(Stamp { from: self.id.0, to: self.theirs, counter: self.counter }),
-        )
+        let receiver = (self.hop.node, self.hop.port);
+        let stamp = Stamp { receiver, from: self.id.0, to: self.theirs, counter: self.counter };
+        Message::new(kind, own, Some(stamp))
     }
 }

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::inbox::Changes;
 use super::outbox::Outbox;
 use super::session::{PeerId, Session};
+use crate::wire::message::Stamp;
 use crate::{NodeId, Port, Rejection, Role, limits};
 
 /// Tells one neighbour from another. A host cannot reach another's session unless it also has a
@@ -104,8 +105,15 @@ impl Sessions {
         Some((id, self.entries.get_mut(&id)?.session.inbox.take_changes()))
     }
 
-    pub(super) fn find(&self, identity: &Identity) -> Option<PeerId> {
-        self.identities.get(identity).copied()
+    /// The session that a message belongs to. One that its neighbour has given up is ended.
+    pub(super) fn find(&mut self, identity: &Identity, stamp: Option<Stamp>) -> Option<PeerId> {
+        let session = self.get(*self.identities.get(identity)?)?;
+        let id = session.id;
+        if session.is_up() && stamp.is_some_and(|stamp| stamp.from > session.theirs) {
+            self.close(id, Ending::Restart);
+            return None;
+        }
+        Some(id)
     }
 
     /// The session, which is noted as having something to send.

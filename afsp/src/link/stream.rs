@@ -13,6 +13,7 @@ const MIN_FLIGHT: usize = 4;
 const MIN_TIMEOUT: Duration = Duration::from_millis(20);
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_BACKOFF: u32 = 100;
 
 /// The sending half. Acknowledgements pace it: it has few chunks in flight at first, one more
 /// for each that is acknowledged, and half as many after a loss.
@@ -28,6 +29,9 @@ pub struct Sender {
     recovered: u64,
     /// The smoothed round trip and its variation (RFC 6298).
     round_trip: Option<(Duration, Duration)>,
+    /// Extra time-outs that every chunk waits until a round trip has been measured again. Without
+    /// them, a link slower than the time-out would have each chunk sent twice, and never be measured.
+    backoff: u32,
 }
 
 #[derive(Debug)]
@@ -103,7 +107,7 @@ impl Sender {
         let timeout = self
             .round_trip
             .map_or(FIRST_TIMEOUT, |(mean, variation)| mean + (4 * variation).max(MIN_TIMEOUT));
-        Some(queued.flying? + (timeout * queued.tries).min(MAX_TIMEOUT))
+        Some(queued.flying? + (timeout * (queued.tries + self.backoff)).min(MAX_TIMEOUT))
     }
 
     pub fn acknowledge(&mut self, now: Instant, ack: Ack) {
@@ -116,6 +120,9 @@ impl Sender {
                 // Karn's rule: there is no telling which try is being acknowledged.
                 if queued.tries == 1 {
                     self.round_trip = Some(smooth(self.round_trip, now - since));
+                    self.backoff = 0;
+                } else {
+                    self.backoff = (self.backoff + 1).min(MAX_BACKOFF);
                 }
             }
         }

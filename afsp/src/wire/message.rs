@@ -11,8 +11,10 @@ use crate::keys::{Auth, Key, KeyId};
 use crate::{NodeId, Port, Rejection, Role};
 
 const VERSION: u8 = 1;
-/// The most stream bytes in a message. With them it is at most 1,200 bytes, which any link carries.
-pub const MAX_CHUNK: usize = 1056;
+/// The longest message. Any link carries it whole.
+const MAX_MESSAGE: usize = 1200;
+/// The most stream bytes in a message, which leaves room for every other object.
+pub const MAX_CHUNK: usize = 1024;
 
 const HOP: u8 = 1;
 const SESSION: u8 = 2;
@@ -51,13 +53,15 @@ wire_struct!(Hop { node, role, port, mac, address });
 /// Places a message in its session.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Stamp {
+    /// The node and port that it is for. Session numbers mean nothing at any other.
+    pub receiver: (NodeId, Port),
     /// The sender's number for the session.
     pub from: u64,
     /// The receiver's, or 0 if the sender does not know it yet.
     pub to: u64,
     pub counter: u64,
 }
-wire_struct!(Stamp { from, to, counter });
+wire_struct!(Stamp { from, to, counter, receiver });
 
 /// The chunks that have arrived.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -134,7 +138,7 @@ impl Message {
         if version != VERSION {
             return Err(Rejection::Version);
         }
-        if usize::from(length) != bytes.len() {
+        if usize::from(length) != bytes.len() || bytes.len() > MAX_MESSAGE {
             return Err(Rejection::Malformed);
         }
         let (mut objects, mut integrity) = (Vec::new(), None);
