@@ -65,10 +65,6 @@ impl Inbox {
         F::from_bytes(self.facts.get(&F::id(subject))?).ok()
     }
 
-    pub fn has<F: Fact>(&self, subject: &F::Subject) -> bool {
-        self.facts.contains_key(&F::id(subject))
-    }
-
     pub fn all<F: Fact>(&self) -> impl Iterator<Item = (F::Subject, F)> {
         let from_kind = self.facts.range(FactId { kind: F::KIND, subject: Vec::new() }..);
         from_kind.take_while(|(id, _)| id.kind == F::KIND).filter_map(|(id, value)| {

@@ -187,7 +187,7 @@ impl Router {
 
     fn follow_topology(&mut self, now: Instant) {
         let Self { endpoint: Endpoint { node, sessions, .. }, topology, channels, due, .. } = self;
-        let surveyed = mem::take(&mut due.survey);
+        let surveyed = mem::take(&mut due.survey) | topology.wake(now);
         if surveyed {
             let old = topology.view.id;
             topology.survey(sessions);
@@ -203,7 +203,7 @@ impl Router {
                 );
             }
         }
-        if topology.listen(now, sessions) || surveyed {
+        if topology.review(sessions) || surveyed {
             due.trees.extend(0..channels.len());
         }
         for number in mem::take(&mut due.trees) {

@@ -1,12 +1,12 @@
 //! A router's links, and its view of the network beyond them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use super::config::Config;
 use super::flood;
 use super::view::View;
-use crate::link::{Session, Sessions};
+use crate::link::{PeerId, Session, Sessions};
 use crate::wire::facts::{Adjacency, Record};
 use crate::{NodeId, Port, limits};
 
@@ -19,7 +19,11 @@ pub struct Topology {
     node: NodeId,
     own: Record,
     costs: Vec<u16>,
+    /// Until when each new link is kept out of the record. Meeting one router there does not cut
+    /// that short, since it may be as new as this one, and know as little.
     listening: BTreeMap<Port, Instant>,
+    /// The sessions whose links the view has shown.
+    met: BTreeSet<PeerId>,
 }
 
 impl Topology {
@@ -33,7 +37,8 @@ impl Topology {
         };
         let view = View::new(node, [(node, own.clone())].into());
         let costs = config.ports.iter().map(|port| port.cost).collect();
-        Self { view, up: 0, unsure: 0, node, own, costs, listening: BTreeMap::new() }
+        let (listening, met) = Default::default();
+        Self { view, up: 0, unsure: 0, node, own, costs, listening, met }
     }
 
     pub fn set_link(&mut self, now: Instant, port: Port, up: bool) {
@@ -48,7 +53,9 @@ impl Topology {
     /// Works out the view anew, after a change to sessions with routers or to their records.
     pub fn survey(&mut self, sessions: &mut Sessions) {
         let mut neighbours: BTreeMap<Port, Vec<_>> = BTreeMap::new();
-        for session in sessions.routers().filter(|session| session.is_up()) {
+        let counts =
+            |session: &&Session| session.is_up() && !self.listening.contains_key(&session.port);
+        for session in sessions.routers().filter(counts) {
             neighbours.entry(session.port).or_default().push((session.hop.node, session.hop.port));
         }
         let links = neighbours.into_iter().map(|(port, mut neighbours)| {
@@ -62,27 +69,28 @@ impl Topology {
         }
         self.view = View::new(self.node, flood::gather(sessions, self.node, &self.own));
         flood::spread(sessions, &self.view.records);
+
+        let is_met = |session: &&Session| {
+            let ends = [(self.node, session.port), (session.hop.node, session.hop.port)];
+            self.met.contains(&session.id) || self.view.joins(ends)
+        };
+        self.met = sessions.routers().filter(is_met).map(|session| session.id).collect();
+    }
+
+    /// Stops listening where the time is up, and says whether that calls for a survey.
+    pub fn wake(&mut self, now: Instant) -> bool {
+        self.listening.extract_if(.., |_, until| *until <= now).count() > 0
     }
 
     /// Updates `unsure`, and says whether it changed.
-    pub fn listen(&mut self, now: Instant, sessions: &Sessions) -> bool {
-        let (mut met, mut meeting) = (0, 0);
-        for session in sessions.routers() {
-            *if has_introduced_itself(session) { &mut met } else { &mut meeting } |=
-                session.port.bit();
-        }
-        // One router that has been met brings the whole of its LAN into the view.
-        self.listening.retain(|port, until| *until > now && met & port.bit() == 0);
-        let unsure = self.listening.keys().fold(meeting, |ports, port| ports | port.bit());
+    pub fn review(&mut self, sessions: &Sessions) -> bool {
+        let meeting = sessions.routers().filter(|session| !self.met.contains(&session.id));
+        let ports = meeting.map(|session| session.port).chain(self.listening.keys().copied());
+        let unsure = ports.fold(0, |ports, port| ports | port.bit());
         std::mem::replace(&mut self.unsure, unsure) != unsure
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.listening.values().copied().min()
     }
-}
-
-/// The first record that a router sends of itself lists the session that it is sent in.
-fn has_introduced_itself(session: &Session) -> bool {
-    session.inbox.has::<Record>(&session.hop.node)
 }

@@ -3,15 +3,20 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 
 use xxhash_rust::xxh64::xxh64;
 
 use crate::wire::Wire;
-use crate::wire::facts::Record;
+use crate::wire::facts::{Adjacency, Record};
 use crate::{NodeId, Port, limits};
 
 /// A port of a router.
 pub type End = (NodeId, Port);
+
+fn ends_of(node: NodeId) -> RangeInclusive<End> {
+    (node, Port(0))..=(node, Port(u8::MAX))
+}
 
 #[derive(Default)]
 pub struct View {
@@ -20,7 +25,7 @@ pub struct View {
     /// Equal at two routers that have the same records.
     pub id: u64,
     /// The ends on each link or LAN, with their costs.
-    segments: Vec<Vec<(End, u16)>>,
+    segments: Vec<Vec<(End, u64)>>,
     segment_of: BTreeMap<End, usize>,
 }
 
@@ -45,35 +50,45 @@ impl View {
         let mut view = Self::default();
         let (mut reached, mut frontier) = (BTreeSet::from([own]), vec![own]);
         while let Some(node) = frontier.pop() {
-            for (&start, link) in links.range((node, Port(0))..=(node, Port(u8::MAX))) {
-                if view.segment_of.contains_key(&start) {
-                    continue;
-                }
-                let mut segment = vec![(start, link.cost)];
-                view.segment_of.insert(start, view.segments.len());
-                let mut next = 0;
-                while let Some(&(end, _)) = segment.get(next) {
-                    next += 1;
-                    for other in &links[&end].neighbours {
-                        let Some(back) =
-                            links.get(other).filter(|back| back.neighbours.contains(&end))
-                        else {
-                            continue;
-                        };
-                        let fits = reached.len() < limits::NETWORK || reached.contains(&other.0);
-                        if fits && view.segment_of.insert(*other, view.segments.len()).is_none() {
-                            segment.push((*other, back.cost));
-                            frontier.extend(reached.insert(other.0).then_some(other.0));
-                        }
-                    }
-                }
-                view.segments.push(segment);
+            for (&start, _) in links.range(ends_of(node)) {
+                view.add_segment(start, &links, |other| {
+                    let is_new = reached.len() < limits::NETWORK && reached.insert(other);
+                    frontier.extend(is_new.then_some(other));
+                    reached.contains(&other)
+                });
             }
         }
         known.retain(|node, _| reached.contains(node));
         let versions: Vec<_> =
             known.iter().map(|(&node, record)| (node, record.sequence)).collect();
         Self { id: xxh64(&versions.to_bytes(), 0), records: known, ..view }
+    }
+
+    /// Adds the segment that `start` is on, unless it is known, with the routers that `admit` takes.
+    fn add_segment(
+        &mut self,
+        start: End,
+        links: &BTreeMap<End, &Adjacency>,
+        mut admit: impl FnMut(NodeId) -> bool,
+    ) {
+        let (mut segment, mut found) = (Vec::new(), vec![start]);
+        while let Some(end) = found.pop() {
+            if !self.segment_of.contains_key(&end) && admit(end.0) {
+                self.segment_of.insert(end, self.segments.len());
+                segment.push((end, links[&end].cost.max(1).into()));
+                let lists_it = |other: &&End| {
+                    links.get(other).is_some_and(|back| back.neighbours.contains(&end))
+                };
+                found.extend(links[&end].neighbours.iter().filter(lists_it));
+            }
+        }
+        self.segments.extend((!segment.is_empty()).then_some(segment));
+    }
+
+    /// Whether two ports are on one link.
+    pub fn joins(&self, ends: [End; 2]) -> bool {
+        let [a, b] = ends.map(|end| self.segment_of.get(&end));
+        a.is_some() && a == b
     }
 
     /// The routers that carry a channel.
@@ -93,7 +108,7 @@ impl View {
         let (_, tree) = self.span(root, members);
 
         let mut branch = Branch { root: self.records[&root].name.clone(), ..Branch::default() };
-        for (&end @ (_, port), &segment) in self.ends_of(own) {
+        for (&end @ (_, port), &segment) in self.segment_of.range(ends_of(own)) {
             let others = self.segments[segment].iter().map(|&(other, _)| other);
             branch.others.insert(
                 port,
@@ -102,10 +117,6 @@ impl View {
             branch.blocked |= if tree.contains(&end) { 0 } else { port.bit() };
         }
         branch
-    }
-
-    fn ends_of(&self, node: NodeId) -> impl Iterator<Item = (&End, &usize)> {
-        self.segment_of.range((node, Port(0))..=(node, Port(u8::MAX)))
     }
 
     /// The least is the root, and wins ties. Names come before ids because they outlast a restart.
@@ -120,7 +131,8 @@ impl View {
         let (mut routers, mut segments, mut tree) =
             (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
         // A step leads to a router, or with `onto` to that segment. `via` is the step before it.
-        let mut steps = BinaryHeap::from([Reverse((0u64, None, self.rank(root), None, None))]);
+        let mut steps =
+            BinaryHeap::from([Reverse((0u64, None, self.rank(root), None, None::<usize>))]);
         while let Some(Reverse((distance, _via, rank @ (.., node), port, onto))) = steps.pop() {
             let first =
                 onto.map_or_else(|| routers.insert(node), |segment| segments.insert(segment));
@@ -128,24 +140,22 @@ impl View {
                 continue;
             }
             tree.extend(port.map(|port| (node, port)));
-            let cost_of = |end: End| {
-                let ends = &self.segments[self.segment_of[&end]];
-                ends.iter()
-                    .find(|(other, _)| *other == end)
-                    .map_or(1, |&(_, cost)| u64::from(cost.max(1)))
-            };
-            match onto {
-                None => steps.extend(self.ends_of(node).map(|(&end, &segment)| {
-                    Reverse((distance + cost_of(end), None, rank, Some(end.1), Some(segment)))
-                })),
-                Some(segment) => {
-                    let ends = self.segments[segment]
-                        .iter()
-                        .filter(|((other, _), _)| members.contains(other));
-                    steps.extend(ends.map(|&((other, its_port), cost)| {
-                        let distance = distance + u64::from(cost.max(1));
-                        Reverse((distance, Some(rank), self.rank(other), Some(its_port), None))
-                    }));
+            if let Some(segment) = onto {
+                let ends = self.segments[segment].iter();
+                for &((other, its_port), cost) in ends.filter(|(end, _)| members.contains(&end.0)) {
+                    steps.push(Reverse((
+                        distance + cost,
+                        Some(rank),
+                        self.rank(other),
+                        Some(its_port),
+                        None,
+                    )));
+                }
+            } else {
+                for (&end, &segment) in self.segment_of.range(ends_of(node)) {
+                    let own = self.segments[segment].iter().find(|(other, _)| *other == end);
+                    let cost = own.map_or(1, |&(_, cost)| cost);
+                    steps.push(Reverse((distance + cost, None, rank, Some(end.1), Some(segment))));
                 }
             }
         }
