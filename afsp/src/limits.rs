@@ -6,10 +6,12 @@ use std::time::Duration;
 pub const HOSTS: usize = 4096;
 /// Routers with a session to one router or host.
 pub const ROUTERS: usize = 512;
-/// Sessions with hosts, and again with routers, that are still being opened.
+/// Sessions with hosts that are still being opened.
 pub const OPENING: usize = 1024;
 /// Routers in one network.
 pub const NETWORK: usize = 1024;
+/// Channels of one router or host.
+pub const CHANNELS: usize = 256;
 /// Boxes that one neighbour may state, in all its sets.
 pub const BOXES: usize = 1 << 21;
 /// Sets of boxes that one neighbour may state.

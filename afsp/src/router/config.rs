@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 
-use interest::{Cost, Filter, Space};
+use interest::{Cost, Filter, Hyperbox, Space};
 
-use crate::{Auth, Port};
+use crate::{Auth, OverLimit, Port, limits};
 
 /// A router's settings. Names have at most [`crate::limits::NAME`] bytes.
 #[derive(Clone, Debug)]
@@ -24,6 +24,16 @@ pub struct Config {
     pub ports: Vec<PortConfig>,
     /// Its channels, in the order of their numbers.
     pub channels: Vec<ChannelConfig>,
+}
+
+impl Config {
+    pub(super) fn check(&self) -> Result<(), OverLimit> {
+        OverLimit::check("the interfaces of a router", self.ports.len(), u64::BITS as usize)?;
+        OverLimit::check("the channels of a router", self.channels.len(), limits::CHANNELS)?;
+        let channels = self.channels.iter().map(|channel| &channel.name);
+        let mut names = channels.chain([&self.name, &self.qualifier]);
+        names.try_for_each(|name| OverLimit::check("the bytes in a name", name.len(), limits::NAME))
+    }
 }
 
 /// One interface.
@@ -50,4 +60,18 @@ pub struct ChannelConfig {
     pub cost: Cost,
     /// Standing subscriptions.
     pub interests: Vec<(Port, Filter)>,
+}
+
+impl ChannelConfig {
+    /// The boxes of the standing subscriptions of one port.
+    pub(super) fn standing(&self, port: Port) -> impl Iterator<Item = &Hyperbox> {
+        let here = self.interests.iter().filter(move |(other, _)| *other == port);
+        here.flat_map(|(_, filter)| filter.boxes())
+    }
+
+    /// Whether the space has every dimension that `boxes` bound.
+    pub(super) fn can_read<'a>(&self, boxes: impl IntoIterator<Item = &'a Hyperbox>) -> bool {
+        let dimensions = self.space.dimensions().len();
+        boxes.into_iter().all(|member| u32::from(member.dimensions()) >> dimensions == 0)
+    }
 }

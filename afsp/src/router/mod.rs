@@ -3,6 +3,8 @@
 //! Feed it with [`Router::receive`] and the other inputs, then call [`Router::advance`] and carry
 //! out its [`Output`]. Call that again no later than [`Router::deadline`].
 
+mod budgets;
+mod case;
 mod channel;
 mod config;
 mod demand;
@@ -20,11 +22,11 @@ mod view;
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::net::SocketAddr;
-use std::num::NonZeroUsize;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use interest::Diagnostic;
 
+use self::budgets::Budgets;
 use self::channel::Channel;
 pub use self::config::{ChannelConfig, Config, PortConfig};
 use self::directory::Services;
@@ -34,9 +36,6 @@ use self::topology::Topology;
 use crate::link::Endpoint;
 use crate::wire::facts::About;
 use crate::{Attachment, Auth, NodeId, Port, Rejection, Role, Transmit, limits};
-
-/// How long a router that ran out of room waits before it tries finer filters again.
-const ROOM_PAUSE: Duration = Duration::from_secs(1);
 
 /// An AFSP router.
 pub struct Router {
@@ -48,17 +47,9 @@ pub struct Router {
     channels: Vec<Channel>,
     numbers: BTreeMap<SocketAddr, usize>,
     services: Services,
-    room: Room,
+    budgets: Budgets,
     due: Due,
     output: Output,
-}
-
-/// The data plane's capacity, and how it is shared out.
-struct Room {
-    boxes: NonZeroUsize,
-    share: Option<NonZeroUsize>,
-    /// When the share may next grow.
-    review: Option<Instant>,
 }
 
 /// Work that inputs have made necessary.
@@ -67,15 +58,19 @@ struct Due {
     survey: bool,
     services: bool,
     policies: bool,
+    /// The holders of keys with a quota, some of which has been given back.
+    quotas: BTreeSet<String>,
     /// Channels that must look at their tree.
     trees: BTreeSet<usize>,
 }
 
 impl Router {
-    /// A router whose links are all down. It fails if a key's region does not suit a channel.
+    /// A router whose links are all down. It fails if the settings are over the limits, or a
+    /// key's region does not suit a channel.
     pub fn new(node: NodeId, config: Config) -> Result<Self, Diagnostic> {
-        let topology = Topology::new(node, &config);
-        let Config { name, qualifier, max_boxes, auth, ports, channels, .. } = config;
+        config.check().map_err(|error| Diagnostic::new(error.to_string()))?;
+        let (topology, budgets) = (Topology::new(node, &config), Budgets::new(&config));
+        let Config { name, qualifier, auth, ports, channels, .. } = config;
         Ok(Self {
             numbers: channels.iter().map(|channel| channel.address).zip(0..).collect(),
             channels: channels
@@ -88,7 +83,7 @@ impl Router {
             attachments: BTreeMap::new(),
             topology,
             services: Services::default(),
-            room: Room { boxes: max_boxes, share: None, review: None },
+            budgets,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),
         })
@@ -147,19 +142,15 @@ impl Router {
         self.endpoint.wake(now);
         self.meet_neighbours();
         self.hear_neighbours();
+        self.retry_refused();
         self.follow_topology(now);
-        self.share_room(now);
 
-        let Self { endpoint, topology, output, .. } = self;
-        for (number, channel) in self.channels.iter_mut().enumerate() {
-            channel.flush(
-                now,
-                number,
-                &self.ports,
-                self.room.share,
-                &mut endpoint.sessions,
-                output,
-            );
+        let Self { endpoint, topology, channels, budgets, output, .. } = self;
+        if budgets.review(now, channels, &mut output.notices) {
+            channels.iter_mut().for_each(Channel::disturb);
+        }
+        for (number, channel) in channels.iter_mut().enumerate() {
+            channel.flush(now, number, budgets, &mut endpoint.sessions, output);
         }
         if mem::take(&mut self.due.services) {
             let left_out =
@@ -176,7 +167,7 @@ impl Router {
 
     /// When [`Self::advance`] is next due, if nothing comes in.
     pub fn deadline(&self) -> Option<Instant> {
-        let own = [self.endpoint.deadline(), self.topology.deadline(), self.room.review];
+        let own = [self.endpoint.deadline(), self.topology.deadline(), self.budgets.deadline()];
         self.channels.iter().map(Channel::deadline).chain(own).flatten().min()
     }
 
@@ -209,26 +200,6 @@ impl Router {
         for number in mem::take(&mut due.trees) {
             channels[number].follow_tree(topology, sessions);
         }
-    }
-
-    fn share_room(&mut self, now: Instant) {
-        let room = &mut self.room;
-        let sizes: Vec<_> = self.channels.iter().flat_map(Channel::sizes).collect();
-        let share = outlet::fair_share(&sizes, room.boxes.get());
-        let grows = share.unwrap_or(NonZeroUsize::MAX) > room.share.unwrap_or(NonZeroUsize::MAX);
-        room.review.take_if(|at| *at <= now);
-        if share == room.share || grows && room.review.is_some() {
-            return;
-        }
-        self.output.notices.push(match share {
-            Some(share) => Notice::Warning(format!(
-                "more than `max-boxes` ({}) are asked for, so each filter is simplified to at most {share}",
-                room.boxes
-            )),
-            None => Notice::Info("there is room for every box again".into()),
-        });
-        (room.share, room.review) = (share, Some(now + ROOM_PAUSE));
-        self.channels.iter_mut().for_each(Channel::disturb);
     }
 
     /// The router at a glance.

@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use interest::text::printable;
 
+use super::channel::Channel;
+use super::demand::Change;
 use super::output::Notice;
 use super::{Router, report};
 use crate::delta::Delta;
@@ -56,6 +58,7 @@ impl Router {
                         self.name_of(&session)
                     )));
                     self.channels.iter_mut().for_each(|channel| channel.part(session.id));
+                    self.due.quotas.extend(self.quota_holder(&session).map(String::from));
                     self.due.survey |= session.hop.role == Role::Router;
                     self.due.services |= session.inbox.all::<Service>().next().is_some();
                 }
@@ -68,7 +71,8 @@ impl Router {
             // A fresh judgement reads whole sets, so it must not be followed by older changes.
             self.hear_neighbours();
             for id in rejudged {
-                (0..self.channels.len()).for_each(|number| self.judge(id, number, None));
+                (0..self.channels.len())
+                    .for_each(|number| self.judge(id, number, Change::Anything));
             }
         }
     }
@@ -79,7 +83,12 @@ impl Router {
         self.output.notices.push(Notice::Info(format!("{} is up", self.name_of(session))));
         self.endpoint.sessions.tell(id, |outbox| {
             outbox.state(&(), Some(&self.about));
-            self.channels.iter().for_each(|channel| channel.offer(port, outbox));
+            for channel in &self.channels {
+                channel.offer(port, outbox);
+                if role == Role::Router {
+                    channel.state_standing(port, &self.budgets, outbox);
+                }
+            }
         });
         if role == Role::Router {
             (self.due.survey, self.due.services) = (true, true);
@@ -92,20 +101,34 @@ impl Router {
             self.hear_facts(id, &changes);
             let spoken_of = changes.subjects::<Carries>().chain(changes.subjects::<Mark>());
             let mut requests: BTreeMap<_, _> =
-                spoken_of.map(|address| (address, Delta::default())).collect();
+                spoken_of.map(|address| (address, Change::Request(Delta::default()))).collect();
+            // Sets come in the order of their kinds, so a whole judgement displaces a partial one.
             for (set, delta) in changes.sets {
-                match set.kind {
-                    SetKind::REQUEST => drop(requests.insert(set.channel, delta)),
-                    _ if let Some(&number) = self.numbers.get(&set.channel) => {
-                        self.channels[number].supply_changed()
+                match (set.kind, self.numbers.get(&set.channel)) {
+                    (SetKind::REQUEST, _) => {
+                        _ = requests.insert(set.channel, Change::Request(delta))
                     }
-                    _ => {}
+                    (SetKind::STANDING, _) => _ = requests.insert(set.channel, Change::Anything),
+                    (_, Some(&number)) => self.channels[number].supply_changed(),
+                    (_, None) => {}
                 }
             }
-            for (address, delta) in requests {
+            for (address, change) in requests {
                 if let Some(&number) = self.numbers.get(&address) {
-                    self.judge(id, number, Some(delta));
+                    self.judge(id, number, change);
                 }
+            }
+        }
+    }
+
+    /// Gives quota that has been freed to requests that were refused for want of it. A host that
+    /// restarts would otherwise be kept out for good by its own last run.
+    pub(super) fn retry_refused(&mut self) {
+        for holder in mem::take(&mut self.due.quotas) {
+            for number in 0..self.channels.len() {
+                let refused = self.channels[number].over_quota();
+                let refused: Vec<_> = refused.filter(|&id| self.is_held_by(id, &holder)).collect();
+                refused.into_iter().for_each(|id| self.judge(id, number, Change::Anything));
             }
         }
     }
@@ -120,52 +143,59 @@ impl Router {
         self.due.services |= changes.any::<Directory>();
         let number = |address| self.numbers.get(&address).copied();
         self.due.trees.extend(changes.subjects::<Agreed>().filter_map(number));
-        changes
-            .subjects::<InForce>()
-            .filter_map(number)
-            .for_each(|n| self.channels[n].hear_peer(session));
-        changes
-            .subjects::<Response>()
-            .filter_map(number)
-            .for_each(|n| self.channels[n].supply_changed());
-        for channel in changes.subjects::<Refused>().filter_map(number).map(|n| &self.channels[n]) {
-            // The first is enough: a request that stays refused is refused at every mark.
-            let refused = session
-                .inbox
-                .get::<Refused>(&channel.config.address)
-                .filter(|_| changes.is_new::<Refused>(&channel.config.address));
-            let warn = |refused: Refused| {
-                channel.warning(&self.name_of(session), format!("it refuses: {}", refused.refusal))
-            };
-            let warning = refused.map(warn);
-            self.output.notices.extend(warning);
+        for number in changes.subjects::<InForce>().filter_map(number) {
+            self.channels[number].hear_peer(session);
+        }
+        for number in changes.subjects::<Response>().filter_map(number) {
+            self.channels[number].supply_changed();
+        }
+        // The first is enough: a request that stays refused is refused at every mark.
+        for address in changes.subjects::<Refused>().filter(|at| changes.is_new::<Refused>(at)) {
+            if let Some((number, Refused { refusal, .. })) =
+                number(address).zip(session.inbox.get(&address))
+            {
+                let what = format!("it refuses: {refusal}");
+                self.output
+                    .notices
+                    .push(self.channels[number].warning(&self.name_of(session), what));
+            }
         }
     }
 
-    fn judge(&mut self, id: PeerId, number: usize, change: Option<Delta>) {
-        let elsewhere = self.granted_elsewhere(id, number).unwrap_or(0);
+    fn judge(&mut self, id: PeerId, number: usize, change: Change) {
+        let Some(session) = self.endpoint.sessions.get(id) else { return };
+        let holder = self.quota_holder(session).map(String::from);
+        let before = self.channels[number].granted(id);
+        let elsewhere = holder.as_ref().map_or(0, |holder| self.granted_to(holder) - before);
         let refusal =
             self.channels[number].judge(&mut self.endpoint.sessions, id, change, elsewhere);
+
+        let channel = &self.channels[number];
+        self.due.quotas.extend(holder.filter(|_| channel.granted(id) < before));
         if let Some((refusal, session)) = refusal.zip(self.endpoint.sessions.get(id)) {
-            let warning = self.channels[number]
-                .warning(&self.name_of(session), format!("refused: {refusal}"));
+            let warning = channel.warning(&self.name_of(session), format!("refused: {refusal}"));
             self.output.notices.push(warning);
         }
     }
 
-    /// The boxes that count against a neighbour's quota beside those of one request, if it has a
-    /// quota. Opening more sessions does not raise it.
-    fn granted_elsewhere(&self, id: PeerId, number: usize) -> Option<usize> {
-        let key_of = |id| self.endpoint.auth().get(self.endpoint.sessions.get(id)?.key);
-        let holder = &key_of(id).filter(|key| key.max_boxes.is_some())?.name;
-        let grants = self
-            .channels
-            .iter()
-            .zip(0..)
-            .flat_map(|(channel, n)| channel.grants().map(move |grant| (n, grant)));
-        let counts = |&(n, (other, _)): &_| {
-            (n, other) != (number, id) && key_of(other).is_some_and(|key| key.name == *holder)
-        };
-        Some(grants.filter(counts).map(|(_, (_, boxes))| boxes).sum())
+    /// The name of a neighbour's key, if that has a quota.
+    fn quota_holder(&self, session: &Session) -> Option<&str> {
+        let key = self.endpoint.auth().get(session.key)?;
+        key.max_boxes.and(Some(&key.name))
+    }
+
+    fn is_held_by(&self, id: PeerId, holder: &str) -> bool {
+        let key = self
+            .endpoint
+            .sessions
+            .get(id)
+            .and_then(|session| self.endpoint.auth().get(session.key));
+        key.is_some_and(|key| key.name == holder)
+    }
+
+    /// The boxes that count against a quota. Opening more sessions does not raise it.
+    fn granted_to(&self, holder: &str) -> usize {
+        let grants = self.channels.iter().flat_map(Channel::grants);
+        grants.filter(|&(id, _)| self.is_held_by(id, holder)).map(|(_, boxes)| boxes).sum()
     }
 }

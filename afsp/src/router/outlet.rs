@@ -112,14 +112,3 @@ impl Outlet {
         mem::take(&mut self.delta)
     }
 }
-
-/// The most boxes that each of some outlets may have, so that all fit in `room`. It is a power of
-/// two, and so seldom changes. Every outlet keeps at least one.
-pub fn fair_share(sizes: &[usize], room: usize) -> Option<NonZeroUsize> {
-    let total = |share: usize| sizes.iter().map(|&size| size.min(share)).sum::<usize>();
-    if total(usize::MAX) <= room {
-        return None;
-    }
-    let mut shares = (0..=room.ilog2()).rev().map(|power| 1 << power);
-    NonZeroUsize::new(shares.find(|&share| total(share) <= room).unwrap_or(1))
-}

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
-use interest::{Diagnostic, Filter, Hyperbox};
+use interest::{Diagnostic, Filter};
 
 use super::config::ChannelConfig;
 use crate::keys::{Auth, Key, KeyId};
@@ -50,12 +50,6 @@ impl Policy {
         });
         let (holder, region) = (key.name.clone(), region.transpose()?);
         Ok(Self { holder, allowed, region, max_boxes: key.max_boxes, exclude: key.exclude })
-    }
-
-    pub fn is_inside(&self, member: &Hyperbox) -> bool {
-        self.region
-            .as_ref()
-            .is_none_or(|(region, _)| region.boxes().iter().any(|outer| outer.contains(member)))
     }
 
     pub fn refusal(&self, reason: Reason, what: impl std::fmt::Display) -> Refusal {

@@ -26,6 +26,7 @@ impl SetKind {
     pub const REQUEST: Self = Self(2);
     pub const ADVERTISEMENT: Self = Self(3);
     pub const RESPONSE: Self = Self(4);
+    pub const STANDING: Self = Self(5);
 }
 
 /// Names a set of boxes.

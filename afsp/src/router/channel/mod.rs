@@ -1,8 +1,10 @@
 //! One channel of a router: requests come in, are merged, and go on to the data plane and to
 //! the other routers of the tree.
 
+mod grants;
 mod report;
 mod response;
+mod supply;
 mod tree;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,18 +16,18 @@ use interest::{Diagnostic, Hyperbox};
 
 use self::response::SecondPass;
 use self::tree::Tree;
-use super::config::{ChannelConfig, PortConfig};
-use super::demand::{Case, Demand};
+use super::budgets::Budgets;
+use super::config::ChannelConfig;
+use super::demand::Demand;
 use super::outlet::Outlet;
 use super::output::{Forwarding, Notice, Output, Update};
 use super::policy::Policy;
 use super::table::{Standing, Table};
-use crate::delta::Delta;
+use crate::Port;
 use crate::keys::{Auth, KeyId};
 use crate::link::{PeerId, Session, Sessions};
-use crate::wire::facts::{Carries, InForce, Mark, Refused};
+use crate::wire::facts::{InForce, Mark};
 use crate::wire::transaction::{SetId, SetKind};
-use crate::{Port, Refusal};
 
 pub type Policies = BTreeMap<Option<KeyId>, Policy>;
 
@@ -90,73 +92,14 @@ impl Channel {
         })
     }
 
-    /// The boxes granted to each neighbour.
-    pub fn grants(&self) -> impl Iterator<Item = (PeerId, usize)> {
-        self.demands.iter().map(|(&id, demand)| (id, demand.granted.len()))
-    }
-
     /// The boxes that each port wants.
     pub fn sizes(&self) -> impl Iterator<Item = usize> {
         self.filters.values().map(Outlet::asked)
     }
 
-    /// Takes in a change to a neighbour's request, or with `None` to its policy. Gives a refusal
-    /// if that is news.
-    pub fn judge(
-        &mut self,
-        sessions: &mut Sessions,
-        id: PeerId,
-        change: Option<Delta>,
-        granted_elsewhere: usize,
-    ) -> Option<Refusal> {
-        let (session, address) = (sessions.get(id)?, self.config.address);
-        if session.inbox.get::<Carries>(&address).is_none() {
-            self.withdraw(id);
-            sessions.tell(id, |outbox| outbox.state::<Refused>(&address, None));
-            return None;
-        }
-        let case = Case {
-            session,
-            channel: &self.config,
-            policy: self.policies.get(&session.key)?,
-            granted_elsewhere,
-        };
-        let demand = self.demands.entry(id).or_insert_with(|| Demand::new(session.port));
-        let mark = session.inbox.get(&address).map_or(0, |Mark(mark)| mark);
-        if mark == demand.mark
-            && change.as_ref().is_some_and(|change| !change.is_empty())
-            && case.needs_whole()
-        {
-            demand.verbatim = false;
-            return None;
-        }
-
-        let before = demand.refusal.as_ref().map(|refusal| refusal.reason);
-        let (port, delta) = (demand.port, demand.judge(&case, change));
-        if mark != demand.mark || before.is_some() {
-            demand.note_mark(mark, self.epoch);
-            self.waiting.insert(id);
-        }
-        let refusal = demand.refusal.clone();
-        self.changed = true;
-        self.apply(port, &delta.added, &delta.removed);
-        let refused = refusal.clone().map(|refusal| Refused { mark, refusal });
-        sessions.tell(id, |outbox| outbox.state(&address, refused.as_ref()));
-        refusal.filter(|refusal| before != Some(refusal.reason))
-    }
-
-    /// Forgets a neighbour whose session has ended.
-    pub fn part(&mut self, id: PeerId) {
-        self.withdraw(id);
-        self.changed |= self.peers.remove(&id).is_some();
-    }
-
-    fn withdraw(&mut self, id: PeerId) {
-        self.waiting.remove(&id);
-        if let Some(demand) = self.demands.remove(&id) {
-            self.changed = true;
-            self.apply(demand.port, [], &demand.granted);
-        }
+    /// The boxes of the largest request to a peer.
+    pub fn largest_request(&self) -> usize {
+        self.peers.values().map(|peer| peer.request.asked()).max().unwrap_or(0)
     }
 
     /// Changes what a port wants, if it is active.
@@ -198,19 +141,18 @@ impl Channel {
         self.changed = true;
     }
 
-    /// Passes on all that has changed. No port's filter is left with more than `share` boxes.
+    /// Passes on all that has changed.
     pub fn flush(
         &mut self,
         now: Instant,
         number: usize,
-        ports: &[PortConfig],
-        share: Option<NonZeroUsize>,
+        budgets: &Budgets,
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
         if std::mem::take(&mut self.changed) {
-            self.send_requests(ports, sessions);
-            output.updates.extend(self.update(number, share));
+            self.send_requests(budgets, sessions);
+            output.updates.extend(self.update(number, budgets.filter()));
             self.epoch += 1;
             self.unsettle(now, sessions);
         }
@@ -222,14 +164,10 @@ impl Channel {
         }
     }
 
-    fn send_requests(&mut self, ports: &[PortConfig], sessions: &mut Sessions) {
+    fn send_requests(&mut self, budgets: &Budgets, sessions: &mut Sessions) {
         let address = self.config.address;
         for (&id, peer) in &mut self.peers {
-            let delta = peer.request.flush(
-                ports[usize::from(peer.port.0)].max_boxes,
-                &self.table,
-                &self.config,
-            );
+            let delta = peer.request.flush(budgets.request(peer.port), &self.table, &self.config);
             if std::mem::take(&mut peer.unmarked) || !delta.is_empty() {
                 peer.progress.given = self.epoch;
                 sessions.tell(id, |outbox| {
@@ -253,31 +191,6 @@ impl Channel {
             self.data_plane.given = self.epoch;
             update
         })
-    }
-
-    /// Tells neighbours of those of their marks that now hold here and in every router beyond.
-    fn confirm(&mut self, sessions: &mut Sessions) {
-        if !self.tree.settled {
-            return;
-        }
-        self.waiting.retain(|&id| {
-            let Some(demand) = self.demands.get_mut(&id) else { return false };
-            let beyond = || {
-                self.peers
-                    .values()
-                    .filter(|peer| peer.port != demand.port)
-                    .map(|peer| peer.progress)
-            };
-            let holds = |epoch| {
-                beyond().chain([self.data_plane]).all(|progress| progress.has_reached(epoch))
-            };
-            let due = demand.waiting.iter().take_while(|&&(_, epoch)| holds(epoch)).count();
-            if let Some((mark, _)) = demand.waiting.drain(..due).next_back() {
-                sessions
-                    .tell(id, |outbox| outbox.state(&self.config.address, Some(&InForce(mark))));
-            }
-            !demand.waiting.is_empty()
-        });
     }
 
     pub fn warning(&self, who: &str, what: impl std::fmt::Display) -> Notice {

@@ -1,9 +1,9 @@
 //! Describing a channel.
 
-use interest::{Filter, Hyperbox};
+use interest::Hyperbox;
 
 use super::Channel;
-use super::response::Promise;
+use super::supply::Promise;
 use crate::link::{PeerId, Session, Sessions};
 use crate::router::config::PortConfig;
 use crate::router::outlet::Outlet;
@@ -87,12 +87,6 @@ impl Channel {
         Boxes { simplified_from, ..self.list(outlet.len(), outlet.boxes(&self.table), limit) }
     }
 
-    fn known_supply<'a>(&'a self, port: Port, sessions: &'a Sessions) -> Option<Vec<&'a Hyperbox>> {
-        self.supply(port, sessions)
-            .filter(|_| !self.second_pass.has_stranger(port))
-            .map(|supply| supply.boxes)
-    }
-
     fn arriving(&self, port: Port, sessions: &Sessions, limit: usize) -> Option<Boxes> {
         if let Some(boxes) = self.known_supply(port, sessions) {
             return Some(self.list(boxes.len(), boxes, limit));
@@ -120,21 +114,9 @@ impl Channel {
         sessions: &Sessions,
         limit: usize,
     ) -> Boxes {
-        let supplies: Option<Vec<_>> =
-            Port::each(from).map(|port| self.known_supply(port, sessions)).collect();
-        match supplies.map(|supplies| supplies.concat()) {
-            Some(supplied) if supplied.len().saturating_mul(filter.len()) <= limits::RESPONSE => {
-                let wanted = filter.boxes(&self.table).take(if supplied.is_empty() {
-                    0
-                } else {
-                    usize::MAX
-                });
-                let both: Filter = wanted
-                    .flat_map(|wanted| supplied.iter().map(|offered| wanted.intersection(offered)))
-                    .collect();
-                self.list(both.boxes().len(), both.boxes(), limit)
-            }
-            _ => self.outlet(filter, limit),
+        match self.supplied(filter, from, limits::RESPONSE, sessions) {
+            Some(both) => self.list(both.boxes().len(), both.boxes(), limit),
+            None => self.outlet(filter, limit),
         }
     }
 }

@@ -5,18 +5,17 @@
 //! a stale one cannot cost a wanted packet.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Instant;
 
-use interest::{Filter, Hyperbox};
-
+use super::supply::Promise;
 use super::{Channel, Peer};
 use crate::delta::{BoxSet, Delta};
 use crate::link::{PeerId, Session, Sessions};
+use crate::router::demand::Demand;
 use crate::router::output::{Forwarding, Shortcut};
 use crate::wire::facts::Response;
 use crate::wire::transaction::{SetId, SetKind};
-use crate::{Port, Role, limits};
+use crate::{Port, limits};
 
 /// The most intersections that are tried for one response.
 const PAIRS: usize = 16 * limits::RESPONSE;
@@ -41,19 +40,6 @@ impl SecondPass {
     pub fn forget(&mut self, id: PeerId) {
         self.sent.remove(&id);
     }
-}
-
-/// What a peer says it sends.
-pub enum Promise<'a> {
-    Unknown,
-    AsRequested,
-    Listed(&'a BoxSet),
-}
-
-/// The senders on a port, where all are thought to be known.
-pub struct Supply<'a> {
-    pub boxes: Vec<&'a Hyperbox>,
-    advertisers: Vec<IpAddr>,
 }
 
 impl Channel {
@@ -101,178 +87,76 @@ impl Channel {
             return Some(forwarding);
         }
 
-        let mut supplies = BTreeMap::new();
         for port in Port::each(self.tree.active) {
-            let supply = self.supply(port, sessions);
-            if let Some(supply) = &supply {
+            if let Some(supply) = self.supply(port, sessions) {
                 forwarding.watched |= port.bit();
-                forwarding
-                    .advertisers
-                    .extend(supply.advertisers.iter().map(|&address| (port, address)));
+                forwarding.advertisers.extend(supply.advertisers.iter().map(|&host| (port, host)));
             }
-            supplies.insert(port, supply.filter(|_| !self.second_pass.has_stranger(port)));
-            if let Some((session, peer)) = self.only_peer(port, sessions) {
-                forwarding.shortcuts.push(Shortcut {
-                    from: port,
-                    mac: session.hop.mac,
-                    to: self.prefiltered(session, peer),
-                });
-            }
+            forwarding.shortcuts.extend(self.only_peer(port, sessions).map(|(session, peer)| {
+                Shortcut { from: port, mac: session.hop.mac, to: self.prefiltered(session, peer) }
+            }));
         }
-        let responses: Vec<_> = self
-            .peers
-            .iter()
-            .map(|(&id, peer)| (id, self.response(id, peer.port, &supplies)))
-            .collect();
-        for (id, new) in responses {
-            let (response, listed) = new
-                .map_or((None, BoxSet::default()), |(response, listed)| (Some(response), listed));
-            let sent = self.second_pass.sent.entry(id).or_default();
-            sessions.tell(id, |outbox| {
-                outbox.change(
-                    SetId::new(self.config.address, SetKind::RESPONSE),
-                    Delta::between(&sent.1, &listed),
-                );
-                outbox.state(&self.config.address, response.as_ref());
-            });
-            *sent = (response, listed);
+        let peers: Vec<_> = self.peers.iter().map(|(&id, peer)| (id, peer.port)).collect();
+        for (id, port) in peers {
+            self.send_response(id, self.response(id, port, sessions), sessions);
         }
         Some(forwarding)
     }
 
-    pub(super) fn only_peer<'a>(
-        &'a self,
-        port: Port,
-        sessions: &'a Sessions,
-    ) -> Option<(&'a Session, &'a Peer)> {
-        let mut here = self.peers.iter().filter(|(_, peer)| peer.port == port);
-        let (&id, peer) = here.next().filter(|_| here.next().is_none())?;
-        Some((sessions.get(id)?, peer))
-    }
-
-    /// A response counts only if it answers the latest request.
-    pub(super) fn promise<'a>(&self, session: &'a Session, peer: &Peer) -> Promise<'a> {
-        let listed = session.inbox.boxes(SetId::new(self.config.address, SetKind::RESPONSE));
-        let dimensions = self.config.space.dimensions().len();
-        let is_sound = || {
-            listed.len() <= limits::RESPONSE
-                && listed.iter().all(|member| u32::from(member.dimensions()) >> dimensions == 0)
-        };
-        match session.inbox.get::<Response>(&self.config.address) {
-            Some(response)
-                if response.mark != peer.progress.given || !self.is_trusted(session.id) =>
-            {
-                Promise::Unknown
-            }
-            Some(Response { listed: false, .. }) => Promise::AsRequested,
-            Some(Response { listed: true, .. }) if is_sound() => Promise::Listed(listed),
-            _ => Promise::Unknown,
-        }
-    }
-
-    fn is_trusted(&self, id: PeerId) -> bool {
-        self.demands.get(&id).is_some_and(|demand| demand.refusal.is_none())
-    }
-
-    /// What may arrive on a port, unless that is the whole space. It is the whole space where
-    /// nobody has said anything, since a sender needs no software.
-    pub(super) fn supply<'a>(&'a self, port: Port, sessions: &'a Sessions) -> Option<Supply<'a>> {
-        let mut supply = Supply { boxes: Vec::new(), advertisers: Vec::new() };
-        let has_peers = self.peers.values().any(|peer| peer.port == port);
-        if has_peers {
-            let (session, peer) = self.only_peer(port, sessions)?;
-            let Promise::Listed(listed) = self.promise(session, peer) else { return None };
-            supply.boxes.extend(listed);
-        }
-        let here = self
-            .demands
-            .iter()
-            .filter(|(_, demand)| demand.port == port && demand.refusal.is_none());
-        for session in here
-            .filter_map(|(&id, _)| sessions.get(id))
-            .filter(|session| session.hop.role == Role::Host)
-        {
-            let advertised =
-                session.inbox.boxes(SetId::new(self.config.address, SetKind::ADVERTISEMENT));
-            if !advertised.is_empty() {
-                supply.boxes.extend(advertised.iter().take(limits::RESPONSE + 1));
-                supply.advertisers.push(session.hop.address.ip());
-            }
-        }
-        let dimensions = self.config.space.dimensions().len();
-        let is_sound = supply.boxes.len() <= limits::RESPONSE
-            && supply.boxes.iter().all(|member| u32::from(member.dimensions()) >> dimensions == 0);
-        (is_sound && (has_peers || !supply.advertisers.is_empty())).then_some(supply)
+    /// Tells a peer its response, or that there is none.
+    fn send_response(
+        &mut self,
+        id: PeerId,
+        new: Option<(Response, BoxSet)>,
+        sessions: &mut Sessions,
+    ) {
+        let (address, (response, listed)) = (self.config.address, new.unzip());
+        let (listed, sent) =
+            (listed.unwrap_or_default(), self.second_pass.sent.entry(id).or_default());
+        sessions.tell(id, |outbox| {
+            outbox.change(SetId::new(address, SetKind::RESPONSE), Delta::between(&sent.1, &listed));
+            outbox.state(&address, response.as_ref());
+        });
+        *sent = (response, listed);
     }
 
     /// The ports that want all that a peer sends.
     fn prefiltered(&self, session: &Session, peer: &Peer) -> u64 {
-        let coverage: Box<dyn Iterator<Item = u64>> = match self.promise(session, peer) {
+        let around = |member| self.table.ports_around(member);
+        let mut coverage: Box<dyn Iterator<Item = u64>> = match self.promise(session, peer) {
             Promise::Unknown => return 0,
-            Promise::Listed(listed) => {
-                Box::new(listed.iter().map(|member| self.table.ports_around(member)))
-            }
+            Promise::Listed(listed) => Box::new(listed.iter().map(around)),
             Promise::AsRequested if peer.request.is_exact() => {
                 let requested =
                     self.table.iter().filter(|(_, standing)| standing.matters_to(!peer.port.bit()));
                 Box::new(requested.map(|(_, standing)| standing.asked | standing.covered))
             }
-            Promise::AsRequested => Box::new(
-                peer.request.boxes(&self.table).map(|member| self.table.ports_around(member)),
-            ),
+            Promise::AsRequested => Box::new(peer.request.boxes(&self.table).map(around)),
         };
-        let wanting = self
-            .filters
-            .iter()
-            .filter(|(_, filter)| filter.len() > 0)
-            .fold(0, |ports, (port, _)| ports | port.bit());
-        let mut coverage = coverage;
-        coverage
-            .try_fold(wanting & !peer.port.bit(), |ports, more| {
-                Some(ports & more).filter(|ports| *ports != 0)
-            })
-            .unwrap_or(0)
+        let wanting = self.filters.iter().filter(|(_, filter)| filter.len() > 0);
+        let wanting = wanting.fold(0, |ports, (port, _)| ports | port.bit()) & !peer.port.bit();
+        let narrow = |ports, more| Some(ports & more).filter(|ports| *ports != 0);
+        coverage.try_fold(wanting, narrow).unwrap_or(0)
     }
 
     /// All that is sent on `port`, for the peer `id` there: its filter, cut to what the other
     /// ports supply. Past the limits there is none, and the peer simply searches.
-    fn response(
-        &self,
-        id: PeerId,
-        port: Port,
-        supplies: &BTreeMap<Port, Option<Supply>>,
-    ) -> Option<(Response, BoxSet)> {
-        let (demand, filter) =
-            (self.demands.get(&id).filter(|_| self.is_trusted(id))?, self.filters.get(&port)?);
-        let listing = |boxes: Filter| {
-            let boxes: BoxSet = boxes.into_iter().collect();
-            (boxes.len() <= limits::RESPONSE)
-                .then_some((Response { mark: demand.mark, listed: true }, boxes))
-        };
+    fn response(&self, id: PeerId, port: Port, sessions: &Sessions) -> Option<(Response, BoxSet)> {
+        let (demand, filter) = (self.trusted(id)?, self.filters.get(&port)?);
+        let answer = |listed, boxes| Some((Response { mark: demand.mark, listed }, boxes));
 
-        let elsewhere =
-            supplies.iter().filter(|(other, _)| **other != port).map(|(_, supply)| supply.as_ref());
-        let supplied: Option<Vec<_>> = elsewhere.collect();
-        let supplied: Option<Vec<_>> =
-            supplied.map(|all| all.into_iter().flat_map(|supply| &supply.boxes).collect());
-        if let Some(supplied) =
-            supplied.filter(|supplied| supplied.len().saturating_mul(filter.len()) <= PAIRS)
-        {
-            let pairs = filter
-                .boxes(&self.table)
-                .flat_map(|wanted| supplied.iter().map(|offered| wanted.intersection(offered)));
-            if let Some(response) = listing(pairs.collect()) {
-                return Some(response);
-            }
+        let supplied = self.supplied(filter, self.tree.active & !port.bit(), PAIRS, sessions);
+        if let Some(supplied) = supplied.filter(|both| both.boxes().len() <= limits::RESPONSE) {
+            return answer(true, supplied.into_iter().collect());
         }
-
-        let others_ask = self.demands.iter().any(|(&other, demand)| {
-            other != id && demand.port == port && !demand.granted.is_empty()
-        }) || self.config.interests.iter().any(|interest| interest.0 == port);
-        if !others_ask && filter.is_exact() {
-            return Some((Response { mark: demand.mark, listed: false }, BoxSet::default()));
+        let here = self.demands.values().filter(|demand| demand.port == port);
+        let asked = here.map(Demand::len).sum::<usize>() + self.config.standing(port).count();
+        if asked == demand.granted.len() && filter.is_exact() {
+            answer(false, BoxSet::default())
+        } else if filter.len() <= limits::RESPONSE {
+            answer(true, filter.boxes(&self.table).cloned().collect())
+        } else {
+            None
         }
-        (filter.len() <= limits::RESPONSE)
-            .then(|| listing(filter.boxes(&self.table).cloned().collect()))?
     }
 }

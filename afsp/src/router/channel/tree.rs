@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use super::{Channel, Peer, Progress};
 use crate::Port;
 use crate::link::{Outbox, PeerId, Sessions};
+use crate::router::demand::Demand;
 use crate::router::outlet::Outlet;
 use crate::router::topology::Topology;
 use crate::router::view::Branch;
@@ -20,6 +21,8 @@ pub struct Tree {
     pub active: u64,
     /// Whether the tree is agreed on and complete, so that a request can be said to be in force.
     pub settled: bool,
+    /// The epoch in which it took its present shape. No earlier confirmation speaks for all of it.
+    pub since: u64,
     /// The last view that was agreed on.
     agreed: Option<u64>,
     /// What each port's neighbours were last told: see [`Carries`].
@@ -35,20 +38,7 @@ impl Channel {
     pub fn follow_tree(&mut self, topology: &Topology, sessions: &mut Sessions) {
         let (address, view) = (self.config.address, topology.view.id);
         let wanted_ports = topology.up & !self.tree.branch.blocked;
-        let (mut wanted_peers, mut lagging) = (BTreeMap::new(), 0);
-        for (&port, others) in
-            self.tree.branch.others.iter().filter(|(port, _)| wanted_ports & port.bit() != 0)
-        {
-            for &other in others {
-                let session = sessions
-                    .routers()
-                    .find(|s| s.is_up() && s.port == port && (s.hop.node, s.hop.port) == other);
-                wanted_peers.extend(session.map(|session| (session.id, port)));
-                if session.and_then(|session| session.inbox.get(&address)) != Some(Agreed(view)) {
-                    lagging |= port.bit();
-                }
-            }
-        }
+        let (wanted_peers, lagging) = self.poll_neighbours(wanted_ports, view, sessions);
 
         let agreed = lagging == 0;
         let enabled = if agreed { wanted_ports & !topology.unsure } else { 0 };
@@ -56,33 +46,61 @@ impl Channel {
         let former: Vec<_> =
             self.peers.keys().copied().filter(|id| !wanted_peers.contains_key(id)).collect();
         former.into_iter().for_each(|id| self.drop_peer(id, sessions));
-        self.activate(active);
+        self.activate(active, sessions);
         if agreed {
-            let anew = self.tree.agreed.replace(view) != Some(view);
-            for (&id, &port) in wanted_peers.iter().filter(|(_, port)| active & port.bit() != 0) {
-                let peer = self.peers.entry(id).or_insert_with(|| {
-                    let request = Outlet::new(!port.bit(), &self.table);
-                    Peer { port, request, progress: Progress::default(), unmarked: true }
-                });
-                // What lies beyond it may have changed, so its last confirmation no longer counts.
-                peer.unmarked |= anew;
-                self.changed |= peer.unmarked;
-            }
+            self.adopt(view, &wanted_peers);
         }
         self.tree.settled = agreed && active == wanted_ports;
 
-        let routers: Vec<_> = sessions
-            .routers()
-            .filter(|session| session.is_up())
-            .map(|session| session.id)
-            .collect();
-        for id in routers {
+        let routers = sessions.routers().filter(|session| session.is_up());
+        for id in routers.map(|session| session.id).collect::<Vec<_>>() {
             let behind_agrees =
                 wanted_peers.get(&id).is_some_and(|port| lagging & !port.bit() == 0);
             sessions
                 .tell(id, |outbox| outbox.state(&address, behind_agrees.then_some(&Agreed(view))));
         }
         self.renew_offers(topology.up, wanted_ports, sessions);
+    }
+
+    /// The sessions with the tree's other routers on `ports`, and the ports on which one of those
+    /// has yet to agree to `view`.
+    fn poll_neighbours(
+        &self,
+        ports: u64,
+        view: u64,
+        sessions: &Sessions,
+    ) -> (BTreeMap<PeerId, Port>, u64) {
+        let (mut found, mut lagging) = (BTreeMap::new(), 0);
+        for port in Port::each(ports) {
+            for &other in self.tree.branch.others.get(&port).into_iter().flatten() {
+                let mut here =
+                    sessions.routers().filter(|session| session.is_up() && session.port == port);
+                let session = here.find(|session| (session.hop.node, session.hop.port) == other);
+                found.extend(session.map(|session| (session.id, port)));
+                let theirs = session.and_then(|session| session.inbox.get(&self.config.address));
+                if theirs != Some(Agreed(view)) {
+                    lagging |= port.bit();
+                }
+            }
+        }
+        (found, lagging)
+    }
+
+    /// Makes peers of the neighbours on a tree that all have agreed to.
+    fn adopt(&mut self, view: u64, neighbours: &BTreeMap<PeerId, Port>) {
+        let anew = self.tree.agreed.replace(view) != Some(view);
+        for (&id, &port) in neighbours.iter().filter(|(_, port)| self.tree.active & port.bit() != 0)
+        {
+            let peer = self.peers.entry(id).or_insert_with(|| {
+                let request = Outlet::new(!port.bit(), &self.table);
+                Peer { port, request, progress: Progress::default(), unmarked: true }
+            });
+            // What lies beyond it may have changed, so its last confirmation no longer counts.
+            peer.unmarked |= anew;
+            if peer.unmarked {
+                (self.changed, self.tree.since) = (true, self.epoch);
+            }
+        }
     }
 
     fn drop_peer(&mut self, id: PeerId, sessions: &mut Sessions) {
@@ -99,16 +117,11 @@ impl Channel {
     }
 
     /// Makes `active` the ports whose requests count.
-    fn activate(&mut self, active: u64) {
+    fn activate(&mut self, active: u64, sessions: &mut Sessions) {
         for port in Port::each(self.tree.active ^ active) {
-            let demands = self
-                .demands
-                .values()
-                .filter(|demand| demand.port == port)
-                .flat_map(|demand| &demand.granted);
-            let standing = self.config.interests.iter().filter(|interest| interest.0 == port);
-            let boxes: Vec<_> =
-                demands.chain(standing.flat_map(|(_, filter)| filter.boxes())).cloned().collect();
+            let demands = self.demands.values().filter(|demand| demand.port == port);
+            let boxes = demands.flat_map(Demand::boxes).chain(self.config.standing(port));
+            let boxes: Vec<_> = boxes.cloned().collect();
             if active & port.bit() != 0 {
                 self.tree.active |= port.bit();
                 self.filters.entry(port).or_insert_with(|| Outlet::new(port.bit(), &self.table));
@@ -117,7 +130,8 @@ impl Channel {
                 self.apply(port, [], &boxes);
                 self.tree.active &= !port.bit();
             }
-            self.changed = true;
+            self.reconfirm(port, sessions);
+            (self.changed, self.tree.since) = (true, self.epoch);
         }
     }
 

@@ -1,0 +1,106 @@
+//! How many boxes each filter and each request may have.
+
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use super::channel::Channel;
+use super::config::Config;
+use super::output::Notice;
+use crate::{Port, limits};
+
+/// How long a router that ran out of room waits before it tries finer filters again.
+const PAUSE: Duration = Duration::from_secs(1);
+
+pub struct Budgets {
+    /// Shared by the filters of all channels and ports.
+    data_plane: Room,
+    /// Shared by the requests of all channels to one neighbour, which would end the session if
+    /// they outgrew its inbox.
+    inbox: Room,
+    links: Vec<Option<NonZeroUsize>>,
+}
+
+struct Room {
+    boxes: usize,
+    /// The most that each user has, while they do not all fit.
+    share: Option<NonZeroUsize>,
+    /// When the share may next grow.
+    review: Option<Instant>,
+}
+
+impl Budgets {
+    pub fn new(config: &Config) -> Self {
+        let room = |boxes| Room { boxes, share: None, review: None };
+        Self {
+            data_plane: room(config.max_boxes.get()),
+            inbox: room(limits::BOXES / 2),
+            links: config.ports.iter().map(|port| port.max_boxes).collect(),
+        }
+    }
+
+    /// The budget of one port's filter for one channel.
+    pub fn filter(&self) -> Option<NonZeroUsize> {
+        self.data_plane.share
+    }
+
+    /// The budget of one request that is sent on `port`.
+    pub fn request(&self, port: Port) -> Option<NonZeroUsize> {
+        self.links[usize::from(port.0)].into_iter().chain(self.inbox.share).min()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.data_plane.review.into_iter().chain(self.inbox.review).min()
+    }
+
+    /// Shares the room out anew, and says whether any budget has changed.
+    pub fn review(
+        &mut self,
+        now: Instant,
+        channels: &[Channel],
+        notices: &mut Vec<Notice>,
+    ) -> bool {
+        let before = notices.len();
+        if self.data_plane.share_out(now, channels.iter().flat_map(Channel::sizes)) {
+            notices.push(self.data_plane.notice("`max-boxes`", "filter"));
+        }
+        if self.inbox.share_out(now, channels.iter().map(Channel::largest_request)) {
+            notices.push(self.inbox.notice("a neighbour takes", "request"));
+        }
+        notices.len() > before
+    }
+}
+
+impl Room {
+    /// Says whether the share has changed.
+    fn share_out(&mut self, now: Instant, sizes: impl Iterator<Item = usize>) -> bool {
+        let share = fair_share(&sizes.collect::<Vec<_>>(), self.boxes);
+        let grows = share.unwrap_or(NonZeroUsize::MAX) > self.share.unwrap_or(NonZeroUsize::MAX);
+        self.review.take_if(|at| *at <= now);
+        if share == self.share || grows && self.review.is_some() {
+            return false;
+        }
+        (self.share, self.review) = (share, Some(now + PAUSE));
+        true
+    }
+
+    fn notice(&self, limit: &str, user: &str) -> Notice {
+        match self.share {
+            Some(share) => Notice::Warning(format!(
+                "more boxes than {limit} ({}) are asked for, so each {user} is simplified to at most {share}",
+                self.boxes
+            )),
+            None => Notice::Info(format!("there is room for every box of every {user} again")),
+        }
+    }
+}
+
+/// The most boxes that each of some outlets may have, so that all fit in `room`. It is a power of
+/// two, and so seldom changes. Every outlet keeps at least one.
+fn fair_share(sizes: &[usize], room: usize) -> Option<NonZeroUsize> {
+    let total = |share: usize| sizes.iter().map(|&size| size.min(share)).sum::<usize>();
+    if total(usize::MAX) <= room {
+        return None;
+    }
+    let mut shares = (0..=room.ilog2()).rev().map(|power| 1 << power);
+    NonZeroUsize::new(shares.find(|&share| total(share) <= room).unwrap_or(1))
+}

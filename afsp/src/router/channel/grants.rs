@@ -1,0 +1,155 @@
+//! Granting neighbours' requests, and telling them once those are in force.
+
+use interest::simplify;
+
+use super::Channel;
+use crate::delta::Delta;
+use crate::link::{Outbox, PeerId, Sessions};
+use crate::router::budgets::Budgets;
+use crate::router::case::Case;
+use crate::router::demand::{Change, Demand};
+use crate::wire::facts::{Carries, InForce, Refused};
+use crate::wire::transaction::{SetId, SetKind};
+use crate::{Port, Reason, Refusal, Role};
+
+impl Channel {
+    /// The boxes granted to each neighbour.
+    pub fn grants(&self) -> impl Iterator<Item = (PeerId, usize)> {
+        self.demands.iter().map(|(&id, demand)| (id, demand.len()))
+    }
+
+    /// The boxes granted to one.
+    pub fn granted(&self, id: PeerId) -> usize {
+        self.demands.get(&id).map_or(0, Demand::len)
+    }
+
+    /// The neighbours that were refused for asking too much.
+    pub fn over_quota(&self) -> impl Iterator<Item = PeerId> {
+        self.demands.iter().filter_map(|(&id, demand)| {
+            (demand.refusal.as_ref()?.reason == Reason::Boxes).then_some(id)
+        })
+    }
+
+    /// Tells another router on `port` of the standing interests there. They must hold whichever of
+    /// the two the traffic comes through.
+    pub fn state_standing(&self, port: Port, budgets: &Budgets, outbox: &mut Outbox) {
+        let (config, boxes) = (&self.config, self.config.standing(port).cloned());
+        let added = match budgets.request(port) {
+            Some(budget) => {
+                simplify(&config.space, boxes, budget, &config.cost).into_iter().collect()
+            }
+            None => boxes.collect(),
+        };
+        outbox.change(
+            SetId::new(config.address, SetKind::STANDING),
+            Delta { added, ..Delta::default() },
+        );
+    }
+
+    /// Takes in a change to what a neighbour asks or may ask. Gives a refusal if that is news.
+    pub fn judge(
+        &mut self,
+        sessions: &mut Sessions,
+        id: PeerId,
+        change: Change,
+        granted_elsewhere: usize,
+    ) -> Option<Refusal> {
+        let (session, address) = (sessions.get(id)?, self.config.address);
+        if session.inbox.get::<Carries>(&address).is_none() {
+            self.withdraw(id);
+            sessions.tell(id, |outbox| {
+                outbox.state::<Refused>(&address, None);
+                outbox.state::<InForce>(&address, None);
+            });
+            return None;
+        }
+        let policy = self.policies.get(&session.key)?;
+        let case = Case { session, channel: &self.config, policy, granted_elsewhere };
+        let demand = self.demands.entry(id).or_insert_with(|| Demand::new(session.port));
+        if demand.defers(&case, &change) {
+            return None;
+        }
+
+        let (port, mark) = (demand.port, case.mark());
+        let before = demand.refusal.as_ref().map(|refusal| refusal.reason);
+        let deltas = demand.judge(&case, change);
+        let refusal = demand.refusal.clone();
+        // What is left of a router's refused request does come into force. A host's does not.
+        let is_void = refusal.is_some() && session.hop.role == Role::Host;
+        let is_new = std::mem::replace(&mut demand.mark, mark) != mark || before.is_some();
+        if is_void {
+            demand.waiting.clear();
+        } else if is_new {
+            demand.await_epoch(self.epoch);
+            self.waiting.insert(id);
+        }
+        self.changed = true;
+        let [request, standing] = &deltas;
+        self.apply(
+            port,
+            request.added.iter().chain(&standing.added),
+            request.removed.iter().chain(&standing.removed),
+        );
+        sessions.tell(id, |outbox| {
+            let refused = refusal.clone().map(|refusal| Refused { mark, refusal });
+            outbox.state(&address, refused.as_ref());
+            if is_void {
+                outbox.state::<InForce>(&address, None);
+            }
+        });
+        refusal.filter(|refusal| before != Some(refusal.reason))
+    }
+
+    /// Forgets a neighbour whose session has ended.
+    pub fn part(&mut self, id: PeerId) {
+        self.withdraw(id);
+        self.changed |= self.peers.remove(&id).is_some();
+    }
+
+    fn withdraw(&mut self, id: PeerId) {
+        self.waiting.remove(&id);
+        if let Some(demand) = self.demands.remove(&id) {
+            self.changed = true;
+            self.apply(demand.port, [], demand.boxes());
+        }
+    }
+
+    /// Starts over with the marks on a port that has joined or left the tree.
+    pub(super) fn reconfirm(&mut self, port: Port, sessions: &mut Sessions) {
+        for (&id, demand) in self.demands.iter_mut().filter(|(_, demand)| demand.port == port) {
+            sessions.tell(id, |outbox| outbox.state::<InForce>(&self.config.address, None));
+            let is_router =
+                sessions.get(id).is_some_and(|session| session.hop.role == Role::Router);
+            demand.waiting.clear();
+            if is_router || demand.refusal.is_none() {
+                demand.await_epoch(self.epoch);
+                self.waiting.insert(id);
+            }
+        }
+    }
+
+    /// Tells neighbours of those of their marks that now hold here and in every router beyond.
+    pub(super) fn confirm(&mut self, sessions: &mut Sessions) {
+        if !self.tree.settled {
+            return;
+        }
+        self.waiting.retain(|&id| {
+            let demand = self.demands.get_mut(&id);
+            let Some(demand) = demand.filter(|demand| self.tree.active & demand.port.bit() != 0)
+            else {
+                return false;
+            };
+            let holds = |epoch: u64| {
+                let beyond = self.peers.values().filter(|peer| peer.port != demand.port);
+                let mut parties = beyond.map(|peer| peer.progress).chain([self.data_plane]);
+                parties.all(|progress| progress.has_reached(epoch.max(self.tree.since)))
+            };
+            let due = demand.waiting.iter().take_while(|&&(_, epoch)| holds(epoch)).count();
+            if let Some((mark, _)) = demand.waiting.drain(..due).next_back() {
+                sessions
+                    .tell(id, |outbox| outbox.state(&self.config.address, Some(&InForce(mark))));
+            }
+            !demand.waiting.is_empty()
+        });
+    }
+}
