@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
-use tokio::time;
+use tokio::time::{self, MissedTickBehavior};
 
 use super::Shared;
+use crate::host::Host;
 use crate::{Attachment, Port, Transmit};
 
 /// How often the interfaces are listed, to notice those that come and go.
@@ -29,24 +30,25 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(shared: Arc<Shared>, only: Option<&str>) -> io::Result<Self> {
+        if let Some(name) = only
+            && !if_addrs::get_if_addrs()?
+                .iter()
+                .any(|interface| interface.name == name && interface.ip().is_ipv4())
+        {
+            let message = format!("there is no interface {name:?} with an IPv4 address");
+            return Err(io::Error::new(io::ErrorKind::NotFound, message));
+        }
         let mut driver = Self { shared, only: only.map(String::from), sockets: BTreeMap::new() };
         driver.scan()?;
-        match only {
-            Some(name)
-                if !if_addrs::get_if_addrs()?.iter().any(|interface| interface.name == name) =>
-            {
-                Err(io::Error::new(
-                    io::ErrorKind::NotFound,
-                    format!("there is no interface {name:?} with an address"),
-                ))
-            }
-            _ => Ok(driver),
-        }
+        Ok(driver)
     }
 
     pub async fn run(mut self, mut stopped: oneshot::Receiver<()>) {
         let mut rescan = time::interval(RESCAN);
+        rescan.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
+            // Whatever woke it: after a stall, routers must be heard before they are timed out.
+            self.receive();
             let (transmits, deadline, news) = {
                 let mut host = self.shared.host();
                 (host.advance(Instant::now()), host.deadline(), host.take_news())
@@ -54,29 +56,29 @@ impl Driver {
             if news {
                 self.shared.news.send_replace(());
             }
-            self.send(transmits).await;
+            self.send(transmits);
             tokio::select! {
                 _ = &mut stopped => break,
                 () = self.shared.work.notified() => {}
-                () = self.readable() => self.receive(),
-                () = time::sleep_until(deadline.unwrap_or(Instant::now() + RESCAN).into()) => self.receive(),
-                // The next scan tries again.
+                () = self.readable() => {}
+                () = time::sleep_until(deadline.unwrap_or(Instant::now() + RESCAN).into()) => {}
+                // If it fails, the next one tries again.
                 _ = rescan.tick() => drop(self.scan()),
             }
         }
-        let goodbyes = self.shared.host().leave();
-        self.send(goodbyes).await;
+        // As a change, so that monitors that outlive the client see their services go.
+        self.send(self.shared.change(Host::leave));
     }
 
     /// Keeps one socket on each interface that has an IPv4 address.
     fn scan(&mut self) -> io::Result<()> {
         let mut addresses = BTreeMap::new();
         for interface in if_addrs::get_if_addrs()? {
-            let chosen =
-                self.only.as_ref().map_or(!interface.is_loopback(), |name| *name == interface.name);
-            if let (IpAddr::V4(address), true) =
-                (interface.ip(), chosen && interface.is_oper_up() | self.only.is_some())
-            {
+            let chosen = match &self.only {
+                Some(name) => *name == interface.name,
+                None => !interface.is_loopback() && interface.is_oper_up(),
+            };
+            if chosen && let IpAddr::V4(address) = interface.ip() {
                 addresses.entry(interface.index).or_insert(address);
             }
         }
@@ -125,11 +127,12 @@ impl Driver {
         }
     }
 
-    async fn send(&self, transmits: Vec<Transmit>) {
+    fn send(&self, transmits: Vec<Transmit>) {
         for Transmit { port, to, bytes } in transmits {
             if let Some((_, socket)) = self.sockets.get(&port) {
-                // To the protocol a failure is one more loss.
-                let _ = socket.send_to(&bytes, to).await;
+                // To the protocol a failure is one more loss. Waiting for room on one link would
+                // let the sessions on the others time out.
+                let _ = SockRef::from(socket).send_to(&bytes, &to.into());
             }
         }
     }

@@ -1,0 +1,120 @@
+//! What a host knows of its routers, and of how its subscriptions stand with them.
+
+use std::net::SocketAddr;
+
+use interest::Fingerprint;
+use interest::text::printable;
+
+use super::Host;
+use crate::Refusal;
+use crate::link::Session;
+use crate::wire::facts::{About, Carries, InForce, Refused};
+
+/// How a host's latest subscription and advertisement for a channel stand.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Status {
+    /// No router has answered.
+    NoRouter,
+    /// None of those that answered carries the channel.
+    NotCarried,
+    /// It is on its way.
+    Pending,
+    /// Every router between here and the senders has installed it.
+    InForce,
+    /// A router refused it. What it had granted before stays, unless the key has lost the right.
+    Refused(Refusal),
+}
+
+/// A router that a host has found. Its texts have been made printable.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct RouterInfo {
+    /// Its name.
+    pub name: String,
+    /// Its label for discovery.
+    pub qualifier: String,
+    /// Its address on the link.
+    pub address: SocketAddr,
+    /// What it carries.
+    pub channels: Vec<ChannelInfo>,
+}
+
+/// A channel that a router announces.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct ChannelInfo {
+    /// The router's name for it.
+    pub name: String,
+    /// Its group and port.
+    pub address: SocketAddr,
+    /// The name of its space.
+    pub space: String,
+    /// The fingerprint of its space.
+    pub fingerprint: Fingerprint,
+    /// Whether the router forwards it on this link, rather than standing by.
+    pub forwarding: bool,
+}
+
+impl Host {
+    /// How the latest subscription and advertisement for a channel stand.
+    pub fn status(&self, channel: SocketAddr) -> Status {
+        let routers = self.introduced().map(|(session, _)| session);
+        let carriers: Vec<_> = routers
+            .filter_map(|session| Some((session, session.inbox.get::<Carries>(&channel)?)))
+            .collect();
+        if carriers.is_empty() {
+            return self.introduced().next().map_or(Status::NoRouter, |_| Status::NotCarried);
+        }
+        let Some(mark) = self.channels.get(&channel).map(|membership| membership.mark) else {
+            return Status::Pending;
+        };
+        let mut refusals =
+            carriers.iter().filter_map(|(session, _)| session.inbox.get::<Refused>(&channel));
+        if let Some(refused) = refusals.find(|refused| refused.mark == mark) {
+            return Status::Refused(refused.refusal);
+        }
+        // Any forwarder on a link may be the way in for some sender.
+        let confirmations = |port| {
+            let here = carriers
+                .iter()
+                .filter(|(session, carries)| session.port == port && carries.forwarding);
+            here.filter(|(session, _)| session.inbox.get(&channel) == Some(InForce(mark))).count()
+        };
+        let is_served = |(session, carries): &(&Session, Carries)| {
+            confirmations(session.port) >= usize::from(carries.forwarders.max(1))
+        };
+        if carriers.iter().all(is_served) { Status::InForce } else { Status::Pending }
+    }
+
+    fn introduced(&self) -> impl Iterator<Item = (&Session, About)> {
+        self.endpoint
+            .sessions
+            .routers()
+            .filter_map(|session| Some((session, session.inbox.get(&())?)))
+    }
+
+    /// The routers on this host's links that have `qualifier`, or if that is empty, all.
+    pub fn routers(&self, qualifier: &str) -> Vec<RouterInfo> {
+        let found = self
+            .introduced()
+            .filter(|(_, about)| qualifier.is_empty() || about.qualifier == qualifier);
+        let describe =
+            |(address, Carries { fingerprint, forwarding, space, name, .. })| ChannelInfo {
+                name: printable(&name),
+                address,
+                space: printable(&space),
+                fingerprint,
+                forwarding,
+            };
+        let routers = found.map(|(session, about)| RouterInfo {
+            name: printable(&about.name),
+            qualifier: printable(&about.qualifier),
+            address: session.hop.address,
+            channels: session.inbox.all().map(describe).collect(),
+        });
+        let mut routers: Vec<_> = routers.collect();
+        routers.sort_by_key(|router| router.address);
+        routers
+    }
+}
