@@ -139,7 +139,8 @@ impl Endpoint {
         let Some(session) = self.sessions.touch(id) else { return Ok(()) };
         let was_up = session.is_up();
         if !was_up {
-            session.key = key;
+            // What opened it may have been old. Only the message that brings it up is believed.
+            (session.key, session.hop) = (key, message.hop);
         }
         let Some(stamp) = message.stamp else {
             session.greeted(now);

@@ -82,10 +82,12 @@ impl Session {
         self.sender.deadline().into_iter().fold(self.expiry().min(self.next_pulse), Instant::min)
     }
 
-    /// A Hello proves nothing, but is reason to go on trying to open.
+    /// A Hello proves nothing, but is reason to go on trying to open. Once the neighbour's number
+    /// is known it is not: if that number is wrong, only starting over helps.
     pub(super) fn greeted(&mut self, now: Instant) {
-        if !self.is_up() {
-            (self.heard, self.owes_reply) = (now, true);
+        self.owes_reply |= !self.is_up();
+        if self.theirs == 0 {
+            self.heard = now;
         }
     }
 
