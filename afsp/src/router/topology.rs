@@ -82,11 +82,15 @@ impl Topology {
         self.listening.extract_if(.., |_, until| *until <= now).count() > 0
     }
 
+    /// The ports whose link has only just come up.
+    pub fn fresh(&self) -> u64 {
+        self.listening.keys().fold(0, |ports, port| ports | port.bit())
+    }
+
     /// Updates `unsure`, and says whether it changed.
     pub fn review(&mut self, sessions: &Sessions) -> bool {
         let meeting = sessions.routers().filter(|session| !self.met.contains(&session.id));
-        let ports = meeting.map(|session| session.port).chain(self.listening.keys().copied());
-        let unsure = ports.fold(0, |ports, port| ports | port.bit());
+        let unsure = meeting.fold(self.fresh(), |ports, session| ports | session.port.bit());
         std::mem::replace(&mut self.unsure, unsure) != unsure
     }
 

@@ -42,7 +42,9 @@ impl Channel {
 
         let agreed = lagging == 0;
         let enabled = if agreed { wanted_ports & !topology.unsure } else { 0 };
-        let active = self.tree.active & wanted_ports | enabled;
+        // A link may have gone and come back since the last look, and others may have taken over.
+        let kept = self.tree.active & wanted_ports & !topology.fresh();
+        let active = kept | enabled;
         let former: Vec<_> =
             self.peers.keys().copied().filter(|id| !wanted_peers.contains_key(id)).collect();
         former.into_iter().for_each(|id| self.drop_peer(id, sessions));
