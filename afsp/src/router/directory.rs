@@ -36,14 +36,14 @@ impl Services {
         if services == self.own.services {
             left_out = 0;
         } else {
-            self.own = Directory { sequence: self.own.sequence + 1, services };
+            self.own = Directory { sequence: self.own.sequence.saturating_add(1), services };
         }
         let queries = hosts().map(|session| {
             (session.id, session.inbox.all::<Query>().take(limits::HOST_SERVICES).collect())
         });
         let queries: Vec<(_, Vec<_>)> = queries.collect();
 
-        let mut directories = flood::gather(sessions, node, &self.own);
+        let mut directories = flood::gather(sessions, node, &mut self.own);
         directories.retain(|origin, directory| {
             directory.sequence > 0 && view.records.contains_key(origin)
         });

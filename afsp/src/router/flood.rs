@@ -9,16 +9,25 @@ use crate::NodeId;
 use crate::link::Sessions;
 use crate::wire::facts::Flooded;
 
-/// The newest fact from each router, among `own` and those that neighbours state.
-pub fn gather<F: Flooded>(sessions: &Sessions, node: NodeId, own: &F) -> BTreeMap<NodeId, F> {
+/// The newest fact from each router, among `own` and those that neighbours state. If a false one
+/// goes round in this router's name, `own` is renumbered to displace it (as in RFC 2328, 13.4).
+pub fn gather<F: Flooded>(sessions: &Sessions, node: NodeId, own: &mut F) -> BTreeMap<NodeId, F> {
     let mut newest: BTreeMap<NodeId, F> = BTreeMap::new();
     for (origin, fact) in sessions.routers().flat_map(|session| session.inbox.all::<F>()) {
-        if newest.get(&origin).is_none_or(|known| known.sequence() < fact.sequence()) {
+        if newest.get(&origin).is_none_or(|known| supersedes(&fact, known)) {
             newest.insert(origin, fact);
         }
     }
+    if let Some(rival) = newest.get(&node).filter(|rival| supersedes(*rival, own)) {
+        own.renumber(rival.sequence().saturating_add(1));
+    }
     newest.insert(node, own.clone());
     newest
+}
+
+/// An encoding starts with the sequence number. The rest breaks a tie alike at every router.
+fn supersedes<F: Flooded>(new: &F, old: &F) -> bool {
+    new != old && new.to_bytes() > old.to_bytes()
 }
 
 /// States exactly `facts` to every neighbouring router.

@@ -65,9 +65,9 @@ impl Topology {
         let links: Vec<_> = links.collect();
         if links != self.own.links {
             self.own.links = links;
-            self.own.sequence += 1;
+            self.own.sequence = self.own.sequence.saturating_add(1);
         }
-        self.view = View::new(self.node, flood::gather(sessions, self.node, &self.own));
+        self.view = View::new(self.node, flood::gather(sessions, self.node, &mut self.own));
         flood::spread(sessions, &self.view.records);
 
         let is_met = |session: &&Session| {

@@ -93,8 +93,9 @@ pub struct Response {
 wire_struct!(Response { mark, listed });
 
 /// A fact about a router that the others pass on. The highest sequence number wins.
-pub trait Flooded: Fact<Subject = NodeId> + Clone {
+pub trait Flooded: Fact<Subject = NodeId> + Clone + Eq {
     fn sequence(&self) -> u64;
+    fn renumber(&mut self, sequence: u64);
 }
 
 /// A router's channels, and its links to other routers.
@@ -111,6 +112,10 @@ wire_struct!(Record { sequence, priority, name, channels, links });
 impl Flooded for Record {
     fn sequence(&self) -> u64 {
         self.sequence
+    }
+
+    fn renumber(&mut self, sequence: u64) {
+        self.sequence = sequence;
     }
 }
 
@@ -150,5 +155,9 @@ wire_struct!(Directory { sequence, services });
 impl Flooded for Directory {
     fn sequence(&self) -> u64 {
         self.sequence
+    }
+
+    fn renumber(&mut self, sequence: u64) {
+        self.sequence = sequence;
     }
 }
