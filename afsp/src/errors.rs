@@ -37,7 +37,7 @@ pub enum Rejection {
     TooManyNeighbours,
     #[error("its sender has stated more than the limits allow")]
     TooMuchState,
-    #[error("its digest shows that the two ends had drifted apart")]
+    #[error("it shows that the two ends had drifted apart")]
     Diverged,
 }
 

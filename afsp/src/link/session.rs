@@ -124,6 +124,11 @@ impl Session {
         capacity: Capacity,
     ) -> Result<bool, Rejection> {
         if let Some(ack) = message.ack {
+            // The stream would stall, and no digest would be compared again.
+            let is_newest = message.stamp.is_some_and(|stamp| self.is_newest(stamp));
+            if is_newest && ack.next < self.sender.acknowledged() {
+                return Err(Rejection::Diverged);
+            }
             self.sender.acknowledge(now, ack);
         }
         if let Some(chunk) = message.chunk {

@@ -48,6 +48,11 @@ impl Sender {
         self.chunks
     }
 
+    /// How many of them, from the first on, have been acknowledged.
+    pub fn acknowledged(&self) -> u64 {
+        self.chunks - self.queue.len() as u64
+    }
+
     /// Whether a new transaction would start to leave at once. Until then, changes had better
     /// wait where they can still cancel out.
     pub fn is_hungry(&self) -> bool {

@@ -75,10 +75,7 @@ impl Demand {
             Change::Request(delta) if self.verbatim && case.passes_verbatim(&delta.added) => {
                 [delta, Delta::default()]
             }
-            Change::Request(_) => [self.judge_whole(case), Delta::default()],
-            Change::Anything => {
-                [self.judge_whole(case), Delta::between(&self.standing, &case.standing())]
-            }
+            _ => [self.judge_whole(case), Delta::between(&self.standing, &case.standing())],
         };
         deltas[0].apply_to(&mut self.granted);
         deltas[1].apply_to(&mut self.standing);
