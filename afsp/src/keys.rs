@@ -103,8 +103,10 @@ impl Keys {
         let error = |span: Range<usize>, message: &str| {
             Diagnostic::at(text, span, message).without_excerpt()
         };
-        let file: File = toml::from_str(text)
-            .map_err(|error| Diagnostic::from_toml(text, &error).without_excerpt())?;
+        let file: File = toml::from_str(text).map_err(|error| {
+            let error = Diagnostic::from_toml(text, &error).without_excerpt();
+            Diagnostic::new(without_digits(error.message()))
+        })?;
         let mut ids = BTreeSet::new();
         let keys = file.key.into_iter().map(|entry| {
             let Entry { id, name, secret, role, channels, region, max_boxes, exclude } = entry;
@@ -154,5 +156,76 @@ impl Keys {
 
     pub(crate) fn get(&self, id: KeyId) -> Option<&Key> {
         self.0.iter().find(|key| key.id == id)
+    }
+}
+
+/// The parser quotes a value that it does not expect, and that may be a secret in the wrong place.
+/// So every word that is long enough to be a telling part of one is left out.
+fn without_digits(message: &str) -> String {
+    let words = message.split_inclusive(|c: char| !c.is_ascii_hexdigit()).map(|word| {
+        let rest = word.trim_start_matches(|c: char| c.is_ascii_hexdigit());
+        if word.len() - rest.len() < 8 { word.to_owned() } else { format!("...{rest}") }
+    });
+    words.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DIGITS: &str = "9f86d081884c7d659a2feaa0c55ad015a3bf4f1b2b0b822cd15d6c15b0f00a08";
+
+    fn error(text: &str) -> String {
+        Keys::parse(&text.replace('$', DIGITS)).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn generated_keys_differ_and_can_be_joined_into_one_file() {
+        let [host, router] = [(Role::Host, Some("a \"b\"")), (Role::Router, None)]
+            .map(|(role, name)| Keys::generate(role, name).unwrap());
+        let auth = Auth::Keys(Keys::parse(&(host + &router)).unwrap());
+        let [host, router] = [Role::Host, Role::Router].map(|role| auth.signing(role).unwrap());
+        assert_eq!((&*host.name, host.exclude, router.exclude), ("a \"b\"", false, true));
+        assert_ne!(host.secret.0, router.secret.0);
+        assert!(format!("{auth:?}").contains("secret: ..,"));
+        assert!(Keys::generate(Role::Host, Some(&"n".repeat(65))).is_err());
+    }
+
+    #[test]
+    fn errors_say_what_is_wrong() {
+        let good = "[[key]]\nid = 1\nsecret = '$'\nrole = 'host'\n";
+        for (text, expected) in [
+            (String::new(), "`afspctl keygen` makes one"),
+            (good.repeat(2), "line 6, column 6: an earlier key has this id"),
+            (good.replace('$', "$00"), "line 3, column 10: a secret is 64 hexadecimal digits"),
+            (good.replace("role = 'host'", ""), "missing field `role`"),
+            (format!("{good}max-box = 1"), "did you mean `max-boxes`?"),
+        ] {
+            assert!(error(&text).contains(expected), "{}", error(&text));
+        }
+    }
+
+    #[test]
+    fn errors_never_quote_a_secret() {
+        let spaced = format!("{} {}", &DIGITS[..32], &DIGITS[32..]);
+        let values = [
+            "$",
+            "'$'",
+            "\"$",
+            "0x$",
+            "' $'",
+            "'$ '",
+            "['$']",
+            "{ $ = 1 }",
+            &format!("'{spaced}'"),
+        ];
+        for value in values {
+            let fields = ["id", "secret", "role", "channels", "max-boxes", "exclude", "scret"];
+            let lines = fields.map(|field| format!("{field} = {value}"));
+            for line in lines.into_iter().chain([value.into(), format!("{value} = 1")]) {
+                let message = error(&format!("[[key]]\n{line}\n"));
+                assert!(!message.contains(&DIGITS[8..16]), "{message}");
+            }
+        }
     }
 }
