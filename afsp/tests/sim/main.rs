@@ -1,0 +1,15 @@
+//! Routers and hosts on simulated networks, in virtual time.
+//!
+//! `AFSP_SCALE=10` runs ten times as many random histories. `AFSP_SEED=n` runs just that one.
+
+mod discovery;
+mod histories;
+mod limits;
+mod oracle;
+mod random;
+mod recovery;
+mod refusals;
+mod requests;
+mod responses;
+mod security;
+mod world;
