@@ -7,7 +7,7 @@ use interest::Hyperbox;
 pub type BoxSet = IndexSet<Hyperbox, foldhash::fast::RandomState>;
 
 /// The net change to a set: adding a box and then removing it leaves no trace.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Delta {
     pub added: BoxSet,
     pub removed: BoxSet,

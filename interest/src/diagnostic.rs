@@ -69,19 +69,11 @@ impl Diagnostic {
         self
     }
 
-    /// For text that holds secrets: it keeps the line and column, and quotes nothing.
+    /// For text that holds secrets: it keeps the line and column, but does not show the line.
     pub fn without_excerpt(mut self) -> Self {
         let Some(place) = self.place.take() else { return self };
-        // serde quotes the offending value, between backticks or quotation marks.
-        let is_quote = |c: char| c == '`' || c == '"';
-        let could_be_secret = |word: &str| {
-            word.chars().filter(char::is_ascii_hexdigit).count() > 16 && !word.contains(' ')
-        };
-        let mut message = self.message.clone();
-        for word in self.message.split(is_quote).filter(|word| could_be_secret(word)) {
-            message = message.replace(word, "...");
-        }
-        Self { message: format!("line {}, column {}: {message}", place.line, place.column), ..self }
+        let message = format!("line {}, column {}: {}", place.line, place.column, self.message);
+        Self { message, ..self }
     }
 
     /// Whether it names the file or option that the text came from.

@@ -83,7 +83,7 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
         // SAFETY: the kernel frees a replaced inner map only after running programs have ended.
         let Some(devmap) = (unsafe { PORT_SETS.get(&ports) }) else {
             // A full queue is no loss: the next such packet asks again.
-            let _ = MISSING_SETS.output(&ports, 0);
+            let _ = MISSING_SETS.output(ports, 0);
             return None;
         };
         (devmap.redirect(0, BPF_F_BROADCAST.into()).ok()?, UNADDRESSED)

@@ -34,6 +34,12 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Measure afspd against its rivals, and write the results into docs/performance.md
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
     /// Rebuild the eBPF object that afspd embeds, setting up the toolchain if need be
     Ebpf {
         /// Write nothing; fail if the committed object was made from other sources
@@ -50,18 +56,30 @@ fn main() -> Result<()> {
         Task::Demo { arguments } => testbed(["demo".into()].into_iter().chain(arguments)),
         Task::Testbed { arguments } => testbed(arguments),
         Task::Test { arguments } => test(arguments),
+        Task::Bench { arguments } => bench(arguments),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check: true, .. } => ebpf::check(),
         Task::Ebpf { .. } => ebpf::rebuild(),
     }
 }
 
-/// Becomes the testbed's binary, so that Ctrl-C is for it alone to handle.
 fn testbed(arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
+    become_program("testbed", arguments)
+}
+
+fn bench(arguments: Vec<OsString>) -> Result<()> {
+    let programs = ["--programs".into(), ebpf::link("bench-ebpf")?.into()];
+    become_program("bench", programs.into_iter().chain(arguments))
+}
+
+/// Builds the product and one more package, and becomes the latter's binary as root, so that
+/// Ctrl-C is for it alone to handle.
+fn become_program(package: &str, arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
     host::install_network_tools()?;
-    run(cargo().args(["build", "--release", "--quiet"]))?;
-    let program = host::target().join("release/testbed");
-    Err(host::as_root(&program).args(arguments).exec()).context("cannot run the testbed")
+    run(cargo().args(["build", "--release", "-p", "router-userspace", "-p", package]))?;
+    let program = host::target().join("release").join(package);
+    Err(host::as_root(&program).args(arguments).exec())
+        .with_context(|| format!("cannot run {package}"))
 }
 
 fn test(arguments: Vec<OsString>) -> Result<()> {

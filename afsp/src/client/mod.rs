@@ -78,6 +78,17 @@ impl Client {
         self.shared.change(|host| host.subscribe(channel, boxes, except))
     }
 
+    /// Takes `removed` out of a subscription and puts `added` in: the quick way to move a few boxes
+    /// of many. A box in both stays.
+    pub fn amend(
+        &self,
+        channel: &Channel,
+        added: impl IntoIterator<Item = Hyperbox>,
+        removed: impl IntoIterator<Item = Hyperbox>,
+    ) -> Result<(), OverLimit> {
+        self.shared.change(|host| host.amend(channel, added, removed))
+    }
+
     /// Advertises that this host sends nothing on the channel outside `boxes`. That saves routers
     /// work, and what it does send outside them is still delivered.
     pub fn supply(

@@ -146,6 +146,25 @@ impl Host {
         self.replace(channel, [(SetKind::EXCLUSION, except), (SetKind::REQUEST, boxes)])
     }
 
+    /// Takes `removed` out of a subscription and puts `added` in, at a cost that does not depend
+    /// on its size. A box in both stays.
+    pub fn amend(
+        &mut self,
+        channel: &Channel,
+        added: impl IntoIterator<Item = Hyperbox>,
+        removed: impl IntoIterator<Item = Hyperbox>,
+    ) -> Result<(), OverLimit> {
+        let (added, none): (BoxSet, _) = (added.into_iter().collect(), BoxSet::default());
+        let membership = self.channels.get(&channel.address);
+        let request = membership.and_then(|own| own.sets.get(&SetKind::REQUEST)).unwrap_or(&none);
+        let goes = |member: &Hyperbox| request.contains(member) && !added.contains(member);
+        let removed = removed.into_iter().filter(goes).collect();
+        let delta = Delta { removed, added: added.difference(request).cloned().collect() };
+        let size = request.len() + delta.added.len() - delta.removed.len();
+        OverLimit::check("the boxes in a subscription", size, limits::BOXES / 2)?;
+        self.change(channel, [(SetKind::REQUEST, delta)])
+    }
+
     /// Advertises that this host sends nothing on the channel outside `boxes`.
     pub fn supply(
         &mut self,
@@ -159,8 +178,18 @@ impl Host {
 
     fn replace<const N: usize>(
         &mut self,
-        Channel { address, space }: &Channel,
+        channel: &Channel,
         sets: [(SetKind, BoxSet); N],
+    ) -> Result<(), OverLimit> {
+        let (membership, none) = (self.channels.get(&channel.address), BoxSet::default());
+        let old = |kind| membership.and_then(|own| own.sets.get(&kind)).unwrap_or(&none);
+        self.change(channel, sets.map(|(kind, new)| (kind, Delta::between(old(kind), &new))))
+    }
+
+    fn change<const N: usize>(
+        &mut self,
+        Channel { address, space }: &Channel,
+        deltas: [(SetKind, Delta); N],
     ) -> Result<(), OverLimit> {
         let others = self.channels.keys().filter(|other| *other != address).count();
         OverLimit::check("the channels of a host", others + 1, limits::CHANNELS)?;
@@ -172,16 +201,13 @@ impl Host {
             space: space.name().into(),
             name: String::new(),
         };
-        let mut old =
-            self.channels.remove(address).map(|membership| membership.sets).unwrap_or_default();
-        for (kind, new) in sets {
-            let before = old.remove(&kind).unwrap_or_default();
-            self.endpoint.sessions.tell_routers(|outbox| {
-                outbox.change(SetId::new(*address, kind), Delta::between(&before, &new))
-            });
-            old.insert(kind, new);
+        let mut sets = self.channels.remove(address).map(|own| own.sets).unwrap_or_default();
+        for (kind, delta) in deltas {
+            delta.apply_to(sets.entry(kind).or_default());
+            let set = SetId::new(*address, kind);
+            self.endpoint.sessions.tell_routers(|outbox| outbox.change(set, delta.clone()));
         }
-        let membership = Membership { carries, mark: self.serial, sets: old };
+        let membership = Membership { carries, mark: self.serial, sets };
         self.endpoint.sessions.tell_routers(|outbox| membership.state(*address, outbox));
         self.channels.insert(*address, membership);
         Ok(())

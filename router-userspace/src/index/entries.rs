@@ -1,6 +1,6 @@
 //! The boxes in a channel's trees. Their bounds are kept only where the kernel reads them.
 
-use std::hash::{BuildHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::io;
 
 use hashbrown::HashTable;
@@ -56,9 +56,7 @@ fn widen(hash: u32) -> u64 {
 
 impl Entries {
     fn hash(&self, key: Key) -> u32 {
-        let mut hasher = self.hasher.build_hasher();
-        (key.tree, key.port, key.bounds).hash(&mut hasher);
-        hasher.finish() as u32
+        self.hasher.hash_one((key.tree, key.port, key.bounds)) as u32
     }
 
     pub fn find(&self, arena: &Arena, key: Key) -> Option<EntryId> {

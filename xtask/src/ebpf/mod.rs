@@ -50,10 +50,19 @@ pub fn check() -> Result<()> {
 /// Lints the programs as they are built, so that code for BPF alone is covered too.
 pub fn clippy() -> Result<()> {
     let flags = [FLAGS[0].to_owned()];
-    run(Toolchain::find()?.cargo("clippy", &flags)?.args(["--", "--deny", "warnings"]))
+    let toolchain = Toolchain::find()?;
+    let lint = |package| {
+        run(toolchain.cargo("clippy", package, &flags)?.args(["--", "--deny", "warnings"]))
+    };
+    ["router-ebpf", "bench-ebpf"].into_iter().try_for_each(lint)
 }
 
 fn build() -> Result<Vec<u8>> {
+    strip_and_stamp(&fs::read(link("router-ebpf")?)?)
+}
+
+/// Builds a package for BPF, and gives the path of its object.
+pub fn link(package: &str) -> Result<PathBuf> {
     let toolchain = Toolchain::find()?;
     let mut flags = FLAGS.map(String::from).to_vec();
     flags.push(format!("-Clinker={}", toolchain::linker()?.display()));
@@ -64,9 +73,9 @@ fn build() -> Result<Vec<u8>> {
     for registry in fs::read_dir(cargo_home()?.join("registry/src"))? {
         remap(&registry?.path(), "crates");
     }
-    run(&mut toolchain.cargo("build", &flags)?)?;
-    let linked = toolchain::build_folder().join("bpfel-unknown-none/ebpf/librouter_ebpf.so");
-    strip_and_stamp(&fs::read(linked)?)
+    run(&mut toolchain.cargo("build", package, &flags)?)?;
+    let name = package.replace('-', "_");
+    Ok(toolchain::build_folder().join(format!("bpfel-unknown-none/ebpf/lib{name}.so")))
 }
 
 fn cargo_home() -> Result<PathBuf> {

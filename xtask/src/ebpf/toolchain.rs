@@ -37,8 +37,8 @@ impl Toolchain {
         Some(Self { bin: sysroot.join("bin"), library })
     }
 
-    /// `cargo build` or `cargo clippy` on router-ebpf, for BPF.
-    pub fn cargo(&self, subcommand: &str, flags: &[String]) -> Result<Command> {
+    /// `cargo build` or `cargo clippy` on a package, for BPF.
+    pub fn cargo(&self, subcommand: &str, package: &str, flags: &[String]) -> Result<Command> {
         let path = env::var_os("PATH").unwrap_or_default();
         let path = env::join_paths([self.bin.clone()].into_iter().chain(env::split_paths(&path)))?;
         // Called by name, cargo-clippy would be rustup's, which cargo looks for first.
@@ -46,7 +46,7 @@ impl Toolchain {
         let mut cargo = Command::new(self.bin.join(program));
         cargo
             .current_dir(root())
-            .args([subcommand, "--package", "router-ebpf", "--profile", "ebpf", "--locked"])
+            .args([subcommand, "--package", package, "--profile", "ebpf", "--locked"])
             .args(["--target", "bpfel-unknown-none", "-Z", "build-std=core", "--target-dir"])
             .arg(build_folder())
             .env("PATH", path)

@@ -1,0 +1,47 @@
+//! afspd's index in this process.
+
+use afsp::Port;
+use anyhow::Result;
+use interest::{Hyperbox, Space};
+use router_common::Word;
+use router_common::search::Roots;
+use router_userspace::index::{Arena, Entrance, Index, search};
+
+/// An index over `dis`.
+pub struct LocalIndex {
+    space: Space,
+    arena: Arena,
+    roots: Box<Roots>,
+    interested: Word,
+    index: Index,
+}
+
+impl LocalIndex {
+    /// An index of `boxes`.
+    pub fn new(boxes: &[(Port, Hyperbox)]) -> Result<Self> {
+        let (space, mut arena) = (Space::load("dis")?, Arena::on_heap());
+        let (roots, interested) = (bytemuck::zeroed_box(), Word::default());
+        let index =
+            Index::new(&mut arena, &space, Entrance { roots: &roots, interested: &interested })?;
+        let mut local = Self { space, arena, roots, interested, index };
+        local.update(boxes, &[])?;
+        Ok(local)
+    }
+
+    /// Adds boxes, and then removes others.
+    pub fn update(
+        &mut self,
+        added: &[(Port, Hyperbox)],
+        removed: &[(Port, Hyperbox)],
+    ) -> Result<()> {
+        let entrance = Entrance { roots: &self.roots, interested: &self.interested };
+        Ok(self.index.update(&mut self.arena, entrance, added, removed)?)
+    }
+
+    /// The ports that want a payload, and the steps that it took to find them.
+    pub fn search(&self, payload: &[u8]) -> (u64, u32) {
+        let (search, steps) =
+            search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get());
+        (search.result().0, steps)
+    }
+}

@@ -1,0 +1,85 @@
+//! `cargo xtask bench`: measures the real daemon in network namespaces, checks delivery while it
+//! does, and writes the results into `docs/performance.md`.
+
+mod forwarding;
+mod report;
+mod signalling;
+mod tools;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+
+use crate::forwarding::Choice;
+use crate::report::Report;
+
+/// Measures afspd, and writes the results into docs/performance.md.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Arguments {
+    /// What to measure; all of it if nothing is named
+    parts: Vec<Part>,
+    /// Only print the results, as a choice of workload, size or path also does
+    #[arg(long)]
+    print: bool,
+    #[command(flatten)]
+    choice: Choice,
+    /// The object of bench-ebpf, which xtask builds
+    #[arg(long, hide = true)]
+    programs: PathBuf,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    /// afspd against the same copies made with no classification
+    Floor,
+    /// afspd against nftables, a linear scan, a relay and a bridge
+    Rivals,
+    /// One core against two
+    Cores,
+    /// Latency, and the time from subscribing to the first packet
+    Delays,
+    /// Loading, holding, moving and simplifying many boxes
+    Scale,
+    /// 100,000 entities at 50 sites
+    Exercise,
+}
+
+fn main() -> Result<()> {
+    let Arguments { parts, print, choice, programs } = Arguments::parse();
+    tools::PROGRAMS.get_or_init(|| programs);
+    let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
+    nix::sys::resource::getrlimit(files)
+        .and_then(|(_, most)| nix::sys::resource::setrlimit(files, most, most))?;
+
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
+    let report = Report { docs: (!print && choice == Choice::default()).then_some(docs) };
+    report.text("machine", &machine()?)?;
+    for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
+        match part {
+            Part::Floor => forwarding::against_the_floor(&report, &choice),
+            Part::Rivals => forwarding::against_rivals(&report),
+            Part::Cores => forwarding::on_two_cores(&report),
+            Part::Delays => signalling::delays::run(&report),
+            Part::Scale => signalling::scale::run(&report),
+            Part::Exercise => signalling::exercise::run(&report),
+        }?;
+    }
+    Ok(())
+}
+
+fn machine() -> Result<String> {
+    let (cpus, cores) =
+        (fs::read_to_string("/proc/cpuinfo")?, std::thread::available_parallelism()?);
+    let model = cpus
+        .lines()
+        .find_map(|line| Some(line.strip_prefix("model name")?.split_once(": ")?.1))
+        .unwrap_or("unknown");
+    let kind = if cpus.contains(" hypervisor") { "virtual " } else { "" };
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let version =
+        release.split(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default();
+    Ok(format!("Measured on {cores} {kind}cores of an {model}, with Linux {version}."))
+}

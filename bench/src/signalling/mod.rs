@@ -1,0 +1,5 @@
+//! How quickly filters come into force, and what they cost to hold.
+
+pub mod delays;
+pub mod exercise;
+pub mod scale;
