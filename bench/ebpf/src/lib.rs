@@ -42,7 +42,7 @@ static IFINDEXES: Array<u32, 8> = Array::new();
 static SETS: ArrayOfMaps<DevMap<8>, 256> = ArrayOfMaps::new();
 /// The bits of the least and greatest x and y, which are positive, and the port's bit.
 #[btf_map]
-static BOXES: Array<[[u64; 5]; ROW], 100> = Array::new();
+static BOXES: Array<[u64; 5 * ROW], 100> = Array::new();
 /// Unwanted, then wanted.
 #[btf_map]
 static ARRIVALS: PerCpuArray<u64, 2> = PerCpuArray::new();
@@ -141,7 +141,7 @@ struct Scan {
 
 extern "C" fn scan_row(row: u64, scan: &mut Scan) -> c_long {
     let Some(boxes) = BOXES.get(row as u32) else { return 1 };
-    for [x_low, x_high, y_low, y_high, port] in boxes {
+    for [x_low, x_high, y_low, y_high, port] in boxes.as_chunks().0 {
         if (*x_low..=*x_high).contains(&scan.x) && (*y_low..=*y_high).contains(&scan.y) {
             scan.ports |= port;
         }
