@@ -8,9 +8,9 @@ use crate::CHANNEL;
 
 /// A recipe for a router's config file.
 ///
-/// By default it has all the router's interfaces, `auth = "none"`, and the channel `exercise` at
-/// [`CHANNEL`] with the space `dis`. Text is passed on unchecked, so that a test can give afspd a
-/// faulty config.
+/// By default it has the router's name and all its interfaces, `auth = "none"`, and the channel
+/// `exercise` at [`CHANNEL`] with the space `dis`. Text is passed on unchecked, so that a test can
+/// give afspd a faulty config.
 ///
 /// ```
 /// let config = testbed::Config::default()
@@ -85,7 +85,7 @@ impl Config {
         self
     }
 
-    pub(crate) fn render(&self, run_dir: &Path, interfaces: &[&str]) -> Result<String> {
+    pub(crate) fn render(&self, router: &str, run_dir: &Path, interfaces: &[&str]) -> Result<String> {
         for name in self.interface_lines.iter().filter_map(|(name, _)| name.as_deref()) {
             let known = interfaces.contains(&name);
             ensure!(known, "there is no interface `{name}`, only {}", interfaces.join(", "));
@@ -95,7 +95,7 @@ impl Config {
             return Ok(format!("{run_dir}\n{replacement}\n"));
         }
 
-        let mut lines = vec![run_dir, self.auth.clone()];
+        let mut lines = vec![run_dir, format!("name = \"{router}\""), self.auth.clone()];
         lines.extend_from_slice(&self.settings);
         for &interface in interfaces {
             lines.push(format!("\n[[interface]]\nname = \"{interface}\""));
@@ -118,7 +118,7 @@ mod tests {
     use super::*;
 
     fn rendered(config: Config) -> Result<Table> {
-        Ok(config.render(Path::new("/run/x"), &["r2", "h1"])?.parse()?)
+        Ok(config.render("r1", Path::new("/run/x"), &["r2", "h1"])?.parse()?)
     }
 
     #[test]
@@ -131,6 +131,7 @@ mod tests {
             .append("[[follow]]\nradius = '2km'");
         let expected = toml! {
             run-dir = "/run/x"
+            name = "r1"
             key-file = "keys"
             top = 1
             interface = [{ name = "r2", path = "tc", max-boxes = 4 }, { name = "h1", path = "tc" }]

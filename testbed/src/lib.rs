@@ -39,13 +39,13 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 pub use config::Config;
 pub use fixtures::shared_capture;
-pub use network::{Interface, Link, Network, Node};
+pub use network::{Counters, Interface, Link, Network, Node};
 pub use nix::sys::signal::Signal;
 pub use process::Process;
 pub use site::{Site, inside_testbed};
 pub use topology::{Offloads, Topology};
 pub use traffic::{Frame, Receiver, Sender, Tally, Tap};
-pub use wait::{PATIENCE, wait_until};
+pub use wait::{PATIENCE, wait_for, wait_until};
 
 /// The address of `exercise`, the channel of the default [`Config`].
 pub const CHANNEL: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, 3), 3000);

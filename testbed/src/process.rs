@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -73,6 +73,33 @@ impl Process {
             }
         })
         .map_err(|error| self.explain(&error))
+    }
+
+    /// Waits until its standard error has `text`. It fails at once if the program ends without.
+    pub fn wait_for_stderr(&mut self, text: &str) -> Result<()> {
+        wait_for(&format!("`{text}`"), PATIENCE, || {
+            let running = self.is_running();
+            let found = self.stderr().contains(text);
+            ensure!(found || running, "it ended without printing `{text}`");
+            Ok(found.then_some(()))
+        })
+        .map_err(|error| self.explain(&error))
+    }
+
+    /// Waits for it to succeed, and returns its standard output.
+    pub fn output(&mut self) -> Result<String> {
+        match self.wait(PATIENCE)? {
+            status if status.success() => Ok(self.stdout()),
+            status => Err(self.explain(&anyhow!("it failed ({status})"))),
+        }
+    }
+
+    /// Waits for it to exit with an error, and returns its standard error.
+    pub fn complaint(&mut self) -> Result<String> {
+        match self.wait(PATIENCE)? {
+            status if status.code() == Some(1) => Ok(self.stderr().trim_end().into()),
+            status => Err(self.explain(&anyhow!("it should have exited with 1 ({status})"))),
+        }
     }
 
     /// Waits for it to end.

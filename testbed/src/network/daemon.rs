@@ -37,7 +37,7 @@ impl<'a> Node<'a> {
     pub fn write_config(&self, config: &Config) -> Result<PathBuf> {
         let interfaces: Vec<_> = self.interfaces().map(|interface| interface.name()).collect();
         let text = config
-            .render(&self.run_dir(), &interfaces)
+            .render(self.name, &self.run_dir(), &interfaces)
             .with_context(|| format!("cannot configure {}", self.name))?;
         let path = self.network.site.config_file(self.name);
         fs::write(&path, text)?;

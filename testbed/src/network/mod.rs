@@ -4,6 +4,7 @@ mod daemon;
 mod interface;
 mod link;
 mod node;
+mod reports;
 mod wiring;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result};
 pub use self::interface::Interface;
 pub use self::link::Link;
 pub use self::node::Node;
+pub use self::reports::Counters;
 use crate::namespace::entries;
 use crate::process::read_text;
 use crate::site::custody;
@@ -119,6 +121,11 @@ impl Network {
     pub fn start_routers(&self, config: &Config) -> Result<()> {
         self.routers().try_for_each(|router| router.launch(config))?;
         self.routers().try_for_each(|router| router.wait_until_ready())
+    }
+
+    /// Waits until every router knows all the others, and each channel's tree has settled.
+    pub fn wait_until_settled(&self) -> Result<()> {
+        self.routers().try_for_each(|router| router.wait_until_settled(self.routers().count()))
     }
 
     /// Writes a file, such as keys or a space, that lasts as long as the network.

@@ -135,7 +135,8 @@ impl<'a> Node<'a> {
         self.network.site.namespace(self.name)
     }
 
-    pub(super) fn product(&self, name: &str) -> Result<PathBuf> {
+    /// The path of `afspd` or `afspctl`.
+    pub fn product(&self, name: &str) -> Result<PathBuf> {
         product(&self.network.product_folder, name)
     }
 

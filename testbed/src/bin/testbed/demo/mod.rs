@@ -35,6 +35,7 @@ pub fn run(capture: Option<&Path>) -> Result<()> {
 fn perform(network: &Network, roles: &[Role]) -> Result<()> {
     let taps = network.links().map(|link| link.tap()).collect::<Result<Vec<_>>>()?;
     network.start_routers(&Config::default())?;
+    network.wait_until_settled()?;
 
     let mut listeners = Vec::new();
     for role in roles {
