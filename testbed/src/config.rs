@@ -85,7 +85,12 @@ impl Config {
         self
     }
 
-    pub(crate) fn render(&self, router: &str, run_dir: &Path, interfaces: &[&str]) -> Result<String> {
+    pub(crate) fn render(
+        &self,
+        router: &str,
+        run_dir: &Path,
+        interfaces: &[&str],
+    ) -> Result<String> {
         for name in self.interface_lines.iter().filter_map(|(name, _)| name.as_deref()) {
             let known = interfaces.contains(&name);
             ensure!(known, "there is no interface `{name}`, only {}", interfaces.join(", "));

@@ -46,12 +46,13 @@ pub fn build(topology: &Topology, site: &Site) -> Result<()> {
     // Both ends of each veth are created in place, and never exist in the machine's namespace.
     plans[0].namespace.ip(&veths(topology, site))?;
     for Plan { namespace, veths, batch } in &plans {
+        namespace.ip(batch)?;
+        // Not before: only a veth that is up tells its peer that it now takes redirected frames.
         if topology.offloads == Offloads::NicLike {
             for veth in veths {
                 run(namespace.command("ethtool").args(["-K", veth, "tx", "off", "gro", "on"]), "")?;
             }
         }
-        namespace.ip(batch)?;
     }
     plans.iter().try_for_each(|plan| wait_for_carrier(&plan.namespace, &plan.veths))
 }
