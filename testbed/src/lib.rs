@@ -9,6 +9,7 @@
 //!
 //! let network = Network::build(Topology::load("chain")?)?;
 //! network.start_routers(&Config::default())?;
+//! network.wait_until_settled()?;
 //!
 //! let filter = Filter::is(Field::Force, 1);
 //! let _subscription = network.node("h3").subscribe(&filter)?;

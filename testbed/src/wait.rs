@@ -8,7 +8,9 @@ use anyhow::{Result, bail};
 /// How long the testbed waits for what should be quick. It allows for a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
-const PERIOD: Duration = Duration::from_millis(10);
+/// Polls grow apart as a wait goes on, lest they starve what they are waiting for.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// Polls until `condition` holds. On a time-out, the error says that it was waiting for `what`.
 pub fn wait_until(what: &str, limit: Duration, mut condition: impl FnMut() -> bool) -> Result<()> {
@@ -28,7 +30,7 @@ pub fn wait_for<T>(
         match probe()? {
             Some(value) => return Ok(value),
             None if late => bail!("waited {limit:?} in vain for {what}"),
-            None => sleep(PERIOD),
+            None => sleep((start.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)),
         }
     }
 }

@@ -14,6 +14,9 @@ use crate::programs::run;
 use crate::wait::wait_for;
 use crate::{Config, PATIENCE, Process, Signal};
 
+/// The kernel's verifier takes seconds of CPU for each daemon, and many may start at once.
+const START: Duration = PATIENCE.saturating_mul(3);
+
 /// Each of these fails on a host.
 impl<'a> Node<'a> {
     /// Starts afspd and waits until it is ready.
@@ -49,7 +52,7 @@ impl<'a> Node<'a> {
         self.product("afspctl")?;
         self.with_daemon(|daemon| {
             let mut refusal = String::new();
-            let outcome = wait_for("it to be ready", PATIENCE, || {
+            let outcome = wait_for("it to be ready", START, || {
                 ensure!(daemon.is_running(), "it ended ({})", daemon.wait(Duration::ZERO)?);
                 Ok(self.ask(&["status"]).map_err(|error| refusal = format!("{error:#}")).ok())
             });
