@@ -38,10 +38,10 @@ impl LocalIndex {
         Ok(self.index.update(&mut self.arena, entrance, added, removed)?)
     }
 
-    /// The ports that want a payload, and the steps that it took to find them.
-    pub fn search(&self, payload: &[u8]) -> (u64, u32) {
-        let (search, steps) =
-            search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get());
-        (search.result().0, steps)
+    /// The ports that want a payload.
+    pub fn search(&self, payload: &[u8]) -> u64 {
+        search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get())
+            .result()
+            .0
     }
 }

@@ -1,19 +1,21 @@
 //! Running `router_common`'s search over a frame.
+//!
+//! Its two steps are global functions. The verifier checks such a function once, where it would
+//! check any other for each path that leads to it, and give up.
 
-use core::ffi::{c_long, c_void};
+use core::ops::ControlFlow;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
-use aya_ebpf::helpers::generated::bpf_loop;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::counters::Counter;
 use router_common::field::Payload;
 use router_common::index::{Block, Line, Page, Pages};
-use router_common::maps::Channel;
-use router_common::search::{MAX_STEPS, Outcome, Search};
+use router_common::search::{MAX_READS, MAX_VISITS, Next, Outcome, Search};
 
 use crate::frame::Frame;
 use crate::headers::{IP, Udp};
+use crate::loops::repeat;
 use crate::maps::{CHANNELS, FIRST_PAGE, PAGES, SEARCH};
 use crate::packet::Packet;
 
@@ -29,10 +31,16 @@ pub fn classify<F: Searchable>(
     if prefiltered == candidates {
         return (candidates, Counter::Prefiltered);
     }
-    let start = IP + packet.ip.header_length() + Udp::LENGTH;
-    let searched = frame.search(packet.number, start, size, candidates & !prefiltered) != 0;
-    let result = SEARCH.get(0).filter(|_| searched).map(Search::result);
-    let (ports, outcome) = result.unwrap_or((candidates, Outcome::TooCostly));
+    let Some(search) = search() else { return (candidates, Counter::TooCostly) };
+    search.start(&packet.channel.roots, candidates & !prefiltered);
+    let (channel, start) = (packet.number, IP + packet.ip.header_length() + Udp::LENGTH);
+    repeat(MAX_READS, move |_| match frame.read_record(channel, start, size) {
+        next if next == Next::Stop as u32 => ControlFlow::Break(()),
+        next if next == Next::Visit as u32 && afsp_visit() == 0 => ControlFlow::Break(()),
+        _ => ControlFlow::Continue(()),
+    });
+
+    let (ports, outcome) = SEARCH.get(0).map_or((candidates, Outcome::TooCostly), Search::result);
     let counter = match outcome {
         Outcome::Exact => Counter::Searched,
         Outcome::TooCostly => Counter::TooCostly,
@@ -42,11 +50,26 @@ pub fn classify<F: Searchable>(
     (ports | prefiltered, counter)
 }
 
-/// A frame with a global function that searches it. The verifier checks such a function once,
-/// where it would check any other for each path that leads to it, and give up.
+/// This CPU's search. No caller holds it across a call of another.
+#[inline(always)]
+fn search() -> Option<&'static mut Search> {
+    // SAFETY: the element is this CPU's, and the programs do not interrupt each other.
+    Some(unsafe { &mut *SEARCH.get_ptr_mut(0)? })
+}
+
+/// Searches the trees for the current record. Returns 0 if a map is missing.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_visit() -> u32 {
+    let (Some(search), Some(first_page)) = (search(), FIRST_PAGE.get(0)) else { return 0 };
+    repeat(MAX_VISITS + 1, move |_| search.visit(&Index { first_page }));
+    1
+}
+
+/// A frame whose records can be read.
 pub trait Searchable: Frame {
-    /// Leaves the result in `SEARCH`, unless it returns 0.
-    fn search(&self, channel: u32, start: u32, size: u32, candidates: u64) -> u32;
+    /// Moves the search on to the next record of the payload at `start`. Returns a [`Next`].
+    fn read_record(&self, channel: u32, start: u32, size: u32) -> u32;
 }
 
 macro_rules! searchable {
@@ -58,46 +81,24 @@ macro_rules! searchable {
             channel: u32,
             start: u32,
             size: u32,
-            candidates: u64,
         ) -> u32 {
-            let frame = <$frame>::new(context);
-            search(UdpPayload { frame: &frame, start, size }, channel, candidates).is_some().into()
+            let (Some(search), Some(channel)) = (search(), CHANNELS.get(channel)) else {
+                return Next::Stop as u32;
+            };
+            let payload = UdpPayload { frame: &<$frame>::new(context), start, size };
+            search.read(&channel.format, &channel.roots, &payload) as u32
         }
 
         impl Searchable for $frame {
             #[inline(always)]
-            fn search(&self, channel: u32, start: u32, size: u32, candidates: u64) -> u32 {
-                $function(self.as_ptr().cast(), channel, start, size, candidates)
+            fn read_record(&self, channel: u32, start: u32, size: u32) -> u32 {
+                $function(self.as_ptr().cast(), channel, start, size)
             }
         }
     };
 }
-searchable!(XdpContext, xdp_md, afsp_search_xdp);
-searchable!(TcContext, __sk_buff, afsp_search_tc);
-
-#[inline(always)]
-fn search<F: Frame>(payload: UdpPayload<F>, channel: u32, candidates: u64) -> Option<()> {
-    let (channel, pages) = (CHANNELS.get(channel)?, Index { first_page: FIRST_PAGE.get(0)? });
-    // SAFETY: the element is this CPU's, and the programs do not interrupt each other.
-    let search = unsafe { &mut *SEARCH.get_ptr_mut(0)? };
-    search.start(&channel.roots, candidates);
-    let mut job = Job { search, channel, pages, payload };
-    // SAFETY: `step` takes the `Job` that it is given here.
-    unsafe { bpf_loop(MAX_STEPS, step::<F> as *mut c_void, (&raw mut job).cast(), 0) };
-    Some(())
-}
-
-struct Job<'a, F> {
-    search: &'a mut Search,
-    channel: &'a Channel,
-    pages: Index,
-    payload: UdpPayload<'a, F>,
-}
-
-extern "C" fn step<F: Frame>(_: u64, job: &mut Job<F>) -> c_long {
-    let Channel { format, roots, .. } = job.channel;
-    job.search.step(format, roots, &job.pages, &job.payload).is_break().into()
-}
+searchable!(XdpContext, xdp_md, afsp_read_xdp);
+searchable!(TcContext, __sk_buff, afsp_read_tc);
 
 struct UdpPayload<'a, F> {
     frame: &'a F,

@@ -1,9 +1,12 @@
 //! Finding the channel of a fragment. Only the first of a datagram has its UDP port.
 
+use core::ops::ControlFlow;
+
 use router_common::MAX_CHANNELS;
 use router_common::maps::Port;
 
 use crate::headers::Ipv4;
+use crate::loops::repeat;
 use crate::maps::{CHANNELS, FRAGMENTS};
 use crate::packet::{now, subscribers};
 
@@ -61,14 +64,14 @@ pub fn recall(ip: &Ipv4) -> Origin {
 /// The subscribers of channel `first` and of every other at its address.
 #[inline(always)]
 pub fn subscribers_of_group(first: u32, arrival: &Port) -> Option<u64> {
-    let (mut number, mut on_tree, mut ports) = (first, false, 0);
-    for _ in 0..MAX_CHANNELS {
-        let Some(channel) = CHANNELS.get(number) else { break };
-        if let Some(more) = subscribers(channel, arrival) {
-            (on_tree, ports) = (true, ports | more);
-        }
+    let (mut number, mut on_tree, mut ports) = (u64::from(first), 0, 0);
+    repeat(MAX_CHANNELS as u32, |_| {
+        let Some(channel) = CHANNELS.get(number as u32) else { return ControlFlow::Break(()) };
+        on_tree |= channel.active.get();
+        ports |= subscribers(channel, arrival).unwrap_or(0);
         // The last channel's 0 wraps to a number that no channel has.
-        number = (channel.next.get() as u32).wrapping_sub(1);
-    }
-    on_tree.then_some(ports)
+        number = channel.next.get().wrapping_sub(1);
+        ControlFlow::Continue(())
+    });
+    (on_tree >> (arrival.number & 63) & 1 != 0).then_some(ports)
 }

@@ -3,9 +3,12 @@
 //! No field is a single byte. With one, the compiler copies its neighbours to an odd place on the
 //! stack, which the verifier refuses.
 
+use core::ops::ControlFlow;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::frame::Frame;
+use crate::loops::repeat;
 
 /// The offset of a frame's source address.
 pub const SOURCE_MAC: u32 = 6;
@@ -14,6 +17,7 @@ pub const IP: u32 = 14;
 /// The offset of the TTL, which the protocol and the checksum follow.
 pub const TTL: u32 = IP + 8;
 
+const FIXED: u32 = size_of::<Ipv4>() as u32;
 const ETHERTYPE: u32 = 12;
 const IPV4: u16 = 0x0800;
 const UDP: u8 = 17;
@@ -92,13 +96,13 @@ impl Ipv4 {
     /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
     #[inline(always)]
     pub fn is_sound(&self, frame: &impl Frame) -> bool {
-        let words: [u16; 10] = bytemuck::cast(*self);
+        let words: [u32; 5] = bytemuck::cast(*self);
         let mut sum: u64 = words.iter().map(|&word| u64::from(word)).sum();
-        for offset in (20..60).step_by(4) {
-            if offset >= self.header_length() {
-                break;
-            }
-            sum += u64::from(frame.read::<u32>(IP + offset).unwrap_or(0));
+        if self.header_length() > FIXED {
+            repeat((self.header_length() - FIXED) / 4, |n| {
+                sum += u64::from(frame.read::<u32>(IP + FIXED + 4 * n).unwrap_or(0));
+                ControlFlow::Continue(())
+            });
         }
         fold(sum) == 0xffff
             && self.header_length() <= self.length()

@@ -11,6 +11,7 @@ mod classify;
 mod fragments;
 mod frame;
 mod headers;
+mod loops;
 mod maps;
 mod packet;
 mod tc;

@@ -131,13 +131,29 @@ impl<'a> Packet<'a> {
         add(self.counters, counter, 1);
     }
 
+    #[inline(always)]
+    pub fn copy(&self) -> Replica {
+        Replica { channel: self.number.into(), bytes: self.ip.length().into() }
+    }
+}
+
+/// What it takes to count a copy of a packet.
+#[derive(Clone, Copy)]
+pub struct Replica {
+    channel: u64,
+    bytes: u64,
+}
+
+impl Replica {
     /// Counts on an outgoing port.
     #[inline(always)]
-    pub fn count_copy(&self, port: usize, outcome: Counter) {
-        if let Some(counters) = COUNTERS.get_ptr_mut(Counters::key(self.number, port as u32)) {
+    pub fn count(self, port: usize, outcome: Counter) {
+        if let Some(counters) =
+            COUNTERS.get_ptr_mut(Counters::key(self.channel as u32, port as u32))
+        {
             add(counters, outcome, 1);
             if outcome == Counter::Sent {
-                add(counters, Counter::SentBytes, self.ip.length().into());
+                add(counters, Counter::SentBytes, self.bytes);
             }
         }
     }

@@ -4,13 +4,14 @@ use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use router_common::counters::Counter;
-use router_common::{MAX_PORTS, lowest_bit};
+use router_common::lowest_bit;
 
 use crate::Fate;
 use crate::classify::classify;
 use crate::fragments::{self, Origin};
 use crate::frame::Frame;
 use crate::headers::{Hop, Ipv4, TTL, Udp};
+use crate::loops::for_each_port;
 use crate::maps::PORTS;
 use crate::packet::{self, Packet, channel_at, channel_of, has_listener, subscribers};
 
@@ -108,35 +109,42 @@ fn segment_size(frame: &TcContext) -> u32 {
 
 /// Sends a copy to each of `ports`. Unless the original is to be kept, it serves as the last.
 #[inline(always)]
-fn send(frame: &TcContext, packet: &Packet, mut ports: u64, keep: bool) -> Option<Fate> {
-    let addresses: [[u8; 6]; 2] = frame.read(0)?;
+fn send(frame: &TcContext, packet: &Packet, ports: u64, keep: bool) -> Option<Fate> {
+    let addresses: [u32; 3] = frame.read(0)?;
     let length = match segment_size(frame) {
         0 => packet.ip.length(),
         payload => packet.ip.header_length() + Udp::LENGTH + payload,
     };
+    let (copy, group) = (packet.copy(), packet.ip.group_mac());
     let stamped = stamp(frame, packet.ip.hop.next());
-
-    for _ in 0..MAX_PORTS {
-        if ports == 0 {
-            break;
-        }
-        let number = lowest_bit(ports);
-        ports &= ports - 1;
-        let Some(port) = PORTS.get(number as u32) else { continue };
+    // Gives the interface once the frame is ready to leave by it.
+    let address = move |number: usize| {
+        let port = PORTS.get(number as u32)?;
         if length > port.mtu {
-            packet.count_copy(number, Counter::TooBig);
-        } else if !stamped || frame.store(0, &[packet.ip.group_mac(), port.mac], 0).is_err() {
-            packet.count_copy(number, Counter::SendFailed);
-        } else if ports == 0 && !keep {
-            packet.count_copy(number, Counter::Sent);
-            // SAFETY: the helper takes no pointers.
-            unsafe { bpf_redirect(port.ifindex, 0) };
-            return Some(Fate::Redirect);
-        } else if frame.clone_redirect(port.ifindex, 0).is_ok() {
-            packet.count_copy(number, Counter::Sent);
+            copy.count(number, Counter::TooBig);
+        } else if !stamped || frame.store(0, &[group, port.mac], 0).is_err() {
+            copy.count(number, Counter::SendFailed);
         } else {
-            packet.count_copy(number, Counter::SendFailed);
+            return Some(port.ifindex);
         }
+        None
+    };
+
+    let cloned = if keep { ports } else { ports & ports.wrapping_sub(1) };
+    if cloned != 0 {
+        for_each_port(cloned, move |number| {
+            match address(number).map(|ifindex| frame.clone_redirect(ifindex, 0)) {
+                Some(Ok(())) => copy.count(number, Counter::Sent),
+                Some(Err(_)) => copy.count(number, Counter::SendFailed),
+                None => {}
+            }
+        });
+    }
+    if !keep && let Some(ifindex) = address(lowest_bit(ports)) {
+        copy.count(lowest_bit(ports), Counter::Sent);
+        // SAFETY: the helper takes no pointers.
+        unsafe { bpf_redirect(ifindex, 0) };
+        return Some(Fate::Redirect);
     }
     let restored = keep && stamp(frame, packet.ip.hop) && frame.store(0, &addresses, 0).is_ok();
     Some(if restored { Fate::Pass } else { Fate::Drop })

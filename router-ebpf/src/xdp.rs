@@ -5,12 +5,13 @@ use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
 use router_common::counters::Counter;
-use router_common::{MAX_PORTS, lowest_bit};
+use router_common::lowest_bit;
 
 use crate::Fate;
 use crate::classify::classify;
 use crate::frame::{Frame, write};
 use crate::headers::{Ipv4, SOURCE_MAC, TTL, Udp};
+use crate::loops::for_each_port;
 use crate::maps::{MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, channel_of, has_listener, subscribers};
 
@@ -94,15 +95,10 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
 }
 
 #[inline(always)]
-fn count_copies(packet: &Packet, mut ports: u64) {
+fn count_copies(packet: &Packet, ports: u64) {
     packet.count(Counter::Forwarded);
-    for _ in 0..MAX_PORTS {
-        if ports == 0 {
-            break;
-        }
-        packet.count_copy(lowest_bit(ports), Counter::Sent);
-        ports &= ports - 1;
-    }
+    let copy = packet.copy();
+    for_each_port(ports, move |port| copy.count(port, Counter::Sent));
 }
 
 /// Gives one copy of a broadcast the address of the interface that it leaves by.

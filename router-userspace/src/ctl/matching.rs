@@ -64,7 +64,6 @@ impl Match {
                     &datagram.payload,
                     interested.get(),
                 )
-                .0
                 .result();
                 report.count(datagram.payload.len(), ports != 0, outcome);
             }

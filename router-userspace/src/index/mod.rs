@@ -18,7 +18,7 @@ use afsp::Port;
 use interest::{Bound, Hyperbox, Space};
 use router_common::format::Format;
 use router_common::index::{FANOUT, Line, SLOTS, node_words};
-use router_common::search::{MAX_STEPS, Roots, Search};
+use router_common::search::{Next, Roots, Search};
 use router_common::{MAX_PORTS, Word};
 use slab::Slab;
 
@@ -265,16 +265,21 @@ impl Index {
 /// Retired blocks that may pile up during one long update.
 const RETIRED_BLOCKS: usize = 4096;
 
-/// Runs the kernel's search here. Gives it as it ended, and the steps that it took.
+/// Runs the kernel's search here, and gives it as it ended.
 pub fn search(
     arena: &Arena,
     format: &Format,
     roots: &Roots,
     payload: &[u8],
     candidates: u64,
-) -> (Search, u32) {
+) -> Search {
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates);
-    let steps = (1..=MAX_STEPS).find(|_| search.step(format, roots, arena, payload).is_break());
-    (search, steps.unwrap_or(MAX_STEPS))
+    loop {
+        match search.read(format, roots, payload) {
+            Next::Stop => return search,
+            Next::Read => {}
+            Next::Visit => while search.visit(arena).is_continue() {},
+        }
+    }
 }

@@ -47,9 +47,9 @@ impl Rig {
 
     /// The ports, how that is known, and the steps that it took.
     fn search(&self, payload: &[u8]) -> (u64, Outcome, u32) {
-        let (search, steps) =
+        let search =
             search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get());
-        (search.result().0, search.result().1, steps)
+        (search.result().0, search.result().1, search.visits())
     }
 }
 
@@ -179,7 +179,6 @@ fn a_search_during_changes_misses_nothing() {
             {
                 let (ports, outcome) =
                     search(&reader.arena, reader.space.format(), &roots, &point(centre), 15)
-                        .0
                         .result();
                 assert!(ports & 1 << (n % 4) != 0, "box {n} was missed");
                 exact += usize::from(outcome == Outcome::Exact);
