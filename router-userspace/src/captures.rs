@@ -15,7 +15,7 @@ pub fn read(path: &Path, mut take: impl FnMut(Datagram) -> Result<()>) -> Result
     let (input, length): (Box<dyn Read + Send>, _) = if path == "-" {
         (Box::new(io::stdin()), None)
     } else {
-        let file = File::open(path).with_context(|| format!("cannot read {}", name()))?;
+        let file = open(path)?;
         let length = file
             .metadata()
             .ok()
@@ -34,6 +34,10 @@ pub fn read(path: &Path, mut take: impl FnMut(Datagram) -> Result<()>) -> Result
         take(datagram.with_context(name)?)?;
     }
     Ok(reader.remarks())
+}
+
+fn open(path: &Path) -> Result<File> {
+    File::open(path).with_context(|| format!("{}: cannot be read", path.display()))
 }
 
 /// What was passed over, a line each.
@@ -56,7 +60,7 @@ pub fn remarks(remarks: Remarks) -> Vec<String> {
 pub fn traffic(path: &Path, space: &Space) -> Result<Cost> {
     let name = || path.display().to_string();
     let (mut failure, mut datagrams) = (Ok(()), 0);
-    let reader = Reader::open(path).with_context(name)?;
+    let reader = Reader::new(open(path)?).with_context(name)?;
     let payloads = reader.map_while(|datagram| datagram.map_err(|error| failure = Err(error)).ok());
     let sample =
         Sample::new(space, payloads.map(|datagram| datagram.payload).inspect(|_| datagrams += 1));

@@ -36,7 +36,7 @@ pub struct Config {
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let reader = Reader { text: &text, path, folder: path.parent().unwrap_or(Path::new("")) };
+        let reader = Reader { text: &text, folder: path.parent().unwrap_or(Path::new("")) };
         reader.config().map_err(|error| error.within(path.display()))
     }
 }
@@ -62,7 +62,6 @@ pub fn parse_channel(text: &str) -> std::result::Result<SocketAddrV4, String> {
 
 struct Reader<'a> {
     text: &'a str,
-    path: &'a Path,
     /// Relative paths start here.
     folder: &'a Path,
 }
@@ -100,11 +99,7 @@ impl Reader<'_> {
                 &interest.channel,
                 channels.iter().map(|channel| &channel.name),
             )?;
-            let filter = Filter::parse(interest.filter.get_ref(), &channels[number].space)
-                .map_err(|error| {
-                    let line = self.text[..interest.filter.span().start].matches('\n').count() + 1;
-                    error.within(format!("{}, the filter on line {line}", self.path.display()))
-                })?;
+            let filter = self.filter(&interest.filter, &channels[number].space)?;
             channels[number].interests.push((Port(port as u8), filter));
         }
 
@@ -149,6 +144,10 @@ impl Reader<'_> {
         self.check_list("interface", tables.iter().map(|table| &table.name).collect(), MAX_PORTS)?;
         let port = |table: &file::Interface| {
             let name = self.name(&table.name, nix::libc::IFNAMSIZ - 1)?;
+            if name.contains(|c: char| c.is_whitespace() || c == '/' || c == ':') {
+                let message = "no interface has a space, `/` or `:` in its name; see `ip link`";
+                return Err(self.error(&table.name, message));
+            }
             Ok(PortConfig {
                 name,
                 cost: table.cost.map_or(COST, u16::from),
@@ -199,6 +198,16 @@ impl Reader<'_> {
             ));
         }
         Ok(channels)
+    }
+
+    fn filter(&self, value: &Spanned<String>, space: &Space) -> Result<Filter> {
+        let filter = value.get_ref();
+        Filter::parse(filter, space).or_else(|_| {
+            // With the text before it blanked out, the error has the file's line and column.
+            let start = value.span().start + self.text[value.span()].find(filter).unwrap_or(0);
+            let blanks = self.text[..start].replace(|c| c != '\n', " ");
+            Filter::parse(&(blanks + filter), space)
+        })
     }
 
     fn check_list(&self, table: &str, names: Vec<&Spanned<String>>, limit: usize) -> Result<()> {

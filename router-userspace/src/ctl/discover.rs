@@ -9,7 +9,7 @@ use interest::text::printable;
 use serde_json::{Value, json};
 
 use super::options::Access;
-use super::{print, print_json, table};
+use super::{print, print_json, stop_signal, table};
 
 #[derive(Args)]
 pub struct Discover {
@@ -31,11 +31,11 @@ pub struct Discover {
 
 impl Discover {
     pub async fn run(self) -> Result<()> {
-        let client = self.access.connect()?;
+        let (stopped, client) = (stop_signal()?, self.access.connect()?);
         let result = tokio::select! {
             result = self.list(&client, *self.wait), if !self.watch => result,
             result = self.follow(&client), if self.watch => result,
-            result = tokio::signal::ctrl_c() => result.map_err(Into::into),
+            () = stopped => Ok(()),
         };
         client.close().await;
         result

@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
 use super::options::{self, Access, Selection};
-use super::print;
+use super::{print, stop_signal};
 use crate::config::parse_channel;
 
 /// How long a bad status must last to be worth a word. Routers need a moment to answer.
@@ -59,14 +59,16 @@ impl Hold {
     }
 
     async fn keep(&self, client: Client, what: &str, boxes: usize) -> Result<()> {
-        let result = self.watch(&client, what, boxes).await;
+        let stopped = stop_signal()?;
+        let result = tokio::select! {
+            result = self.watch(&client, what, boxes) => result,
+            () = stopped => Ok(()),
+        };
         client.close().await;
         result
     }
 
     async fn watch(&self, client: &Client, what: &str, boxes: usize) -> Result<()> {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mut hangup = signal(SignalKind::hangup())?;
         let (mut status, mut complaint, mut has_worked) = (None, None, false);
         loop {
@@ -98,8 +100,6 @@ impl Hold {
                     Ok(auth) => client.set_auth(auth),
                     Err(error) => eprintln!("the old keys stay in use: {error:#}"),
                 },
-                _ = terminate.recv() => return Ok(()),
-                _ = interrupt.recv() => return Ok(()),
             }
         }
     }

@@ -7,14 +7,16 @@ mod options;
 mod replay;
 mod show;
 mod simplify;
+mod validate;
 
 use std::io::{self, Write};
 
-use afsp::{Keys, Role};
+use afsp::{Keys, Role, limits};
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 use comfy_table::{Table, presets};
 use serde::Serialize;
+use tokio::signal::unix::{SignalKind, signal};
 
 /// Subscribes to content-filtered multicast, and asks afspd what it knows.
 #[derive(Parser)]
@@ -39,9 +41,11 @@ pub enum Arguments {
         #[arg(long, value_enum, default_value = "router")]
         role: KeyRole,
         /// Who holds it. Give a key that replaces another the same name
-        #[arg(long)]
+        #[arg(long, value_parser = parse_name)]
         name: Option<String>,
     },
+    /// Check a config of afspd, and the files that it names
+    Validate(validate::Validate),
     /// Show the daemon's interfaces and channels
     Status(show::Daemon),
     /// Show the daemon's neighbours, filters or counters
@@ -52,6 +56,13 @@ pub enum Arguments {
 enum KeyRole {
     Host,
     Router,
+}
+
+fn parse_name(text: &str) -> Result<String, String> {
+    match text.len() {
+        1..=limits::NAME => Ok(text.into()),
+        _ => Err(format!("write 1 to {} bytes", limits::NAME)),
+    }
 }
 
 /// Runs a command.
@@ -67,9 +78,22 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             let role = if let KeyRole::Host = role { Role::Host } else { Role::Router };
             print(Keys::generate(role, name.as_deref())?.trim_end())
         }
+        Arguments::Validate(command) => command.run(),
         Arguments::Status(daemon) => daemon.status(),
         Arguments::Show(command) => command.run(),
     }
+}
+
+/// Ends on SIGINT or SIGTERM. From this call on, neither ends the process without a goodbye.
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
 }
 
 /// Unlike `println!`, this does not panic when the reader of a pipe has gone.

@@ -20,11 +20,15 @@ pub struct Simplify {
     #[arg(long)]
     space: String,
     /// The most boxes to print
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = parse_count)]
     to: NonZeroUsize,
     /// Let through as little extra of this capture's traffic as can be, instead of volume
     #[arg(long, value_name = "CAPTURE")]
     traffic: Option<PathBuf>,
+}
+
+fn parse_count(text: &str) -> Result<NonZeroUsize, &'static str> {
+    text.parse().map_err(|_| "write a whole number, 1 or more")
 }
 
 impl Simplify {

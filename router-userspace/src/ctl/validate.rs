@@ -1,0 +1,32 @@
+//! `validate`: finding the faults of a config before a restart does.
+
+use std::path::PathBuf;
+
+use afsp::NodeId;
+use afsp::router::Router;
+use anyhow::Result;
+use clap::Args;
+
+use super::{print, table};
+use crate::config::Config;
+
+#[derive(Args)]
+pub struct Validate {
+    /// The config file
+    config: PathBuf,
+}
+
+impl Validate {
+    pub fn run(self) -> Result<()> {
+        let Config { router, .. } = Config::load(&self.config)?;
+        // Only a router reads the regions of keys, since they depend on its channels' spaces.
+        Router::new(NodeId::random()?, router.clone())?;
+
+        let interfaces: Vec<_> = router.ports.iter().map(|port| port.name.as_str()).collect();
+        let channels = router.channels.iter().map(|channel| {
+            [channel.name.clone(), channel.address.to_string(), channel.space.name().into()]
+        });
+        print(format!("The config is valid. Its interfaces are {}.\n", interfaces.join(", ")))?;
+        print(table(["Channel", "Address", "Space"], channels))
+    }
+}
