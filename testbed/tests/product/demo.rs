@@ -1,0 +1,84 @@
+//! `testbed demo`, the first thing that a newcomer runs.
+
+use std::fs;
+use std::os::unix::process::ExitStatusExt;
+
+use anyhow::Result;
+use testbed::{Network, PATIENCE, Process, Signal, shared_capture};
+
+use crate::support::*;
+
+/// The demo builds a network of its own. This one only holds its output.
+fn demo(holder: &Network, options: &[&str]) -> Result<Process> {
+    let node = holder.node("h1");
+    node.spawn("demo", node.command(env!("CARGO_BIN_EXE_testbed")).arg("demo").args(options))
+}
+
+/// The namespaces and folders that the demo owns.
+fn traces(demo: &Process) -> Result<Vec<String>> {
+    let entries = fs::read_dir("/run/netns")?.chain(fs::read_dir("/run/afspd-testbed")?);
+    let mut names: Vec<_> =
+        entries.flatten().map(|entry| entry.file_name().to_string_lossy().into_owned()).collect();
+    let site = format!("{}-", demo.id());
+    names.retain(|name| name.trim_start_matches("afspd-testbed.").starts_with(&site));
+    Ok(names)
+}
+
+/// Runs it to its end, and returns Wanted, Received, Missed and Unwanted for each host.
+fn deliveries(options: &[&str]) -> Result<Vec<[usize; 4]>> {
+    let holder = Network::build(single())?;
+    let mut demo = demo(&holder, options)?;
+    demo.wait(5 * PATIENCE)?;
+    let report = squeeze(&demo.output()?);
+    assert_has(&report, "Link Frames Carried kB Saved Signalling kB\nr1-r2");
+    assert_eq!(traces(&demo)?, [""; 0]);
+
+    let rows = report.lines().skip_while(|line| !line.starts_with("Host")).skip(1);
+    let counts = |row: &str| {
+        let words: Vec<_> = row.split(' ').collect();
+        words.last_chunk().unwrap().map(|word| word.parse().unwrap())
+    };
+    Ok(rows.take_while(|row| !row.is_empty()).map(counts).collect())
+}
+
+#[test]
+fn delivers_exactly_what_each_host_wants() -> Result<()> {
+    let hosts = deliveries(&[])?;
+    assert_eq!(hosts.len(), 5);
+    for [wanted, received, missed, unwanted] in hosts {
+        assert!(wanted > 0);
+        assert_eq!([received, missed, unwanted], [wanted, 0, 0]);
+    }
+    Ok(())
+}
+
+#[test]
+fn plays_a_capture() -> Result<()> {
+    let Some(capture) = shared_capture("convoy-v5.pcap") else { return Ok(()) };
+    let hosts = deliveries(&["--capture", &capture.to_string_lossy()])?;
+    assert_eq!(hosts.len(), 4);
+    for [wanted, received, missed, unwanted] in hosts {
+        assert!((1..=759).contains(&wanted));
+        assert_eq!([received, missed, unwanted], [wanted, 0, 0]);
+    }
+    Ok(())
+}
+
+#[test]
+fn cleans_up_when_interrupted() -> Result<()> {
+    let holder = Network::build(single())?;
+    let mut demo = demo(&holder, &[])?;
+    demo.wait_for_line("Every subscription is in force", 4 * PATIENCE)?;
+    let tasks = fs::read_dir(format!("/proc/{}/task", demo.id()))?.flatten();
+    let children: String =
+        tasks.filter_map(|task| fs::read_to_string(task.path().join("children")).ok()).collect();
+    assert!(!traces(&demo)?.is_empty() && children.split_whitespace().count() >= 8);
+
+    demo.signal(Signal::SIGINT)?;
+    assert_eq!(demo.wait(PATIENCE)?.signal(), Some(Signal::SIGINT as i32));
+    assert_eq!(traces(&demo)?, [""; 0]);
+    for child in children.split_whitespace() {
+        assert!(fs::read_link(format!("/proc/{child}/ns/net")).is_err(), "{child} is left");
+    }
+    Ok(())
+}

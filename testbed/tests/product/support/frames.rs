@@ -1,0 +1,54 @@
+//! Frames that an ordinary socket would not send.
+
+use std::net::SocketAddrV4;
+
+use anyhow::Result;
+use etherparse::{IpFragOffset, IpNumber, Ipv4Header, UdpHeader};
+use testbed::{CHANNEL, Node};
+
+pub const ETHERNET: usize = 14;
+
+/// A UDP datagram from a host. Its IP header may be changed before it is framed.
+pub struct Datagram {
+    pub ip: Ipv4Header,
+    source_mac: [u8; 6],
+    udp: Vec<u8>,
+}
+
+impl Datagram {
+    pub fn new(host: Node, payload: impl AsRef<[u8]>) -> Result<Self> {
+        Self::to(CHANNEL, host, payload)
+    }
+
+    pub fn to(channel: SocketAddrV4, host: Node, payload: impl AsRef<[u8]>) -> Result<Self> {
+        let (source, group) = (host.address().octets(), channel.ip().octets());
+        let ip = Ipv4Header::new(0, 16, IpNumber::UDP, source, group)?;
+        let header = UdpHeader::with_ipv4_checksum(4000, channel.port(), &ip, payload.as_ref())?;
+        let udp = [&header.to_bytes(), payload.as_ref()].concat();
+        Ok(Self { ip, source_mac: host.interface("eth0").mac()?, udp })
+    }
+
+    pub fn whole(&self) -> Result<Vec<u8>> {
+        self.frame(self.ip.clone(), &self.udp)
+    }
+
+    /// Its fragments in order, with 64 bytes in each.
+    pub fn fragments(&self, id: u16) -> Result<Vec<Vec<u8>>> {
+        let last = self.udp.len().div_ceil(64) - 1;
+        let fragment = |(number, piece): (usize, &[u8])| {
+            let mut ip = self.ip.clone();
+            (ip.identification, ip.dont_fragment, ip.more_fragments) = (id, false, number < last);
+            ip.fragment_offset = IpFragOffset::try_new(u16::try_from(number * 8)?)?;
+            self.frame(ip, piece)
+        };
+        self.udp.chunks(64).enumerate().map(fragment).collect()
+    }
+
+    fn frame(&self, mut ip: Ipv4Header, body: &[u8]) -> Result<Vec<u8>> {
+        ip.set_payload_len(body.len())?;
+        ip.header_checksum = ip.calc_header_checksum();
+        let [_, a, b, c] = ip.destination;
+        let group_mac = [0x01, 0x00, 0x5e, a & 0x7f, b, c];
+        Ok([&group_mac[..], &self.source_mac, &[0x08, 0x00], &ip.to_bytes(), body].concat())
+    }
+}

@@ -1,0 +1,150 @@
+//! What the scenarios share.
+
+mod application;
+pub mod frames;
+pub mod keys;
+mod paths;
+mod stream;
+mod subscriber;
+
+use anyhow::Result;
+use testbed::dis::{Field, Filter, Packet, Scenario};
+use testbed::{CHANNEL, Config, Network, Node, PATIENCE, Topology, wait_for};
+
+pub use self::application::Application;
+pub use self::paths::Path;
+pub(crate) use self::paths::on_each_path;
+pub use self::stream::Stream;
+pub use self::subscriber::{Subscriber, assert_receives, hold};
+
+/// `h1`, `h2` and `h3` around `r1`.
+pub fn single() -> Topology {
+    built_in("single")
+}
+
+/// `h1 ─ r1 ─ r2 ─ h2`, with `h3` on `r2` as well.
+pub fn pair() -> Topology {
+    topology(
+        "routers = ['r1', 'r2']
+         hosts = ['h1', 'h2', 'h3']
+         link = [
+             { ends = ['r1', 'r2'] },
+             { ends = ['r1', 'h1'] },
+             { ends = ['r2', 'h2'] },
+             { ends = ['r2', 'h3'] },
+         ]",
+    )
+}
+
+/// Two routers that both join the LAN `west`, of `h1`, to `east`, of `h2` and `h3`.
+pub fn shared_lan() -> Topology {
+    topology(
+        "routers = ['r1', 'r2']
+         hosts = ['h1', 'h2', 'h3']
+         lan = [
+             { name = 'west', members = ['r1', 'r2', 'h1'] },
+             { name = 'east', members = ['r1', 'r2', 'h2', 'h3'] },
+         ]",
+    )
+}
+
+pub fn built_in(name: &str) -> Topology {
+    Topology::load(name).unwrap()
+}
+
+pub fn topology(toml: &str) -> Topology {
+    toml.parse().unwrap()
+}
+
+/// A network whose routers all have the default config and have agreed on their tree.
+pub fn start(topology: Topology) -> Result<Network> {
+    start_with(topology, &Config::default())
+}
+
+pub fn start_with(topology: Topology, config: &Config) -> Result<Network> {
+    start_each(topology, |_| config.clone())
+}
+
+/// Like [`start`], with a config for each router's name.
+pub fn start_each(topology: Topology, config: impl Fn(&str) -> Config) -> Result<Network> {
+    let network = Network::build(topology)?;
+    network.routers().try_for_each(|router| router.launch(&config(router.name())))?;
+    network.routers().try_for_each(|router| router.wait_until_ready())?;
+    network.wait_until_settled()?;
+    Ok(network)
+}
+
+pub fn eventually(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_for(what, PATIENCE, || Ok(condition()?.then_some(())))
+}
+
+pub fn force(number: u8) -> Filter {
+    Filter::is(Field::Force, number)
+}
+
+/// Only Entity State PDUs, since a Fire has no force and so passes every test of one.
+pub fn entity_states(site: u16) -> impl Iterator<Item = Packet> {
+    let packets = Scenario { site, ..Scenario::default() }.packets();
+    packets.filter(|packet| packet.records[0].contains_key(&Field::Force))
+}
+
+/// A short burst, a third of it from each force. Sites share no payload.
+pub fn burst(site: u16) -> Vec<Packet> {
+    entity_states(site).take(180).collect()
+}
+
+/// Sends a [`burst`] that differs from every other host's, and returns it.
+pub fn send_burst(host: Node) -> Result<Vec<Packet>> {
+    let [.., link, place] = host.address().octets();
+    let packets = burst(u16::from_be_bytes([link, place]));
+    host.sender(CHANNEL)?.send_all(&packets)?;
+    Ok(packets)
+}
+
+/// Has every host subscribe and send, and checks that each gets the others' packets, once.
+pub fn assert_all_hear_all(network: &Network) -> Result<()> {
+    let subscribe = |(host, number)| Subscriber::new(host, force(number));
+    let subscribers = network.hosts().zip((1..=3).cycle()).map(subscribe);
+    let subscribers = subscribers.collect::<Result<Vec<_>>>()?;
+    let bursts = network.hosts().map(send_burst).collect::<Result<Vec<_>>>()?;
+
+    for (host, subscriber) in network.hosts().zip(&subscribers) {
+        // Hosts on one LAN hear each other without a router, and share what either asks for.
+        let is_near = |other: &Node| other.address().octets()[2] == host.address().octets()[2];
+        let filters = network.hosts().zip(&subscribers).filter(|(other, _)| is_near(other));
+        let asked = filters.map(|(_, each)| each.filter.clone()).reduce(Filter::or).unwrap();
+        let others = network.hosts().zip(&bursts).filter(|(other, _)| other.name() != host.name());
+        let wanted = others.flat_map(|(other, packets)| match is_near(&other) {
+            true => Filter::All.select(packets),
+            false => asked.select(packets),
+        });
+        assert_receives(&subscriber.receiver, wanted);
+    }
+    Ok(())
+}
+
+/// A `[[channel]]` table.
+pub fn channel_table(name: &str, address: impl std::fmt::Display, space: &str) -> String {
+    format!("[[channel]]\nname = '{name}'\naddress = '{address}'\nspace = '{space}'\n")
+}
+
+/// An `[[interest]]` table.
+pub fn interest_table(channel: &str, interface: &str, filter: impl std::fmt::Display) -> String {
+    format!("[[interest]]\nchannel = '{channel}'\ninterface = '{interface}'\nwhere = '{filter}'\n")
+}
+
+/// What `afspctl ARGUMENTS` prints for people on a router, with runs of spaces squeezed.
+pub fn table(router: Node, arguments: &[&str]) -> Result<String> {
+    let run_dir = router.run_dir().display().to_string();
+    let text = router.afspctl(&[arguments, &["--run-dir", &run_dir]].concat())?.output()?;
+    Ok(squeeze(&text))
+}
+
+pub fn squeeze(text: &str) -> String {
+    text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "`{part}` is not in:\n{text}");
+}
