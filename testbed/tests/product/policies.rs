@@ -7,8 +7,6 @@ use testbed::{CHANNEL, Config, Network, Signal};
 use crate::support::keys::{key, key_file, start_keyed};
 use crate::support::*;
 
-const ARENA: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../interest/spaces/arena.toml");
-
 /// A router that holds the host key `desk` to `policy`, and the path of that key's file.
 fn with_policy(policy: &str) -> Result<(Network, String)> {
     let (network, desk) = (Network::build(single())?, key(2, "desk", "host"));

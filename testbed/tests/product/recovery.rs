@@ -62,7 +62,7 @@ impl Ring {
 
         let (sent, received) = (stream.finish()?, receiver.settle(0));
         let outage = sent.outage(&received);
-        println!("outage when {what}: {outage:.0?}");
+        println!("outage when {what}: {} ms", outage.as_millis());
         assert_eq!(Tally::of(&sent.packets, &received).unwanted, 0, "duplicates when {what}");
         assert!(outage <= SLACK * bound, "an outage of {outage:?} when {what}");
         Ok(())

@@ -41,7 +41,7 @@ fn the_response_is_the_request_cut_to_the_advertisement() -> Result<()> {
     let response = ["entity in 1..30 and force in 1..1", "entity in 20..30"];
     wait_for_response(&network, &response)?;
     let towards = first.filters("r2")?;
-    assert_eq!(towards["request"]["boxes"], json!(["force in 1..1", "entity in 20..40"]));
+    assert_eq!(towards["request"]["boxes"], json!(["entity in 20..40", "force in 1..1"]));
     assert_eq!(towards["response_sent"]["boxes"], json!(response));
     assert_eq!(towards["supplementary"]["boxes"], json!(response));
     assert_eq!(first.filters("h1")?["response"]["boxes"], json!(["entity in 1..30"]));
@@ -98,6 +98,17 @@ fn what_is_sent_outside_an_advertisement_is_delivered() -> Result<()> {
     let network = start(pair())?;
     let (_advertisement, subscriber) = with_a_narrow_response(&network)?;
     subscriber.assert_exact(&send_burst(network.node("h1"))?);
+    Ok(())
+}
+
+#[test]
+fn what_is_sent_outside_an_advertisement_is_still_filtered() -> Result<()> {
+    let network = start(pair())?;
+    // This covers the whole response, but not the whole request.
+    let modest =
+        Subscriber::new(network.node("h3"), Filter::within(Field::Entity, 1, 30).and(force(1)))?;
+    let _others = with_a_narrow_response(&network)?;
+    modest.assert_exact(&send_burst(network.node("h1"))?);
     Ok(())
 }
 

@@ -139,11 +139,10 @@ fn moves(players: &[(u8, f32)]) -> Vec<u8> {
 
 #[test]
 fn a_space_file_brings_a_new_protocol() -> Result<()> {
-    let space = concat!(env!("CARGO_MANIFEST_DIR"), "/../interest/spaces/arena.toml");
-    let config = Config::default().channels(channel_table("game", CHANNEL, space));
+    let config = Config::default().channels(channel_table("game", CHANNEL, ARENA));
     let (network, channel) = (start_with(single(), &config)?, CHANNEL.to_string());
     let filter = "team = 1 and x in -10..10";
-    let arguments = ["--channel", &channel, "--space", space, "--where", filter, "--no-auth"];
+    let arguments = ["--channel", &channel, "--space", ARENA, "--where", filter, "--no-auth"];
     let mut process = network.node("h2").afspctl(&[&["subscribe"], &arguments[..]].concat())?;
     process.wait_for_line("in force", PATIENCE)?;
     let receiver = network.node("h2").receiver(CHANNEL)?;

@@ -17,6 +17,9 @@ pub(crate) use self::paths::on_each_path;
 pub use self::stream::Stream;
 pub use self::subscriber::{Subscriber, assert_receives, hold};
 
+/// The file of a space other than `dis`.
+pub const ARENA: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../interest/spaces/arena.toml");
+
 /// `h1`, `h2` and `h3` around `r1`.
 pub fn single() -> Topology {
     built_in("single")
