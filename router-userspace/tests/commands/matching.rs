@@ -1,0 +1,92 @@
+//! `afspctl match`.
+
+use serde_json::Value;
+
+use crate::{Folder, as_saved_elsewhere, entity_state, pcap};
+
+/// One datagram of each force to port 3000, and a large bundle of force 3 to port 3001.
+fn capture() -> Vec<u8> {
+    let singles = [1, 2, 3].map(|force| (3000, entity_state(force, 0.0)));
+    pcap(singles.into_iter().chain([(3001, entity_state(3, 0.0).repeat(11))]))
+}
+
+fn folder() -> Folder {
+    Folder::new().with("a.pcap", capture())
+}
+
+fn command<'a>(capture: &'a str, filter: &'a str) -> [&'a str; 6] {
+    ["match", capture, "--space", "dis", "--where", filter]
+}
+
+#[test]
+fn it_reports_what_passes_and_what_is_saved() {
+    assert_eq!(
+        folder().output(&command("a.pcap", "force = 1")),
+        "Matched 1 of 4 datagrams\n\
+         Saved 1.83 KiB of 1.97 KiB of payload (92.9%)\n\
+         1 more would pass at MTU 1500, since fragments go to every subscriber\n"
+    );
+}
+
+#[test]
+fn it_reads_one_port_of_standard_input_into_json() {
+    let arguments = [&command("-", "force >= 2")[..], &["--port", "3000", "--json"]].concat();
+    let report: Value = Folder::new().with("stdin", capture()).output(&arguments).parse().unwrap();
+    let counts = ["datagrams", "matched", "bytes", "matched_bytes"].map(|name| &report[name]);
+    assert_eq!(counts, [3, 2, 432, 288]);
+}
+
+#[test]
+fn it_says_what_it_could_not_read() {
+    let mut file = pcap([(3000, entity_state(2, 0.0).repeat(65)), (3000, entity_state(1, 0.0))]);
+    file.pop();
+    let report = Folder::new().with("a.pcap", file).output(&command("a.pcap", "force = 1"));
+    assert!(report.starts_with("Matched 1 of 1 datagrams\n"), "{report}");
+    assert!(report.contains("1 of them pass unread: they have too many records"), "{report}");
+    assert!(report.ends_with("Passed over 1 last packet, which is cut off\n"), "{report}");
+}
+
+const TWO_FORCES: &str = "force = 1 # ours\nor force = 2\n";
+
+#[test]
+fn a_filter_file_may_come_from_any_editor() {
+    for file in as_saved_elsewhere(TWO_FORCES) {
+        let report = folder().with("filter", file).output(&command("a.pcap", "@filter"));
+        assert!(report.starts_with("Matched 2 of 4"), "{report}");
+    }
+}
+
+#[test]
+fn a_bare_carriage_return_ends_a_comment() {
+    let folder = folder().with("filter", TWO_FORCES.replace('\n', "\r"));
+    let report = folder.output(&command("a.pcap", "@filter"));
+    assert!(report.starts_with("Matched 2 of 4"), "{report}");
+}
+
+#[test]
+fn bad_input_is_explained() {
+    let folder = folder().with("notes", "These are notes.").with("filter", "all and\nx = ");
+    let cases = [
+        ("b.pcap", "all", "b.pcap: cannot be read: No such file or directory (os error 2)"),
+        ("notes", "all", "notes: not a pcap or pcapng capture: it begins with \"These are no\""),
+        ("a.pcap", "@absent", "absent: cannot be read: No such file or directory (os error 2)"),
+        (
+            "a.pcap",
+            "@filter",
+            "filter, line 2, column 4: expected a number, but the filter ends\n    x = \n       ^",
+        ),
+        (
+            "a.pcap",
+            "forse = 1",
+            "--where, line 1, column 1: the space `dis` has no dimension `forse`; did you mean \
+             `force`?\n    forse = 1\n    ^^^^^",
+        ),
+    ];
+    for (capture, filter, message) in cases {
+        assert_eq!(folder.complaint(&command(capture, filter)), message);
+    }
+    assert_eq!(
+        folder.complaint(&["match", "a.pcap", "--space", "diss", "--where", "all"]),
+        "no space is built in by this name, and there is no file diss; did you mean `dis`?"
+    );
+}
