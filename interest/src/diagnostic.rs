@@ -8,6 +8,17 @@ use crate::text::printable;
 /// Characters shown on each side of the place of an error.
 const CONTEXT: usize = 60;
 
+/// serde's words, and ours.
+const JARGON: [(&str, &str); 7] = [
+    ("unknown field", "unknown key"),
+    ("a nonzero usize", "a number above 0"),
+    ("a nonzero u16", "a number from 1 to 65535"),
+    ("expected u8", "expected a number from 0 to 255"),
+    ("expected u16", "expected a number from 0 to 65535"),
+    ("expected u32", "expected a number from 0 to 4294967295"),
+    ("map, expected a sequence", "one table, expected a list of them; write `[[name]]`"),
+];
+
 /// What is wrong with a filter or a file, and where.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Diagnostic {
@@ -50,7 +61,8 @@ impl Diagnostic {
 
     /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
     pub fn from_toml(text: &str, error: &toml::de::Error) -> Self {
-        let mut message = error.message().trim_end().replace("unknown field", "unknown key");
+        let plainer = |message: String, &(jargon, plain): &_| message.replace(jargon, plain);
+        let mut message = JARGON.iter().fold(error.message().trim_end().to_owned(), plainer);
         if message.starts_with("unknown ") {
             // serde quotes the stranger, then each name that it knows.
             let mut quoted = message.split('`').skip(1).step_by(2);

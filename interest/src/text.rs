@@ -23,8 +23,14 @@ pub fn read(path: &Path) -> Result<String, Diagnostic> {
     result.map_err(|error| error.within(path.display()))
 }
 
-/// Decodes UTF-8, or UTF-16 with a byte-order mark.
+/// Decodes UTF-8, or UTF-16 with a byte-order mark. Lines then end in a line feed alone, so that
+/// no comment can swallow the next.
 pub fn decode(bytes: &[u8]) -> Result<String, Diagnostic> {
+    let text = characters(bytes)?;
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
+}
+
+fn characters(bytes: &[u8]) -> Result<String, Diagnostic> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let text =

@@ -38,7 +38,7 @@ fn mistakes_are_pointed_out() {
         ("match = 2", "match = 7", "match", "past the `size` of 8"),
         ("0, type = \"u8\"", "0, type = 'f32'", "'f32'", "must be an integer"),
         ("1, type = \"u8\"", "1, type = 'i8'", "'i8'", "must be an unsigned integer"),
-        ("plus = 2", "unit = 0", "0", "nonzero"),
+        ("plus = 2", "unit = 0", "0", "a number from 1 to 65535"),
         ("[record]", "[record]\nsize = 16", "16", "not both"),
         (length, "size = 0", "0", "cannot be 0"),
         (length, "size = 15", "y", "past the `size` of 15"),

@@ -26,7 +26,7 @@ impl<'a> Token<'a> {
     pub fn at(filter: &'a str, start: usize) -> Self {
         let mut rest = filter[start..].trim_start();
         while rest.starts_with('#') {
-            rest = rest.trim_start_matches(|c| c != '\n').trim_start();
+            rest = rest.trim_start_matches(|c| c != '\n' && c != '\r').trim_start();
         }
         let (kind, length) = match rest.chars().next() {
             None => (Kind::End, 0),

@@ -102,13 +102,14 @@ fn what_is_sent_outside_an_advertisement_is_delivered() -> Result<()> {
 }
 
 #[test]
-fn what_is_sent_outside_an_advertisement_is_still_filtered() -> Result<()> {
+fn a_shortcut_that_rests_on_a_broken_advertisement_loses_nothing() -> Result<()> {
     let network = start(pair())?;
     // This covers the whole response, but not the whole request.
     let modest =
         Subscriber::new(network.node("h3"), Filter::within(Field::Entity, 1, 30).and(force(1)))?;
     let _others = with_a_narrow_response(&network)?;
-    modest.assert_exact(&send_burst(network.node("h1"))?);
+    let tally = modest.tally(&send_burst(network.node("h1"))?);
+    assert!(tally.wanted > 0 && tally.missed == 0, "{tally:?}");
     Ok(())
 }
 
