@@ -33,7 +33,7 @@ fn mistakes_are_pointed_out() {
         ("floor = \"", "near = \"", "near", "a word of the filter language"),
         ("floor = 3", "flor = 3", "flor", "did you mean `floor`?"),
         ("floor = 3, ", "", "floor", "no `fields` says where `floor` is"),
-        ("floor = 3", "floor = -3", "-3", "expected u16"),
+        ("floor = 3", "floor = -3", "-3", "expected a number from 0 to 65535"),
         ("floor = 3", "match = 3", "match", "already has a place"),
         ("match = 2", "match = 7", "match", "past the `size` of 8"),
         ("0, type = \"u8\"", "0, type = 'f32'", "'f32'", "must be an integer"),

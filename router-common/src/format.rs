@@ -149,6 +149,12 @@ impl Walk {
         Stride::Record(Record { extent, layout })
     }
 
+    /// Whether the last record has been read. Padding may hide that until the next stride.
+    #[inline(always)]
+    pub fn is_over<P: Payload + ?Sized>(self, payload: &P) -> bool {
+        self.end >= payload.size()
+    }
+
     /// Senders disagree on whether to pad, so a zero where a record should start is the sign.
     #[inline(always)]
     fn past_padding<P: Payload + ?Sized>(self, format: &Format, payload: &P) -> u32 {

@@ -5,6 +5,7 @@
 //! and indices are masked into range where other code would assert.
 
 #![no_std]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod counters;
 pub mod field;
@@ -34,9 +35,29 @@ pub fn lowest_bit(bits: u64) -> usize {
     opaque(u64::from(bits.trailing_zeros())) as usize & 63
 }
 
+/// Makes the optimiser read memory afresh. Paths that meet here then carry nothing in registers,
+/// and the verifier can take them for one.
+#[inline(always)]
+pub fn forget() {
+    #[cfg(target_arch = "bpf")]
+    #[allow(unsafe_code, reason = "the BPF layer: it has no fence")]
+    // SAFETY: it does nothing. With no instruction at all, the line numbers would be invalid.
+    unsafe {
+        core::arch::asm!("goto +0", options(nostack));
+    }
+}
+
 /// Hides a value from the optimiser, which otherwise removes masks that it can prove redundant
 /// and the verifier cannot.
 #[inline(always)]
 pub fn opaque(value: u64) -> u64 {
-    if cfg!(target_arch = "bpf") { core::hint::black_box(value) } else { value }
+    #[cfg(target_arch = "bpf")]
+    #[allow(unsafe_code, reason = "the BPF layer: a barrier that costs no trip through the stack")]
+    let value = {
+        let mut value = value;
+        // SAFETY: it does nothing. With no instruction at all, the line numbers would be invalid.
+        unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack, pure)) };
+        value
+    };
+    value
 }

@@ -8,6 +8,8 @@ use crate::{MAX_PORTS, Word};
 
 /// Sets of ports that may have a devmap at one time.
 pub const MAX_PORT_SETS: usize = 4096;
+/// Elements of the table that saves hashing an interface's index.
+pub const PORT_HINT_SLOTS: usize = 1024;
 /// Hosts whose advertisements the kernel knows of.
 pub const MAX_ADVERTISERS: usize = 16_384;
 

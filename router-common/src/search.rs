@@ -1,7 +1,7 @@
 //! Classifying a datagram: from its payload to the ports that want it.
 //!
-//! The search is a state machine of two small steps, [`Search::read`] and [`Search::visit`], so
-//! that the kernel can drive it with `bpf_loop` and the verifier can prove each safe by itself.
+//! The search is a state machine, so that the kernel can drive it with `bpf_loop` and the verifier
+//! has to prove only one step safe. A step is long enough for a typical record, since calls are dear.
 
 use core::ops::ControlFlow;
 
@@ -10,12 +10,12 @@ use bytemuck::Zeroable;
 use crate::field::Payload;
 use crate::format::{Format, Record, Stride, Walk};
 use crate::index::{AXES, Axis, BUCKETS, Block, FANOUT, LIVE, Line, MAX_AXES, Pages, SLOTS, Slot};
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_RECORDS, Word, lowest_bit, opaque};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
-/// Nodes and entries that may be visited for one datagram.
-pub const MAX_VISITS: u32 = 16_384;
-/// Calls of [`Search::read`] that are enough for any datagram.
-pub const MAX_READS: u32 = (MAX_RECORDS + 1) * (MAX_RESTARTS + 1);
+/// Steps allowed for one datagram.
+pub const MAX_STEPS: u32 = 4096;
+/// Nodes and entries visited in one step.
+const VISITS: u32 = 6;
 const MAX_DEPTH: usize = 16;
 const MAX_RESTARTS: u32 = 3;
 
@@ -50,7 +50,7 @@ pub struct LayoutRoots {
 #[derive(Clone, Copy, Debug, Eq, PartialEq, Zeroable)]
 #[repr(u32)]
 pub enum Outcome {
-    /// It ran out of visits or depth.
+    /// It ran out of steps or depth.
     TooCostly = 0,
     /// It reached an exact answer.
     Exact,
@@ -58,18 +58,6 @@ pub enum Outcome {
     TooManyRecords,
     /// The index changed under every attempt.
     IndexBusy,
-}
-
-/// What to do after [`Search::read`].
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-#[repr(u32)]
-pub enum Next {
-    /// Take the result.
-    Stop = 0,
-    /// Read again.
-    Read,
-    /// Visit until that breaks, and then read again.
-    Visit,
 }
 
 /// The children of a node that are still to be visited.
@@ -95,7 +83,6 @@ pub struct Search {
     walk: Walk,
     depth: u32,
     restarts: u32,
-    visits: u32,
     outcome: Outcome,
     keys: [u64; MAX_DIMENSIONS],
     stack: [Frame; MAX_DEPTH],
@@ -107,7 +94,6 @@ impl Search {
     pub fn start(&mut self, roots: &Roots, candidates: u64) {
         self.candidates = candidates;
         self.restarts = 0;
-        self.visits = 0;
         self.outcome = Outcome::TooCostly;
         self.rewind(roots);
     }
@@ -119,45 +105,29 @@ impl Search {
         (self.candidates & !unwanted, self.outcome)
     }
 
-    /// The nodes and entries that it has visited.
-    pub fn visits(&self) -> u32 {
-        self.visits
-    }
-
-    /// Moves on to the next record.
+    /// Reads a record if one is due, and visits a few nodes or entries. Call it until it breaks,
+    /// at most [`MAX_STEPS`] times.
     #[inline(always)]
-    pub fn read<P: Payload + ?Sized>(
-        &mut self,
-        format: &Format,
-        roots: &Roots,
-        payload: &P,
-    ) -> Next {
-        if self.undecided == 0 {
-            return self.finish(roots, Outcome::Exact);
+    pub fn step<P: Payload + ?Sized>(&mut self, format: &Format, roots: &Roots, pages: &impl Pages, payload: &P) -> ControlFlow<()> {
+        if !self.has_work() {
+            match self.walk.stride(format, payload) {
+                Stride::Record(record) => self.enter(format, roots, payload, record),
+                Stride::Companion => {}
+                Stride::End => return self.finish(roots, Outcome::Exact),
+                Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
+            }
         }
-        if self.has_work() {
-            return self.finish(roots, Outcome::TooCostly);
+        for _ in 0..VISITS {
+            forget();
+            if !self.has_work() {
+                let is_over = self.undecided == 0 || self.walk.is_over(payload);
+                return if is_over { self.finish(roots, Outcome::Exact) } else { ControlFlow::Continue(()) };
+            }
+            if self.visit(pages).is_none() {
+                return self.finish(roots, Outcome::TooCostly);
+            }
         }
-        match self.walk.stride(format, payload) {
-            Stride::Record(record) => self.enter(format, roots, payload, record),
-            Stride::Companion => {}
-            Stride::End => return self.finish(roots, Outcome::Exact),
-            Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
-        }
-        if self.has_work() { Next::Visit } else { Next::Read }
-    }
-
-    /// Visits one node or entry. It breaks when the record is dealt with, or cannot be.
-    #[inline(always)]
-    pub fn visit(&mut self, pages: &impl Pages) -> ControlFlow<()> {
-        let frame = self.frame;
-        self.visits += 1;
-        if self.visits > MAX_VISITS || self.visit_child(pages).is_none() {
-            // Work that is left tells `read` that the answer is not exact.
-            self.frame = frame;
-            return ControlFlow::Break(());
-        }
-        if self.has_work() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        ControlFlow::Continue(())
     }
 
     #[inline(always)]
@@ -174,17 +144,17 @@ impl Search {
     }
 
     #[inline(always)]
-    fn finish(&mut self, roots: &Roots, outcome: Outcome) -> Next {
+    fn finish(&mut self, roots: &Roots, outcome: Outcome) -> ControlFlow<()> {
         if roots.generation.get() == self.generation {
             self.outcome = outcome;
         } else if self.restarts < MAX_RESTARTS {
             self.restarts += 1;
             self.rewind(roots);
-            return Next::Read;
+            return ControlFlow::Continue(());
         } else {
             self.outcome = Outcome::IndexBusy;
         }
-        Next::Stop
+        ControlFlow::Break(())
     }
 
     /// Reads the keys of `record` and stands at the top of its trees.
@@ -224,7 +194,7 @@ impl Search {
 
     /// Visits the next child. Fails if the tree is too deep or leads nowhere.
     #[inline(always)]
-    fn visit_child(&mut self, pages: &impl Pages) -> Option<()> {
+    fn visit(&mut self, pages: &impl Pages) -> Option<()> {
         let Frame { children, node } = self.frame;
         let slot = Slot(pages.block(node)?[SLOTS + lowest_bit(children)].get());
         self.frame.children = children & (children - 1);

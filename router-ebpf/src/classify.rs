@@ -1,7 +1,7 @@
 //! Running `router_common`'s search over a frame.
 //!
-//! Its two steps are global functions. The verifier checks such a function once, where it would
-//! check any other for each path that leads to it, and give up.
+//! Its step is a global function. The verifier checks such a function once, where it would check
+//! any other for each path that leads to it, and give up.
 
 use core::ops::ControlFlow;
 
@@ -11,7 +11,8 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::counters::Counter;
 use router_common::field::Payload;
 use router_common::index::{Block, Line, Page, Pages};
-use router_common::search::{MAX_READS, MAX_VISITS, Next, Outcome, Search};
+use router_common::opaque;
+use router_common::search::{MAX_STEPS, Outcome, Search};
 
 use crate::frame::Frame;
 use crate::headers::{IP, Udp};
@@ -34,11 +35,9 @@ pub fn classify<F: Searchable>(
     let Some(search) = search() else { return (candidates, Counter::TooCostly) };
     search.start(&packet.channel.roots, candidates & !prefiltered);
     let (channel, start) = (packet.number, IP + packet.ip.header_length() + Udp::LENGTH);
-    repeat(MAX_READS, move |_| match frame.read_record(channel, start, size) {
-        next if next == Next::Stop as u32 => ControlFlow::Break(()),
-        next if next == Next::Visit as u32 && afsp_visit() == 0 => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
-    });
+    if frame.step(channel, start, size).is_continue() {
+        repeat(MAX_STEPS - 1, move |_| frame.step(channel, start, size));
+    }
 
     let (ports, outcome) = SEARCH.get(0).map_or((candidates, Outcome::TooCostly), Search::result);
     let counter = match outcome {
@@ -57,48 +56,41 @@ fn search() -> Option<&'static mut Search> {
     Some(unsafe { &mut *SEARCH.get_ptr_mut(0)? })
 }
 
-/// Searches the trees for the current record. Returns 0 if a map is missing.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn afsp_visit() -> u32 {
-    let (Some(search), Some(first_page)) = (search(), FIRST_PAGE.get(0)) else { return 0 };
-    repeat(MAX_VISITS + 1, move |_| search.visit(&Index { first_page }));
-    1
+/// A frame that can be searched.
+pub trait Searchable: Frame {
+    /// Takes one step of this CPU's search, in the payload at `start`.
+    fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()>;
 }
 
-/// A frame whose records can be read.
-pub trait Searchable: Frame {
-    /// Moves the search on to the next record of the payload at `start`. Returns a [`Next`].
-    fn read_record(&self, channel: u32, start: u32, size: u32) -> u32;
+#[inline(always)]
+fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
+    let (channel, pages) = (CHANNELS.get(channel)?, Index { first_page: FIRST_PAGE.get(0)? });
+    search()?.step(&channel.format, &channel.roots, &pages, payload).continue_value()
 }
 
 macro_rules! searchable {
     ($frame:ty, $context:ty, $function:ident) => {
         #[unsafe(no_mangle)]
         #[inline(never)]
-        extern "C" fn $function(
-            context: *mut $context,
-            channel: u32,
-            start: u32,
-            size: u32,
-        ) -> u32 {
-            let (Some(search), Some(channel)) = (search(), CHANNELS.get(channel)) else {
-                return Next::Stop as u32;
-            };
-            let payload = UdpPayload { frame: &<$frame>::new(context), start, size };
-            search.read(&channel.format, &channel.roots, &payload) as u32
+        extern "C" fn $function(context: *mut $context, channel: u32, start: u32, size: u32) -> u32 {
+            let frame = &<$frame>::new(context);
+            step(channel, &UdpPayload { frame, start, size }).is_some().into()
         }
 
         impl Searchable for $frame {
             #[inline(always)]
-            fn read_record(&self, channel: u32, start: u32, size: u32) -> u32 {
-                $function(self.as_ptr().cast(), channel, start, size)
+            fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()> {
+                // The verifier does not know that it returns 0 or 1.
+                match opaque($function(self.as_ptr().cast(), channel, start, size).into()) {
+                    0 => ControlFlow::Break(()),
+                    _ => ControlFlow::Continue(()),
+                }
             }
         }
     };
 }
-searchable!(XdpContext, xdp_md, afsp_read_xdp);
-searchable!(TcContext, __sk_buff, afsp_read_tc);
+searchable!(XdpContext, xdp_md, afsp_step_xdp);
+searchable!(TcContext, __sk_buff, afsp_step_tc);
 
 struct UdpPayload<'a, F> {
     frame: &'a F,

@@ -40,7 +40,7 @@ pub enum Origin {
 
 #[inline(always)]
 fn identity(ip: &Ipv4) -> Identity {
-    Identity { source: ip.source, group: ip.group, id: ip.id.into() }
+    Identity { source: ip.source, group: ip.group, id: ip.id().into() }
 }
 
 /// Notes the channel of a first fragment. Should that fail, the others count as unknown.

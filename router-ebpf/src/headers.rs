@@ -1,7 +1,7 @@
 //! Ethernet, IPv4 (RFC 791) and UDP (RFC 768) headers.
 //!
-//! No field is a single byte. With one, the compiler copies its neighbours to an odd place on the
-//! stack, which the verifier refuses.
+//! They are held as 32-bit words. With smaller fields, the compiler copies them to odd places on
+//! the stack, which the verifier refuses.
 
 use core::ops::ControlFlow;
 
@@ -28,36 +28,41 @@ const FRAGMENT_OFFSET: u16 = 0x1fff;
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Ipv4 {
-    /// Version, header length and type of service.
-    first: u16,
-    length: u16,
-    pub id: u16,
-    fragment: u16,
+    /// Version, header length and type of service, then the total length.
+    lengths: u32,
+    /// The id, then flags and fragment offset.
+    fragment: u32,
     pub hop: Hop,
     pub source: u32,
     pub group: u32,
 }
 
-/// The word of the IP header that a router changes.
+/// The word of the IP header that a router changes: TTL and protocol, then the checksum.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Hop {
-    ttl_and_protocol: u16,
-    checksum: u16,
+pub struct Hop(u32);
+
+#[inline(always)]
+fn first_half(word: u32) -> u16 {
+    (u32::from_be(word) >> 16) as u16
+}
+
+#[inline(always)]
+fn second_half(word: u32) -> u16 {
+    u32::from_be(word) as u16
 }
 
 impl Hop {
     #[inline(always)]
     pub fn ttl(self) -> u16 {
-        u16::from_be(self.ttl_and_protocol) >> 8
+        first_half(self.0) >> 8
     }
 
     /// The word after one more hop (RFC 1624, equation 3).
     #[inline(always)]
     pub fn next(self) -> Self {
-        let sum = fold(u64::from(!u16::from_be(self.checksum)) + 0xfeff);
-        let ttl_and_protocol = u16::from_be(self.ttl_and_protocol).wrapping_sub(0x100).to_be();
-        Self { ttl_and_protocol, checksum: (!sum).to_be() }
+        let checksum = !fold(u64::from(!second_half(self.0)) + 0xfeff);
+        Self((u32::from(first_half(self.0).wrapping_sub(0x100)) << 16 | u32::from(checksum)).to_be())
     }
 }
 
@@ -67,30 +72,35 @@ impl Ipv4 {
     pub fn multicast_udp(frame: &impl Frame) -> Option<Self> {
         (frame.read::<u16>(ETHERTYPE)? == IPV4.to_be()).then_some(())?;
         let ip: Self = frame.read(IP)?;
-        let well_formed = matches!(u16::from_be(ip.first) >> 8, 0x45..=0x4f);
-        let is_udp = u16::from_be(ip.hop.ttl_and_protocol) as u8 == UDP;
+        let well_formed = matches!(first_half(ip.lengths) >> 8, 0x45..=0x4f);
+        let is_udp = first_half(ip.hop.0) as u8 == UDP;
         (well_formed && is_udp && u32::from_be(ip.group) >> 28 == 0xe).then_some(ip)
     }
 
     #[inline(always)]
     pub fn header_length(&self) -> u32 {
-        u32::from(u16::from_be(self.first) >> 8 & 0xf) * 4
+        u32::from(first_half(self.lengths) >> 8 & 0xf) * 4
     }
 
     #[inline(always)]
     pub fn length(&self) -> u32 {
-        u16::from_be(self.length).into()
+        second_half(self.lengths).into()
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> u16 {
+        first_half(self.fragment)
     }
 
     #[inline(always)]
     pub fn is_fragment(&self) -> bool {
-        self.fragment & (MORE_FRAGMENTS | FRAGMENT_OFFSET).to_be() != 0
+        second_half(self.fragment) & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0
     }
 
     /// Whether the UDP header follows.
     #[inline(always)]
     pub fn is_first(&self) -> bool {
-        self.fragment & FRAGMENT_OFFSET.to_be() == 0
+        second_half(self.fragment) & FRAGMENT_OFFSET == 0
     }
 
     /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
@@ -121,10 +131,8 @@ impl Ipv4 {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Udp {
-    pub source: u16,
-    pub destination: u16,
-    length: u16,
-    checksum: u16,
+    pub ports: u32,
+    length_and_checksum: u32,
 }
 
 impl Udp {
@@ -135,10 +143,15 @@ impl Udp {
         frame.read(IP + ip.header_length())
     }
 
+    #[inline(always)]
+    pub fn destination(&self) -> u16 {
+        second_half(self.ports)
+    }
+
     /// The length of the payload, if it lies within the packet.
     #[inline(always)]
     pub fn payload_length(&self, ip: &Ipv4) -> Option<u32> {
-        let length = u32::from(u16::from_be(self.length));
+        let length = u32::from(first_half(self.length_and_checksum));
         (length >= Self::LENGTH && ip.header_length() + length <= ip.length())
             .then(|| length - Self::LENGTH)
     }
@@ -147,9 +160,9 @@ impl Udp {
     /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
     #[inline(always)]
     pub fn is_unfinished(&self, ip: &Ipv4) -> bool {
-        let [source, group] = [ip.source, ip.group].map(u64::from);
-        let rest = u64::from(u16::from(UDP).to_be()) + u64::from(self.length);
-        self.checksum == fold(source + group + rest)
+        let [source, group] = [ip.source, ip.group].map(|word| u64::from(u32::from_be(word)));
+        let rest = u64::from(UDP) + u64::from(first_half(self.length_and_checksum));
+        second_half(self.length_and_checksum) == fold(source + group + rest)
     }
 }
 

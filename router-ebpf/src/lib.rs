@@ -8,6 +8,7 @@
 #![allow(missing_docs, reason = "aya's macros drop the comments of the entry points")]
 
 mod classify;
+mod flow;
 mod fragments;
 mod frame;
 mod headers;

@@ -8,11 +8,12 @@ use aya_ebpf::macros::btf_map;
 use router_common::counters::Counters;
 use router_common::index::{MAX_PAGES, Page};
 use router_common::maps::{
-    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, Port, Status,
+    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, PORT_HINT_SLOTS, Port, Status,
 };
 use router_common::search::Search;
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 
+use crate::flow::Flow;
 use crate::fragments::{Identity, Membership};
 
 /// An array that the daemon writes through a memory mapping.
@@ -21,9 +22,18 @@ type Mapped<T, const N: usize> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
 #[btf_map]
 pub static STATUS: Mapped<Status, 1> = Array::new();
 
-/// By interface index.
+/// The number of the port at each interface index.
 #[btf_map]
-pub static INTERFACES: HashMap<u32, Port, { 2 * MAX_PORTS }> = HashMap::new();
+pub static INTERFACES: HashMap<u32, u32, { 2 * MAX_PORTS }> = HashMap::new();
+
+/// By interface index modulo its size: the port that probably is that interface.
+#[btf_map]
+pub static PORT_HINTS: Array<u32, PORT_HINT_SLOTS> = Array::new();
+
+pub const MAX_FLOWS: usize = 256;
+
+#[btf_map]
+pub static FLOWS: PerCpuArray<Flow, MAX_FLOWS> = PerCpuArray::new();
 
 /// By port number.
 #[btf_map]

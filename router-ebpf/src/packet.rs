@@ -1,14 +1,13 @@
 //! A packet of a channel: where it may go, and counting what became of it.
 
-use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock_tuple};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_coarse_ns, bpf_sk_lookup_udp, bpf_sk_release};
+use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use router_common::MAX_PORTS;
 use router_common::counters::{Counter, Counters};
-use router_common::maps::{Advertiser, Arrival, Channel, Destination, Port};
+use router_common::maps::{Advertiser, Arrival, Channel, Destination, PORT_HINT_SLOTS, Port};
 
 use crate::frame::Frame;
 use crate::headers::{Ipv4, SOURCE_MAC, Udp};
-use crate::maps::{ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, STATUS};
+use crate::maps::{ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS};
 
 /// A packet that belongs to a channel.
 pub struct Packet<'a> {
@@ -22,8 +21,12 @@ pub struct Packet<'a> {
 /// The port that is interface `ifindex`.
 #[inline(always)]
 pub fn port(ifindex: u32) -> Option<&'static Port> {
-    // SAFETY: should the daemon replace the element meanwhile, this still points at a `Port`.
-    unsafe { INTERFACES.get(ifindex) }
+    let hinted = PORTS.get(*PORT_HINTS.get(ifindex % PORT_HINT_SLOTS as u32)?)?;
+    if hinted.ifindex == ifindex {
+        return Some(hinted);
+    }
+    // SAFETY: the value is copied at once.
+    PORTS.get(*unsafe { INTERFACES.get(ifindex) }?)
 }
 
 /// The number of the channel at a group and UDP port. Port 0 finds the group's first.
@@ -37,32 +40,14 @@ pub fn channel_at(group: u32, port: u16) -> Option<u32> {
 /// The number of the channel that a datagram is sent to.
 #[inline(always)]
 pub fn channel_of(ip: &Ipv4, udp: &Udp) -> Option<u32> {
-    (udp.destination != 0).then_some(())?;
-    channel_at(ip.group, u16::from_be(udp.destination))
+    (udp.destination() != 0).then_some(())?;
+    channel_at(ip.group, udp.destination())
 }
 
 #[inline(always)]
 pub fn now() -> u64 {
     // SAFETY: the helper takes no arguments.
     unsafe { bpf_ktime_get_coarse_ns() }
-}
-
-/// Whether a socket on this machine is bound to the datagram's destination.
-#[inline(always)]
-pub fn has_listener(frame: &impl Frame, ip: &Ipv4, udp: &Udp) -> bool {
-    // The IPv4 member of `bpf_sock_tuple`.
-    let ports: u32 = bytemuck::cast([udp.source, udp.destination]);
-    let mut tuple = [ip.source, ip.group, ports];
-    let (size, tuple) = (size_of_val(&tuple) as u32, (&raw mut tuple).cast::<bpf_sock_tuple>());
-    // SAFETY: the tuple has the stated size, and the socket's reference is given back.
-    unsafe {
-        let socket = bpf_sk_lookup_udp(frame.as_ptr(), tuple, size, BPF_F_CURRENT_NETNS as u64, 0);
-        if socket.is_null() {
-            return false;
-        }
-        bpf_sk_release(socket.cast());
-    }
-    true
 }
 
 /// The ports that want anything of `channel` from `arrival`, unless that is off its tree.
@@ -81,9 +66,9 @@ impl<'a> Packet<'a> {
 
     /// The ports that the packet may go to, given its [`subscribers`], or why there is none.
     #[inline(always)]
-    pub fn admit(&self, subscribers: Option<u64>) -> Result<u64, Counter> {
+    pub fn admit(&self, subscribers: Option<u64>, now: u64) -> Result<u64, Counter> {
         match subscribers {
-            _ if STATUS.get(0).is_none_or(|status| status.lease.get() < now()) => {
+            _ if STATUS.get(0).is_none_or(|status| status.lease.get() < now) => {
                 Err(Counter::LeaseExpired)
             }
             None => Err(Counter::OffTree),

@@ -8,12 +8,13 @@ use router_common::lowest_bit;
 
 use crate::Fate;
 use crate::classify::classify;
+use crate::flow::Flow;
 use crate::fragments::{self, Origin};
 use crate::frame::Frame;
 use crate::headers::{Hop, Ipv4, TTL, Udp};
 use crate::loops::for_each_port;
 use crate::maps::PORTS;
-use crate::packet::{self, Packet, channel_at, channel_of, has_listener, subscribers};
+use crate::packet::{self, Packet, channel_at, channel_of, now, subscribers};
 
 #[inline(always)]
 pub fn forward(frame: &TcContext) -> Option<Fate> {
@@ -36,9 +37,10 @@ pub fn forward(frame: &TcContext) -> Option<Fate> {
         keep = true;
     } else {
         let udp = Udp::after(&ip, frame)?;
-        packet = Packet::new(&ip, port, channel_of(&ip, &udp)?)?;
-        verdict = judge(frame, &packet, &udp);
-        keep = has_listener(frame, &ip, &udp);
+        let flow = Flow::of(frame, ifindex, &ip, &udp)?;
+        packet = Packet::new(&ip, port, flow.channel)?;
+        verdict = judge(frame, &packet, &udp, flow.now);
+        keep = flow.has_listener();
         if keep {
             packet.count(Counter::Local);
         }
@@ -81,15 +83,15 @@ fn judge_fragment(
     subscribers: Option<u64>,
 ) -> Result<u64, Counter> {
     packet.ip.is_sound(frame).then_some(()).ok_or(Counter::Malformed)?;
-    packet.admit(subscribers).inspect(|_| packet.count(Counter::Fragment))
+    packet.admit(subscribers, now()).inspect(|_| packet.count(Counter::Fragment))
 }
 
 /// The ports that get a whole datagram, or why none does.
 #[inline(always)]
-fn judge(frame: &TcContext, packet: &Packet, udp: &Udp) -> Result<u64, Counter> {
+fn judge(frame: &TcContext, packet: &Packet, udp: &Udp, now: u64) -> Result<u64, Counter> {
     let size = udp.payload_length(packet.ip).filter(|_| packet.ip.is_sound(frame));
     let size = size.ok_or(Counter::Malformed)?;
-    let candidates = packet.admit(subscribers(packet.channel, packet.port)).inspect_err(|_| {
+    let candidates = packet.admit(subscribers(packet.channel, packet.port), now).inspect_err(|_| {
         packet.check_sender(frame);
     })?;
     let (ports, method) = match segment_size(frame) {

@@ -9,11 +9,12 @@ use router_common::lowest_bit;
 
 use crate::Fate;
 use crate::classify::classify;
+use crate::flow::Flow;
 use crate::frame::{Frame, write};
 use crate::headers::{Ipv4, SOURCE_MAC, TTL, Udp};
 use crate::loops::for_each_port;
 use crate::maps::{MISSING_SETS, PORT_SETS, PORTS, STATUS};
-use crate::packet::{self, Packet, channel_of, has_listener, subscribers};
+use crate::packet::{self, Packet, subscribers};
 
 /// The source address of a broadcast until [`address_copy`] has seen it.
 const UNADDRESSED: [u8; 6] = [0; 6];
@@ -22,14 +23,14 @@ const UNADDRESSED: [u8; 6] = [0; 6];
 pub fn forward(frame: &XdpContext) -> Option<Fate> {
     let ip = Ipv4::multicast_udp(frame).filter(|ip| !ip.is_fragment())?;
     let udp = Udp::after(&ip, frame)?;
-    let number = channel_of(&ip, &udp)?;
-    let packet = Packet::new(&ip, packet::port(frame.ingress_ifindex() as u32)?, number)?;
+    let flow = Flow::of(frame, frame.ingress_ifindex() as u32, &ip, &udp)?;
+    let packet = Packet::new(&ip, PORTS.get(flow.port.into())?, flow.channel)?;
     let size = udp.payload_length(&ip)?;
-    if !ip.is_sound(frame) || has_listener(frame, &ip, &udp) {
+    if !ip.is_sound(frame) || flow.has_listener() {
         return None;
     }
 
-    let candidates = match packet.admit(subscribers(packet.channel, packet.port)) {
+    let candidates = match packet.admit(subscribers(packet.channel, packet.port), flow.now) {
         Ok(candidates) => candidates,
         Err(reason) => {
             packet.check_sender(frame);
@@ -43,7 +44,7 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
     }
 
     let (ports, method) = classify(frame, &packet, size, candidates);
-    debug!(frame, "xdp: channel {} from port {} to ports {:x}", number, packet.port.number, ports);
+    debug!(frame, "xdp: channel {} from port {} to ports {:x}", packet.number, packet.port.number, ports);
     let fate = if ports == 0 {
         packet.count(Counter::Unwanted);
         Fate::Drop
@@ -98,7 +99,11 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
 fn count_copies(packet: &Packet, ports: u64) {
     packet.count(Counter::Forwarded);
     let copy = packet.copy();
-    for_each_port(ports, move |port| copy.count(port, Counter::Sent));
+    copy.count(lowest_bit(ports), Counter::Sent);
+    let others = ports & ports.wrapping_sub(1);
+    if others != 0 {
+        for_each_port(others, move |port| copy.count(port, Counter::Sent));
+    }
 }
 
 /// Gives one copy of a broadcast the address of the interface that it leaves by.

@@ -78,7 +78,7 @@ fn script(companies: &[Company], rng: &mut impl Rng) -> (Vec<Tick>, [u64; SITES]
             let (sites, mut payload) = (oracle.ports(&point) & !(1 << site), entity_state(&point));
             payload[TAG..TAG + 8].copy_from_slice(&sites.to_le_bytes());
             needed.iter_mut().zip(0..).for_each(|(count, site)| *count += sites >> site & 1);
-            frames[site].push(frame(&payload));
+            frames[site].push(frame(0, &payload));
         }
         frames
     };
@@ -203,7 +203,7 @@ pub fn run(report: &Report) -> Result<()> {
     let lost: u64 =
         arrivals.iter().zip(needed).map(|(got, needed)| needed.saturating_sub(got.wanted)).sum();
     let (sent, wanted) = ((RATE * SECONDS) as f64, needed.iter().sum::<u64>() as f64);
-    let ip_bytes = sent * (frame(&entity_state(&[0; 8])).len() - 14) as f64;
+    let ip_bytes = sent * (frame(0, &entity_state(&[0; 8])).len() - 14) as f64;
     let (carried, flooded) =
         ((after.0 - before.0) as f64 + ip_bytes, ip_bytes * network.links().count() as f64);
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);

@@ -63,8 +63,7 @@ impl Match {
                     &roots,
                     &datagram.payload,
                     interested.get(),
-                )
-                .result();
+                );
                 report.count(datagram.payload.len(), ports != 0, outcome);
             }
             Ok(())

@@ -21,8 +21,9 @@ use crate::netlink::Link;
 
 pub struct Ports {
     attached: BTreeMap<Port, Attached>,
-    by_ifindex: HashMap<MapData, u32, Plain<maps::Port>>,
+    by_ifindex: HashMap<MapData, u32, u32>,
     by_number: Array<MapData, Plain<maps::Port>>,
+    hints: Array<MapData, u32>,
     sets: PortSets,
 }
 
@@ -43,7 +44,7 @@ pub struct Attached {
 impl Ports {
     pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
         let (by_ifindex, by_number) = (load::map(ebpf, "INTERFACES")?, load::map(ebpf, "PORTS")?);
-        Ok(Self { attached: BTreeMap::new(), by_ifindex, by_number, sets: PortSets::start(ebpf)? })
+        Ok(Self { attached: BTreeMap::new(), by_ifindex, by_number, hints: load::map(ebpf, "PORT_HINTS")?, sets: PortSets::start(ebpf)? })
     }
 
     pub fn get(&self, port: Port) -> Option<&Attached> {
@@ -87,7 +88,8 @@ impl Ports {
             self.attached.values_mut().zip(ports).filter(|(attached, new)| attached.told != *new)
         {
             self.by_number.set(new.number.into(), Plain(new), 0)?;
-            self.by_ifindex.insert(new.ifindex, Plain(new), 0)?;
+            self.by_ifindex.insert(new.ifindex, u32::from(new.number), 0)?;
+            self.hints.set(new.ifindex % maps::PORT_HINT_SLOTS as u32, u32::from(new.number), 0)?;
             attached.told = new;
         }
         Ok(())

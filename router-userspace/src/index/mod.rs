@@ -17,8 +17,8 @@ use std::io;
 use afsp::Port;
 use interest::{Bound, Hyperbox, Space};
 use router_common::format::Format;
-use router_common::index::{FANOUT, Line, SLOTS, node_words};
-use router_common::search::{Next, Roots, Search};
+use router_common::index::{FANOUT, Line, Pages, SLOTS, node_words};
+use router_common::search::{MAX_STEPS, Outcome, Roots, Search};
 use router_common::{MAX_PORTS, Word};
 use slab::Slab;
 
@@ -265,21 +265,10 @@ impl Index {
 /// Retired blocks that may pile up during one long update.
 const RETIRED_BLOCKS: usize = 4096;
 
-/// Runs the kernel's search here, and gives it as it ended.
-pub fn search(
-    arena: &Arena,
-    format: &Format,
-    roots: &Roots,
-    payload: &[u8],
-    candidates: u64,
-) -> Search {
+/// Runs the kernel's search here. Gives the ports that want a payload, and how that is known.
+pub fn search(pages: &impl Pages, format: &Format, roots: &Roots, payload: &[u8], candidates: u64) -> (u64, Outcome) {
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates);
-    loop {
-        match search.read(format, roots, payload) {
-            Next::Stop => return search,
-            Next::Read => {}
-            Next::Visit => while search.visit(arena).is_continue() {},
-        }
-    }
+    let _ = (0..MAX_STEPS).try_for_each(|_| search.step(format, roots, pages, payload));
+    search.result()
 }

@@ -1,5 +1,6 @@
 //! The index in user space, where it can be large and its steps can be counted.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,7 +9,7 @@ use afsp::Port;
 use interest::{Bound, Hyperbox, Scalar, Space};
 use rand::prelude::*;
 use router_common::Word;
-use router_common::index::Page;
+use router_common::index::{Block, Line, Page, Pages};
 use router_common::search::{Outcome, Roots};
 use router_userspace::index::{Arena, Entrance, Index, OwnedPage, search};
 
@@ -45,11 +46,21 @@ impl Rig {
         )
     }
 
-    /// The ports, how that is known, and the steps that it took.
+    /// The ports, how that is known, and the nodes and entries that were visited.
     fn search(&self, payload: &[u8]) -> (u64, Outcome, u32) {
-        let search =
-            search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get());
-        (search.result().0, search.result().1, search.visits())
+        let (pages, format) = (Counting(&self.arena, Cell::new(0)), self.space.format());
+        let (ports, outcome) = search(&pages, format, &self.roots, payload, self.interested.get());
+        // A visit reads the parent's block and the child's.
+        (ports, outcome, pages.1.get().div_ceil(2))
+    }
+}
+
+struct Counting<'a>(&'a Arena, Cell<u32>);
+
+impl Pages for Counting<'_> {
+    fn block(&self, line: Line) -> Option<&Block> {
+        self.1.update(|count| count + 1);
+        self.0.block(line)
     }
 }
 
@@ -178,8 +189,7 @@ fn a_search_during_changes_misses_nothing() {
                 centres.iter().enumerate().cycle().take_while(|_| !done.load(Ordering::Relaxed))
             {
                 let (ports, outcome) =
-                    search(&reader.arena, reader.space.format(), &roots, &point(centre), 15)
-                        .result();
+                    search(&reader.arena, reader.space.format(), &roots, &point(centre), 15);
                 assert!(ports & 1 << (n % 4) != 0, "box {n} was missed");
                 exact += usize::from(outcome == Outcome::Exact);
             }
