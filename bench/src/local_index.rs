@@ -40,7 +40,6 @@ impl LocalIndex {
 
     /// The ports that want a payload.
     pub fn search(&self, payload: &[u8]) -> u64 {
-        search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get())
-            .0
+        search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get()).0
     }
 }

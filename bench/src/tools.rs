@@ -43,7 +43,8 @@ pub fn attach_tc(ebpf: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
 pub fn frame(host: u8, payload: &[u8]) -> Vec<u8> {
     let builder = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 9], [1, 0, 0x5e, 1, 2, 3]);
     let mut frame = Vec::new();
-    let builder = builder.ipv4([10, 0, 1, 2 + host], CHANNEL.ip().octets(), 16).udp(4000, CHANNEL.port());
+    let builder =
+        builder.ipv4([10, 0, 1, 2 + host], CHANNEL.ip().octets(), 16).udp(4000, CHANNEL.port());
     builder.write(&mut frame, payload).expect("payloads fit in a datagram");
     frame
 }

@@ -9,6 +9,7 @@ use crate::{Dimension, Space};
 ///
 /// An unbounded side is 0 or `u64::MAX`, whatever the dimension's type.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+#[repr(C, packed)] // Routers hold millions.
 pub struct Bound {
     /// The dimension's number in its space.
     pub dimension: u8,
@@ -194,6 +195,7 @@ impl Hyperbox {
     }
 }
 
+#[inline]
 pub(crate) fn bound_of(bounds: &[Bound], dimension: u8) -> Bound {
     bounds
         .iter()
@@ -202,9 +204,12 @@ pub(crate) fn bound_of(bounds: &[Bound], dimension: u8) -> Bound {
         .unwrap_or(Bound::full(dimension))
 }
 
+#[inline]
 pub(crate) fn covers(outer: &[Bound], inner: &[Bound]) -> bool {
-    outer.iter().all(|outer| {
-        let inner = bound_of(inner, outer.dimension);
+    outer.iter().enumerate().all(|(n, outer)| {
+        // Most boxes of a channel bound the same dimensions.
+        let aligned = inner.get(n).copied().filter(|inner| inner.dimension == outer.dimension);
+        let inner = aligned.unwrap_or_else(|| bound_of(inner, outer.dimension));
         outer.low <= inner.low && inner.high <= outer.high
     })
 }

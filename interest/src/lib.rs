@@ -18,7 +18,7 @@ mod simplify;
 mod space;
 pub mod text;
 
-pub use box_map::BoxMap;
+pub use box_map::{BoxMap, Kin};
 pub use diagnostic::{Diagnostic, suggest};
 pub use filter::Filter;
 pub use hyperbox::{Bound, Hyperbox};

@@ -142,7 +142,7 @@ fn forces_stay_apart() {
             place.intersection(&Hyperbox::new([Bound::new(5, 1 + n % 2, 1 + n % 2)]))
         });
         for hull in simplify(&dis(), boxes, budget(to), &Cost::Volume) {
-            assert_eq!(hull.bound(5).low, hull.bound(5).high, "{count} to {to}");
+            assert_eq!({ hull.bound(5).low }, { hull.bound(5).high }, "{count} to {to}");
         }
     }
 }

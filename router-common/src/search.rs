@@ -9,7 +9,9 @@ use bytemuck::Zeroable;
 
 use crate::field::Payload;
 use crate::format::{Format, Record, Stride, Walk};
-use crate::index::{AXES, Axis, BUCKETS, Block, FANOUT, LIVE, Line, MAX_AXES, Pages, SLOTS, Slot};
+use crate::index::{
+    AXES, Axis, BUCKETS, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, Pages, SLOTS, Slot,
+};
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
 /// Steps allowed for one datagram.
@@ -108,7 +110,13 @@ impl Search {
     /// Reads a record if one is due, and visits a few nodes or entries. Call it until it breaks,
     /// at most [`MAX_STEPS`] times.
     #[inline(always)]
-    pub fn step<P: Payload + ?Sized>(&mut self, format: &Format, roots: &Roots, pages: &impl Pages, payload: &P) -> ControlFlow<()> {
+    pub fn step<P: Payload + ?Sized>(
+        &mut self,
+        format: &Format,
+        roots: &Roots,
+        pages: &impl Pages,
+        payload: &P,
+    ) -> ControlFlow<()> {
         if !self.has_work() {
             match self.walk.stride(format, payload) {
                 Stride::Record(record) => self.enter(format, roots, payload, record),
@@ -121,7 +129,11 @@ impl Search {
             forget();
             if !self.has_work() {
                 let is_over = self.undecided == 0 || self.walk.is_over(payload);
-                return if is_over { self.finish(roots, Outcome::Exact) } else { ControlFlow::Continue(()) };
+                return if is_over {
+                    self.finish(roots, Outcome::Exact)
+                } else {
+                    ControlFlow::Continue(())
+                };
             }
             if self.visit(pages).is_none() {
                 return self.finish(roots, Outcome::TooCostly);
@@ -202,6 +214,9 @@ impl Search {
         if slot.may_serve(self.sought) {
             let block = pages.block(slot.line())?;
             if !slot.is_entry() {
+                if slot.line().page() != 0 {
+                    prefetch_slots(block);
+                }
                 let children = self.children_in_reach(block, slot.width());
                 self.descend(Frame { children, node: slot.line() })?;
             } else if self.is_inside(block, slot.width()) {
@@ -267,5 +282,14 @@ impl Search {
     fn key(&self, dimension: usize) -> Option<u64> {
         let dimension = opaque(dimension as u64) as usize % MAX_DIMENSIONS;
         (self.present >> dimension & 1 != 0).then_some(self.keys[dimension])
+    }
+}
+
+/// Which slot is needed is known only after two cache misses in a row. Asking for all of them now
+/// saves a third. BPF has no instruction for that but a load.
+#[inline(always)]
+fn prefetch_slots(node: &Block) {
+    for line in 0..FANOUT / LINE_WORDS {
+        node[SLOTS + line * LINE_WORDS].get();
     }
 }

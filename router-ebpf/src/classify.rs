@@ -72,7 +72,12 @@ macro_rules! searchable {
     ($frame:ty, $context:ty, $function:ident) => {
         #[unsafe(no_mangle)]
         #[inline(never)]
-        extern "C" fn $function(context: *mut $context, channel: u32, start: u32, size: u32) -> u32 {
+        extern "C" fn $function(
+            context: *mut $context,
+            channel: u32,
+            start: u32,
+            size: u32,
+        ) -> u32 {
             let frame = &<$frame>::new(context);
             step(channel, &UdpPayload { frame, start, size }).is_some().into()
         }

@@ -28,15 +28,21 @@ impl Flow {
     pub fn of(frame: &impl Frame, ifindex: u32, ip: &Ipv4, udp: &Udp) -> Option<&'static Self> {
         let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
         let (addresses, ports_and_ifindex) = (pair(ip.source, ip.group), pair(udp.ports, ifindex));
-        let hash = (addresses ^ ports_and_ifindex.rotate_left(19)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let hash =
+            (addresses ^ ports_and_ifindex.rotate_left(19)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let place = FLOWS.get_ptr_mut((hash >> (64 - MAX_FLOWS.ilog2())) as u32)?;
         // SAFETY: the element is this CPU's, and the programs do not interrupt each other. The
         // helper takes no arguments, and the verifier turns it into a load.
         let (flow, tick) = unsafe { (&mut *place, bpf_jiffies64()) };
-        if (flow.tick ^ tick) | (flow.addresses ^ addresses) | (flow.ports_and_ifindex ^ ports_and_ifindex) != 0 {
+        if (flow.tick ^ tick)
+            | (flow.addresses ^ addresses)
+            | (flow.ports_and_ifindex ^ ports_and_ifindex)
+            != 0
+        {
             let (channel, port) = (channel_of(ip, udp)?, port(ifindex)?.number.into());
             let listeners = has_listener(frame, [ip.source, ip.group, udp.ports]).into();
-            *flow = Self { addresses, ports_and_ifindex, tick, now: now(), channel, port, listeners };
+            *flow =
+                Self { addresses, ports_and_ifindex, tick, now: now(), channel, port, listeners };
         }
         router_common::forget();
         Some(flow)

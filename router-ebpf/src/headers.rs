@@ -62,7 +62,9 @@ impl Hop {
     #[inline(always)]
     pub fn next(self) -> Self {
         let checksum = !fold(u64::from(!second_half(self.0)) + 0xfeff);
-        Self((u32::from(first_half(self.0).wrapping_sub(0x100)) << 16 | u32::from(checksum)).to_be())
+        Self(
+            (u32::from(first_half(self.0).wrapping_sub(0x100)) << 16 | u32::from(checksum)).to_be(),
+        )
     }
 }
 

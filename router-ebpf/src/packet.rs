@@ -7,7 +7,9 @@ use router_common::maps::{Advertiser, Arrival, Channel, Destination, PORT_HINT_S
 
 use crate::frame::Frame;
 use crate::headers::{Ipv4, SOURCE_MAC, Udp};
-use crate::maps::{ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS};
+use crate::maps::{
+    ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS,
+};
 
 /// A packet that belongs to a channel.
 pub struct Packet<'a> {

@@ -91,9 +91,10 @@ fn judge_fragment(
 fn judge(frame: &TcContext, packet: &Packet, udp: &Udp, now: u64) -> Result<u64, Counter> {
     let size = udp.payload_length(packet.ip).filter(|_| packet.ip.is_sound(frame));
     let size = size.ok_or(Counter::Malformed)?;
-    let candidates = packet.admit(subscribers(packet.channel, packet.port), now).inspect_err(|_| {
-        packet.check_sender(frame);
-    })?;
+    let candidates =
+        packet.admit(subscribers(packet.channel, packet.port), now).inspect_err(|_| {
+            packet.check_sender(frame);
+        })?;
     let (ports, method) = match segment_size(frame) {
         0 => classify(frame, packet, size, candidates),
         _ => (candidates, Counter::Batch),

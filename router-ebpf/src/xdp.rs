@@ -44,7 +44,10 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
     }
 
     let (ports, method) = classify(frame, &packet, size, candidates);
-    debug!(frame, "xdp: channel {} from port {} to ports {:x}", packet.number, packet.port.number, ports);
+    debug!(
+        frame,
+        "xdp: channel {} from port {} to ports {:x}", packet.number, packet.port.number, ports
+    );
     let fate = if ports == 0 {
         packet.count(Counter::Unwanted);
         Fate::Drop

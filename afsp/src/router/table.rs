@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::ops::ControlFlow;
 
-use interest::{BoxMap, Hyperbox};
+use interest::{BoxMap, Hyperbox, Kin};
 
 use crate::Port;
 
@@ -53,23 +53,32 @@ impl Table {
         new: &Hyperbox,
         mut changed: impl FnMut(&Hyperbox, Standing, Standing),
     ) {
-        match self.boxes.get_mut(new) {
-            Some(standing) if standing.asked & port.bit() != 0 => {
-                *self.repeats.entry((port, new.clone())).or_default() += 1;
-                return;
-            }
-            Some(_) => {}
-            None => self
-                .boxes
-                .insert(new.clone(), Standing { asked: 0, covered: self.ports_around(new) }),
-        }
-        self.boxes.inside(new, |inner, standing| {
+        let (mut covered, mut known) = (0, None);
+        self.boxes.relatives(new, |member, standing, kin| {
             let before = *standing;
-            *if inner == new { &mut standing.asked } else { &mut standing.covered } |= port.bit();
+            match kin {
+                Kin { around: true, inside: true } => {
+                    standing.asked |= port.bit();
+                    known = Some(before);
+                }
+                Kin { inside: true, .. } => standing.covered |= port.bit(),
+                Kin { .. } => covered |= standing.asked,
+            }
             if *standing != before {
-                changed(inner, before, *standing);
+                changed(member, before, *standing);
             }
         });
+        match known {
+            Some(before) if before.asked & port.bit() != 0 => {
+                *self.repeats.entry((port, new.clone())).or_default() += 1;
+            }
+            Some(_) => {}
+            None => {
+                let standing = Standing { asked: port.bit(), covered };
+                self.boxes.insert(new.clone(), standing);
+                changed(new, Standing::default(), standing);
+            }
+        }
     }
 
     /// Undoes one [`Self::add`].
@@ -79,26 +88,32 @@ impl Table {
         old: &Hyperbox,
         mut changed: impl FnMut(&Hyperbox, Standing, Standing),
     ) {
-        if let Entry::Occupied(mut repeats) = self.repeats.entry((port, old.clone())) {
+        if !self.repeats.is_empty()
+            && let Entry::Occupied(mut repeats) = self.repeats.entry((port, old.clone()))
+        {
             *repeats.get_mut() -= 1;
             if *repeats.get() == 0 {
                 repeats.remove();
             }
             return;
         }
-        let Some(standing) = self.boxes.get_mut(old) else { return };
-        let before = *standing;
-        standing.asked &= !port.bit();
-        changed(old, before, *standing);
-        if standing.asked == 0 {
+        let (mut inside, mut left) = (Vec::new(), Standing::default());
+        self.boxes.inside(old, |member, standing| {
+            if member == old {
+                let before = *standing;
+                standing.asked &= !port.bit();
+                left = *standing;
+                changed(old, before, left);
+            } else {
+                inside.push(member.clone());
+            }
+        });
+        if left.asked == 0 {
             self.boxes.remove(old);
         }
-        if before.covered & port.bit() != 0 {
+        if left.covered & port.bit() != 0 {
             return;
         }
-
-        let mut inside = Vec::new();
-        self.boxes.inside(old, |inner, _| inside.extend((inner != old).then(|| inner.clone())));
         for inner in inside {
             let still_covered = self.boxes.around(&inner, |outer, standing| {
                 let covers = standing.asked & port.bit() != 0 && *outer != inner;

@@ -25,7 +25,12 @@ const SIZES: [usize; 6] = [10, 100, 1_000, 10_000, 100_000, 1_000_000];
 pub const PATHS: [Path; 3] = [Path::Generic, Path::Tc, Path::Native];
 
 pub fn frames(workload: &Workload) -> Vec<Vec<u8>> {
-    workload.payloads.iter().zip((0..SENDERS).cycle()).map(|(payload, host)| frame(host, payload)).collect()
+    workload
+        .payloads
+        .iter()
+        .zip((0..SENDERS).cycle())
+        .map(|(payload, host)| frame(host, payload))
+        .collect()
 }
 
 /// Gives each rig the same packets in short turns, so that all meet the same noise. The result is

@@ -46,39 +46,50 @@ pub fn run(report: &Report) -> Result<()> {
     report.figures("scale", &rows)
 }
 
-/// One host loads a million boxes into two routers in a row.
+/// One host loads a million boxes into a router, and then into two in a row.
 fn load() -> Result<Vec<(&'static str, String)>> {
-    let topology = "routers = ['r1', 'r2']\nhosts = ['a', 'b']\nlink = [{ ends = ['r1', 'a'] }, { ends = ['r1', 'r2'] }, { ends = ['r2', 'b'] }]";
-    let network = Network::build(topology.parse()?)?;
-    network.start_routers(&Config::default())?;
-    let (daemon, subscriber) =
-        (Process::of_daemon(network.node("r1"))?, Subscriber::start(network.node("a"))?);
-    subscriber.subscribe([])?;
-    subscriber.wait()?;
-    let (idle, boxes) = (daemon.memory()?, Workload::new(Shape::Clustered, MILLION, 0).boxes);
-
-    let start = Instant::now();
-    subscriber.subscribe(boxes.into_iter().map(|wanted| wanted.1))?;
-    subscriber.wait()?;
-    let elapsed = start.elapsed();
-    let logs = network.routers().map(|router| router.log()).collect::<Result<String>>()?;
-    // The first router queues what the second has yet to take, so it is measured once that is over.
-    thread::sleep(Duration::from_secs(2));
-    Ok(vec![
+    let (boxes, mut rows, mut ended) =
+        (Workload::new(Shape::Clustered, MILLION, 0).boxes, Vec::new(), 0);
+    let topologies = [
         (
-            "Loading 1,000,000 boxes from a host into two routers in a row",
-            format!("{:.1} s", elapsed.as_secs_f64()),
+            "Loading 1,000,000 boxes from a host into its router",
+            "routers = ['r1']\nlink = [{ ends = ['r1', 'a'] }]",
         ),
-        ("Sessions that ended meanwhile", logs.matches("is gone").count().to_string()),
+        (
+            "The same into two routers in a row, which share the cores",
+            "routers = ['r1', 'r2']\nlink = [{ ends = ['r1', 'a'] }, { ends = ['r1', 'r2'] }]",
+        ),
+    ];
+    let mut memory = None;
+    for (name, topology) in topologies {
+        let network = Network::build(format!("hosts = ['a']\n{topology}").parse()?)?;
+        network.start_routers(&Config::default())?;
+        let (daemon, subscriber) =
+            (Process::of_daemon(network.node("r1"))?, Subscriber::start(network.node("a"))?);
+        subscriber.subscribe([])?;
+        subscriber.wait()?;
+        let (idle, start) = (daemon.memory()?, Instant::now());
+        subscriber.subscribe(boxes.iter().map(|wanted| wanted.1.clone()))?;
+        subscriber.wait()?;
+        rows.push((name, format!("{:.1} s", start.elapsed().as_secs_f64())));
+        memory.get_or_insert((idle, daemon.memory()?));
+        ended += network
+            .routers()
+            .map(|router| router.log())
+            .collect::<Result<String>>()?
+            .matches("is gone")
+            .count();
+    }
+    let (idle, full) = memory.unwrap_or_default();
+    rows.extend([
+        ("Sessions that ended meanwhile", ended.to_string()),
         (
             "Memory of an idle router, daemon and maps together",
             format!("{:.1} MB", idle as f64 / 1e6),
         ),
-        (
-            "Memory for each of those boxes, all told",
-            format!("{} bytes", daemon.memory()? / MILLION as u64),
-        ),
-    ])
+        ("Memory for each of those boxes, all told", format!("{} bytes", full / MILLION as u64)),
+    ]);
+    Ok(rows)
 }
 
 /// Hosts move their boxes as fast as a router on one core takes them. The packets are at points

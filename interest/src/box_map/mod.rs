@@ -18,6 +18,21 @@ const LEAF: usize = 16;
 #[derive(Clone, Debug)]
 pub struct BoxMap<V>(Node<V>);
 
+/// How a box lies to a given one. One that is both is equal to it.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Kin {
+    /// It contains the given one.
+    pub around: bool,
+    /// The given one contains it.
+    pub inside: bool,
+}
+
+impl Kin {
+    fn is_any(self) -> bool {
+        self.around || self.inside
+    }
+}
+
 #[derive(Clone, Debug)]
 struct Node<V> {
     /// Contains every box below.
@@ -126,7 +141,13 @@ impl<V> BoxMap<V> {
 
     /// Visits the boxes that `key` contains, itself included.
     pub fn inside(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V)) {
-        self.0.inside(key, &mut visit);
+        let kin = Kin { around: false, inside: true };
+        self.0.relatives(key, kin, &mut |member, value, _| visit(member, value));
+    }
+
+    /// Visits the boxes that contain `key` or that it contains, in one pass.
+    pub fn relatives(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V, Kin)) {
+        self.0.relatives(key, Kin { around: true, inside: true }, &mut visit);
     }
 
     /// Every box, in no stated order.
@@ -210,7 +231,7 @@ impl<V> Node<V> {
         let (value, tighten) = match &mut self.below {
             Below::Leaf(items) => {
                 let at = items.iter().position(|item| item.0 == *key)?;
-                (items.swap_remove(at).1, tight || self.churn % 8 < 2)
+                (items.swap_remove(at).1, tight || self.churn % 32 < 2)
             }
             Below::Branch(cut, halves) => {
                 halves[cut.half(key)].remove(key, cut.coordinate + 1, tight)?
@@ -256,15 +277,40 @@ impl<V> Node<V> {
         }
     }
 
-    fn inside(&mut self, key: &Hyperbox, visit: &mut impl FnMut(&Hyperbox, &mut V)) {
+    /// `sought` is what boxes below may still turn out to be.
+    fn relatives(
+        &mut self,
+        key: &Hyperbox,
+        sought: Kin,
+        visit: &mut impl FnMut(&Hyperbox, &mut V, Kin),
+    ) {
+        let narrow = |sought: Kin, outer: &[Bound], inner: &[Bound]| Kin {
+            around: sought.around && covers(outer, key.bounds()),
+            inside: sought.inside && covers(key.bounds(), inner),
+        };
+        let sought = narrow(sought, &self.outer, &self.inner);
         match &mut self.below {
-            _ if !covers(key.bounds(), &self.inner) => {}
-            Below::Branch(_, halves) => halves.iter_mut().for_each(|half| half.inside(key, visit)),
+            _ if !sought.is_any() => {}
+            Below::Branch(cut, halves) => {
+                // Across the cut, one side of every box lies further out, or of every box further in.
+                let own = cut.half(key);
+                let further_out = own != usize::from(cut.coordinate % 2);
+                let across = Kin {
+                    around: sought.around && further_out,
+                    inside: sought.inside && !further_out,
+                };
+                halves[own].relatives(key, sought, visit);
+                if across.is_any() {
+                    halves[1 - own].relatives(key, across, visit);
+                }
+            }
             Below::Leaf(items) => {
-                items
-                    .iter_mut()
-                    .filter(|item| key.contains(&item.0))
-                    .for_each(|item| visit(&item.0, &mut item.1));
+                for (member, value) in items {
+                    let kin = narrow(sought, member.bounds(), member.bounds());
+                    if kin.is_any() {
+                        visit(member, value, kin);
+                    }
+                }
             }
         }
     }
@@ -294,10 +340,12 @@ fn extend(
         within.clone_into(inner);
         return;
     }
-    outer.retain_mut(|bound| {
-        *bound = bound.hull(bound_of(around, bound.dimension));
-        !bound.is_full()
-    });
+    if !covers(outer, around) {
+        outer.retain_mut(|bound| {
+            *bound = bound.hull(bound_of(around, bound.dimension));
+            !bound.is_full()
+        });
+    }
     for &new in within {
         match inner.iter_mut().find(|bound| bound.dimension == new.dimension) {
             Some(bound) => {

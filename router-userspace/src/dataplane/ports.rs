@@ -44,7 +44,13 @@ pub struct Attached {
 impl Ports {
     pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
         let (by_ifindex, by_number) = (load::map(ebpf, "INTERFACES")?, load::map(ebpf, "PORTS")?);
-        Ok(Self { attached: BTreeMap::new(), by_ifindex, by_number, hints: load::map(ebpf, "PORT_HINTS")?, sets: PortSets::start(ebpf)? })
+        Ok(Self {
+            attached: BTreeMap::new(),
+            by_ifindex,
+            by_number,
+            hints: load::map(ebpf, "PORT_HINTS")?,
+            sets: PortSets::start(ebpf)?,
+        })
     }
 
     pub fn get(&self, port: Port) -> Option<&Attached> {

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use router_common::index::{Axis, FANOUT};
+use router_common::index::{Axis, FANOUT, Slot};
 
 use super::entries::{self, EntryId};
 use super::node::{Node, NodeId, Place};
@@ -61,13 +61,26 @@ impl Forest<'_> {
 
     /// Axes for some entries, and the entries as they look on those.
     pub(super) fn survey(&self, ids: &[EntryId]) -> (Vec<Axis>, Vec<Item>) {
-        let sample = ids.iter().step_by(ids.len().div_ceil(SAMPLE).max(1));
-        let axes = fit_axes(
-            sample.map(|&id| entries::bounds(self.arena, self.entries[id].slot)),
-            self.mantissas,
-        );
-        let items = ids.iter().map(|&id| Item { span: self.span(&axes, id), id }).collect();
+        let sample: Vec<_> =
+            ids.iter().copied().step_by(ids.len().div_ceil(SAMPLE).max(1)).collect();
+        let bounds = |&slot: &Slot| entries::bounds(self.arena, slot);
+        let axes = fit_axes(self.fetch(&sample).iter().map(bounds), self.mantissas);
+        let mut items = Vec::with_capacity(ids.len());
+        for ids in ids.chunks(FANOUT) {
+            let spans = self.fetch(ids).into_iter().map(|slot| Span::of(&axes, bounds(&slot)));
+            items.extend(spans.zip(ids).map(|(span, &id)| Item { span, id }));
+        }
         (axes, items)
+    }
+
+    /// The slots of some entries, whose bounds it brings into the cache. In loops this short, the
+    /// misses overlap.
+    fn fetch(&self, ids: &[EntryId]) -> Vec<Slot> {
+        let slots: Vec<_> = ids.iter().map(|&id| self.entries[id].slot).collect();
+        std::hint::black_box(
+            slots.iter().fold(0, |words, slot| words ^ self.arena.at(slot.line())[0].get()),
+        );
+        slots
     }
 
     pub(super) fn span(&self, axes: &[Axis], id: EntryId) -> Span {

@@ -266,7 +266,13 @@ impl Index {
 const RETIRED_BLOCKS: usize = 4096;
 
 /// Runs the kernel's search here. Gives the ports that want a payload, and how that is known.
-pub fn search(pages: &impl Pages, format: &Format, roots: &Roots, payload: &[u8], candidates: u64) -> (u64, Outcome) {
+pub fn search(
+    pages: &impl Pages,
+    format: &Format,
+    roots: &Roots,
+    payload: &[u8],
+    candidates: u64,
+) -> (u64, Outcome) {
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates);
     let _ = (0..MAX_STEPS).try_for_each(|_| search.step(format, roots, pages, payload));

@@ -88,9 +88,14 @@ impl Node {
         self.size = if added { self.size + 1 } else { self.size - 1 };
         self.changes += 1;
         // The axes were fitted to other boxes, and spans never shrink by themselves.
-        self.size > 2 * self.built_size + 2
+        self.size > self.growth() * self.built_size + 2
             || self.size < self.built_size / 4
-            || self.changes > 4 * self.built_size + FANOUT
+            || self.changes > 8 * self.built_size + FANOUT
+    }
+
+    /// A node that merely keeps pace with its parent is rebuilt along with that.
+    fn growth(&self) -> usize {
+        if self.parent.is_some() { 4 } else { 2 }
     }
 
     /// Adds a child to a node that is not full, and gives its index.

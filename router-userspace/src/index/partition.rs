@@ -3,10 +3,11 @@
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use router_common::index::FANOUT;
-
 use super::entries::EntryId;
 use super::span::Span;
+
+/// Items by which a cut is chosen.
+const SAMPLE: usize = 48;
 
 /// An entry as the node sees it.
 #[derive(Clone, Copy)]
@@ -36,17 +37,24 @@ pub fn partition(items: &mut [Item], axes: usize, target: usize, most: usize) ->
 /// Makes two groups, and gives the size of the first.
 fn split(items: &mut [Item], axes: usize) -> Option<usize> {
     let whole = hull(items);
-    let unsplit = whole.volume(axes) as f64 * items.len() as f64;
+    let sample: Vec<_> =
+        items.iter().step_by(items.len().div_ceil(SAMPLE)).map(|item| item.span).collect();
+    let unsplit = whole.volume(axes) as f64 * sample.len() as f64;
     let cuts = (0..axes).filter_map(|axis| {
-        let at = median(items, axis)?;
+        let at = median(&sample, axis)?;
         // Among equals, the longest side keeps the groups square.
         let bias = 1.0 - f64::from(whole.width(axis)) / 1024.0;
-        Some((cost(items, axes, |span| span.centre(axis) < at) / unsplit * bias, axis, at))
+        Some((cost(&sample, axes, |span| span.centre(axis) < at) / unsplit * bias, axis, at))
     });
     let best = cuts.min_by(|a, b| a.0.total_cmp(&b.0));
 
     // A cut gains little if wide boxes reach across it. Those are better off by themselves.
-    if best.is_none_or(|(ratio, ..)| ratio > 0.7) {
+    // The sample may have missed them, so the cut is tried.
+    let first = best.map(|(_, axis, at)| gather(items, |span| span.centre(axis) < at));
+    let left = |half: &[Item]| hull(half).volume(axes) as f64 * half.len() as f64;
+    let is_good =
+        |&first: &usize| left(&items[..first]) + left(&items[first..]) <= 0.7 * left(items);
+    if !first.as_ref().is_some_and(is_good) {
         let is_wide = |span: Span, axis| span.width(axis) > whole.width(axis).div_ceil(2);
         let counts = (0..axes)
             .map(|axis| (items.iter().filter(|item| is_wide(item.span, axis)).count(), axis));
@@ -56,24 +64,27 @@ fn split(items: &mut [Item], axes: usize) -> Option<usize> {
             return Some(gather(items, |span| is_wide(span, axis)));
         }
     }
-    best.map(|(_, axis, at)| gather(items, |span| span.centre(axis) < at))
+    first
 }
 
 /// The centre below which as nearly half the items lie as can be, unless all have the same.
-fn median(items: &[Item], axis: usize) -> Option<usize> {
-    let mut counts = [0; 2 * FANOUT];
-    items.iter().for_each(|item| counts[item.span.centre(axis)] += 1);
-    let below = counts.iter().scan(0, |sum, count| Some(std::mem::replace(sum, *sum + count)));
-    let cuts = below.enumerate().filter(|&(_, below)| 0 < below && below < items.len());
-    cuts.min_by_key(|&(_, below)| (2 * below).abs_diff(items.len())).map(|(at, _)| at)
+fn median(spans: &[Span], axis: usize) -> Option<usize> {
+    let mut centres = [0; SAMPLE];
+    let centres = &mut centres[..spans.len()];
+    centres.iter_mut().zip(spans).for_each(|(centre, span)| *centre = span.centre(axis) as u8);
+    let middle = *centres.select_nth_unstable(spans.len() / 2).1;
+    let cuts =
+        [middle, middle + 1].map(|at| (at, centres.iter().filter(|&&centre| centre < at).count()));
+    let cuts = cuts.into_iter().filter(|&(_, below)| 0 < below && below < spans.len());
+    cuts.min_by_key(|&(_, below)| (2 * below).abs_diff(spans.len())).map(|(at, _)| at.into())
 }
 
 /// The entries that a search can expect to face after a split.
-fn cost(items: &[Item], axes: usize, is_first: impl Fn(Span) -> bool) -> f64 {
+fn cost(spans: &[Span], axes: usize, is_first: impl Fn(Span) -> bool) -> f64 {
     let mut halves = [(Span::NONE, 0u32); 2];
-    for item in items {
-        let (hull, count) = &mut halves[usize::from(is_first(item.span))];
-        (*hull, *count) = (hull.hull(item.span), *count + 1);
+    for &span in spans {
+        let (hull, count) = &mut halves[usize::from(is_first(span))];
+        (*hull, *count) = (hull.hull(span), *count + 1);
     }
     halves.iter().map(|&(hull, count)| hull.volume(axes) as f64 * f64::from(count)).sum()
 }

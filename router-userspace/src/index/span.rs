@@ -12,6 +12,7 @@ const LANES: usize = 8;
 /// For each axis the first bucket, then for each the distance of the last from the end. Held so,
 /// the hull of two spans is their minimum: one vector instruction.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[repr(align(4))]
 pub struct Span([u8; 2 * LANES]);
 
 impl Span {
@@ -31,8 +32,10 @@ impl Span {
         span
     }
 
-    pub fn hull(self, other: Self) -> Self {
-        Self(std::array::from_fn(|n| self.0[n].min(other.0[n])))
+    #[inline]
+    pub fn hull(mut self, other: Self) -> Self {
+        self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own = other.min(*own));
+        self
     }
 
     pub fn buckets(self, axis: usize) -> RangeInclusive<usize> {

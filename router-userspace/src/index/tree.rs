@@ -14,7 +14,7 @@ use super::entries::{self, Entries, Entry, EntryId};
 use super::node::{Node, NodeId, Place};
 use super::span::Span;
 
-/// A full branch this small is rebuilt when one of its leaves overflows. Below a larger one the
+/// A full branch this small is split when one of its leaves overflows. Below a larger one the
 /// leaf becomes a branch.
 const CHEAP_REBUILD: usize = FANOUT * FANOUT;
 
@@ -91,26 +91,28 @@ impl Forest<'_> {
         worn.map_or(Ok(()), |id| self.rebuild(id, None))
     }
 
-    /// Adds an entry to a leaf that is full.
-    fn overflow(&mut self, leaf: NodeId, entry: EntryId) -> io::Result<()> {
-        let Some(place) = self.node(leaf).parent else { return self.rebuild(leaf, Some(entry)) };
+    /// Adds an entry below a node that is full, by splitting it in two.
+    fn overflow(&mut self, full: NodeId, entry: EntryId) -> io::Result<()> {
+        let Some(place) = self.node(full).parent else { return self.rebuild(full, Some(entry)) };
         let parent = self.node(place.node);
         if parent.is_full() {
-            return self.rebuild(
-                if parent.size <= CHEAP_REBUILD { place.node } else { leaf },
-                Some(entry),
-            );
+            let is_cheap = parent.size <= CHEAP_REBUILD;
+            return if is_cheap {
+                self.overflow(place.node, entry)
+            } else {
+                self.rebuild(full, Some(entry))
+            };
         }
-        let ids = self.dismantle(leaf, Some(entry));
+        let ids = self.dismantle(full, Some(entry));
         let (axes, mut items) = self.survey(&ids);
-        let groups = self.divide(&mut items, axes.len(), FANOUT * 3 / 4, 3);
+        let groups = self.divide(&mut items, axes.len(), ids.len() * 3 / 4, 3);
         let stays = groups.into_iter().max_by_key(|group| group.len()).unwrap_or_default();
         let kept: Vec<_> = items.drain(stays).map(|item| item.id).collect();
         let moved: Vec<_> = items.iter().map(|item| item.id).collect();
 
         let sibling = self.build(&moved)?;
         self.adopt(place.node, sibling, self.hull_in(place.node, &moved));
-        // A search that has missed the sibling must not find the old leaf gone.
+        // A search that has missed the sibling must not find the old node gone.
         interrupt(self.generation);
         self.replace(Some(place), &kept)
     }
