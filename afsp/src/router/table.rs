@@ -8,6 +8,9 @@ use interest::{BoxMap, Hyperbox, Kin};
 
 use crate::Port;
 
+/// Boxes that are fetched together.
+const IN_STEP: usize = 32;
+
 /// The standing of one box.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Standing {
@@ -46,8 +49,26 @@ impl Table {
         ports
     }
 
-    /// Tells `changed` the old and new standing of every box that is affected.
-    pub fn add(
+    /// Adds boxes for a port, and then removes others. Tells `changed` the old and new standing
+    /// of every box that is affected.
+    pub fn change(
+        &mut self,
+        port: Port,
+        added: &[&Hyperbox],
+        removed: &[&Hyperbox],
+        mut changed: impl FnMut(&Hyperbox, Standing, Standing),
+    ) {
+        for some in added.chunks(IN_STEP) {
+            self.boxes.prefetch(some);
+            some.iter().for_each(|member| self.add(port, member, &mut changed));
+        }
+        for some in removed.chunks(IN_STEP) {
+            self.boxes.prefetch(some);
+            some.iter().for_each(|member| self.remove(port, member, &mut changed));
+        }
+    }
+
+    fn add(
         &mut self,
         port: Port,
         new: &Hyperbox,
@@ -82,7 +103,7 @@ impl Table {
     }
 
     /// Undoes one [`Self::add`].
-    pub fn remove(
+    fn remove(
         &mut self,
         port: Port,
         old: &Hyperbox,

@@ -150,6 +150,31 @@ impl<V> BoxMap<V> {
         self.0.relatives(key, Kin { around: true, inside: true }, &mut visit);
     }
 
+    /// Brings what lies on the way to each of `keys` into the cache. They go down in step, so that
+    /// their misses overlap, which in a large map is most of the cost.
+    pub fn prefetch(&self, keys: &[&Hyperbox]) {
+        let first_side = |bounds: &[Bound]| bounds.first().map_or(0, |bound| bound.low);
+        let (mut ways, mut sum): (Vec<_>, _) =
+            (keys.iter().map(|&key| (key, &self.0)).collect(), 0);
+        let mut leaves = Vec::with_capacity(keys.len());
+        while !ways.is_empty() {
+            ways.retain_mut(|(key, node)| match &node.below {
+                Below::Branch(cut, halves) => {
+                    sum ^= first_side(&node.outer) ^ first_side(&node.inner);
+                    *node = &halves[cut.half(key)];
+                    true
+                }
+                Below::Leaf(items) => {
+                    leaves.push(items);
+                    false
+                }
+            });
+        }
+        std::hint::black_box(
+            leaves.into_iter().flatten().fold(sum, |sum, item| sum ^ first_side(item.0.bounds())),
+        );
+    }
+
     /// Every box, in no stated order.
     pub fn iter(&self) -> impl Iterator<Item = &(Hyperbox, V)> {
         let mut stack = vec![&self.0];

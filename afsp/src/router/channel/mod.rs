@@ -112,7 +112,7 @@ impl Channel {
         if self.tree.active & port.bit() == 0 {
             return;
         }
-        let mut observe = |member: &Hyperbox, before: Standing, after: Standing| {
+        let observe = |member: &Hyperbox, before: Standing, after: Standing| {
             let requests = self.peers.values_mut().map(|peer| &mut peer.request);
             self.filters
                 .get_mut(&port)
@@ -120,8 +120,7 @@ impl Channel {
                 .chain(requests)
                 .for_each(|outlet| outlet.observe(member, before, after));
         };
-        added.into_iter().for_each(|member| self.table.add(port, member, &mut observe));
-        removed.into_iter().for_each(|member| self.table.remove(port, member, &mut observe));
+        self.table.change(port, &Vec::from_iter(added), &Vec::from_iter(removed), observe);
     }
 
     /// Takes in a peer's word on the request that it was sent.
