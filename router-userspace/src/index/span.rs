@@ -69,7 +69,7 @@ pub fn fit_axes<B: Iterator<Item = Bound>>(
             [bound.low, bound.high].into_iter().filter(|side| ![0, u64::MAX].contains(side));
         sides[usize::from(bound.dimension)].extend(bounded);
     }
-    let used = sides.iter_mut().enumerate().filter(|(_, sides)| !sides.is_empty());
+    let used = sides.iter().enumerate().filter(|(_, sides)| !sides.is_empty());
     let mut axes: Vec<_> =
         used.map(|(dimension, sides)| fit_axis(dimension, sides, mantissas[dimension])).collect();
     if axes.len() > MAX_AXES {
@@ -82,15 +82,24 @@ pub fn fit_axes<B: Iterator<Item = Bound>>(
     axes
 }
 
-fn fit_axis(dimension: usize, sides: &mut [u64], mantissa: u32) -> Axis {
+fn fit_axis(dimension: usize, sides: &[u64], mantissa: u32) -> Axis {
     let (least, most) =
         sides.iter().fold((u64::MAX, 0), |(least, most), &side| (least.min(side), most.max(side)));
     let whole = Axis::fit(dimension, least, most, mantissa);
-    let tenth = sides.len() / 10;
+    let spread = |axis: &Axis| {
+        let sample = sides.iter().step_by(sides.len().div_ceil(FANOUT) | 1);
+        sample.fold(0u64, |buckets, &side| buckets | 1 << axis.bucket(side)).count_ones()
+    };
+    if most - least < FANOUT as u64 || spread(&whole) as usize >= sides.len().min(FANOUT) / 4 {
+        return whole;
+    }
+    // A few far outliers, or values of every magnitude, squeeze the rest into a few buckets.
+    let (mut sorted, tenth) = (sides.to_vec(), sides.len() / 10);
     let [low, high] =
-        [tenth, sides.len() - 1 - tenth].map(|rank| *sides.select_nth_unstable(rank).1);
-    // A few far outliers must not squeeze the rest into a handful of buckets.
-    let squeezed =
-        most - least >= FANOUT as u64 && whole.bucket(high) - whole.bucket(low) < FANOUT / 8;
-    if squeezed { Axis::fit(dimension, low, high, mantissa) } else { whole }
+        [tenth, sides.len() - 1 - tenth].map(|rank| *sorted.select_nth_unstable(rank).1);
+    let by_magnitude = Axis::fit(dimension, least, most, 0);
+    [by_magnitude, Axis::fit(dimension, low, high, mantissa), whole]
+        .into_iter()
+        .max_by_key(spread)
+        .unwrap_or(whole)
 }

@@ -151,7 +151,8 @@ fn a_search_takes_about_as_many_steps_among_many_boxes_as_among_few() {
             });
             steps.sum::<u32>() / 500
         });
-        assert!(many <= 3 * few + 4 && many < 100, "{name}: {few} steps, then {many}");
+        println!("{name}: {few} steps, then {many}");
+        assert!(many <= 3 * few + 4 && many < 50, "{name}: {few} steps, then {many}");
     }
 }
 
