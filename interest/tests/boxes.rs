@@ -138,6 +138,19 @@ fn a_box_map_agrees_with_a_scan_under_churn() {
                 ControlFlow::<()>::Continue(())
             });
             map.inside(&probe, |key, value| inside.push((key.clone(), *value)));
+            let mut relatives = Vec::new();
+            map.prefetch(&[&probe]);
+            map.relatives(&probe, |key, value, kin| {
+                assert_eq!(
+                    (kin.around, kin.inside),
+                    (contains(key, &probe), contains(&probe, key))
+                );
+                relatives.push((key.clone(), *value));
+            });
+            assert_eq!(
+                sorted(relatives),
+                scan(&|key| contains(key, &probe) || contains(&probe, key))
+            );
             assert_eq!(map.covers(&probe), !around.is_empty());
             assert_eq!(sorted(around), scan(&|key| contains(key, &probe)));
             assert_eq!(sorted(inside), scan(&|key| contains(&probe, key)));

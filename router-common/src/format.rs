@@ -30,10 +30,13 @@ pub struct Format {
 }
 
 impl Format {
-    /// Whether two datagrams laid end to end read as the records of both.
+    /// Whether the first record says that it fills the payload, which then cannot be several
+    /// datagrams laid end to end.
     #[inline(always)]
-    pub fn concatenates(&self) -> bool {
-        self.header == 0 && self.length.exists()
+    pub fn is_one_record<P: Payload + ?Sized>(&self, payload: &P) -> bool {
+        let length =
+            stated_length(self, payload, Extent { start: self.header, end: payload.size() });
+        length != 0 && u64::from(self.header) + length == payload.size().into()
     }
 }
 

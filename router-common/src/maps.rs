@@ -85,6 +85,8 @@ pub struct Channel {
 pub struct Arrival {
     /// The neighbouring router's MAC address, as [`mac_word`] gives it, or 0.
     pub router: Word,
+    /// Its IPv4 address, as it is in memory. What it sends itself it has not filtered.
+    pub router_address: Word,
     /// Ports that want all that this router sends, so that no search is needed for them.
     pub prefiltered: Word,
     /// Set by the kernel when a sender that has not advertised appears on a watched port.

@@ -15,7 +15,7 @@ use router_common::opaque;
 use router_common::search::{MAX_STEPS, Outcome, Search};
 
 use crate::frame::Frame;
-use crate::headers::{IP, Udp};
+use crate::headers::{IP, Ipv4, Udp};
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, FIRST_PAGE, PAGES, SEARCH};
 use crate::packet::Packet;
@@ -34,7 +34,7 @@ pub fn classify<F: Searchable>(
     }
     let Some(search) = search() else { return (candidates, Counter::TooCostly) };
     search.start(&packet.channel.roots, candidates & !prefiltered);
-    let (channel, start) = (packet.number, IP + packet.ip.header_length() + Udp::LENGTH);
+    let (channel, start) = (packet.number, UdpPayload::new(frame, packet.ip, size).start);
     if frame.step(channel, start, size).is_continue() {
         repeat(MAX_STEPS - 1, move |_| frame.step(channel, start, size));
     }
@@ -97,10 +97,17 @@ macro_rules! searchable {
 searchable!(XdpContext, xdp_md, afsp_step_xdp);
 searchable!(TcContext, __sk_buff, afsp_step_tc);
 
-struct UdpPayload<'a, F> {
+pub struct UdpPayload<'a, F> {
     frame: &'a F,
     start: u32,
     size: u32,
+}
+
+impl<'a, F> UdpPayload<'a, F> {
+    #[inline(always)]
+    pub fn new(frame: &'a F, ip: &Ipv4, size: u32) -> Self {
+        Self { frame, start: IP + ip.header_length() + Udp::LENGTH, size }
+    }
 }
 
 impl<F: Frame> Payload for UdpPayload<'_, F> {

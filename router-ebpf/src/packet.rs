@@ -85,11 +85,13 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn check_sender(&self, frame: &impl Frame) -> u64 {
         let port = usize::from(self.port.number) % MAX_PORTS;
-        let Arrival { router, prefiltered, stranger } = &self.channel.arrivals[port];
+        let Arrival { router, router_address, prefiltered, stranger } =
+            &self.channel.arrivals[port];
         // The last two bytes are the EtherType.
         let sender = frame.read::<u64>(SOURCE_MAC).map_or(0, |word| u64::from_le(word) << 16 >> 16);
         if sender != 0 && sender == router.get() {
-            return prefiltered.get();
+            let is_its_own = router_address.get() == self.ip.source.into();
+            return if is_its_own { 0 } else { prefiltered.get() };
         }
         if self.channel.watched.get() >> port & 1 != 0 && stranger.get() == 0 {
             let host = Advertiser {

@@ -19,9 +19,10 @@ use crate::packet::{self, Packet, channel_at, channel_of, now, subscribers};
 #[inline(always)]
 pub fn forward(frame: &TcContext) -> Option<Fate> {
     // SAFETY: the context is the kernel's.
-    let (ifindex, tagged) = unsafe { ((*frame.skb.skb).ifindex, (*frame.skb.skb).vlan_present) };
-    // A tagged frame belongs to the VLAN's own interface, and comes by again there.
-    let ip = Ipv4::multicast_udp(frame).filter(|_| tagged == 0)?;
+    let skb = unsafe { &*frame.skb.skb };
+    // A frame of a VLAN comes by again on that VLAN's interface. Id 0 gives only a priority.
+    let (ifindex, is_of_vlan) = (skb.ifindex, skb.vlan_present != 0 && skb.vlan_tci & 0xfff != 0);
+    let ip = Ipv4::multicast_udp(frame).filter(|_| !is_of_vlan)?;
     let port = packet::port(ifindex)?;
 
     let (packet, verdict, keep);

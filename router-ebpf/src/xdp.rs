@@ -8,7 +8,7 @@ use router_common::counters::Counter;
 use router_common::lowest_bit;
 
 use crate::Fate;
-use crate::classify::classify;
+use crate::classify::{UdpPayload, classify};
 use crate::flow::Flow;
 use crate::frame::{Frame, write};
 use crate::headers::{Ipv4, SOURCE_MAC, TTL, Udp};
@@ -39,7 +39,7 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
             return Some(Fate::Drop);
         }
     };
-    if !can_serve(&packet, &udp, candidates) {
+    if !can_serve(frame, &packet, &udp, size, candidates) {
         return None;
     }
 
@@ -63,10 +63,10 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
 
 /// Whether XDP is correct for this packet, whichever of `candidates` turn out to want it.
 #[inline(always)]
-fn can_serve(packet: &Packet, udp: &Udp, candidates: u64) -> bool {
+fn can_serve(frame: &XdpContext, packet: &Packet, udp: &Udp, size: u32, candidates: u64) -> bool {
     let direct = if !udp.is_unfinished(packet.ip) {
         packet.port.direct
-    } else if packet.channel.format.concatenates() {
+    } else if packet.channel.format.is_one_record(&UdpPayload::new(frame, packet.ip, size)) {
         packet.port.direct_unfinished
     } else {
         // It may be several datagrams awaiting segmentation, which only TC can tell.

@@ -33,6 +33,8 @@ pub struct Link {
     pub qdisc: String,
     /// Whether it is one end of a virtual cable.
     pub is_veth: bool,
+    /// Whether a VLAN interface rests on it.
+    pub has_vlans: bool,
     /// Whether anyone has attached an XDP program.
     pub has_xdp_program: bool,
     /// Whether its driver runs XDP programs that redirect.
@@ -44,6 +46,7 @@ pub struct Link {
 /// Every interface in this network namespace.
 pub fn links() -> Result<Vec<Link>> {
     let (mut socket, mut links) = (NetlinkSocket::new(), BTreeMap::new());
+    let mut trunks = Vec::new();
     let text = |text: &CStr| text.to_string_lossy().into_owned();
 
     let request = rt_link::Request::new().op_getlink_dump(&rt_link::Ifinfomsg::new());
@@ -51,6 +54,8 @@ pub fn links() -> Result<Vec<Link>> {
     while let Some((header, attributes)) = replies.recv().transpose()? {
         let running = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
         let mac = attributes.get_address().ok().filter(|_| header.ifi_type == libc::ARPHRD_ETHER);
+        let kind = attributes.get_linkinfo().and_then(|info| info.get_kind()).ok();
+        trunks.extend(attributes.get_link().ok().filter(|_| kind == Some(c"vlan")));
         let link = Link {
             name: text(attributes.get_ifname()?),
             index: header.ifi_index.cast_unsigned(),
@@ -58,10 +63,7 @@ pub fn links() -> Result<Vec<Link>> {
             mtu: attributes.get_mtu()?,
             mac: mac.and_then(|mac| mac.try_into().ok()),
             qdisc: attributes.get_qdisc().map_or("noop".into(), text),
-            is_veth: attributes
-                .get_linkinfo()
-                .and_then(|info| info.get_kind())
-                .is_ok_and(|kind| kind == c"veth"),
+            is_veth: kind == Some(c"veth"),
             has_xdp_program: attributes
                 .get_xdp()
                 .and_then(|xdp| xdp.get_attached())
@@ -70,6 +72,8 @@ pub fn links() -> Result<Vec<Link>> {
         };
         links.insert(link.index, link);
     }
+
+    links.values_mut().for_each(|link| link.has_vlans = trunks.contains(&link.index));
 
     let header = rt_addr::Ifaddrmsg { ifa_family: libc::AF_INET as u8, ..Default::default() };
     let request = rt_addr::Request::new().op_getaddr_dump(&header);

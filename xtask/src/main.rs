@@ -85,7 +85,8 @@ fn become_program(package: &str, arguments: impl IntoIterator<Item = OsString>) 
 fn test(arguments: Vec<OsString>) -> Result<()> {
     host::install_network_tools()?;
     // The testbed's tests run afspd and afspctl, which `cargo test` does not promise to build.
-    run(cargo().arg("build"))?;
+    // With the tests, they get the same features, and so nothing is compiled twice.
+    run(cargo().args(["build", "--bins", "--tests"]))?;
     let mut test: Command = cargo();
     test.arg("test");
     if !host::is_root() {

@@ -41,7 +41,9 @@ pub struct Shortcut {
     pub from: Port,
     /// The source address of its frames.
     pub mac: [u8; 6],
-    /// The ports that want all that it sends.
+    /// Its own address. Packets from that have passed no filter.
+    pub address: IpAddr,
+    /// The ports that want all that it forwards.
     pub to: u64,
 }
 

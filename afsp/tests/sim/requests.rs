@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use afsp::{Port, Status};
 
-use crate::world::{Datagram, Region, Wish, World, at, ms, strip, strips};
+use crate::world::{Datagram, Region, Wish, World, at, channel, ms, strip, strips};
 
 fn bytes(sent: &[Datagram]) -> usize {
     sent.iter().map(|datagram| datagram.bytes.len()).sum()
@@ -91,6 +91,24 @@ fn a_contained_box_goes_upstream_only_once_the_larger_has_gone() {
     world.withdraw(large);
     world.watch(ms(500), |world| assert!(world.delivers(1, 0, at(15))));
     assert_eq!(sent_upstream(&world), ["x in 10..20", "x in 200..300"]);
+}
+
+#[test]
+fn an_amendment_changes_only_the_boxes_that_it_names() {
+    let mut world = World::chain(2);
+    let host = world.add_subscriber(0, [strip(0, 1), strip(10, 11), strip(20, 21)]);
+    world.boot();
+    // One of each is there already or is not there, and one is in both.
+    let [added, removed] =
+        [[10, 20, 30], [0, 20, 40]].map(|lows| lows.map(|low| strip(low, low + 1).hyperbox()));
+    let channel = channel(world.hosts[host].channel);
+    world.host(host).amend(&channel, added, removed).unwrap();
+    assert_eq!(world.status(host), Status::Pending);
+    await_in_force(&mut world, host);
+    // A wrong digest would end the session at the next refresh.
+    world.run(ms(3000));
+    assert_eq!(sent_upstream(&world), ["x in 10..11", "x in 20..21", "x in 30..31"]);
+    assert!(world.neighbours(0).iter().all(|neighbour| neighbour.up_seconds >= 3));
 }
 
 #[test]

@@ -104,12 +104,9 @@ impl Reader<'_> {
         }
 
         let host_name = || {
-            nix::unistd::gethostname()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .chars()
-                .take(limits::NAME / 4)
-                .collect()
+            let name = nix::unistd::gethostname().unwrap_or_default();
+            let name = name.to_string_lossy();
+            name[..name.floor_char_boundary(limits::NAME)].to_owned()
         };
         let router = router::Config {
             name: file

@@ -144,6 +144,10 @@ impl Dataplane {
         for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
             let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);
             arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to));
+            arrival.router_address.set(match shortcut.map(|shortcut| shortcut.address) {
+                Some(IpAddr::V4(address)) => u32::from_ne_bytes(address.octets()).into(),
+                _ => 0,
+            });
             arrival.router.set(shortcut.map_or(0, |shortcut| mac_word(shortcut.mac)));
         }
         // Nothing is watched while filters change, so what is known then can stay for later.

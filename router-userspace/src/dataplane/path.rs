@@ -39,6 +39,7 @@ impl fmt::Display for Path {
 /// The path for an interface, and why.
 pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
     match wish {
+        Path::Auto if link.has_vlans => (Path::Tc, "it has VLANs, whose tags XDP may not see"),
         Path::Auto if link.has_xdp_program => (Path::Tc, "another XDP program is attached"),
         Path::Auto if link.is_veth => {
             (Path::Generic, "on veth, native XDP would lose what senders leave to offloads")
@@ -59,5 +60,17 @@ pub fn reaches(path: Path, target: &Link) -> (bool, bool) {
         Path::Native => (unshaped && target.xdp_transmits, false),
         Path::Generic => (unshaped, unshaped && target.is_veth),
         Path::Auto | Path::Tc => (false, false),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trunk_is_left_to_tc_whatever_its_driver_can_do() {
+        let nic = Link { xdp_redirects: true, ..Link::default() };
+        assert_eq!(choose(Path::Auto, &nic).0, Path::Native);
+        assert_eq!(choose(Path::Auto, &Link { has_vlans: true, ..nic }).0, Path::Tc);
     }
 }

@@ -53,13 +53,13 @@ impl PortSets {
         Ok(Self(sets))
     }
 
-    /// Says which interface a port is. The kernel itself forgets one that is deleted.
+    /// Says which interface a port is. The kernel takes one out of every devmap when it goes, even
+    /// if it comes back with the same index.
     pub fn set_interface(&self, port: Port, ifindex: u32) -> Result<()> {
         let Sets { devmaps, ifindexes, copy } = &mut *lock(&self.0);
-        if ifindexes.insert(port, ifindex) != Some(ifindex) {
-            for (_, devmap) in devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0) {
-                devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
-            }
+        ifindexes.insert(port, ifindex);
+        for (_, devmap) in devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0) {
+            devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
         }
         Ok(())
     }

@@ -41,6 +41,13 @@ pub struct Attached {
     _multicast: AllMulticast,
 }
 
+impl Attached {
+    fn suits(&self, wish: Path, link: &Link) -> bool {
+        let needs_tc = wish == Path::Auto && link.has_vlans;
+        self.link.index == link.index && (self.path == Path::Tc || !needs_tc)
+    }
+}
+
 impl Ports {
     pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
         let (by_ifindex, by_number) = (load::map(ebpf, "INTERFACES")?, load::map(ebpf, "PORTS")?);
@@ -67,7 +74,7 @@ impl Ports {
     ) -> Result<()> {
         let mut result = Ok(());
         match (self.attached.get_mut(&port), link) {
-            (Some(attached), Some(link)) if attached.link.index == link.index => {
+            (Some(attached), Some(link)) if attached.suits(wish, link) => {
                 attached.link = link.clone()
             }
             _ => {
@@ -129,6 +136,8 @@ fn attach(ebpf: &mut Ebpf, wish: Path, link: &Link) -> Result<Attached> {
     if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
         // It may be there already. If it cannot be made, attaching says so.
         let _ = tc::qdisc_add_clsact(&link.name);
+        // These kernels keep the program of a daemon that was killed.
+        let _ = tc::qdisc_detach_program(&link.name, TcAttachType::Ingress, TC);
     }
     let classifier = load::program::<SchedClassifier>(ebpf, TC)?;
     let id = classifier

@@ -123,7 +123,9 @@ impl Index {
                 self.boxes.count(*port, adding);
                 if !self.open {
                     result = self.change(arena, entrance, *port, member, adding);
-                    self.open = result.is_err();
+                    if result.is_err() {
+                        self.open(entrance);
+                    }
                 }
                 if arena.retired() > RETIRED_BLOCKS && !self.open {
                     self.settle(arena, entrance);
@@ -134,6 +136,13 @@ impl Index {
             }
         }
         result
+    }
+
+    /// Gives up filtering. No search may find the trees gone and the ports not yet open.
+    fn open(&mut self, Entrance { roots, .. }: Entrance) {
+        self.open = true;
+        roots.layouts.iter().for_each(|layout| layout.always.set(self.boxes.ports));
+        interrupt(&roots.generation);
     }
 
     /// Shows the kernel all changes so far, and frees what they have replaced.

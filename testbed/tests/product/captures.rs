@@ -85,7 +85,7 @@ on_each_path!(cross_two_routers_at_mtu_1500, cross_two_routers_at_mtu_9000);
 
 fn cross_two_routers_at_mtu_1500(path: Path) -> Result<()> {
     let Some(verdicts) = verdicts() else { return Ok(()) };
-    let network = path.start(pair(), Config::default())?;
+    let network = path.start_for_bundles(pair())?;
     check_all(&network, &verdicts)?;
     for router in network.routers() {
         let counters = router.counters()?;
@@ -97,7 +97,7 @@ fn cross_two_routers_at_mtu_1500(path: Path) -> Result<()> {
 
 fn cross_two_routers_at_mtu_9000(path: Path) -> Result<()> {
     let Some(verdicts) = verdicts() else { return Ok(()) };
-    let network = path.start(pair().with_mtu(9000), Config::default())?;
+    let network = path.start_for_bundles(pair().with_mtu(9000))?;
     check_all(&network, &verdicts)?;
     for router in network.routers() {
         let counters = router.counters()?;

@@ -6,6 +6,7 @@ mod budgets;
 mod captures;
 mod demo;
 mod discovery;
+mod edges;
 mod forwarding;
 mod fragments;
 mod keys;

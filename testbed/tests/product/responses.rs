@@ -72,6 +72,17 @@ fn along_a_chain_only_the_first_router_searches() -> Result<()> {
 }
 
 #[test]
+fn what_a_router_sends_itself_is_filtered_by_the_next() -> Result<()> {
+    let network = start(pair())?;
+    let subscriber = Subscriber::new(network.node("h2"), force(1))?;
+    wait_for_shortcut(network.node("r2"), "r1", "h2")?;
+    let sent = burst(1);
+    network.node("r1").interface("r2").sender(CHANNEL)?.send_all(&sent)?;
+    subscriber.assert_exact(&sent);
+    Ok(())
+}
+
+#[test]
 fn a_shortcut_ends_when_a_request_widens() -> Result<()> {
     let network = start(pair())?;
     let narrow = Subscriber::new(network.node("h2"), force(1))?;

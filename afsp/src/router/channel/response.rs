@@ -93,7 +93,12 @@ impl Channel {
                 forwarding.advertisers.extend(supply.advertisers.iter().map(|&host| (port, host)));
             }
             forwarding.shortcuts.extend(self.only_peer(port, sessions).map(|(session, peer)| {
-                Shortcut { from: port, mac: session.hop.mac, to: self.prefiltered(session, peer) }
+                Shortcut {
+                    from: port,
+                    mac: session.hop.mac,
+                    address: session.hop.address.ip(),
+                    to: self.prefiltered(session, peer),
+                }
             }));
         }
         let peers: Vec<_> = self.peers.iter().map(|(&id, peer)| (id, peer.port)).collect();

@@ -15,11 +15,24 @@ pub enum Path {
 impl Path {
     /// Starts routers that really are on this path.
     pub fn start(self, topology: Topology, config: Config) -> Result<Network> {
-        let (name, offloads) = match self {
-            Self::Native => ("native", Offloads::NicLike),
-            Self::Generic => ("generic", Offloads::Default),
-            Self::Tc => ("tc", Offloads::Default),
-        };
+        self.start_on(
+            if self == Self::Native { Offloads::NicLike } else { Offloads::Default },
+            topology,
+            config,
+        )
+    }
+
+    /// The same for bundles, which XDP takes only once their checksums are finished.
+    pub fn start_for_bundles(self, topology: Topology) -> Result<Network> {
+        self.start_on(
+            if self == Self::Tc { Offloads::Default } else { Offloads::NicLike },
+            topology,
+            Config::default(),
+        )
+    }
+
+    fn start_on(self, offloads: Offloads, topology: Topology, config: Config) -> Result<Network> {
+        let name = format!("{self:?}").to_lowercase();
         let config = config.every_interface(format!("path = '{name}'"));
         let network = start_with(topology.with_offloads(offloads), &config)?;
         for router in network.routers() {
