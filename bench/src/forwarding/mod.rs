@@ -4,6 +4,7 @@ mod captures;
 pub mod rig;
 mod rivals;
 
+use std::collections::BTreeMap;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,7 +12,7 @@ use anyhow::{Result, ensure};
 use aya::sys::{Stats, enable_stats};
 use bench::workload::{Shape, Workload};
 
-use self::rig::{Contestant, Path, Rig};
+use self::rig::{Contestant, Path, Rig, tag};
 use self::rivals::Rules;
 use crate::report::{Report, count};
 use crate::tools::{frame, on_core, quantile};
@@ -55,9 +56,8 @@ fn race(rigs: &mut [&mut Rig], frames: &[Vec<u8>]) -> Result<Vec<Vec<f64>>> {
 
 /// Sends until afspd has a devmap for every set of ports, so that XDP is what gets timed.
 fn warm_up(rig: &mut Rig, frames: &[Vec<u8>]) -> Result<()> {
-    let mut samples = frames.to_vec();
-    samples.sort_by_key(|frame| frame[42 + bench::workload::TAG]);
-    samples.dedup_by_key(|frame| frame[42 + bench::workload::TAG]);
+    let by_tag: BTreeMap<_, _> = frames.iter().map(|frame| (tag(frame), frame)).collect();
+    let samples: Vec<_> = by_tag.into_values().cloned().collect();
     let start = Instant::now();
     while matches!(rig.contestant, Contestant::Afspd(Path::Native | Path::Generic)) {
         let before = rig.by_tc()?;

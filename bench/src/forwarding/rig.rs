@@ -13,6 +13,11 @@ use crate::tools::{Arrivals, Process, Sink, Source, Subscriber};
 pub const SOURCES: [&str; 2] = ["in0", "in1"];
 const HEADERS: usize = 42;
 
+/// The ports that want a frame, a bit each.
+pub fn tag(frame: &[u8]) -> u8 {
+    frame[HEADERS + TAG]
+}
+
 pub fn sink_name(port: u8) -> String {
     format!("out{port}")
 }
@@ -118,7 +123,7 @@ impl Rig {
 
     /// Notes frames that have been sent.
     pub fn expect(&mut self, frames: &[Vec<u8>]) {
-        for tag in frames.iter().map(|frame| frame[HEADERS + TAG]) {
+        for tag in frames.iter().map(|frame| tag(frame)) {
             self.due.iter_mut().zip(0..).for_each(|(due, port)| *due += u64::from(tag >> port & 1));
         }
     }

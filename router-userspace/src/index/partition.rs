@@ -39,12 +39,11 @@ fn split(items: &mut [Item], axes: usize) -> Option<usize> {
     let whole = hull(items);
     let sample: Vec<_> =
         items.iter().step_by(items.len().div_ceil(SAMPLE)).map(|item| item.span).collect();
-    let unsplit = whole.volume(axes) as f64 * sample.len() as f64;
     let cuts = (0..axes).filter_map(|axis| {
         let at = median(&sample, axis)?;
         // Among equals, the longest side keeps the groups square.
         let bias = 1.0 - f64::from(whole.width(axis)) / 1024.0;
-        Some((cost(&sample, axes, |span| span.centre(axis) < at) / unsplit * bias, axis, at))
+        Some((cost(&sample, axes, |span| span.centre(axis) < at) * bias, axis, at))
     });
     let best = cuts.min_by(|a, b| a.0.total_cmp(&b.0));
 
@@ -52,8 +51,8 @@ fn split(items: &mut [Item], axes: usize) -> Option<usize> {
     // The sample may have missed them, so the cut is tried.
     let first = best.map(|(_, axis, at)| gather(items, |span| span.centre(axis) < at));
     let left = |half: &[Item]| hull(half).volume(axes) as f64 * half.len() as f64;
-    let is_good =
-        |&first: &usize| left(&items[..first]) + left(&items[first..]) <= 0.7 * left(items);
+    let unsplit = whole.volume(axes) as f64 * items.len() as f64;
+    let is_good = |&first: &usize| left(&items[..first]) + left(&items[first..]) <= 0.7 * unsplit;
     if !first.as_ref().is_some_and(is_good) {
         let is_wide = |span: Span, axis| span.width(axis) > whole.width(axis).div_ceil(2);
         let counts = (0..axes)
