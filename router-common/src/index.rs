@@ -1,25 +1,30 @@
 //! The layout of the index: trees of boxes, 64 children to a node.
 //!
-//! A node cuts each of a few dimensions, its *axes*, into 64 buckets, and holds for each bucket
-//! the set of children that reach into it. One table read per axis and an AND leave the children
-//! worth visiting. No box is ever stored twice, however large it is.
+//! A node cuts each of a few dimensions, its *axes*, into 128 buckets, and holds each child's first
+//! and last bucket in a byte. A point that is between them, and in neither, is inside the child's
+//! box, so most searches end without reading a box. No box is stored twice, however large it is.
+//!
+//! Cache misses are most of a search's cost. Where a search reads in a leaf does not depend on what
+//! it finds there, so the few lines are fetched at once.
 //!
 //! ```text
-//! node   word 0        live children, a bit each
-//!        words 2..16   two words per axis
-//!        words 16..80  a slot per child
-//!        words 80..    64 words per axis: the children in each bucket
-//! entry  word 0        the dimensions tested, four bits each
-//!        words 1..     low and high key of each
+//! node   word 0         live children, a bit each
+//!        word 1         the entries that test nothing but axes
+//!        words 2..18    two words per axis
+//!        words 24..32   lanes: the port of each entry
+//!        words 32..96   a slot per child
+//!        words 96..     per axis, lanes of first buckets and lanes of last
+//! entry  word 0         the dimensions tested, four bits each
+//!        words 1..      low and high key of each
 //! ```
 
-use crate::field::ZERO;
+use crate::axis::LAST_BUCKET;
 use crate::{MAX_DIMENSIONS, Word};
 
-/// Children of a node, and buckets of an axis.
+/// Children of a node.
 pub const FANOUT: usize = 64;
 /// Axes of a node.
-pub const MAX_AXES: usize = 7;
+pub const MAX_AXES: usize = 8;
 /// Words in a cache line, the unit of allocation.
 pub const LINE_WORDS: usize = 8;
 /// Lines in a page. Each page is a BPF map, added when the index needs it.
@@ -29,16 +34,24 @@ pub const MAX_PAGES: usize = 1 << 10;
 
 /// A node's word of live children.
 pub const LIVE: usize = 0;
+/// A node's word of the entries that its axes describe fully.
+pub const PLAIN: usize = 1;
 /// A node's first axis word.
 pub const AXES: usize = 2;
+/// A node's lanes of ports.
+pub const PORTS: usize = (AXES + 2 * MAX_AXES).next_multiple_of(LINE_WORDS);
 /// A node's first slot.
-pub const SLOTS: usize = AXES + 2 * MAX_AXES;
-/// A node's first bucket.
-pub const BUCKETS: usize = SLOTS + FANOUT;
+pub const SLOTS: usize = PORTS + LINE_WORDS;
+
+/// A node's lanes for the low (0) or high (1) sides on an axis.
+#[inline(always)]
+pub const fn sides(axis: usize, side: usize) -> usize {
+    SLOTS + FANOUT + LINE_WORDS * (2 * axis + side)
+}
 
 /// Words in a node with `axes` axes.
 pub const fn node_words(axes: usize) -> usize {
-    BUCKETS + FANOUT * axes
+    sides(axes, 0)
 }
 
 /// Words in an entry that tests `dimensions` dimensions.
@@ -53,6 +66,34 @@ const _: () = assert!(entry_words(MAX_DIMENSIONS) <= node_words(MAX_AXES));
 
 /// A page, with slack so that a [`Block`] may start at any line.
 pub type Page = [Word; PAGE_LINES as usize * LINE_WORDS + node_words(MAX_AXES)];
+
+/// Where a child's byte is in a line of lanes: the word, and the shift.
+#[inline(always)]
+pub fn lane(child: usize) -> (usize, usize) {
+    (child % 8, child & 56)
+}
+
+/// A side's byte, from its distance in buckets to that end of the axis, or the reverse.
+pub fn flip_side(side: u8) -> u8 {
+    LAST_BUCKET + 1 - side
+}
+
+/// The children of `node` that span the buckets `first..=last` of an axis, live or not.
+///
+/// Adding a distance to a side's byte carries into its top bit if the side is no further in, so one
+/// addition tests eight children.
+#[inline(always)]
+pub fn spanning(node: &Block, axis: usize, first: u64, last: u64) -> u64 {
+    const EACH: u64 = u64::MAX / 0xff;
+    let (low, high) = (first * EACH, (u64::from(LAST_BUCKET) - last) * EACH);
+    let mut children = 0;
+    for word in 0..LINE_WORDS {
+        let both = node[sides(axis, 0) + word].get().wrapping_add(low)
+            & node[sides(axis, 1) + word].get().wrapping_add(high);
+        children = children >> 1 | both & EACH << 7;
+    }
+    children
+}
 
 /// The address of a node or entry.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, bytemuck::Zeroable)]
@@ -85,10 +126,12 @@ pub struct Slot(pub u64);
 
 impl Slot {
     const ENTRY: u64 = 1 << 26;
+    const LEAF: u64 = 1 << 31;
 
     /// Refers to a node that has `axes` axes and entries for `ports` below it.
-    pub fn node(line: Line, axes: usize, ports: u64) -> Self {
-        Self(u64::from(line.0) | (axes as u64) << 27 | fold(ports) << 32)
+    pub fn node(line: Line, axes: usize, is_leaf: bool, ports: u64) -> Self {
+        let leaf = if is_leaf { Self::LEAF } else { 0 };
+        Self(u64::from(line.0) | (axes as u64) << 27 | leaf | fold(ports) << 32)
     }
 
     /// Refers to a box of `port` that tests `dimensions` dimensions.
@@ -108,7 +151,19 @@ impl Slot {
         self.0 & Self::ENTRY != 0
     }
 
-    /// A node's axes, or an entry's dimensions.
+    /// Whether a node's children are entries.
+    #[inline(always)]
+    pub fn is_leaf(self) -> bool {
+        self.0 & Self::LEAF != 0
+    }
+
+    /// A node's axes.
+    #[inline(always)]
+    pub fn axes(self) -> usize {
+        (self.0 >> 27) as usize & 15
+    }
+
+    /// An entry's dimensions.
     #[inline(always)]
     pub fn width(self) -> usize {
         (self.0 >> 27) as usize & 31
@@ -131,103 +186,4 @@ impl Slot {
 #[inline(always)]
 fn fold(ports: u64) -> u64 {
     (ports | ports >> 32) & 0xffff_ffff
-}
-
-/// A monotonic map from one dimension's keys to buckets.
-///
-/// The first and last bucket take all that lies outside the range that the axis was fitted to.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Axis {
-    base: u64,
-    /// From the low end: dimension (4 bits), shift (6), mantissa bits (6), exponent (16), gain (32).
-    packed: u64,
-}
-
-impl Axis {
-    /// Spreads the keys `low..=high` of `dimension` over the buckets.
-    ///
-    /// For a float, `mantissa` is its number of mantissa bits; otherwise 0. Half of all float keys
-    /// lie between -2 and 2, so floats are cut by value instead.
-    pub fn fit(dimension: usize, low: u64, high: u64, mantissa: u32) -> Self {
-        let exponent = |key: u64| key.abs_diff(ZERO) >> mantissa;
-        let by_value =
-            mantissa != 0 && ((low < ZERO) != (high < ZERO) || exponent(low) != exponent(high));
-        let mut axis = Self { base: 0, packed: dimension as u64 };
-        if by_value {
-            axis.packed |= u64::from(mantissa) << 10 | exponent(low).max(exponent(high)) << 16;
-        }
-        axis.base = axis.straighten(low);
-        let span = axis.straighten(high) - axis.base;
-        let shift = (64 - span.leading_zeros()).saturating_sub(16);
-        let gain = (((FANOUT as u64 - 2) << 24) / ((span >> shift) + 1)).min(1 << 24);
-        axis.packed |= u64::from(shift) << 4 | gain << 32;
-        axis
-    }
-
-    /// Reads an axis from its two words.
-    #[inline(always)]
-    pub fn from_words([base, packed]: [u64; 2]) -> Self {
-        Self { base, packed }
-    }
-
-    /// The two words that a node stores.
-    pub fn words(self) -> [u64; 2] {
-        [self.base, self.packed]
-    }
-
-    /// The dimension that the axis cuts.
-    #[inline(always)]
-    pub fn dimension(self) -> usize {
-        self.packed as usize % MAX_DIMENSIONS
-    }
-
-    /// The bucket of `key`.
-    #[inline(always)]
-    pub fn bucket(self, key: u64) -> usize {
-        let Some(offset) = self.straighten(key).checked_sub(self.base) else { return 0 };
-        let offset = (offset >> (self.packed >> 4 & 63)).min(1 << 24);
-        (1 + ((offset * (self.packed >> 32)) >> 24)).min(FANOUT as u64 - 1) as usize
-    }
-
-    /// Turns a float's key into a fixed-point number, with no float instructions: BPF has none.
-    #[inline(always)]
-    fn straighten(self, key: u64) -> u64 {
-        let mantissa = self.packed >> 10 & 63;
-        if mantissa == 0 {
-            return key;
-        }
-        let magnitude = key.abs_diff(ZERO);
-        let one = 1 << mantissa;
-        let fixed = match (self.packed >> 16 & 0xffff).checked_sub(magnitude >> mantissa) {
-            Some(below) => (magnitude & (one - 1) | one) >> below.min(63),
-            None => ZERO - 1,
-        };
-        if key < ZERO { ZERO - fixed } else { ZERO + fixed }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn key(value: f64) -> u64 {
-        let magnitude = value.abs().to_bits();
-        if value < 0.0 { ZERO - magnitude } else { ZERO + magnitude }
-    }
-
-    #[test]
-    fn floats_across_zero_are_cut_evenly() {
-        let axis = Axis::fit(0, key(-3100.0), key(3100.0), 52);
-        for step in 0..62 {
-            assert_eq!(axis.bucket(key(-3050.0 + 100.0 * f64::from(step))), 1 + step as usize);
-        }
-        assert_eq!([key(-3200.0), 0].map(|key| axis.bucket(key)), [0, 0]);
-        assert_eq!([key(3200.0), key(1e300), u64::MAX].map(|key| axis.bucket(key)), [63; 3]);
-    }
-
-    #[test]
-    fn small_integers_get_a_bucket_each() {
-        let axis = Axis::fit(0, 3, 9, 0);
-        assert_eq!([2, 3, 4, 9, 10].map(|key| axis.bucket(key)), [0, 1, 2, 7, 8]);
-    }
 }

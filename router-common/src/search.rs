@@ -7,10 +7,11 @@ use core::ops::ControlFlow;
 
 use bytemuck::Zeroable;
 
+use crate::axis::Axis;
 use crate::field::Payload;
 use crate::format::{Format, Record, Stride, Walk};
 use crate::index::{
-    AXES, Axis, BUCKETS, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, Pages, SLOTS, Slot,
+    AXES, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PLAIN, PORTS, Pages, SLOTS, Slot, lane, sides, spanning,
 };
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
@@ -82,6 +83,8 @@ pub struct Search {
     generation: u64,
     present: u64,
     frame: Frame,
+    /// Those of the frame's children that are known to hold the record.
+    inside: u64,
     walk: Walk,
     depth: u32,
     restarts: u32,
@@ -183,6 +186,7 @@ impl Search {
         self.sought = self.undecided & layout.sought.get();
         self.frame =
             Frame { children: layout.trees.get(), node: Line(roots.directory.get() as u32) };
+        self.inside = 0;
         self.depth = 0;
         self.present = 0;
         if self.sought == 0 {
@@ -207,21 +211,22 @@ impl Search {
     /// Visits the next child. Fails if the tree is too deep or leads nowhere.
     #[inline(always)]
     fn visit(&mut self, pages: &impl Pages) -> Option<()> {
-        let Frame { children, node } = self.frame;
-        let slot = Slot(pages.block(node)?[SLOTS + lowest_bit(children)].get());
-        self.frame.children = children & (children - 1);
-
-        if slot.may_serve(self.sought) {
-            let block = pages.block(slot.line())?;
-            if !slot.is_entry() {
-                if slot.line().page() != 0 {
-                    prefetch_slots(block);
+        let (node, children, inside) = (pages.block(self.frame.node)?, self.frame.children, self.inside);
+        if inside != 0 {
+            self.inside = inside & (inside - 1);
+            self.frame.children = children & !(inside ^ self.inside);
+            let (word, shift) = lane(lowest_bit(inside));
+            self.satisfy(1 << (node[PORTS + word].get() >> shift & 63));
+        } else {
+            self.frame.children = children & (children - 1);
+            let slot = Slot(node[SLOTS + lowest_bit(children)].get());
+            if slot.may_serve(self.sought) {
+                let block = pages.block(slot.line())?;
+                if !slot.is_entry() {
+                    self.descend(block, slot)?;
+                } else if self.is_inside(block, slot.width()) {
+                    self.satisfy(slot.port());
                 }
-                let children = self.children_in_reach(block, slot.width());
-                self.descend(Frame { children, node: slot.line() })?;
-            } else if self.is_inside(block, slot.width()) {
-                self.sought &= !slot.port();
-                self.undecided &= !slot.port();
             }
         }
         if self.frame.children == 0 && self.depth > 0 {
@@ -232,9 +237,30 @@ impl Search {
     }
 
     #[inline(always)]
-    fn descend(&mut self, frame: Frame) -> Option<()> {
-        if frame.children == 0 {
-            return Some(());
+    fn satisfy(&mut self, port: u64) {
+        self.sought &= !port;
+        self.undecided &= !port;
+    }
+
+    #[inline(always)]
+    fn descend(&mut self, node: &Block, slot: Slot) -> Option<()> {
+        prefetch(node, slot);
+        let (mut children, mut inside) = (node[LIVE].get(), node[PLAIN].get());
+        for n in 0..MAX_AXES {
+            if n >= slot.axes() {
+                break;
+            }
+            let axis = Axis::from_words([node[AXES + 2 * n].get(), node[AXES + 2 * n + 1].get()]);
+            if let Some(key) = self.key(axis.dimension()) {
+                let bucket = axis.bucket(key);
+                children &= spanning(node, n, bucket, bucket);
+                if children == 0 {
+                    return Some(());
+                }
+                if inside != 0 {
+                    inside &= spanning(node, n, bucket - 1, bucket + 1);
+                }
+            }
         }
         if self.frame.children != 0 {
             let depth = self.depth as usize;
@@ -242,24 +268,9 @@ impl Search {
             self.stack[opaque(depth as u64) as usize % MAX_DEPTH] = self.frame;
             self.depth += 1;
         }
-        self.frame = frame;
+        self.frame = Frame { children, node: slot.line() };
+        self.inside = inside & children;
         Some(())
-    }
-
-    #[inline(always)]
-    fn children_in_reach(&self, node: &Block, axes: usize) -> u64 {
-        let mut children = node[LIVE].get();
-        for n in 0..MAX_AXES {
-            if n >= axes {
-                break;
-            }
-            let axis = Axis::from_words([node[AXES + 2 * n].get(), node[AXES + 2 * n + 1].get()]);
-            if let Some(key) = self.key(axis.dimension()) {
-                let bucket = opaque(axis.bucket(key) as u64) as usize % FANOUT;
-                children &= node[BUCKETS + FANOUT * n + bucket].get();
-            }
-        }
-        children
     }
 
     #[inline(always)]
@@ -285,11 +296,25 @@ impl Search {
     }
 }
 
-/// Which slot is needed is known only after two cache misses in a row. Asking for all of them now
-/// saves a third. BPF has no instruction for that but a load.
+/// Asks for all the lines of a node that will be read, so that their misses overlap. BPF has no
+/// instruction for that but a load.
 #[inline(always)]
-fn prefetch_slots(node: &Block) {
-    for line in 0..FANOUT / LINE_WORDS {
-        node[SLOTS + line * LINE_WORDS].get();
+fn prefetch(node: &Block, slot: Slot) {
+    let touch = |start: usize, lines: usize| {
+        (0..lines).for_each(|line| _ = node[start + line * LINE_WORDS].get());
+    };
+    touch(sides(0, 0), 4);
+    if slot.axes() > 2 {
+        touch(sides(2, 0), 2);
+    }
+    if slot.axes() > 3 {
+        touch(AXES + LINE_WORDS, 2);
+        touch(sides(3, 0), 2 * (MAX_AXES - 3));
+    }
+    if slot.is_leaf() {
+        touch(PORTS, 1);
+    } else if slot.line().page() != 0 {
+        // An index of one page has so few branches that they stay in the cache.
+        touch(SLOTS, FANOUT / LINE_WORDS);
     }
 }

@@ -8,8 +8,10 @@ use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_sk_lookup_udp, bpf_sk_rele
 
 use crate::frame::Frame;
 use crate::headers::{Ipv4, Udp};
-use crate::maps::{FLOWS, MAX_FLOWS};
+use crate::maps::FLOWS;
 use crate::packet::{channel_of, now, port};
+
+pub const MAX_FLOWS: usize = 256;
 
 #[repr(C)]
 pub struct Flow {
@@ -30,10 +32,10 @@ impl Flow {
         let (addresses, ports_and_ifindex) = (pair(ip.source, ip.group), pair(udp.ports, ifindex));
         let hash =
             (addresses ^ ports_and_ifindex.rotate_left(19)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let place = FLOWS.get_ptr_mut((hash >> (64 - MAX_FLOWS.ilog2())) as u32)?;
+        let (flows, place) = (FLOWS.get_ptr_mut(0)?, (hash >> (64 - MAX_FLOWS.ilog2())) as usize);
         // SAFETY: the element is this CPU's, and the programs do not interrupt each other. The
         // helper takes no arguments, and the verifier turns it into a load.
-        let (flow, tick) = unsafe { (&mut *place, bpf_jiffies64()) };
+        let (flow, tick) = unsafe { (&mut (*flows)[place], bpf_jiffies64()) };
         if (flow.tick ^ tick)
             | (flow.addresses ^ addresses)
             | (flow.ports_and_ifindex ^ ports_and_ifindex)

@@ -13,7 +13,7 @@ use router_common::maps::{
 use router_common::search::Search;
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 
-use crate::flow::Flow;
+use crate::flow::{Flow, MAX_FLOWS};
 use crate::fragments::{Identity, Membership};
 
 /// An array that the daemon writes through a memory mapping.
@@ -30,10 +30,9 @@ pub static INTERFACES: HashMap<u32, u32, { 2 * MAX_PORTS }> = HashMap::new();
 #[btf_map]
 pub static PORT_HINTS: Array<u32, PORT_HINT_SLOTS> = Array::new();
 
-pub const MAX_FLOWS: usize = 256;
-
+/// One element holds them all, since each element of such a map is a cache miss to find.
 #[btf_map]
-pub static FLOWS: PerCpuArray<Flow, MAX_FLOWS> = PerCpuArray::new();
+pub static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 
 /// By port number.
 #[btf_map]

@@ -23,11 +23,11 @@ pub fn forward(frame: &TcContext) -> Option<Fate> {
     // A frame of a VLAN comes by again on that VLAN's interface. Id 0 gives only a priority.
     let (ifindex, is_of_vlan) = (skb.ifindex, skb.vlan_present != 0 && skb.vlan_tci & 0xfff != 0);
     let ip = Ipv4::multicast_udp(frame).filter(|_| !is_of_vlan)?;
-    let port = packet::port(ifindex)?;
 
     let (packet, verdict, keep);
     if ip.is_fragment() {
         let (number, certain) = channel_of_fragment(frame, &ip)?;
+        let port = packet::port(ifindex)?;
         packet = Packet::new(&ip, port, number)?;
         let subscribers = match certain {
             true => subscribers(packet.channel, port),
@@ -39,7 +39,7 @@ pub fn forward(frame: &TcContext) -> Option<Fate> {
     } else {
         let udp = Udp::after(&ip, frame)?;
         let flow = Flow::of(frame, ifindex, &ip, &udp)?;
-        packet = Packet::new(&ip, port, flow.channel)?;
+        packet = Packet::new(&ip, PORTS.get(flow.port.into())?, flow.channel)?;
         verdict = judge(frame, &packet, &udp, flow.now);
         keep = flow.has_listener();
         if keep {
@@ -50,7 +50,7 @@ pub fn forward(frame: &TcContext) -> Option<Fate> {
     packet.count_arrival(Counter::ByTc);
     match verdict {
         Ok(ports) => {
-            debug!(frame, "tc: from port {} to ports {:x}", port.number, ports);
+            debug!(frame, "tc: from port {} to ports {:x}", packet.port.number, ports);
             packet.count(Counter::Forwarded);
             send(frame, &packet, ports, keep)
         }

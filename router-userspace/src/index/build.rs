@@ -3,7 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use router_common::index::{Axis, FANOUT, Slot};
+use router_common::axis::Axis;
+use router_common::index::{FANOUT, Slot};
 
 use super::entries::{self, EntryId};
 use super::node::{Node, NodeId, Place};
@@ -104,7 +105,7 @@ impl Forest<'_> {
             let (finer, seen) = self.survey(&ids);
             let sharpest = (0..finer.len()).max_by_key(|&axis| {
                 seen.iter()
-                    .fold(0u128, |centres, item| centres | 1 << item.span.centre(axis))
+                    .fold(0u128, |centres, item| centres | 1 << (item.span.centre(axis) / 2))
                     .count_ones()
             });
             if let Some(dimension) = sharpest.map(|axis| finer[axis].dimension()) {

@@ -5,9 +5,11 @@
 use std::io;
 
 use afsp::Port;
-use router_common::index::{AXES, Axis, BUCKETS, FANOUT, LIVE, Line, SLOTS, Slot, node_words};
+use router_common::axis::{Axis, LAST_BUCKET};
+use router_common::index::{AXES, Block, FANOUT, LIVE, Line, PLAIN, PORTS, SLOTS, Slot, flip_side, lane, node_words, sides, spanning};
 
 use super::arena::Arena;
+use super::entries;
 use super::span::Span;
 
 pub type NodeId = u32;
@@ -26,8 +28,7 @@ pub struct Node {
     live: u64,
     /// Entries in a leaf, nodes in a branch.
     children: [u32; FANOUT],
-    /// A branch's children's spans. They may be wider than need be.
-    spans: Option<Box<[Span; FANOUT]>>,
+    is_leaf: bool,
     /// The ports that have had an entry below.
     pub ports: u64,
     /// The entries below.
@@ -43,19 +44,19 @@ impl Node {
         let line = arena.allocate(words)?;
         let block = arena.at(line);
         block[LIVE].set(0);
+        block[PLAIN].set(0);
         axes.iter()
             .flat_map(|axis| axis.words())
             .zip(&block[AXES..])
             .for_each(|(value, word)| word.set(value));
-        block[BUCKETS..words].iter().for_each(|word| word.set(0));
-        let spans = (!is_leaf).then(|| Box::new([Span::NONE; FANOUT]));
+        block[sides(0, 0)..words].iter().for_each(|word| word.set(0));
         Ok(Self {
             line,
             axes,
             parent: None,
             live: 0,
             children: [0; FANOUT],
-            spans,
+            is_leaf,
             ports: 0,
             size,
             built_size: size,
@@ -68,11 +69,11 @@ impl Node {
     }
 
     pub fn slot(&self) -> Slot {
-        Slot::node(self.line, self.axes.len(), self.ports)
+        Slot::node(self.line, self.axes.len(), self.is_leaf, self.ports)
     }
 
     pub fn is_leaf(&self) -> bool {
-        self.spans.is_none()
+        self.is_leaf
     }
 
     pub fn is_full(&self) -> bool {
@@ -102,17 +103,22 @@ impl Node {
     pub fn attach(&mut self, arena: &Arena, child: u32, slot: Slot, span: Span) -> u8 {
         let index = self.live.trailing_ones() as u8;
         self.set_child(arena, index, child, slot);
-        self.repaint(arena, index, Span::NONE, span);
+        self.set_span(arena, index, span);
+        let block = arena.at(self.line);
+        if self.is_leaf {
+            let is_axis = |dimension: usize| self.axes.iter().any(|axis| axis.dimension() == dimension);
+            let is_plain = entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
+            block[PLAIN].set(block[PLAIN].get() & !(1 << index) | u64::from(is_plain) << index);
+            set_lane(block, PORTS, index, slot.port().trailing_zeros() as u8);
+        }
         self.live |= 1 << index;
-        arena.at(self.line)[LIVE].set(self.live);
+        block[LIVE].set(self.live);
         index
     }
 
-    /// Removes a child. A leaf does not keep spans, so it must be told the child's.
-    pub fn detach(&mut self, arena: &Arena, index: u8, span: Option<Span>) {
+    pub fn detach(&mut self, arena: &Arena, index: u8) {
         self.live &= !(1 << index);
         arena.at(self.line)[LIVE].set(self.live);
-        self.repaint(arena, index, span.unwrap_or_else(|| self.span(index)), Span::NONE);
     }
 
     pub fn set_child(&mut self, arena: &Arena, index: u8, child: u32, slot: Slot) {
@@ -120,44 +126,41 @@ impl Node {
         arena.at(self.line)[SLOTS + usize::from(index)].set(slot.0);
     }
 
-    pub fn set_span(&mut self, arena: &Arena, index: u8, span: Span) {
-        self.repaint(arena, index, self.span(index), span);
-    }
-
-    fn span(&self, index: u8) -> Span {
-        self.spans.as_ref().map_or(Span::NONE, |spans| spans[usize::from(index)])
-    }
-
-    /// Buckets in both spans are not touched, so what is in both can always be found.
-    fn repaint(&mut self, arena: &Arena, index: u8, old: Span, new: Span) {
-        if let Some(spans) = &mut self.spans {
-            spans[usize::from(index)] = new;
-        }
-        let tables = arena.at(self.line)[BUCKETS..].as_chunks::<FANOUT>().0;
-        for (axis, table) in tables.iter().enumerate().take(self.axes.len()) {
-            for bucket in positions(bits(old, axis) ^ bits(new, axis)) {
-                table[bucket].set(table[bucket].get() ^ 1 << index);
+    /// Each side is old or new at any moment, so what is in both spans can always be found.
+    pub fn set_span(&self, arena: &Arena, index: u8, span: Span) {
+        let block = arena.at(self.line);
+        for axis in 0..self.axes.len() {
+            for (side, margin) in span.margins(axis).into_iter().enumerate() {
+                set_lane(block, sides(axis, side), index, flip_side(margin));
             }
         }
     }
 
+    /// A child's span. In a branch it may be wider than need be.
+    fn span(&self, block: &Block, index: usize) -> Span {
+        let (mut span, (word, shift)) = (Span::NONE, lane(index));
+        for axis in 0..self.axes.len() {
+            let margin = |side| flip_side((block[sides(axis, side) + word].get() >> shift) as u8);
+            span.set_margins(axis, [margin(0), margin(1)]);
+        }
+        span
+    }
+
     /// Picks the child of a branch that grows least by taking `span`, and widens it.
-    pub fn make_room(&mut self, arena: &Arena, span: Span) -> NodeId {
-        let axes = self.axes.len();
-        let tables = arena.at(self.line)[BUCKETS..].as_chunks::<FANOUT>().0;
-        let reaching = |axis: usize| {
-            tables[axis][*span.buckets(axis).start()].get()
-                & tables[axis][*span.buckets(axis).end()].get()
-        };
-        let around = (0..axes).map(reaching).fold(self.live, |children, more| children & more);
+    pub fn make_room(&self, arena: &Arena, span: Span) -> NodeId {
+        let (axes, block) = (self.axes.len(), arena.at(self.line));
+        let around = (0..axes).fold(self.live, |children, axis| {
+            let [before, after] = span.margins(axis);
+            children & spanning(block, axis, before.into(), (LAST_BUCKET - after).into())
+        });
         let growth = |&index: &usize| {
-            let old = self.span(index as u8);
+            let old = self.span(block, index);
             (old.hull(span).volume(axes) - old.volume(axes), old.volume(axes))
         };
         let index =
             positions(if around == 0 { self.live } else { around }).min_by_key(growth).unwrap_or(0);
         if around == 0 {
-            self.set_span(arena, index as u8, self.span(index as u8).hull(span));
+            self.set_span(arena, index as u8, self.span(block, index).hull(span));
         }
         self.children[index]
     }
@@ -167,8 +170,8 @@ fn positions(bits: u64) -> impl Iterator<Item = usize> {
     Port::each(bits).map(|bit| bit.0.into())
 }
 
-/// The buckets of a span on one axis, a bit each.
-fn bits(span: Span, axis: usize) -> u64 {
-    let (first, last) = span.buckets(axis).into_inner();
-    u64::MAX << first & u64::MAX >> (FANOUT - 1 - last)
+fn set_lane(block: &Block, lanes: usize, index: u8, value: u8) {
+    let (word, shift) = lane(index.into());
+    let word = &block[lanes + word];
+    word.set(word.get() & !(0xff << shift) | u64::from(value) << shift);
 }

@@ -1,32 +1,28 @@
 //! Boxes as a node sees them: a range of buckets on each of its axes.
 
-use std::ops::RangeInclusive;
-
 use interest::Bound;
 use router_common::MAX_DIMENSIONS;
-use router_common::index::{Axis, FANOUT, MAX_AXES};
-
-const LAST: u8 = FANOUT as u8 - 1;
-const LANES: usize = 8;
+use router_common::axis::{Axis, LAST_BUCKET as LAST};
+use router_common::index::{FANOUT, MAX_AXES};
 
 /// For each axis the first bucket, then for each the distance of the last from the end. Held so,
 /// the hull of two spans is their minimum: one vector instruction.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[repr(align(4))]
-pub struct Span([u8; 2 * LANES]);
+pub struct Span([u8; 2 * MAX_AXES]);
 
 impl Span {
     /// It has no buckets, and leaves a hull as it is.
-    pub const NONE: Self = Self([LAST; 2 * LANES]);
+    pub const NONE: Self = Self([LAST; 2 * MAX_AXES]);
 
     pub fn of(axes: &[Axis], bounds: impl Iterator<Item = Bound>) -> Self {
-        let mut span = Self([0; 2 * LANES]);
+        let mut span = Self([0; 2 * MAX_AXES]);
         for bound in bounds {
             if let Some(n) =
                 axes.iter().position(|axis| axis.dimension() == usize::from(bound.dimension))
             {
-                span.0[n] = axes[n].bucket(bound.low) as u8;
-                span.0[LANES + n] = LAST - axes[n].bucket(bound.high) as u8;
+                let [first, last] = axes[n].sides(bound.low, bound.high);
+                span.set_margins(n, [first, LAST - last]);
             }
         }
         span
@@ -38,18 +34,23 @@ impl Span {
         self
     }
 
-    pub fn buckets(self, axis: usize) -> RangeInclusive<usize> {
-        self.0[axis].into()..=(LAST - self.0[LANES + axis]).into()
+    /// The buckets before it and after it on an axis.
+    pub fn margins(self, axis: usize) -> [u8; 2] {
+        [self.0[axis], self.0[MAX_AXES + axis]]
+    }
+
+    pub fn set_margins(&mut self, axis: usize, margins: [u8; 2]) {
+        [self.0[axis], self.0[MAX_AXES + axis]] = margins;
     }
 
     /// At least 1.
     pub fn width(self, axis: usize) -> u8 {
-        (LAST - self.0[LANES + axis]).saturating_sub(self.0[axis]) + 1
+        (LAST - self.0[MAX_AXES + axis]).saturating_sub(self.0[axis]) + 1
     }
 
     /// Twice the middle bucket.
     pub fn centre(self, axis: usize) -> usize {
-        usize::from(self.0[axis] + (LAST - self.0[LANES + axis]))
+        usize::from(self.0[axis] + (LAST - self.0[MAX_AXES + axis]))
     }
 
     /// In proportion to the chance that a search has to look inside.
@@ -88,7 +89,7 @@ fn fit_axis(dimension: usize, sides: &[u64], mantissa: u32) -> Axis {
     let whole = Axis::fit(dimension, least, most, mantissa);
     let spread = |axis: &Axis| {
         let sample = sides.iter().step_by(sides.len().div_ceil(FANOUT) | 1);
-        sample.fold(0u64, |buckets, &side| buckets | 1 << axis.bucket(side)).count_ones()
+        sample.fold(0u64, |buckets, &side| buckets | 1 << (axis.bucket(side) / 2)).count_ones()
     };
     if most - least < FANOUT as u64 || spread(&whole) as usize >= sides.len().min(FANOUT) / 4 {
         return whole;

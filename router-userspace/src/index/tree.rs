@@ -10,7 +10,7 @@ use router_common::index::FANOUT;
 use slab::Slab;
 
 use super::arena::Arena;
-use super::entries::{self, Entries, Entry, EntryId};
+use super::entries::{Entries, Entry, EntryId};
 use super::node::{Node, NodeId, Place};
 use super::span::Span;
 
@@ -77,8 +77,7 @@ impl Forest<'_> {
 
     pub fn remove(&mut self, entry: &Entry) -> io::Result<()> {
         let Place { node: leaf, index } = entry.place;
-        let span = Span::of(&self.node(leaf).axes, entries::bounds(self.arena, entry.slot));
-        self.nodes[leaf as usize].detach(self.arena, index, Some(span));
+        self.nodes[leaf as usize].detach(self.arena, index);
 
         let (mut next, mut worn) = (Some(leaf), None);
         while let Some(id) = next {
@@ -123,7 +122,7 @@ impl Forest<'_> {
         match place {
             _ if !ids.is_empty() => return self.replace(place, &ids),
             Some(Place { node, index }) => {
-                self.nodes[node as usize].detach(self.arena, index, None)
+                self.nodes[node as usize].detach(self.arena, index)
             }
             None => *self.root = None,
         }

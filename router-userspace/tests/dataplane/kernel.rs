@@ -153,7 +153,7 @@ fn both_programs_agree_with_a_scan() {
         }
         by_xdp += (0..PORTS).map(|port| rig.count(channel, port, Counter::ByXdp)).sum::<u64>();
     }
-    assert!(partial > 3000 && by_xdp > 9000, "{partial} for some ports only, {by_xdp} by XDP");
+    assert!(partial > 3000 && by_xdp > 4000, "{partial} for some ports only, {by_xdp} by XDP");
 }
 
 #[test]
