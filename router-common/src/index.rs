@@ -84,15 +84,26 @@ pub fn flip_side(side: u8) -> u8 {
 /// addition tests eight children.
 #[inline(always)]
 pub fn spanning(node: &Block, axis: usize, first: u64, last: u64) -> u64 {
-    const EACH: u64 = u64::MAX / 0xff;
     let (low, high) = (first * EACH, (u64::from(LAST_BUCKET) - last) * EACH);
-    let mut children = 0;
-    for word in 0..LINE_WORDS {
-        let both = node[sides(axis, 0) + word].get().wrapping_add(low)
-            & node[sides(axis, 1) + word].get().wrapping_add(high);
-        children = children >> 1 | both & EACH << 7;
-    }
-    children
+    top_bits(|word| {
+        node[sides(axis, 0) + word].get().wrapping_add(low)
+            & node[sides(axis, 1) + word].get().wrapping_add(high)
+    })
+}
+
+/// The entries of `leaf` that are not of `port`, live or not.
+#[inline(always)]
+pub fn of_other_ports(leaf: &Block, port: u64) -> u64 {
+    top_bits(|word| (leaf[PORTS + word].get() ^ (port * EACH)).wrapping_add(0x7f * EACH))
+}
+
+/// One in every lane of a word.
+const EACH: u64 = u64::MAX / 0xff;
+
+/// The children in whose lanes the top bit is set.
+#[inline(always)]
+fn top_bits(lanes: impl Fn(usize) -> u64) -> u64 {
+    (0..LINE_WORDS).fold(0, |children, word| children >> 1 | lanes(word) & EACH << 7)
 }
 
 /// The address of a node or entry.

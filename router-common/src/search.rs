@@ -11,14 +11,17 @@ use crate::axis::Axis;
 use crate::field::Payload;
 use crate::format::{Format, Record, Stride, Walk};
 use crate::index::{
-    AXES, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PLAIN, PORTS, Pages, SLOTS, Slot, lane, sides, spanning,
+    AXES, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PLAIN, PORTS, Pages, SLOTS, Slot, lane,
+    of_other_ports, sides, spanning,
 };
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
 /// Steps allowed for one datagram.
-pub const MAX_STEPS: u32 = 4096;
-/// Nodes and entries visited in one step.
-const VISITS: u32 = 6;
+pub const MAX_STEPS: u32 = 1536;
+/// Calls of [`Search::explore`] in one step.
+const EXPLORATIONS: u32 = 4;
+/// Nodes and entries visited in each.
+const VISITS: u32 = 4;
 const MAX_DEPTH: usize = 16;
 const MAX_RESTARTS: u32 = 3;
 
@@ -110,15 +113,15 @@ impl Search {
         (self.candidates & !unwanted, self.outcome)
     }
 
-    /// Reads a record if one is due, and visits a few nodes or entries. Call it until it breaks,
-    /// at most [`MAX_STEPS`] times.
+    /// Reads a record if one is due, and has `explore` call [`Self::explore`] a few times. Call it
+    /// until it breaks, at most [`MAX_STEPS`] times.
     #[inline(always)]
     pub fn step<P: Payload + ?Sized>(
         &mut self,
         format: &Format,
         roots: &Roots,
-        pages: &impl Pages,
         payload: &P,
+        explore: impl Fn(&mut Self) -> Option<()>,
     ) -> ControlFlow<()> {
         if !self.has_work() {
             match self.walk.stride(format, payload) {
@@ -128,21 +131,32 @@ impl Search {
                 Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
             }
         }
-        for _ in 0..VISITS {
+        for _ in 0..EXPLORATIONS {
             forget();
             if !self.has_work() {
-                let is_over = self.undecided == 0 || self.walk.is_over(payload);
-                return if is_over {
-                    self.finish(roots, Outcome::Exact)
-                } else {
-                    ControlFlow::Continue(())
-                };
+                break;
             }
-            if self.visit(pages).is_none() {
+            if explore(self).is_none() {
                 return self.finish(roots, Outcome::TooCostly);
             }
         }
+        if !self.has_work() && (self.undecided == 0 || self.walk.is_over(payload)) {
+            return self.finish(roots, Outcome::Exact);
+        }
         ControlFlow::Continue(())
+    }
+
+    /// Visits a few nodes or entries. Fails if the tree is too deep or leads nowhere.
+    #[inline(always)]
+    pub fn explore(&mut self, pages: &impl Pages) -> Option<()> {
+        for _ in 0..VISITS {
+            self.visit(pages)?;
+            forget();
+            if !self.has_work() {
+                break;
+            }
+        }
+        Some(())
     }
 
     #[inline(always)]
@@ -208,15 +222,21 @@ impl Search {
         }
     }
 
-    /// Visits the next child. Fails if the tree is too deep or leads nowhere.
     #[inline(always)]
     fn visit(&mut self, pages: &impl Pages) -> Option<()> {
-        let (node, children, inside) = (pages.block(self.frame.node)?, self.frame.children, self.inside);
+        let (node, children, inside) =
+            (pages.block(self.frame.node)?, self.frame.children, self.inside);
         if inside != 0 {
-            self.inside = inside & (inside - 1);
-            self.frame.children = children & !(inside ^ self.inside);
             let (word, shift) = lane(lowest_bit(inside));
-            self.satisfy(1 << (node[PORTS + word].get() >> shift & 63));
+            let port = node[PORTS + word].get() >> shift & 63;
+            self.satisfy(1 << port);
+            // Where boxes overlap, many of the rest have no more to tell.
+            let rest = if children == inside & inside.wrapping_neg() {
+                0
+            } else {
+                of_other_ports(node, port)
+            };
+            (self.frame.children, self.inside) = (children & rest, inside & rest);
         } else {
             self.frame.children = children & (children - 1);
             let slot = Slot(node[SLOTS + lowest_bit(children)].get());

@@ -1,7 +1,7 @@
 //! Running `router_common`'s search over a frame.
 //!
-//! Its step is a global function. The verifier checks such a function once, where it would check
-//! any other for each path that leads to it, and give up.
+//! Reading a record and exploring the index are global functions. The verifier checks such a
+//! function once, where it would check any other for each path that leads to it, and give up.
 
 use core::ops::ControlFlow;
 
@@ -64,8 +64,18 @@ pub trait Searchable: Frame {
 
 #[inline(always)]
 fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
-    let (channel, pages) = (CHANNELS.get(channel)?, Index { first_page: FIRST_PAGE.get(0)? });
-    search()?.step(&channel.format, &channel.roots, &pages, payload).continue_value()
+    let channel = CHANNELS.get(channel)?;
+    let explore = |search: &mut Search| (opaque(afsp_explore(search).into()) != 0).then_some(());
+    search()?.step(&channel.format, &channel.roots, payload, explore).continue_value()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_explore(search: *mut Search) -> u32 {
+    // SAFETY: the one caller lends its own reference. The verifier fears a null one all the same.
+    let search = unsafe { (opaque(search as u64) as *mut Search).as_mut() };
+    let pages = FIRST_PAGE.get(0).map(|first_page| Index { first_page });
+    search.zip(pages).and_then(|(search, pages)| search.explore(&pages)).is_some().into()
 }
 
 macro_rules! searchable {

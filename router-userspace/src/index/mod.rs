@@ -284,6 +284,7 @@ pub fn search(
 ) -> (u64, Outcome) {
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates);
-    let _ = (0..MAX_STEPS).try_for_each(|_| search.step(format, roots, pages, payload));
+    let _ = (0..MAX_STEPS)
+        .try_for_each(|_| search.step(format, roots, payload, |search| search.explore(pages)));
     search.result()
 }

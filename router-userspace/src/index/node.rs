@@ -6,7 +6,10 @@ use std::io;
 
 use afsp::Port;
 use router_common::axis::{Axis, LAST_BUCKET};
-use router_common::index::{AXES, Block, FANOUT, LIVE, Line, PLAIN, PORTS, SLOTS, Slot, flip_side, lane, node_words, sides, spanning};
+use router_common::index::{
+    AXES, Block, FANOUT, LIVE, Line, PLAIN, PORTS, SLOTS, Slot, flip_side, lane, node_words, sides,
+    spanning,
+};
 
 use super::arena::Arena;
 use super::entries;
@@ -49,7 +52,8 @@ impl Node {
             .flat_map(|axis| axis.words())
             .zip(&block[AXES..])
             .for_each(|(value, word)| word.set(value));
-        block[sides(0, 0)..words].iter().for_each(|word| word.set(0));
+        // What was left in one lane could carry into the next.
+        block[PORTS..SLOTS].iter().chain(&block[sides(0, 0)..words]).for_each(|word| word.set(0));
         Ok(Self {
             line,
             axes,
@@ -106,8 +110,10 @@ impl Node {
         self.set_span(arena, index, span);
         let block = arena.at(self.line);
         if self.is_leaf {
-            let is_axis = |dimension: usize| self.axes.iter().any(|axis| axis.dimension() == dimension);
-            let is_plain = entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
+            let is_axis =
+                |dimension: usize| self.axes.iter().any(|axis| axis.dimension() == dimension);
+            let is_plain =
+                entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
             block[PLAIN].set(block[PLAIN].get() & !(1 << index) | u64::from(is_plain) << index);
             set_lane(block, PORTS, index, slot.port().trailing_zeros() as u8);
         }

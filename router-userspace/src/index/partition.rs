@@ -39,10 +39,15 @@ fn split(items: &mut [Item], axes: usize) -> Option<usize> {
     let whole = hull(items);
     let sample: Vec<_> =
         items.iter().step_by(items.len().div_ceil(SAMPLE)).map(|item| item.span).collect();
+    let rows = |axis| {
+        f64::from(whole.width(axis))
+            / sample.iter().map(|span| f64::from(span.width(axis))).sum::<f64>()
+    };
+    let most_rows = (0..axes).map(rows).fold(0.0, f64::max);
     let cuts = (0..axes).filter_map(|axis| {
         let at = median(&sample, axis)?;
-        // Among equals, the longest side keeps the groups square.
-        let bias = 1.0 - f64::from(whole.width(axis)) / 1024.0;
+        // The fewer boxes lie in a row, the more buckets each gets, and the less often it is read.
+        let bias = 1.0 - 0.3 * rows(axis) / most_rows;
         Some((cost(&sample, axes, |span| span.centre(axis) < at) * bias, axis, at))
     });
     let best = cuts.min_by(|a, b| a.0.total_cmp(&b.0));

@@ -121,9 +121,7 @@ impl Forest<'_> {
         let ids = self.dismantle(id, extra);
         match place {
             _ if !ids.is_empty() => return self.replace(place, &ids),
-            Some(Place { node, index }) => {
-                self.nodes[node as usize].detach(self.arena, index)
-            }
+            Some(Place { node, index }) => self.nodes[node as usize].detach(self.arena, index),
             None => *self.root = None,
         }
         Ok(())
