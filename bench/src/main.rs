@@ -60,7 +60,7 @@ fn main() -> Result<()> {
     for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
         match part {
             Part::Floor => forwarding::against_the_floor(&report, &choice),
-            Part::Rivals => forwarding::against_rivals(&report),
+            Part::Rivals => forwarding::against_rivals(&report, &choice),
             Part::Cores => forwarding::on_two_cores(&report),
             Part::Delays => signalling::delays::run(&report),
             Part::Scale => signalling::scale::run(&report),

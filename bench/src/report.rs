@@ -65,8 +65,9 @@ impl Report {
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("Boxes").y_desc("Nanoseconds a packet").label_style(font).max_light_lines(0);
         mesh.x_label_formatter(&label).y_label_formatter(&label).draw()?;
-        let colours = [0x0072b2, 0x000000, 0xd55e00, 0x009e73, 0xcc79a7, 0xe69f00, 0x999999u32]
-            .map(u32::to_be_bytes);
+        let colours =
+            [0x0072b2, 0x56b4e9, 0x000000, 0xd55e00, 0x009e73, 0xcc79a7, 0xe69f00, 0x999999u32]
+                .map(u32::to_be_bytes);
         for ((name, points), [_, red, green, blue]) in lines.iter().zip(colours) {
             let style = RGBColor(red, green, blue).stroke_width(2);
             let series = chart.draw_series(LineSeries::new(points.iter().copied(), style))?;

@@ -21,7 +21,8 @@ use crate::tools::{frame, on_core, quantile};
 pub const RECORDS: usize = 1 << 19;
 /// Source addresses. afspd remembers a little about each.
 const SENDERS: u8 = 50;
-const ROUNDS: usize = 64;
+/// Packets that a contestant gets before it is the next one's turn.
+const TURN: usize = 8192;
 const SIZES: [usize; 6] = [10, 100, 1_000, 10_000, 100_000, 1_000_000];
 pub const PATHS: [Path; 3] = [Path::Generic, Path::Tc, Path::Native];
 
@@ -37,7 +38,7 @@ pub fn frames(workload: &Workload) -> Vec<Vec<u8>> {
 /// Gives each rig the same packets in short turns, so that all meet the same noise. The result is
 /// each rig's nanoseconds a packet in each round.
 fn race(rigs: &mut [&mut Rig], frames: &[Vec<u8>]) -> Result<Vec<Vec<f64>>> {
-    let rounds = frames.chunks(frames.len() / ROUNDS);
+    let rounds = frames.chunks(TURN);
     on_core(0, || {
         for rig in rigs.iter_mut() {
             warm_up(rig, frames)?;
@@ -90,13 +91,13 @@ fn in_kernel(rig: &mut Rig, frames: &[Vec<u8>]) -> Result<f64> {
     Ok(median(&per_round.collect::<Result<Vec<_>>>()?))
 }
 
-/// Which of the comparisons with the floor to make. With nothing set, all.
+/// Which of the comparisons to make. With nothing set, all.
 #[derive(clap::Args, Default, PartialEq)]
 pub struct Choice {
     /// For `floor`: only this workload
     #[arg(long)]
     shape: Option<Shape>,
-    /// For `floor`: only so many boxes
+    /// For `floor` and `rivals`: only so many boxes
     #[arg(long)]
     boxes: Option<usize>,
     /// For `floor`: only this path
@@ -145,7 +146,8 @@ pub fn against_the_floor(report: &Report, choice: &Choice) -> Result<()> {
             vec![10_000, 1_000_000]
         };
         for size in choice.boxes.map_or(sizes, |size| vec![size]) {
-            compare(shape.to_string(), Workload::new(shape, size, RECORDS))?;
+            let records = if shape == Shape::Bundles { 5 * RECORDS } else { RECORDS };
+            compare(shape.to_string(), Workload::new(shape, size, records))?;
         }
     }
     for name in ["convoy-v5.pcap", "patrol-v7.pcap"].into_iter().filter(|_| choice.shape.is_none())
@@ -167,9 +169,10 @@ pub fn against_the_floor(report: &Report, choice: &Choice) -> Result<()> {
     )
 }
 
-pub fn against_rivals(report: &Report) -> Result<()> {
+pub fn against_rivals(report: &Report, choice: &Choice) -> Result<()> {
     let entrants = [
         ("afspd", Contestant::Afspd(Path::Generic), usize::MAX),
+        ("afspd on TC", Contestant::Afspd(Path::Tc), usize::MAX),
         ("Floor", Contestant::Floor(Path::Generic), usize::MAX),
         ("nftables, one map", Contestant::Nftables(Rules::OneMap), 10_000),
         ("nftables, a set per port", Contestant::Nftables(Rules::SetPerPort), 10_000),
@@ -179,6 +182,7 @@ pub fn against_rivals(report: &Report) -> Result<()> {
     ];
     let mut sizes = [&SIZES[..], &[2_000]].concat();
     sizes.sort_unstable();
+    sizes.retain(|&size| choice.boxes.is_none_or(|only| only == size));
     let (mut rows, mut lines) =
         (Vec::new(), entrants.map(|(name, ..)| (name.to_owned(), Vec::new())));
     for size in sizes {
@@ -192,7 +196,7 @@ pub fn against_rivals(report: &Report) -> Result<()> {
             let result = (size <= entrant.2).then(|| results.next()).flatten();
             line.1.extend(result.map(|result| (size as f64, median(result))));
             row.push(result.map_or(String::new(), |result| match entrant.1 {
-                Contestant::Afspd(_) => count(median(result)),
+                Contestant::Afspd(Path::Generic) => count(median(result)),
                 _ => format!("{} ({:.2}×)", count(median(result)), ratio(result, &times[0])),
             }));
         }

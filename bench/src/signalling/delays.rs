@@ -28,14 +28,14 @@ fn listen(host: Node) -> Result<UdpSocket> {
 
 pub fn run(report: &Report) -> Result<()> {
     let [mut direct, mut routed] = latencies()?;
-    let (base, mut waits) = (quantile(&mut direct, 0.5), first_packets()?);
+    let mut waits = first_packets()?;
+    let ranks = |times: &mut [f64]| [0.5, 0.99].map(|rank| quantile(times, rank));
+    let (bare, routed) = (ranks(&mut direct), ranks(&mut routed));
+    let [bare, added] = [bare, [routed[0] - bare[0], routed[1] - bare[1]]]
+        .map(|[median, tail]| format!("{median:.1} µs, {tail:.1} µs"));
     let rows = [
-        ("Socket to socket with no router, median", format!("{base:.1} µs")),
-        (
-            "Added by a router with 10,000 boxes, median",
-            format!("{:.1} µs", quantile(&mut routed, 0.5) - base),
-        ),
-        ("The same, 99th percentile", format!("{:.1} µs", quantile(&mut routed, 0.99) - base)),
+        ("Socket to socket with no router: median, 99th percentile", bare),
+        ("What a router with 10,000 boxes adds to each", added),
         (
             "From starting a client to its first packet across three routers, median",
             format!("{:.2} ms", quantile(&mut waits, 0.5)),

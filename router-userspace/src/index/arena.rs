@@ -1,7 +1,7 @@
 //! The memory of the index: pages, handed out in lines.
 
 use std::io;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 use router_common::index::{Block, LINE_WORDS, Line, MAX_PAGES, PAGE_LINES, Page, Pages};
 
@@ -11,24 +11,44 @@ pub type OwnedPage = Box<dyn Deref<Target = Page> + Send>;
 /// Makes the page of the given number.
 pub type PageSource = Box<dyn FnMut(u32) -> io::Result<OwnedPage> + Send>;
 
-/// The pages of all channels. Blocks come in a few sizes, each with a free list.
+/// Lines that are set aside at a time for one kind of block.
+const RUN: u32 = 2048;
+
+/// What a block is. A search reads each kind far less often than the one before, and BPF maps have
+/// no huge pages, so keeping them apart saves misses in the TLB.
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Branch,
+    Leaf,
+    Entry,
+}
+
+/// The pages of all channels.
 pub struct Arena {
     source: PageSource,
     pages: Vec<OwnedPage>,
-    /// The first line that has never been used.
+    /// The first line that is in no run.
     fresh: u32,
-    /// By size in lines.
-    free: Vec<Vec<Line>>,
+    /// By kind.
+    pools: [Pool; 3],
     /// Blocks that a search may still be reading.
-    retired: Vec<(Line, usize)>,
+    retired: Vec<(Kind, Line, usize)>,
     lines_in_use: usize,
+}
+
+#[derive(Default)]
+struct Pool {
+    /// What is left of the latest run.
+    unused: Range<u32>,
+    /// By size in lines.
+    free: [Vec<Line>; size_of::<Block>().div_ceil(64) + 1],
 }
 
 impl Arena {
     /// An arena that takes its pages from `source`.
     pub fn new(source: PageSource) -> Self {
-        let free = vec![Vec::new(); size_of::<Block>().div_ceil(64) + 1];
-        Self { source, pages: Vec::new(), fresh: 0, free, retired: Vec::new(), lines_in_use: 0 }
+        let (pages, pools, retired) = Default::default();
+        Self { source, pages, fresh: 0, pools, retired, lines_in_use: 0 }
     }
 
     /// An arena in this process alone.
@@ -42,38 +62,42 @@ impl Arena {
     }
 
     /// A block of `words` words, with whatever was in them before.
-    pub(super) fn allocate(&mut self, words: usize) -> io::Result<Line> {
+    pub(super) fn allocate(&mut self, kind: Kind, words: usize) -> io::Result<Line> {
         let lines = words.div_ceil(LINE_WORDS);
-        let line = match self.free[lines].pop() {
+        let line = match self.pools[kind as usize].free[lines].pop() {
             Some(line) => line,
-            None => self.cut(lines as u32)?,
+            None => self.cut(kind, lines)?,
         };
         self.lines_in_use += lines;
         Ok(line)
     }
 
-    fn cut(&mut self, lines: u32) -> io::Result<Line> {
-        let end = self.pages.len() as u32 * PAGE_LINES;
-        if self.fresh + lines > end {
-            if self.pages.len() == MAX_PAGES {
-                return Err(io::ErrorKind::OutOfMemory.into());
+    fn cut(&mut self, kind: Kind, lines: usize) -> io::Result<Line> {
+        let unused = &mut self.pools[kind as usize].unused;
+        if unused.len() < lines {
+            if self.fresh.is_multiple_of(PAGE_LINES) {
+                if self.pages.len() == MAX_PAGES {
+                    return Err(io::ErrorKind::OutOfMemory.into());
+                }
+                self.pages.push((self.source)(self.pages.len() as u32)?);
             }
-            self.pages.push((self.source)(self.pages.len() as u32)?);
-            self.fresh = end;
+            *unused = self.fresh..self.fresh + RUN;
+            self.fresh += RUN;
         }
-        self.fresh += lines;
-        Ok(Line(self.fresh - lines))
+        let line = Line(unused.start);
+        unused.start += lines as u32;
+        Ok(line)
     }
 
     /// Gives a block back. It stays as it is until [`Self::reclaim`].
-    pub(super) fn retire(&mut self, line: Line, words: usize) {
-        self.retired.push((line, words.div_ceil(LINE_WORDS)));
+    pub(super) fn retire(&mut self, kind: Kind, line: Line, words: usize) {
+        self.retired.push((kind, line, words.div_ceil(LINE_WORDS)));
     }
 
     /// Frees what has been retired. Searches that began before must have been told to start over.
     pub(super) fn reclaim(&mut self) {
-        for (line, lines) in self.retired.drain(..) {
-            self.free[lines].push(line);
+        for (kind, line, lines) in self.retired.drain(..) {
+            self.pools[kind as usize].free[lines].push(line);
             self.lines_in_use -= lines;
         }
     }

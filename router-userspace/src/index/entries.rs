@@ -8,7 +8,7 @@ use interest::Bound;
 use router_common::index::{Slot, entry_words};
 use slab::Slab;
 
-use super::arena::Arena;
+use super::arena::{Arena, Kind};
 use super::node::Place;
 
 pub type EntryId = u32;
@@ -75,7 +75,7 @@ impl Entries {
             self[id].uses += 1;
             return Ok(None);
         }
-        let line = arena.allocate(entry_words(key.bounds.len()))?;
+        let line = arena.allocate(Kind::Entry, entry_words(key.bounds.len()))?;
         let block = arena.at(line);
         block[0].set(
             key.bounds.iter().rev().fold(0, |word, bound| word << 4 | u64::from(bound.dimension)),
@@ -101,7 +101,7 @@ impl Entries {
         }
         self.table.find_entry(widen(self.hash(key)), |&(_, other)| other == id).ok()?.remove();
         let entry = self.slab.remove(id as usize);
-        arena.retire(entry.slot.line(), entry_words(entry.slot.width()));
+        arena.retire(Kind::Entry, entry.slot.line(), entry_words(entry.slot.width()));
         Some(entry)
     }
 }

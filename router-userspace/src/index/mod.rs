@@ -89,7 +89,7 @@ impl Index {
     /// An empty index.
     pub fn new(arena: &mut Arena, space: &Space, entrance: Entrance) -> io::Result<Self> {
         let layouts: Vec<_> = space.layouts().collect();
-        let directory = arena.allocate(node_words(0))?;
+        let directory = arena.allocate(arena::Kind::Branch, node_words(0))?;
         entrance.roots.directory.set(directory.0.into());
         Ok(Self {
             always: vec![Tally::default(); layouts.len()],

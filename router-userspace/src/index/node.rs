@@ -11,7 +11,7 @@ use router_common::index::{
     spanning,
 };
 
-use super::arena::Arena;
+use super::arena::{Arena, Kind};
 use super::entries;
 use super::span::Span;
 
@@ -44,7 +44,7 @@ impl Node {
     /// A node with no children yet, which will be built with `size` entries below it.
     pub fn new(arena: &mut Arena, axes: Vec<Axis>, is_leaf: bool, size: usize) -> io::Result<Self> {
         let words = node_words(axes.len());
-        let line = arena.allocate(words)?;
+        let line = arena.allocate(kind(is_leaf), words)?;
         let block = arena.at(line);
         block[LIVE].set(0);
         block[PLAIN].set(0);
@@ -69,7 +69,7 @@ impl Node {
     }
 
     pub fn retire(self, arena: &mut Arena) {
-        arena.retire(self.line, node_words(self.axes.len()));
+        arena.retire(kind(self.is_leaf), self.line, node_words(self.axes.len()));
     }
 
     pub fn slot(&self) -> Slot {
@@ -170,6 +170,10 @@ impl Node {
         }
         self.children[index]
     }
+}
+
+fn kind(is_leaf: bool) -> Kind {
+    if is_leaf { Kind::Leaf } else { Kind::Branch }
 }
 
 fn positions(bits: u64) -> impl Iterator<Item = usize> {
