@@ -3,6 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
+use router_common::MAX_DIMENSIONS;
+use smallvec::SmallVec;
+
 use crate::{Dimension, Space};
 
 /// An inclusive interval of keys on one dimension. A record that lacks the dimension passes.
@@ -88,7 +91,7 @@ impl Hyperbox {
     /// the dimension.
     pub fn keeping_full(bounds: impl IntoIterator<Item = Bound>) -> Self {
         let normal = |bound: Bound| Bound::new(bound.dimension, bound.low, bound.high);
-        let mut bounds: Vec<_> = bounds.into_iter().map(normal).collect();
+        let mut bounds: SmallVec<[_; MAX_DIMENSIONS]> = bounds.into_iter().map(normal).collect();
         bounds.sort_unstable();
         bounds.dedup_by(|later, kept| {
             let same = later.dimension == kept.dimension;
@@ -97,7 +100,7 @@ impl Hyperbox {
             }
             same
         });
-        Self(bounds.into())
+        Self(bounds[..].into())
     }
 
     /// Its bounds, by dimension.
@@ -139,6 +142,16 @@ impl Hyperbox {
     /// The least box that contains both.
     pub fn hull(&self, other: &Self) -> Self {
         Self::new(self.0.iter().map(|bound| bound.hull(other.bound(bound.dimension))))
+    }
+
+    /// The least box that contains all of `boxes`, of which there must be some.
+    pub(crate) fn hull_of<'a>(mut boxes: impl Iterator<Item = &'a Self>) -> Self {
+        let first = boxes.next().map_or(&[][..], Self::bounds);
+        let mut bounds = SmallVec::<[_; MAX_DIMENSIONS]>::from_slice(first);
+        for other in boxes {
+            bounds.iter_mut().for_each(|bound| *bound = bound.hull(other.bound(bound.dimension)));
+        }
+        Self::new(bounds)
     }
 
     /// The records of this box that `exclusion` leaves. It takes only those that have each of its

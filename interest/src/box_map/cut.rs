@@ -1,51 +1,108 @@
-//! Where a node of the tree divides its boxes.
+//! The sides of boxes, and where a node of the tree divides its boxes by one.
 
 use router_common::MAX_DIMENSIONS;
 
-use crate::Hyperbox;
+use super::Kin;
+use crate::{Bound, Hyperbox};
+
+const DIMENSIONS: u8 = MAX_DIMENSIONS as u8;
+const SIDES: u8 = 2 * DIMENSIONS;
+
+/// One side of one dimension. All low sides come first, so that neighbouring levels of the tree
+/// cut different dimensions.
+#[derive(Clone, Copy, Debug)]
+pub struct Side(u8);
+
+impl Side {
+    pub const LAST: Self = Self(SIDES - 1);
+
+    fn dimension(self) -> u8 {
+        self.0 % DIMENSIONS
+    }
+
+    fn after(self, steps: u8) -> Self {
+        Self((self.0 + steps) % SIDES)
+    }
+
+    pub fn opposite(self) -> Self {
+        self.after(DIMENSIONS)
+    }
+
+    /// How far out a box goes on this side. One box contains another if it reaches at least as
+    /// far on every side.
+    pub fn reach(self, key: &Hyperbox) -> u64 {
+        let bound = key.bound(self.dimension());
+        if self.0 < DIMENSIONS { !bound.low } else { bound.high }
+    }
+}
+
+/// A box, with its reaches laid out so that a descent reads them without a branch.
+pub struct Probe<'a> {
+    pub key: &'a Hyperbox,
+    reaches: [u64; SIDES as usize],
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(key: &'a Hyperbox) -> Self {
+        let mut reaches = [u64::MAX; _];
+        for &Bound { dimension, low, high } in key.bounds() {
+            if dimension < DIMENSIONS {
+                reaches[usize::from(dimension)] = !low;
+                reaches[usize::from(dimension + DIMENSIONS)] = high;
+            }
+        }
+        Self { key, reaches }
+    }
+
+    pub fn reach(&self, side: Side) -> u64 {
+        self.reaches[usize::from(side.0 % SIDES)]
+    }
+
+    /// Its reach on `side`, and on the opposite one.
+    pub fn reaches(&self, side: Side) -> [u64; 2] {
+        [self.reach(side), self.reach(side.opposite())]
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cut {
-    /// Twice the dimension, plus one for its high side.
-    pub coordinate: u8,
-    /// The least value of the second half.
-    at: u64,
+    pub side: Side,
+    /// The least reach of the second half.
+    pub at: u64,
 }
 
 impl Cut {
-    pub fn half(self, key: &Hyperbox) -> usize {
-        usize::from(side(key, self.coordinate) >= self.at)
-    }
-}
+    /// The first fair cut of a side that comes after `previous`, else the fairest.
+    pub fn choose<V>(entries: &[(Hyperbox, V)], previous: Side) -> Option<Self> {
+        let used = entries.iter().fold(0, |bits, (key, _)| bits | key.dimensions());
+        let sides = (1..=SIDES).map(|steps| previous.after(steps));
 
-fn side(key: &Hyperbox, coordinate: u8) -> u64 {
-    let bound = key.bound(coordinate / 2);
-    if coordinate.is_multiple_of(2) { bound.low } else { bound.high }
-}
-
-/// The first fair cut from coordinate `turn` on, else the fairest.
-pub fn choose_cut<V>(items: &[(Hyperbox, V)], turn: u8) -> Option<Cut> {
-    const COORDINATES: u8 = 2 * MAX_DIMENSIONS as u8;
-    let used = items.iter().fold(0, |bits, item| bits | item.0.dimensions());
-    // Low sides first, then high, so that neighbouring levels cut different dimensions.
-    let start = if turn == 0 { 0 } else { (turn - 1) / 2 + (turn - 1) % 2 * (COORDINATES / 2) + 1 };
-    let order = (0..COORDINATES).map(|n| (start + n) % COORDINATES);
-    let order = order.map(|n| n % (COORDINATES / 2) * 2 + n / (COORDINATES / 2));
-
-    let mut best = (0, None);
-    for coordinate in order.filter(|coordinate| used >> (coordinate / 2) & 1 != 0) {
-        let mut sides: Vec<_> = items.iter().map(|item| side(&item.0, coordinate)).collect();
-        let median = *sides.select_nth_unstable(items.len() / 2).1;
-        for at in [median, median.saturating_add(1)] {
-            let first = sides.iter().filter(|&&side| side < at).count();
-            let smaller = first.min(items.len() - first);
-            if smaller > best.0 {
-                best = (smaller, Some(Cut { coordinate, at }));
+        let mut best = (0, None);
+        for side in sides.filter(|side| used >> side.dimension() & 1 != 0) {
+            let mut reaches: Vec<_> = entries.iter().map(|(key, _)| side.reach(key)).collect();
+            let median = *reaches.select_nth_unstable(entries.len() / 2).1;
+            for at in [median, median.saturating_add(1)] {
+                let first = reaches.iter().filter(|&&reach| reach < at).count();
+                let smaller = first.min(entries.len() - first);
+                if smaller > best.0 {
+                    best = (smaller, Some(Self { side, at }));
+                }
+            }
+            if best.0 * 4 >= entries.len() {
+                break;
             }
         }
-        if best.0 * 4 >= items.len() {
-            break;
-        }
+        best.1
     }
-    best.1
+
+    pub fn half(self, probe: &Probe) -> usize {
+        usize::from(probe.reach(self.side) >= self.at)
+    }
+
+    /// The probe's own half and then the other, each with the kin that it can hold. Across the
+    /// cut, every box reaches further than the probe, or every box less far.
+    pub fn ways(self, probe: &Probe) -> [(usize, Kin); 2] {
+        let own = self.half(probe);
+        [(own, Kin::BOTH), (1 - own, Kin { around: own == 0, inside: own == 1 })]
+    }
 }

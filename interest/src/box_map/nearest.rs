@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::{Below, BoxMap, Node};
+use super::BoxMap;
+use super::node::{Below, Node};
 use crate::{Bound, Hyperbox};
 
 /// The most nodes and keys that a search looks at once it has found keys. Boxes that leave
@@ -40,10 +41,16 @@ impl<V> BoxMap<V> {
                 match &node.below {
                     Below::Leaf(items) => {
                         keys += items.len();
-                        items.iter().for_each(|(key, _)| follow(key.bounds(), Lead::Key(key)));
+                        for (key, _) in items.iter().map(|item| &item.entry) {
+                            follow(key.bounds(), Lead::Key(key));
+                        }
                     }
                     Below::Branch(_, halves) => {
-                        halves.iter().for_each(|half| follow(&half.outer, Lead::Node(half)));
+                        for half in halves.iter() {
+                            if let Some(hull) = half.hull() {
+                                follow(hull.bounds(), Lead::Node(half));
+                            }
+                        }
                     }
                 }
             }

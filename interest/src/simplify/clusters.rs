@@ -142,7 +142,7 @@ impl Clusters {
             None => ControlFlow::Continue(()),
         });
         if let Some(hull) = home.break_value() {
-            self.edit(&hull, |members| _ = members.remove_and_tighten(key));
+            self.edit(&hull, |members| _ = members.remove(key));
         }
     }
 
