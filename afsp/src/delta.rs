@@ -40,6 +40,18 @@ impl Delta {
         }
     }
 
+    /// Adds boxes that the set does not have.
+    pub fn add_all(&mut self, members: Vec<Hyperbox>) {
+        self.added.reserve(members.len());
+        members.into_iter().for_each(|member| self.add(member));
+    }
+
+    /// Removes boxes that the set has.
+    pub fn remove_all(&mut self, members: Vec<Hyperbox>) {
+        self.removed.reserve(members.len());
+        members.into_iter().for_each(|member| self.remove(member));
+    }
+
     /// Follows this change with another.
     pub fn extend(&mut self, later: Self) {
         if self.is_empty() {
@@ -48,6 +60,11 @@ impl Delta {
         }
         later.added.into_iter().for_each(|member| self.add(member));
         later.removed.into_iter().for_each(|member| self.remove(member));
+    }
+
+    /// What `set` was before this change.
+    pub fn undone(&self, set: &BoxSet) -> BoxSet {
+        set.difference(&self.added).chain(&self.removed).cloned().collect()
     }
 
     pub fn apply_to(&self, set: &mut BoxSet) {

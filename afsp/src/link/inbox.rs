@@ -99,23 +99,20 @@ impl Inbox {
 
     fn perform(&mut self, operation: Operation) {
         match operation {
-            Operation::Add(set, boxes) => {
-                let (members, delta) =
-                    (self.sets.entry(set).or_default(), self.changes.sets.entry(set).or_default());
-                for member in boxes.into_iter().filter(|member| members.insert(member.clone())) {
-                    self.digest += set.hash(&member);
-                    self.boxes += 1;
-                    delta.add(member);
-                }
+            Operation::Add(set, mut boxes) => {
+                let members = self.sets.entry(set).or_default();
+                boxes.retain(|member| members.insert(member.clone()));
+                self.digest += set.hash(&boxes);
+                self.boxes += boxes.len();
+                self.changes.sets.entry(set).or_default().add_all(boxes);
             }
             Operation::Remove(set, boxes) => {
                 let Some(members) = self.sets.get_mut(&set) else { return };
-                let delta = self.changes.sets.entry(set).or_default();
-                for member in boxes.iter().filter_map(|member| members.swap_take(member)) {
-                    self.digest -= set.hash(&member);
-                    self.boxes -= 1;
-                    delta.remove(member);
-                }
+                let gone: Vec<_> =
+                    boxes.into_iter().filter_map(|member| members.swap_take(&member)).collect();
+                self.digest -= set.hash(&gone);
+                self.boxes -= gone.len();
+                self.changes.sets.entry(set).or_default().remove_all(gone);
                 if members.is_empty() {
                     self.sets.remove(&set);
                 }

@@ -127,8 +127,7 @@ impl Outbox {
             let mut take = |boxes: &mut BoxSet| {
                 let taken: Vec<_> = boxes.drain(boxes.len().saturating_sub(room)..).collect();
                 room -= taken.len();
-                let hash: Wrapping<u64> =
-                    taken.iter().map(|member| Wrapping(set.hash(member))).sum();
+                let hash = set.hash(&taken);
                 (taken, hash)
             };
             let ((added, plus), (removed, minus)) =

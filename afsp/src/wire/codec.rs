@@ -165,13 +165,17 @@ impl Wire for Hyperbox {
 
     fn get(input: &mut &[u8]) -> Result<Self> {
         let dimensions = u16::try_from(u32::get(input)?).map_err(|_| Malformed)?;
-        let bounds =
-            (0..16).filter(|dimension| dimensions >> dimension & 1 != 0).map(|dimension| {
-                let (low, high) = Wire::get(input)?;
-                let bound = Bound { dimension, low, high };
-                // One box has one encoding, or the digests of equal sets would differ.
-                (bound == Bound::new(dimension, low, high)).then_some(bound).ok_or(Malformed)
-            });
-        Ok(Self::keeping_full(bounds.collect::<Result<Vec<_>>>()?))
+        let (mut bounds, mut left) = ([Bound::full(0); u16::BITS as usize], dimensions);
+        let bounds = &mut bounds[..dimensions.count_ones() as usize];
+        for bound in &mut *bounds {
+            let (dimension, (low, high)) = (left.trailing_zeros() as u8, Wire::get(input)?);
+            left &= left - 1;
+            *bound = Bound { dimension, low, high };
+            // One box has one encoding, or the digests of equal sets would differ.
+            if *bound != Bound::new(dimension, low, high) {
+                return Err(Malformed);
+            }
+        }
+        Ok(Self::keeping_full(bounds.iter().copied()))
     }
 }

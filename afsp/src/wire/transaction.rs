@@ -1,6 +1,7 @@
 //! Transactions: changes to what one end of a session has stated, which take effect together.
 
 use std::net::SocketAddr;
+use std::num::Wrapping;
 
 use interest::Hyperbox;
 use xxhash_rust::xxh64::xxh64;
@@ -41,12 +42,17 @@ impl SetId {
         Self { channel, kind }
     }
 
-    /// The part of a digest that is due to one box of this set.
-    pub fn hash(self, member: &Hyperbox) -> u64 {
+    /// The part of a digest that is due to some boxes of this set.
+    pub fn hash(self, members: &[Hyperbox]) -> Wrapping<u64> {
         let mut bytes = Vec::with_capacity(128);
         self.channel.put(&mut bytes);
-        member.put(&mut bytes);
-        xxh64(&bytes, u64::from(u16::from_be_bytes([ADD, self.kind.0])))
+        let prefix = bytes.len();
+        let hash = |member: &Hyperbox| {
+            bytes.truncate(prefix);
+            member.put(&mut bytes);
+            Wrapping(xxh64(&bytes, u64::from(u16::from_be_bytes([ADD, self.kind.0]))))
+        };
+        members.iter().map(hash).sum()
     }
 }
 
