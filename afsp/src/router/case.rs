@@ -29,6 +29,10 @@ impl Case<'_> {
         self.session.inbox.boxes(SetId::new(self.channel.address, kind))
     }
 
+    pub fn request(&self) -> &BoxSet {
+        self.set(SetKind::REQUEST)
+    }
+
     pub fn mark(&self) -> u64 {
         self.session.inbox.get(&self.channel.address).map_or(0, |Mark(mark)| mark)
     }
@@ -49,7 +53,7 @@ impl Case<'_> {
 
     /// The request, with its exclusions cut out.
     pub fn grant(&self) -> Result<BoxSet, Refusal> {
-        let request = self.set(SetKind::REQUEST);
+        let request = self.request();
         self.check_request(request)?;
         if self.has_exclusions() && !self.policy.exclude {
             return Err(self.policy.refusal(Reason::Exclusion, "may not use exclusions"));
@@ -119,7 +123,7 @@ impl Case<'_> {
         }
         self.check_space(unchecked)?;
         self.check_region(unchecked)?;
-        self.check_count(self.set(SetKind::REQUEST).len())
+        self.check_count(self.request().len())
     }
 
     fn check_space(&self, boxes: &BoxSet) -> Result<(), Refusal> {

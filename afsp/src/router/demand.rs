@@ -5,6 +5,7 @@
 //! fit instead.
 
 use std::collections::VecDeque;
+use std::mem;
 
 use interest::Hyperbox;
 
@@ -17,21 +18,33 @@ use crate::{Port, Refusal, Role};
 const MARKS: usize = 64;
 
 /// The reason for judging a neighbour again.
-pub enum Change {
-    /// Its request has changed by this, or its mark has.
-    Request(Delta),
-    /// Its rights or its standing interests have changed.
-    Anything,
+#[derive(Default)]
+pub struct Change {
+    /// How its request has changed since it was last judged.
+    pub request: Delta,
+    /// Whether its rights or its standing interests have changed.
+    pub terms: bool,
+}
+
+impl Change {
+    pub fn of_terms() -> Self {
+        Self { terms: true, ..Self::default() }
+    }
+}
+
+enum Grant {
+    /// The request as it was last judged, which had so many boxes. The session holds them, and
+    /// changes to them can pass straight through.
+    Verbatim(usize),
+    Own(BoxSet),
 }
 
 /// One neighbour's subscription to one channel.
 pub struct Demand {
     pub port: Port,
-    pub granted: BoxSet,
+    grant: Grant,
     /// What a router's configuration wants on the link. It may not be the one that forwards there.
     standing: BoxSet,
-    /// Whether `granted` is the request itself, so that changes to it can pass straight through.
-    verbatim: bool,
     pub refusal: Option<Refusal>,
     /// The neighbour's latest mark.
     pub mark: u64,
@@ -41,17 +54,45 @@ pub struct Demand {
 
 impl Demand {
     pub fn new(port: Port) -> Self {
-        let (granted, standing, waiting) = Default::default();
-        Self { port, granted, standing, verbatim: false, refusal: None, mark: 0, waiting }
+        let (grant, standing, waiting) =
+            (Grant::Own(BoxSet::default()), BoxSet::default(), VecDeque::new());
+        Self { port, grant, standing, refusal: None, mark: 0, waiting }
+    }
+
+    /// What is granted of `request`, which must have been judged.
+    pub fn granted<'a>(&'a self, request: &'a BoxSet) -> &'a BoxSet {
+        match &self.grant {
+            Grant::Verbatim(_) => request,
+            Grant::Own(granted) => granted,
+        }
     }
 
     /// All that the neighbour wants sent to its link. A box may come twice.
-    pub fn boxes(&self) -> impl Iterator<Item = &Hyperbox> {
-        self.granted.iter().chain(&self.standing)
+    pub fn boxes<'a>(&'a self, request: &'a BoxSet) -> impl Iterator<Item = &'a Hyperbox> {
+        self.granted(request).iter().chain(&self.standing)
+    }
+
+    /// The same, where `request` has changed by `unjudged` since it was judged.
+    pub fn into_boxes(mut self, request: &BoxSet, unjudged: &Delta) -> Vec<Hyperbox> {
+        self.take_grant(request, unjudged).into_iter().chain(self.standing).collect()
+    }
+
+    pub fn granted_len(&self) -> usize {
+        match &self.grant {
+            Grant::Verbatim(len) => *len,
+            Grant::Own(granted) => granted.len(),
+        }
     }
 
     pub fn len(&self) -> usize {
-        self.granted.len() + self.standing.len()
+        self.granted_len() + self.standing.len()
+    }
+
+    fn take_grant(&mut self, request: &BoxSet, unjudged: &Delta) -> BoxSet {
+        match &mut self.grant {
+            Grant::Verbatim(_) => unjudged.undone(request),
+            Grant::Own(granted) => mem::take(granted),
+        }
     }
 
     /// Makes the latest mark wait for the changes of `epoch`.
@@ -63,35 +104,43 @@ impl Demand {
     /// Says whether `change` is a part of a long request that must be judged whole. If so, it is
     /// left until the rest has come.
     pub fn defers(&mut self, case: &Case, change: &Change) -> bool {
-        let is_part = matches!(change, Change::Request(delta) if !delta.is_empty());
+        let is_part = !change.terms && !change.request.is_empty();
         let defers = is_part && case.mark() == self.mark && case.needs_whole();
-        self.verbatim &= !defers;
+        if defers {
+            self.grant = Grant::Own(self.take_grant(case.request(), &change.request));
+        }
         defers
     }
 
-    /// Gives the changes to `granted` and to `standing`.
-    pub fn judge(&mut self, case: &Case, change: Change) -> [Delta; 2] {
-        let deltas = match change {
-            Change::Request(delta) if self.verbatim && case.passes_verbatim(&delta.added) => {
-                [delta, Delta::default()]
-            }
-            _ => [self.judge_whole(case), Delta::between(&self.standing, &case.standing())],
-        };
-        deltas[0].apply_to(&mut self.granted);
-        deltas[1].apply_to(&mut self.standing);
-        deltas
+    /// Gives the changes to the grant and to the standing interests.
+    pub fn judge(&mut self, case: &Case, Change { request, terms }: Change) -> [Delta; 2] {
+        if let Grant::Verbatim(len) = &mut self.grant
+            && !terms
+            && case.passes_verbatim(&request.added)
+        {
+            *len = case.request().len();
+            return [request, Delta::default()];
+        }
+        let standing = Delta::between(&self.standing, &case.standing());
+        standing.apply_to(&mut self.standing);
+        [self.judge_whole(case, &request), standing]
     }
 
-    fn judge_whole(&mut self, case: &Case) -> Delta {
-        let verdict = case.grant();
-        self.verbatim = verdict.is_ok() && !case.has_exclusions();
+    fn judge_whole(&mut self, case: &Case, unjudged: &Delta) -> Delta {
+        let (old, verdict) = (self.take_grant(case.request(), unjudged), case.grant());
+        let is_verbatim = verdict.is_ok() && !case.has_exclusions();
         self.refusal = verdict.as_ref().err().cloned();
-        let granted = match verdict {
+        let new = match verdict {
             Ok(granted) => granted,
             Err(_) if case.session.hop.role == Role::Router => case.cut_to_fit(SetKind::REQUEST),
-            Err(_) if case.may_keep(&self.granted) => return Delta::default(),
+            Err(_) if case.may_keep(&old) => {
+                self.grant = Grant::Own(old);
+                return Delta::default();
+            }
             Err(_) => BoxSet::default(),
         };
-        Delta::between(&self.granted, &granted)
+        let delta = Delta::between(&old, &new);
+        self.grant = if is_verbatim { Grant::Verbatim(new.len()) } else { Grant::Own(new) };
+        delta
     }
 }

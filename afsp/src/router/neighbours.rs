@@ -10,7 +10,6 @@ use super::channel::Channel;
 use super::demand::Change;
 use super::output::Notice;
 use super::{Router, report};
-use crate::delta::Delta;
 use crate::link::{Changes, Event, PeerId, Session};
 use crate::wire::facts::{
     About, Agreed, Carries, Directory, InForce, Mark, Query, Record, Refused, Response,
@@ -52,12 +51,13 @@ impl Router {
             match event {
                 Event::Up(id) => self.greet(id),
                 Event::Rekeyed(id) => rejudged.push(id),
-                Event::Down(session, ending) => {
+                Event::Down(mut session, ending) => {
                     self.output.notices.push(Notice::Info(format!(
                         "{} is gone: {ending}",
                         self.name_of(&session)
                     )));
-                    self.channels.iter_mut().for_each(|channel| channel.part(session.id));
+                    let unheard = session.inbox.take_changes();
+                    self.channels.iter_mut().for_each(|channel| channel.part(&session, &unheard));
                     self.due.quotas.extend(self.quota_holder(&session).map(String::from));
                     self.due.survey |= session.hop.role == Role::Router;
                     self.due.services |= session.inbox.all::<Service>().next().is_some();
@@ -72,7 +72,7 @@ impl Router {
             self.hear_neighbours();
             for id in rejudged {
                 (0..self.channels.len())
-                    .for_each(|number| self.judge(id, number, Change::Anything));
+                    .for_each(|number| self.judge(id, number, Change::of_terms()));
             }
         }
     }
@@ -101,14 +101,13 @@ impl Router {
             self.hear_facts(id, &changes);
             let spoken_of = changes.subjects::<Carries>().chain(changes.subjects::<Mark>());
             let mut requests: BTreeMap<_, _> =
-                spoken_of.map(|address| (address, Change::Request(Delta::default()))).collect();
-            // Sets come in the order of their kinds, so a whole judgement displaces a partial one.
+                spoken_of.map(|address| (address, Change::default())).collect();
             for (set, delta) in changes.sets {
                 match (set.kind, self.numbers.get(&set.channel)) {
                     (SetKind::REQUEST, _) => {
-                        _ = requests.insert(set.channel, Change::Request(delta))
+                        requests.entry(set.channel).or_default().request = delta
                     }
-                    (SetKind::STANDING, _) => _ = requests.insert(set.channel, Change::Anything),
+                    (SetKind::STANDING, _) => requests.entry(set.channel).or_default().terms = true,
                     (_, Some(&number)) => self.channels[number].supply_changed(),
                     (_, None) => {}
                 }
@@ -128,7 +127,7 @@ impl Router {
             for number in 0..self.channels.len() {
                 let refused = self.channels[number].over_quota();
                 let refused: Vec<_> = refused.filter(|&id| self.is_held_by(id, &holder)).collect();
-                refused.into_iter().for_each(|id| self.judge(id, number, Change::Anything));
+                refused.into_iter().for_each(|id| self.judge(id, number, Change::of_terms()));
             }
         }
     }

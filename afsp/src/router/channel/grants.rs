@@ -3,8 +3,8 @@
 use interest::simplify;
 
 use super::Channel;
-use crate::delta::Delta;
-use crate::link::{Outbox, PeerId, Sessions};
+use crate::delta::{BoxSet, Delta};
+use crate::link::{Changes, Outbox, PeerId, Session, Sessions};
 use crate::router::budgets::Budgets;
 use crate::router::case::Case;
 use crate::router::demand::{Change, Demand};
@@ -21,6 +21,15 @@ impl Channel {
     /// The boxes granted to one.
     pub fn granted(&self, id: PeerId) -> usize {
         self.demands.get(&id).map_or(0, Demand::len)
+    }
+
+    fn request_id(&self) -> SetId {
+        SetId::new(self.config.address, SetKind::REQUEST)
+    }
+
+    /// What a neighbour asks for, granted or not.
+    pub(super) fn request<'a>(&self, session: &'a Session) -> &'a BoxSet {
+        session.inbox.boxes(self.request_id())
     }
 
     /// The neighbours that were refused for asking too much.
@@ -56,7 +65,7 @@ impl Channel {
     ) -> Option<Refusal> {
         let (session, address) = (sessions.get(id)?, self.config.address);
         if session.inbox.get::<Carries>(&address).is_none() {
-            self.withdraw(id);
+            self.withdraw(session, &change.request);
             sessions.tell(id, |outbox| {
                 outbox.state::<Refused>(&address, None);
                 outbox.state::<InForce>(&address, None);
@@ -100,17 +109,17 @@ impl Channel {
         refusal.filter(|refusal| before != Some(refusal.reason))
     }
 
-    /// Forgets a neighbour whose session has ended.
-    pub fn part(&mut self, id: PeerId) {
-        self.withdraw(id);
-        self.changed |= self.peers.remove(&id).is_some();
+    /// Forgets a neighbour whose session has ended, and whose last changes were never judged.
+    pub fn part(&mut self, session: &Session, unheard: &Changes) {
+        self.withdraw(session, unheard.sets.get(&self.request_id()).unwrap_or(&Delta::default()));
+        self.changed |= self.peers.remove(&session.id).is_some();
     }
 
-    fn withdraw(&mut self, id: PeerId) {
-        self.waiting.remove(&id);
-        if let Some(demand) = self.demands.remove(&id) {
+    fn withdraw(&mut self, session: &Session, unjudged: &Delta) {
+        self.waiting.remove(&session.id);
+        if let Some(demand) = self.demands.remove(&session.id) {
             self.changed = true;
-            self.apply(demand.port, [], demand.boxes());
+            self.apply(demand.port, [], &demand.into_boxes(self.request(session), unjudged));
         }
     }
 

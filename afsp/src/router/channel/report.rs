@@ -4,7 +4,7 @@ use interest::Hyperbox;
 
 use super::Channel;
 use super::supply::Promise;
-use crate::link::{PeerId, Session, Sessions};
+use crate::link::{Session, Sessions};
 use crate::router::config::PortConfig;
 use crate::router::outlet::Outlet;
 use crate::router::report::{Boxes, ChannelSummary, Filters};
@@ -54,7 +54,8 @@ impl Channel {
                 request: self.outlet(filter, limit),
                 request_sent: peer.map(|(_, peer)| self.outlet(&peer.request, limit)),
                 response: self.arriving(port, sessions, limit),
-                response_sent: peer.and_then(|(&id, _)| self.response_sent(id, limit)),
+                response_sent: peer
+                    .and_then(|(&id, _)| self.response_sent(sessions.get(id)?, limit)),
                 supplementary: self.supplementary(
                     filter,
                     self.tree.active & !port.bit() & !prefiltered,
@@ -99,10 +100,13 @@ impl Channel {
         }
     }
 
-    fn response_sent(&self, id: PeerId, limit: usize) -> Option<Boxes> {
-        let (response, listed) = self.second_pass.sent.get(&id)?;
-        let boxes =
-            if response.as_ref()?.listed { listed } else { &self.demands.get(&id)?.granted };
+    fn response_sent(&self, session: &Session, limit: usize) -> Option<Boxes> {
+        let (response, listed) = self.second_pass.sent.get(&session.id)?;
+        let boxes = if response.as_ref()?.listed {
+            listed
+        } else {
+            self.demands.get(&session.id)?.granted(self.request(session))
+        };
         Some(self.list(boxes.len(), boxes, limit))
     }
 

@@ -156,7 +156,7 @@ impl Channel {
         }
         let here = self.demands.values().filter(|demand| demand.port == port);
         let asked = here.map(Demand::len).sum::<usize>() + self.config.standing(port).count();
-        if asked == demand.granted.len() && filter.is_exact() {
+        if asked == demand.granted_len() && filter.is_exact() {
             answer(false, BoxSet::default())
         } else if filter.len() <= limits::RESPONSE {
             answer(true, filter.boxes(&self.table).cloned().collect())

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use super::{Channel, Peer, Progress};
 use crate::Port;
 use crate::link::{Outbox, PeerId, Sessions};
-use crate::router::demand::Demand;
 use crate::router::outlet::Outlet;
 use crate::router::topology::Topology;
 use crate::router::view::Branch;
@@ -121,8 +120,10 @@ impl Channel {
     /// Makes `active` the ports whose requests count.
     fn activate(&mut self, active: u64, sessions: &mut Sessions) {
         for port in Port::each(self.tree.active ^ active) {
-            let demands = self.demands.values().filter(|demand| demand.port == port);
-            let boxes = demands.flat_map(Demand::boxes).chain(self.config.standing(port));
+            let demands = self.demands.iter().filter(|(_, demand)| demand.port == port);
+            let wanted = demands
+                .filter_map(|(&id, demand)| Some(demand.boxes(self.request(sessions.get(id)?))));
+            let boxes = wanted.flatten().chain(self.config.standing(port));
             let boxes: Vec<_> = boxes.cloned().collect();
             if active & port.bit() != 0 {
                 self.tree.active |= port.bit();
