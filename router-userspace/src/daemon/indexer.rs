@@ -1,6 +1,6 @@
 //! The thread that changes the filters, so that rebuilding a large index does not stall AFSP.
 
-use std::sync::mpsc;
+use std::sync::{Arc, Mutex, mpsc};
 use std::{io, thread};
 
 use afsp::router::Update;
@@ -11,46 +11,82 @@ use crate::dataplane::Filters;
 /// Boxes that may wait for the thread. Past that the daemon stops reading AFSP for a moment, and
 /// its neighbours' changes cancel out at their end.
 const BACKLOG: usize = 1 << 19;
+/// While the filters have no more boxes than this, even rebuilding them is quick, and the usual
+/// change costs less than waking the thread.
+const FEW: usize = 4096;
 
 pub struct Indexer {
+    /// The thread has them while there is a backlog, so nobody ever waits for the lock.
+    filters: Arc<Mutex<Filters>>,
     updates: mpsc::Sender<Update>,
     done: UnboundedReceiver<Update>,
     backlog: usize,
+    /// In the filters, once the backlog is cleared.
+    boxes: usize,
+}
+
+/// Names an update that has been carried out.
+pub struct Installed {
+    pub channel: usize,
+    pub epoch: u64,
+}
+
+impl From<Update> for Installed {
+    fn from(Update { channel, epoch, .. }: Update) -> Self {
+        Self { channel, epoch }
+    }
 }
 
 fn size(update: &Update) -> usize {
     update.added.len() + update.removed.len()
 }
 
+fn apply(filters: &Mutex<Filters>, update: &Update) {
+    let mut filters = filters.lock().expect("nothing is applied after a failure of the thread");
+    if let Err(error) = filters.apply(update) {
+        tracing::error!(
+            "no memory for a channel's filters ({error}): until a restart, its subscribers get all of it"
+        );
+    }
+}
+
 impl Indexer {
-    pub fn start(mut filters: Filters) -> io::Result<Self> {
+    pub fn start(filters: Filters) -> io::Result<Self> {
         let ((updates, queue), (report, done)) = (mpsc::channel::<Update>(), unbounded_channel());
+        let filters = Arc::new(Mutex::new(filters));
+        let shared = filters.clone();
         thread::Builder::new().name("index".into()).spawn(move || {
             for update in queue {
-                if let Err(error) = filters.apply(&update) {
-                    tracing::error!("no memory for a channel's filters ({error}): until a restart, its subscribers get all of it");
-                }
+                apply(&shared, &update);
                 // The boxes go back to be freed by the thread that made them.
                 let _ = report.send(update);
             }
         })?;
-        Ok(Self { updates, done, backlog: 0 })
+        Ok(Self { filters, updates, done, backlog: 0, boxes: 0 })
     }
 
-    pub fn submit(&mut self, update: Update) {
+    /// Carries out an update at once if that is quick, and else leaves it to the thread.
+    pub fn submit(&mut self, update: Update) -> Option<Installed> {
+        let peak = self.boxes + update.added.len();
+        self.boxes = peak - update.removed.len();
+        if self.backlog == 0 && peak <= FEW {
+            apply(&self.filters, &update);
+            return Some(update.into());
+        }
         self.backlog += size(&update);
         // If the thread has died, `installed` says so.
         let _ = self.updates.send(update);
+        None
     }
 
     pub fn is_swamped(&self) -> bool {
         self.backlog > BACKLOG
     }
 
-    /// The channel and epoch of the next update that has been carried out.
-    pub async fn installed(&mut self) -> Option<(usize, u64)> {
+    /// The next update that the thread has carried out.
+    pub async fn installed(&mut self) -> Option<Installed> {
         let update = self.done.recv().await?;
         self.backlog -= size(&update);
-        Some((update.channel, update.epoch))
+        Some(update.into())
     }
 }

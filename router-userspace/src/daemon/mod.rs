@@ -1,6 +1,7 @@
 //! afspd: one loop that joins the AFSP router to its sockets, the clock and the data plane.
 
 mod answers;
+mod events;
 mod indexer;
 mod interfaces;
 mod rejections;
@@ -15,19 +16,19 @@ use afsp::router::{Notice, Router};
 use afsp::{Auth, Keys, NodeId, Transmit, limits};
 use anyhow::{Context, Result};
 use clap::Parser;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::time::{self, MissedTickBehavior};
+use tokio::time;
 use tracing::{Level, info, warn};
 
-use self::indexer::Indexer;
+use self::events::Event;
+use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
 use self::rejections::Rejections;
 use self::server::RunDir;
 use crate::config::Config;
 use crate::dataplane::{self, Dataplane};
-use crate::netlink::Watcher;
 
-/// How often the lease is renewed and the data plane is asked about unknown senders.
+/// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
+/// senders.
 const TICK: Duration = Duration::from_millis(100);
 /// How often the interfaces are listed unprompted: the kernel does not announce every change.
 const RESCAN: Duration = Duration::from_millis(500);
@@ -65,8 +66,8 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
     let Config { run_dir, key_file, paths, groups, router } = Config::load(&config)?;
     let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
     let router = Router::new(NodeId::random()?, router)?;
-    let (mut dataplane, filters) = Dataplane::load(&groups, debug)?;
     let run_dir = RunDir::claim(&run_dir)?;
+    let (mut dataplane, filters) = Dataplane::load(&groups, debug)?;
     if debug {
         pass_on_kernel_log(&mut dataplane)?;
     }
@@ -101,60 +102,59 @@ fn send(interfaces: &Interfaces, transmits: Vec<Transmit>) {
 
 impl Daemon {
     async fn serve(&mut self, run_dir: &RunDir) -> Result<()> {
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let mut hangup = signal(SignalKind::hangup())?;
-        let watcher = Watcher::new()?;
+        let (questions, mut events) = events::watch()?;
         self.interfaces.refresh(&mut self.dataplane, &mut self.router)?;
-        let mut questions = run_dir.listen()?;
-        let [mut tick, mut rescan] = [TICK, RESCAN].map(time::interval);
-        tick.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        rescan.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        run_dir.listen(questions)?;
         info!("afspd {} is running", env!("CARGO_PKG_VERSION"));
 
-        let mut leased = Duration::ZERO;
+        // Chores have no timers of their own: waking costs more than most of them do.
+        let (mut leased, mut scanned) = (Duration::ZERO, dataplane::now());
         loop {
             let now = dataplane::now();
-            self.advance();
+            if now >= scanned + RESCAN {
+                self.rescan();
+                scanned = now;
+            }
+            for (channel, port) in self.dataplane.take_strangers() {
+                self.router.stranger(Instant::now(), channel, port);
+            }
+            while self.advance() {}
             // Every packet reads the lease, so it is written seldom.
             if now >= leased + TICK / 2 {
                 self.dataplane.lease(now + limits::LEASE);
                 leased = now;
             }
-            let deadline = self.router.deadline().unwrap_or(Instant::now() + TICK);
+            let tick = Instant::now() + TICK;
+            let deadline = self.router.deadline().map_or(tick, |due| due.min(tick));
             tokio::select! {
                 () = self.interfaces.readable(), if !self.indexer.is_swamped() => self.receive(),
                 // What has arrived is read first, lest a neighbour be taken for silent.
                 () = time::sleep_until(deadline.into()) => self.receive(),
                 installed = self.indexer.installed() => {
-                    let (channel, epoch) = installed.context("the thread that builds the index has failed")?;
+                    let Installed { channel, epoch } =
+                        installed.context("the thread that builds the index has failed")?;
                     self.router.installed(channel, epoch);
                 }
-                _ = tick.tick() => {
-                    for (channel, port) in self.dataplane.take_strangers() {
-                        self.router.stranger(Instant::now(), channel, port);
+                event = events.recv() => match event {
+                    Some(Event::Links) => self.rescan(),
+                    Some(Event::Question(request, reply)) => {
+                        // The client may have gone.
+                        let _ = reply.send(self.answer(request).map_err(|error| format!("{error:#}")));
                     }
-                }
-                () = watcher.changed() => self.rescan(),
-                _ = rescan.tick() => self.rescan(),
-                Some((request, reply)) = questions.recv() => {
-                    // The client may have gone.
-                    let _ = reply.send(self.answer(request).map_err(|error| format!("{error:#}")));
-                }
-                _ = hangup.recv() => self.reload_keys(),
-                _ = terminate.recv() => return Ok(()),
-                _ = interrupt.recv() => return Ok(()),
+                    Some(Event::ReloadKeys) => self.reload_keys(),
+                    Some(Event::Stop) | None => return Ok(()),
+                },
             }
         }
     }
 
-    fn advance(&mut self) {
+    /// Carries out what the router asks for, and says whether that gave it more to do.
+    fn advance(&mut self) -> bool {
         let output = self.router.advance(Instant::now());
         output
             .forwarding
             .iter()
             .for_each(|(channel, forwarding)| self.dataplane.set_forwarding(*channel, forwarding));
-        output.updates.into_iter().for_each(|update| self.indexer.submit(update));
         send(&self.interfaces, output.transmits);
         for notice in output.notices {
             match notice {
@@ -162,6 +162,14 @@ impl Daemon {
                 Notice::Warning(text) => warn!("{text}"),
             }
         }
+        let mut again = false;
+        for update in output.updates {
+            if let Some(Installed { channel, epoch }) = self.indexer.submit(update) {
+                self.router.installed(channel, epoch);
+                again = true;
+            }
+        }
+        again
     }
 
     fn receive(&mut self) {

@@ -6,18 +6,16 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time;
 
-use crate::control::{Reply, Request, SOCKET};
+use super::events::Event;
+use crate::control::SOCKET;
 
 const MAX_REQUEST: u64 = 4096;
 const PATIENCE: Duration = Duration::from_secs(30);
-
-pub type Question = (Request, oneshot::Sender<Reply<Value>>);
 
 /// The run directory, which one daemon holds at a time.
 pub struct RunDir {
@@ -43,13 +41,12 @@ impl RunDir {
     }
 
     /// Starts to take questions. A slow client holds up nobody else.
-    pub fn listen(&self) -> Result<mpsc::Receiver<Question>> {
+    pub fn listen(&self, questions: mpsc::Sender<Event>) -> Result<()> {
         // One that is there was left by a crash.
         let _ = fs::remove_file(&self.socket);
         let listener = UnixListener::bind(&self.socket)
             .with_context(|| format!("cannot make {}", self.socket.display()))?;
         fs::set_permissions(&self.socket, Permissions::from_mode(0o600))?;
-        let (questions, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
             loop {
                 match listener.accept().await {
@@ -61,7 +58,7 @@ impl RunDir {
                 }
             }
         });
-        Ok(receiver)
+        Ok(())
     }
 }
 
@@ -71,7 +68,7 @@ impl Drop for RunDir {
     }
 }
 
-async fn converse(mut stream: UnixStream, questions: mpsc::Sender<Question>) -> Result<()> {
+async fn converse(mut stream: UnixStream, questions: mpsc::Sender<Event>) -> Result<()> {
     let mut line = Vec::new();
     BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
     let reply = match serde_json::from_slice(&line) {
@@ -80,7 +77,7 @@ async fn converse(mut stream: UnixStream, questions: mpsc::Sender<Question>) -> 
         }
         Ok(request) => {
             let (answer, answered) = oneshot::channel();
-            questions.send((request, answer)).await?;
+            questions.send(Event::Question(request, answer)).await?;
             answered.await?
         }
     };
