@@ -11,6 +11,7 @@ pub mod axis;
 pub mod counters;
 pub mod field;
 pub mod format;
+pub mod grid;
 pub mod index;
 pub mod maps;
 pub mod search;

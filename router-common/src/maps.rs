@@ -1,5 +1,7 @@
 //! Keys and values of the BPF maps, apart from the index and the counters.
 
+use core::net::IpAddr;
+
 use bytemuck::{Pod, Zeroable};
 
 use crate::format::Format;
@@ -12,6 +14,20 @@ pub const MAX_PORT_SETS: usize = 4096;
 pub const PORT_HINT_SLOTS: usize = 1024;
 /// Hosts whose advertisements the kernel knows of.
 pub const MAX_ADVERTISERS: usize = 16_384;
+
+/// An IP address in network byte order. One of IPv4 is the last word, after zeros.
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Address(pub [u32; 4]);
+
+impl From<IpAddr> for Address {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self([0, 0, 0, u32::from_ne_bytes(address.octets())]),
+            IpAddr::V6(address) => bytemuck::cast(address.octets()),
+        }
+    }
+}
 
 /// Where a datagram is going; the key that finds its channel.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Pod, Zeroable)]

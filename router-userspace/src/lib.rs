@@ -7,6 +7,7 @@ mod control;
 pub mod ctl;
 pub mod daemon;
 pub mod dataplane;
+pub mod gateway;
 pub mod index;
 pub mod netlink;
 

@@ -63,12 +63,6 @@ pub struct ChannelConfig {
 }
 
 impl ChannelConfig {
-    /// The boxes of the standing subscriptions of one port.
-    pub(super) fn standing(&self, port: Port) -> impl Iterator<Item = &Hyperbox> {
-        let here = self.interests.iter().filter(move |(other, _)| *other == port);
-        here.flat_map(|(_, filter)| filter.boxes())
-    }
-
     /// Whether the space has every dimension that `boxes` bound.
     pub(super) fn can_read<'a>(&self, boxes: impl IntoIterator<Item = &'a Hyperbox>) -> bool {
         let dimensions = self.space.dimensions().len();

@@ -24,7 +24,7 @@ use std::mem;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use interest::Diagnostic;
+use interest::{Diagnostic, Hyperbox};
 
 use self::budgets::Budgets;
 use self::channel::Channel;
@@ -125,6 +125,18 @@ impl Router {
         bytes: &[u8],
     ) -> Result<(), Rejection> {
         self.endpoint.receive(now, port, from, bytes)
+    }
+
+    /// Adds to what the router itself wants on a port, and then removes from it. A box stays until
+    /// it has been removed as often as it was added.
+    pub fn amend_interest(
+        &mut self,
+        channel: usize,
+        port: Port,
+        added: &[Hyperbox],
+        removed: &[Hyperbox],
+    ) {
+        self.channels[channel].amend_interest(port, added, removed);
     }
 
     /// Says that the data plane has carried out the [`Update`] of `epoch`, and all before it.

@@ -86,7 +86,7 @@ impl Router {
             for channel in &self.channels {
                 channel.offer(port, outbox);
                 if role == Role::Router {
-                    channel.state_standing(port, &self.budgets, outbox);
+                    channel.state_interests(port, outbox);
                 }
             }
         });

@@ -24,6 +24,8 @@ pub struct File {
     pub channel: Vec<Channel>,
     #[serde(default)]
     pub interest: Vec<Interest>,
+    #[serde(default)]
+    pub gateway: Vec<Gateway>,
 }
 
 #[derive(Deserialize)]
@@ -49,6 +51,8 @@ pub struct Channel {
     pub address: Spanned<String>,
     pub space: Spanned<String>,
     pub traffic: Option<Spanned<PathBuf>>,
+    #[serde(default)]
+    pub forward_ttl_1: bool,
 }
 
 #[derive(Deserialize)]
@@ -58,4 +62,23 @@ pub struct Interest {
     pub interface: Spanned<String>,
     #[serde(rename = "where")]
     pub filter: Spanned<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Gateway {
+    pub channel: Spanned<String>,
+    pub interface: Spanned<String>,
+    pub first_group: Spanned<String>,
+    pub catch_all: Spanned<String>,
+    pub grid: Spanned<Vec<GridAxis>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GridAxis {
+    pub dimension: Spanned<String>,
+    pub from: Spanned<f64>,
+    pub size: Spanned<f64>,
+    pub cells: Spanned<usize>,
 }

@@ -1,8 +1,9 @@
 //! The daemon's config: read, checked, and with every file that it names loaded.
 
+mod address;
 mod file;
+mod gateway;
 
-use std::net::{SocketAddr, SocketAddrV4};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
@@ -12,6 +13,7 @@ use interest::{Cost, Diagnostic, Filter, Space, suggest, text};
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 use toml::Spanned;
 
+pub use self::address::parse_channel;
 use self::file::File;
 use crate::{captures, dataplane};
 
@@ -28,8 +30,7 @@ pub struct Config {
     pub key_file: Option<PathBuf>,
     /// One for each of the router's ports.
     pub paths: Vec<dataplane::Path>,
-    /// One for each of its channels.
-    pub groups: Vec<(SocketAddrV4, Space)>,
+    pub plan: dataplane::Plan,
     pub router: router::Config,
 }
 
@@ -38,25 +39,6 @@ impl Config {
         let text = text::read(path)?;
         let reader = Reader { text: &text, folder: path.parent().unwrap_or(Path::new("")) };
         reader.config().map_err(|error| error.within(path.display()))
-    }
-}
-
-/// Reads a channel's address, as the config and the command line write it.
-pub fn parse_channel(text: &str) -> std::result::Result<SocketAddrV4, String> {
-    match text.trim().parse() {
-        Err(_) => Err("write a multicast group and a UDP port, such as 239.1.2.3:3000".into()),
-        Ok(SocketAddr::V6(_)) => Err("IPv6 channels are not supported".into()),
-        Ok(SocketAddr::V4(address)) => match address.ip().octets() {
-            _ if address.ip().is_broadcast() => Err("broadcast channels are not supported".into()),
-            _ if !address.ip().is_multicast() => {
-                Err("this is not a multicast group (224.0.1.0 to 239.255.255.255)".into())
-            }
-            [224, 0, 0, _] => {
-                Err("groups in 224.0.0.0/24 must not be forwarded; use one in 239.0.0.0/8".into())
-            }
-            _ if address.port() == 0 => Err("the UDP port cannot be 0".into()),
-            _ => Ok(address),
-        },
     }
 }
 
@@ -89,19 +71,22 @@ impl Reader<'_> {
             }
         };
         let ports = self.ports(&file.interface)?;
-        let (mut channels, groups): (Vec<_>, Vec<_>) =
-            self.channels(&file.channel)?.into_iter().unzip();
+        let mut channels = self.channels(&file.channel)?;
         for interest in &file.interest {
-            let port =
-                self.find("interface", &interest.interface, ports.iter().map(|port| &port.name))?;
-            let number = self.find(
-                "channel",
-                &interest.channel,
-                channels.iter().map(|channel| &channel.name),
-            )?;
+            let (number, port) =
+                self.place(&interest.channel, &interest.interface, &ports, &channels)?;
             let filter = self.filter(&interest.filter, &channels[number].space)?;
-            channels[number].interests.push((Port(port as u8), filter));
+            channels[number].interests.push((port, filter));
         }
+        let plan = |(channel, table): (&ChannelConfig, &file::Channel)| dataplane::ChannelPlan {
+            address: channel.address,
+            space: channel.space.clone(),
+            forward_ttl_1: table.forward_ttl_1,
+        };
+        let plan = dataplane::Plan {
+            channels: channels.iter().zip(&file.channel).map(plan).collect(),
+            gateways: self.gateways(&file.gateway, &ports, &channels)?,
+        };
 
         let host_name = || {
             let name = nix::unistd::gethostname().unwrap_or_default();
@@ -132,7 +117,7 @@ impl Reader<'_> {
             run_dir,
             key_file,
             paths: file.interface.iter().map(|table| table.path).collect(),
-            groups,
+            plan,
             router,
         })
     }
@@ -154,18 +139,13 @@ impl Reader<'_> {
         tables.iter().map(port).collect()
     }
 
-    fn channels(
-        &self,
-        tables: &[file::Channel],
-    ) -> Result<Vec<(ChannelConfig, (SocketAddrV4, Space))>> {
+    fn channels(&self, tables: &[file::Channel]) -> Result<Vec<ChannelConfig>> {
         self.check_list("channel", tables.iter().map(|table| &table.name).collect(), MAX_CHANNELS)?;
-        let mut channels: Vec<(ChannelConfig, _)> = Vec::new();
+        let mut channels: Vec<ChannelConfig> = Vec::new();
         for table in tables {
-            let group = parse_channel(table.address.get_ref())
+            let address = parse_channel(table.address.get_ref())
                 .map_err(|message| self.error(&table.address, message))?;
-            if let Some((other, _)) =
-                channels.iter().find(|(other, _)| other.address == group.into())
-            {
+            if let Some(other) = channels.iter().find(|other| other.address == address) {
                 return Err(self.error(
                     &table.address,
                     format!("the channel `{}` has this address too", other.name),
@@ -183,16 +163,7 @@ impl Reader<'_> {
                     .map_err(|error| self.error(path, format!("{error:#}")))
             })?;
             let name = self.name(&table.name, limits::NAME)?;
-            channels.push((
-                ChannelConfig {
-                    name,
-                    address: group.into(),
-                    space: space.clone(),
-                    cost,
-                    interests: Vec::new(),
-                },
-                (group, space),
-            ));
+            channels.push(ChannelConfig { name, address, space, cost, interests: Vec::new() });
         }
         Ok(channels)
     }
@@ -230,6 +201,19 @@ impl Reader<'_> {
             return Err(self.error(name, format!("write 1 to {limit} bytes, with no control characters and no space at either end")));
         }
         Ok(text.clone())
+    }
+
+    /// The channel and port that a table is about.
+    fn place(
+        &self,
+        channel: &Spanned<String>,
+        interface: &Spanned<String>,
+        ports: &[PortConfig],
+        channels: &[ChannelConfig],
+    ) -> Result<(usize, Port)> {
+        let port = self.find("interface", interface, ports.iter().map(|port| &port.name))?;
+        let number = self.find("channel", channel, channels.iter().map(|channel| &channel.name))?;
+        Ok((number, Port(port as u8)))
     }
 
     fn find<'a>(

@@ -1,6 +1,6 @@
 //! `subscribe` and `advertise`: stating something to the routers for as long as the command runs.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use afsp::{Channel, Client, Status};
@@ -19,9 +19,9 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Hold {
-    /// The multicast group and UDP port
+    /// The multicast group, or 255.255.255.255, and the UDP port
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
-    channel: SocketAddrV4,
+    channel: SocketAddr,
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
@@ -45,7 +45,7 @@ impl Subscribe {
         });
         let (except, boxes) = (except.transpose()?.unwrap_or_default(), filter.boxes().len());
         let client = self.hold.access.connect()?;
-        client.subscribe(&Channel { address: self.hold.channel.into(), space }, filter, except)?;
+        client.subscribe(&Channel { address: self.hold.channel, space }, filter, except)?;
         self.hold.keep(client, "subscription", boxes).await
     }
 }
@@ -54,7 +54,7 @@ impl Hold {
     pub async fn advertise(self) -> Result<()> {
         let (space, filter) = self.selection.load()?;
         let (client, boxes) = (self.access.connect()?, filter.boxes().len());
-        client.supply(&Channel { address: self.channel.into(), space }, filter)?;
+        client.supply(&Channel { address: self.channel, space }, filter)?;
         self.keep(client, "advertisement", boxes).await
     }
 
@@ -73,7 +73,7 @@ impl Hold {
         let (mut status, mut complaint, mut has_worked) = (None, None, false);
         loop {
             tokio::select! {
-                new = client.status(self.channel.into(), status.as_ref()) => {
+                new = client.status(self.channel, status.as_ref()) => {
                     complaint = (new != Status::InForce).then(|| Instant::now() + PATIENCE);
                     match status.insert(new) {
                         Status::Refused(refusal) => bail!("the {what} was refused: {refusal}"),

@@ -1,6 +1,6 @@
 //! `replay`: sending the payloads of a capture to a channel.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::thread;
@@ -19,9 +19,9 @@ use crate::config::parse_channel;
 pub struct Replay {
     /// A pcap or pcapng file, or - for standard input
     capture: PathBuf,
-    /// The multicast group and UDP port to send to
+    /// The multicast group, or 255.255.255.255, and the UDP port to send to
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
-    channel: SocketAddrV4,
+    channel: SocketAddr,
     /// Send only the datagrams that went to this UDP port
     #[arg(long)]
     port: Option<u16>,
@@ -47,14 +47,25 @@ fn parse_speed(text: &str) -> Result<f64, &'static str> {
 }
 
 impl Replay {
-    pub fn run(self) -> Result<()> {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.set_multicast_ttl_v4(self.ttl.into())?;
-        if let Some(name) = &self.interface {
-            let index = nix::net::if_::if_nametoindex(name.as_str())
-                .with_context(|| format!("cannot use the interface {name:?}"))?;
-            socket.bind_device_by_index_v4(NonZeroU32::new(index))?;
+    fn socket(&self) -> Result<Socket> {
+        let socket = Socket::new(Domain::for_address(self.channel), Type::DGRAM, None)?;
+        if self.channel.is_ipv4() {
+            socket.set_multicast_ttl_v4(self.ttl.into())?;
+            socket.set_ttl_v4(self.ttl.max(1).into())?;
+            socket.set_broadcast(true)?;
+        } else {
+            socket.set_multicast_hops_v6(self.ttl.into())?;
         }
+        if let Some(name) = &self.interface {
+            socket
+                .bind_device(Some(name.as_bytes()))
+                .with_context(|| format!("cannot use the interface {name:?}"))?;
+        }
+        Ok(socket)
+    }
+
+    pub fn run(self) -> Result<()> {
+        let socket = self.socket()?;
         let (start, mut first, mut sent, mut bytes) = (Instant::now(), None, 0u64, 0);
         let remarks = captures::read(&self.capture, |datagram| {
             if self.port.is_some_and(|port| port != datagram.destination.port()) {

@@ -63,11 +63,11 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal());
     log.with_target(false).with_max_level(level).init();
 
-    let Config { run_dir, key_file, paths, groups, router } = Config::load(&config)?;
+    let Config { run_dir, key_file, paths, plan, router } = Config::load(&config)?;
     let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
     let router = Router::new(NodeId::random()?, router)?;
     let run_dir = RunDir::claim(&run_dir)?;
-    let (mut dataplane, filters) = Dataplane::load(&groups, debug)?;
+    let (mut dataplane, filters) = Dataplane::load(&plan, debug)?;
     if debug {
         pass_on_kernel_log(&mut dataplane)?;
     }

@@ -8,7 +8,7 @@ mod port_sets;
 mod ports;
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::{IpAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -27,8 +27,28 @@ use self::mapped::{Mapped, Plain};
 pub use self::path::Path;
 pub use self::ports::Attached;
 use self::ports::Ports;
+use crate::gateway::Gateway;
 use crate::index::{Arena, Entrance, Index};
 use crate::netlink::Link;
+
+/// What the programs are loaded for.
+#[derive(Default)]
+pub struct Plan {
+    /// In the order of their numbers.
+    pub channels: Vec<ChannelPlan>,
+    /// The interfaces that have a group for each cell of a grid.
+    pub gateways: Vec<Gateway>,
+}
+
+/// What the programs know of a channel from the start.
+pub struct ChannelPlan {
+    /// Its group and UDP port.
+    pub address: SocketAddr,
+    /// Its content space.
+    pub space: Space,
+    /// Whether a packet with a TTL of 1 is forwarded, and keeps it.
+    pub forward_ttl_1: bool,
+}
 
 /// The loaded programs. They are detached when this is dropped.
 pub struct Dataplane {
@@ -74,18 +94,20 @@ pub fn now() -> Duration {
 
 impl Dataplane {
     /// Loads the programs for some channels, and attaches them to nothing. With `debug` they log.
-    pub fn load(channels: &[(SocketAddrV4, Space)], debug: bool) -> Result<(Self, Filters)> {
+    pub fn load(Plan { channels, .. }: &Plan, debug: bool) -> Result<(Self, Filters)> {
         let mut ebpf = load::load(channels.len(), debug)?;
         let mut mapped = load::mapped::<Channel>(&mut ebpf, "CHANNELS")?;
         let mut destinations: HashMap<_, _, u32> = load::map(&mut ebpf, "DESTINATIONS")?;
         let (mut arena, mut indexes, mut last_at) =
             (load::arena(&mut ebpf)?, Vec::new(), BTreeMap::new());
-        for ((address, space), (channel, number)) in channels.iter().zip(mapped.iter_mut().zip(0..))
+        for (ChannelPlan { address, space, .. }, (channel, number)) in
+            channels.iter().zip(mapped.iter_mut().zip(0..))
         {
+            let SocketAddr::V4(address) = address else { anyhow::bail!("IPv6 is not forwarded") };
             channel.format = *space.format();
             channel
                 .next
-                .set(last_at.insert(address.ip(), number).map_or(0, |other| u64::from(other) + 1));
+                .set(last_at.insert(*address.ip(), number).map_or(0, |other| u64::from(other) + 1));
             indexes.push(Index::new(&mut arena, space, entrance(channel))?);
             for port in [address.port().into(), 0] {
                 destinations.insert(

@@ -42,7 +42,7 @@ pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
         Path::Auto if link.has_vlans => (Path::Tc, "it has VLANs, whose tags XDP may not see"),
         Path::Auto if link.has_xdp_program => (Path::Tc, "another XDP program is attached"),
         Path::Auto if link.is_veth => {
-            (Path::Generic, "on veth, native XDP would lose what senders leave to offloads")
+            (Path::Tc, "on veth, native XDP loses packets, and generic XDP is slower")
         }
         Path::Auto if link.xdp_redirects => (Path::Native, "the driver supports XDP"),
         Path::Auto => (Path::Tc, "the driver does not report support for XDP"),

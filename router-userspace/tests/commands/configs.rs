@@ -76,8 +76,19 @@ fn authentication_must_be_chosen_once() {
 #[test]
 fn bad_addresses_are_explained() {
     let cases = [
-        ("239.1.2.3", "write a multicast group and a UDP port, such as 239.1.2.3:3000"),
-        ("10.1.2.3:3000", "this is not a multicast group (224.0.1.0 to 239.255.255.255)"),
+        (
+            "239.1.2.3",
+            "write a multicast group and a UDP port, such as 239.1.2.3:3000 or [ff15::3]:3000; for broadcast, 255.255.255.255:3000",
+        ),
+        (
+            "10.1.2.3:3000",
+            "this is not a multicast group (224.0.1.0 to 239.255.255.255); for broadcast on any subnet, write 255.255.255.255",
+        ),
+        (
+            "[ff02::3]:3000",
+            "groups of link-local scope must not be forwarded; use one in ff15::/16",
+        ),
+        ("[2001:db8::3]:3000", "this is not a multicast group (ff00::/8)"),
         ("224.0.0.5:3000", "groups in 224.0.0.0/24 must not be forwarded; use one in 239.0.0.0/8"),
         ("239.1.2.3:0", "the UDP port cannot be 0"),
     ];

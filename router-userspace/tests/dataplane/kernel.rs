@@ -12,7 +12,7 @@ use interest::Space;
 use nix::sched::{CloneFlags, unshare};
 use rand::prelude::*;
 use router_common::counters::Counter;
-use router_userspace::dataplane::{self, Dataplane, Filters, Path};
+use router_userspace::dataplane::{self, ChannelPlan, Dataplane, Filters, Path, Plan};
 use router_userspace::netlink;
 
 use crate::model::{Boxes, Model, Subscriptions};
@@ -36,8 +36,13 @@ impl Rig {
     /// It moves this thread to a network namespace of its own, which ends with it.
     fn new(spaces: impl Iterator<Item = Space>) -> Self {
         unshare(CloneFlags::CLONE_NEWNET).expect("these tests need root: run `cargo xtask test`");
-        let channels: Vec<_> = (0..).map(address).zip(spaces).collect();
-        let (mut dataplane, filters) = Dataplane::load(&channels, false).unwrap();
+        let channel = |(number, space)| ChannelPlan {
+            address: address(number).into(),
+            space,
+            forward_ttl_1: false,
+        };
+        let plan = Plan { channels: spaces.enumerate().map(channel).collect(), ..Plan::default() };
+        let (mut dataplane, filters) = Dataplane::load(&plan, false).unwrap();
         let ifindexes = (0..PORTS).map(|n| {
             for arguments in [
                 format!("add p{n} mtu 9000 up type veth peer name q{n} mtu 9000"),
@@ -63,7 +68,7 @@ impl Rig {
         });
         let ifindexes = ifindexes.collect();
         let forwarding = Forwarding { active: (1 << PORTS) - 1, ..Forwarding::default() };
-        (0..channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
+        (0..plan.channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
         dataplane.lease(dataplane::now() + Duration::from_secs(3600));
         Self { dataplane, filters, ifindexes }
     }

@@ -131,6 +131,6 @@ fn replay_crosses_routers_that_chose_their_own_path() -> Result<()> {
             Ok(())
         })?;
     }
-    assert!(network.node("r1").counters()?.total("by_xdp") > 0);
+    assert!(network.node("r1").counters()?.total("by_tc") > 0);
     Ok(())
 }

@@ -44,7 +44,7 @@ fn debug_logs_each_packet_from_the_kernel() -> Result<()> {
     let subscriber = Subscriber::new(network.node("h2"), force(1))?;
 
     subscriber.assert_exact(&send_burst(network.node("h1"))?);
-    daemon.wait_for_stderr("xdp: channel 0 from port 0 to ports 2")?;
+    daemon.wait_for_stderr("tc: from port 0 to ports 2")?;
     subscriber.assert_exact(&send_burst(network.node("h3"))?);
     daemon.wait_for_stderr("tc: from port 2 to ports 2")
 }
@@ -81,7 +81,7 @@ fn a_clean_stop_leaves_nothing_attached() -> Result<()> {
 
 #[test]
 fn subscriptions_come_back_after_a_crash() -> Result<()> {
-    let network = start(single())?;
+    let network = Path::Generic.start(single(), Config::default())?;
     let mut subscriber = Subscriber::new(network.node("h2"), force(1))?;
     network.node("r1").kill()?;
     network.node("r1").start(&Config::default())?;

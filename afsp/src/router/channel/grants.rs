@@ -1,11 +1,8 @@
 //! Granting neighbours' requests, and telling them once those are in force.
 
-use interest::simplify;
-
 use super::Channel;
 use crate::delta::{BoxSet, Delta};
-use crate::link::{Changes, Outbox, PeerId, Session, Sessions};
-use crate::router::budgets::Budgets;
+use crate::link::{Changes, PeerId, Session, Sessions};
 use crate::router::case::Case;
 use crate::router::demand::{Change, Demand};
 use crate::wire::facts::{Carries, InForce, Refused};
@@ -37,22 +34,6 @@ impl Channel {
         self.demands.iter().filter_map(|(&id, demand)| {
             (demand.refusal.as_ref()?.reason == Reason::Boxes).then_some(id)
         })
-    }
-
-    /// Tells another router on `port` of the standing interests there. They must hold whichever of
-    /// the two the traffic comes through.
-    pub fn state_standing(&self, port: Port, budgets: &Budgets, outbox: &mut Outbox) {
-        let (config, boxes) = (&self.config, self.config.standing(port).cloned());
-        let added = match budgets.request(port) {
-            Some(budget) => {
-                simplify(&config.space, boxes, budget, &config.cost).into_iter().collect()
-            }
-            None => boxes.collect(),
-        };
-        outbox.change(
-            SetId::new(config.address, SetKind::STANDING),
-            Delta { added, ..Delta::default() },
-        );
     }
 
     /// Takes in a change to what a neighbour asks or may ask. Gives a refusal if that is news.

@@ -2,6 +2,7 @@
 //! the other routers of the tree.
 
 mod grants;
+mod interests;
 mod report;
 mod response;
 mod supply;
@@ -14,6 +15,7 @@ use std::time::Instant;
 use interest::text::printable;
 use interest::{Diagnostic, Hyperbox};
 
+use self::interests::Interests;
 use self::response::SecondPass;
 use self::tree::Tree;
 use super::budgets::Budgets;
@@ -35,6 +37,7 @@ pub struct Channel {
     pub config: ChannelConfig,
     pub policies: Policies,
     demands: BTreeMap<PeerId, Demand>,
+    interests: Interests,
     /// The neighbours that have marks which are not yet in force.
     waiting: BTreeSet<PeerId>,
     /// What the active ports want.
@@ -77,6 +80,7 @@ impl Channel {
     pub fn new(config: ChannelConfig, auth: &Auth) -> Result<Self, Diagnostic> {
         Ok(Self {
             policies: Policy::of_each_key(auth, &config)?,
+            interests: Interests::new(&config.interests),
             config,
             demands: BTreeMap::new(),
             waiting: BTreeSet::new(),
@@ -149,6 +153,7 @@ impl Channel {
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
+        self.restate_interests(budgets, sessions);
         if std::mem::take(&mut self.changed) {
             self.send_requests(budgets, sessions);
             output.updates.extend(self.update(number, budgets.filter()));

@@ -155,7 +155,7 @@ impl Channel {
             return answer(true, supplied.into_iter().collect());
         }
         let here = self.demands.values().filter(|demand| demand.port == port);
-        let asked = here.map(Demand::len).sum::<usize>() + self.config.standing(port).count();
+        let asked = here.map(Demand::len).sum::<usize>() + self.interests.boxes(port).count();
         if asked == demand.granted_len() && filter.is_exact() {
             answer(false, BoxSet::default())
         } else if filter.len() <= limits::RESPONSE {

@@ -123,7 +123,7 @@ impl Channel {
             let demands = self.demands.iter().filter(|(_, demand)| demand.port == port);
             let wanted = demands
                 .filter_map(|(&id, demand)| Some(demand.boxes(self.request(sessions.get(id)?))));
-            let boxes = wanted.flatten().chain(self.config.standing(port));
+            let boxes = wanted.flatten().chain(self.interests.boxes(port));
             let boxes: Vec<_> = boxes.cloned().collect();
             if active & port.bit() != 0 {
                 self.tree.active |= port.bit();

@@ -1,0 +1,70 @@
+//! A gateway's grid in compiled form: from a record to the cell that it is in.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::field::Payload;
+use crate::format::{Format, Record};
+use crate::maps::Address;
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
+
+/// Gateways on one router.
+pub const MAX_GATEWAYS: usize = 64;
+/// Dimensions of one grid.
+pub const MAX_GRID_AXES: usize = 3;
+/// Cells along one of them.
+pub const MAX_ROW: usize = 256;
+/// Cells of one grid.
+pub const MAX_CELLS: usize = 1 << 16;
+
+/// One gateway.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Grid {
+    /// The group of cell 0.
+    pub first_group: Address,
+    /// The group of records that are in no one cell.
+    pub catch_all: Address,
+    /// Those that are not in use have no cells.
+    pub axes: [Row; MAX_GRID_AXES],
+}
+
+/// The cells along one dimension.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Row {
+    /// The dimension's number.
+    pub dimension: u32,
+    /// How many there are.
+    pub cells: u32,
+    /// The greatest key of each, and `u64::MAX` from the last on.
+    pub ends: [u64; MAX_ROW],
+}
+
+impl Grid {
+    /// The number of a record's cell, unless it lacks one of the grid's dimensions.
+    #[inline(always)]
+    pub fn cell<P: Payload + ?Sized>(
+        &self,
+        format: &Format,
+        payload: &P,
+        record: Record,
+    ) -> Option<u32> {
+        let fields = &format.layouts[record.layout % MAX_LAYOUTS];
+        self.axes.iter().rev().filter(|row| row.cells != 0).try_fold(0, |cell: u32, row| {
+            let field = fields[opaque(row.dimension.into()) as usize % MAX_DIMENSIONS];
+            Some(cell * row.cells + row.place(field.key(payload, record.extent)?))
+        })
+    }
+}
+
+impl Row {
+    /// A binary search with no branch, which the verifier would follow both ways at every step.
+    #[inline(always)]
+    fn place(&self, key: u64) -> u32 {
+        (0..MAX_ROW.ilog2()).rev().fold(0, |before: u64, bit| {
+            let end = self.ends[opaque(before + (1 << bit) - 1) as usize % MAX_ROW];
+            let borrow = !end & key | !(end ^ key) & opaque(end.wrapping_sub(key));
+            before + (opaque(borrow) >> 63 << bit)
+        }) as u32
+    }
+}
