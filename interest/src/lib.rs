@@ -20,8 +20,8 @@ pub mod text;
 
 pub use box_map::{BoxMap, Kin};
 pub use diagnostic::{Diagnostic, suggest};
-pub use filter::Filter;
+pub use filter::{Filter, UNITS};
 pub use hyperbox::{Bound, Hyperbox};
 pub use scalar::Scalar;
 pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
-pub use space::{Dimension, Fingerprint, Space};
+pub use space::{Dimension, Entities, Fingerprint, Space};

@@ -21,6 +21,41 @@ fn assert_refused(text: &str, culprit: &str, advice: &str) {
     assert!(lines[1][lines[2].find('^').unwrap()..].starts_with(culprit), "{error}");
 }
 
+/// The arena, with players that can be followed.
+fn with_players() -> String {
+    edited("when = [1]", "when = [1]\nlocates = 'player'\nvelocity = 16")
+        + "[entity]\nidentity = ['match', 'player']\nposition = ['x', 'y']\nvelocity = 'i16'\n"
+}
+
+#[test]
+fn entities_are_no_part_of_the_fingerprint() {
+    let [plain, followed] = [ARENA, &with_players()].map(|text| Space::parse(text).unwrap());
+    assert_eq!(plain.fingerprint(), followed.fingerprint());
+    assert!(plain.entities().is_none());
+    let velocity = followed.entities().unwrap().locators[1].velocity;
+    assert_eq!(velocity.map(|field| (field.offset, field.width)), [(16, 2), (18, 2), (0, 0)]);
+}
+
+#[test]
+fn mistakes_about_entities_are_pointed_out() {
+    for (from, to, culprit, advice) in [
+        ("'match', 'player'", "", "[]", "1 to 4 dimensions"),
+        ("'match', 'player'", "'playr'", "'playr'", "did you mean `player`?"),
+        ("'match', 'player'", "'x'", "['x']", "in both"),
+        ("'x', 'y'", "'x', 'x'", "'x']", "already has `x`"),
+        ("'x', 'y'", "'x', 'damage'", "'player'", "without `damage`"),
+        ("position = ['x', 'y']", "", "['match'", "needs a `position`"),
+        ("velocity = 'i16'", "", "16", "give the type"),
+        ("velocity = 16", "velocity = 65533", "65533", "ends at byte 65537"),
+        ("locates = 'player'", "", "16", "needs `locates`"),
+        ("locates = 'player'", "locates = ''", "''", "1 to 32 bytes"),
+        ("locates = 'player'\nvelocity = 16", "", "['match'", "no layout has `locates`"),
+    ] {
+        assert_refused(&with_players().replacen(from, to, 1), culprit, advice);
+    }
+    assert_refused(&edited("when = [1]", "when = [1]\nlocates = 'a'"), "'a'", "an [entity] table");
+}
+
 #[test]
 fn mistakes_are_pointed_out() {
     let length = "length = { offset = 1, type = \"u8\", plus = 2 }";

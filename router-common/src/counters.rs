@@ -40,7 +40,7 @@ counters! {
     NoSubscriber = "drop_no_subscriber",
     /// Dropped: matched no filter of another interface
     Unwanted = "drop_unwanted",
-    /// Dropped: the TTL was 1; raise the sender's multicast TTL
+    /// Dropped: the TTL was 1; raise the sender's multicast TTL, or set `forward-ttl-1` on the channel
     TtlExpired = "drop_ttl",
     /// Dropped: the interface is off the channel's tree, as it must be to prevent a loop
     OffTree = "drop_off_tree",
@@ -48,10 +48,18 @@ counters! {
     Malformed = "drop_malformed",
     /// Dropped: afspd was not running to renew its lease
     LeaseExpired = "drop_lease",
-    /// Wanted here but not sent: larger than this interface's MTU
+    /// Wanted here but not sent: larger than this interface's MTU, and IPv6 or marked Don't Fragment
     TooBig = "drop_mtu",
     /// Wanted here but not sent: the kernel refused it, for a full queue or a link that is down
     SendFailed = "drop_send_failed",
+    /// Dropped on its way out, in filter-only mode: matched no filter of this interface
+    Filtered = "drop_filtered",
+    /// Let out in filter-only mode, for want of knowing what this interface's hosts want
+    Unsure = "passed_unsure",
+    /// Left alone: it has a VLAN tag, so it is for that VLAN's own interface to forward
+    OfVlan = "of_vlan",
+    /// Sent in fragments, by the daemon: larger than this interface's MTU
+    Fragmented = "fragmented",
     /// Sent to every subscriber unread: a fragment
     Fragment = "unread_fragment",
     /// Sent to every subscriber unread: more than 64 records

@@ -152,6 +152,12 @@ impl Walk {
         Stride::Record(Record { extent, layout })
     }
 
+    /// Lets the next stride go past [`MAX_RECORDS`].
+    #[inline(always)]
+    pub fn lift_limit(&mut self) {
+        self.records = self.records.min(1);
+    }
+
     /// Whether the last record has been read. Padding may hide that until the next stride.
     #[inline(always)]
     pub fn is_over<P: Payload + ?Sized>(self, payload: &P) -> bool {

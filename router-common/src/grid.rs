@@ -50,7 +50,9 @@ impl Grid {
         record: Record,
     ) -> Option<u32> {
         let fields = &format.layouts[record.layout % MAX_LAYOUTS];
-        self.axes.iter().rev().filter(|row| row.cells != 0).try_fold(0, |cell: u32, row| {
+        // The compiler would step a negative offset, which the verifier refuses.
+        let rows = (0..MAX_GRID_AXES as u64).rev().flat_map(|n| self.axes.get(opaque(n) as usize));
+        rows.filter(|row| row.cells != 0).try_fold(0, |cell: u32, row| {
             let field = fields[opaque(row.dimension.into()) as usize % MAX_DIMENSIONS];
             Some(cell * row.cells + row.place(field.key(payload, record.extent)?))
         })

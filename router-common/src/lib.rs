@@ -10,6 +10,7 @@
 pub mod axis;
 pub mod counters;
 pub mod field;
+pub mod follow;
 pub mod format;
 pub mod grid;
 pub mod index;

@@ -20,6 +20,18 @@ pub const MAX_ADVERTISERS: usize = 16_384;
 #[repr(C)]
 pub struct Address(pub [u32; 4]);
 
+impl Address {
+    /// 255.255.255.255, which stands for any broadcast.
+    pub const BROADCAST: Self = Self([0, 0, 0, u32::MAX]);
+
+    /// The same in two words.
+    #[inline(always)]
+    pub fn words(self) -> [u64; 2] {
+        let [a, b, c, d] = self.0.map(u64::from);
+        [a << 32 | b, c << 32 | d]
+    }
+}
+
 impl From<IpAddr> for Address {
     fn from(address: IpAddr) -> Self {
         match address {
@@ -34,9 +46,11 @@ impl From<IpAddr> for Address {
 #[repr(C)]
 pub struct Destination {
     /// The group.
-    pub address: [u8; 4],
+    pub address: Address,
     /// The UDP port, or 0 to find the first channel at `address`.
-    pub port: u32,
+    pub udp_port: u16,
+    /// For the group of a cell, one more than the number of the port that has the grid. Else 0.
+    pub gateway: u16,
 }
 
 /// A host that has said what it sends on a channel.
@@ -44,7 +58,7 @@ pub struct Destination {
 #[repr(C)]
 pub struct Advertiser {
     /// The host's address.
-    pub address: [u8; 4],
+    pub address: Address,
     /// The channel's number.
     pub channel: u16,
     /// The port that the host is on.
@@ -71,11 +85,16 @@ pub struct Port {
     pub number: u8,
     /// 1 if XDP runs here in generic mode.
     pub generic: u8,
+    /// The IPv4 destination of broadcasts that leave here, as it is in memory.
+    pub broadcast: u32,
+    /// The bytes before the IP header: those of Ethernet, or none.
+    pub link_header: u32,
     /// Zero.
-    pub reserved: [u8; 4],
+    pub reserved: u32,
 }
 
-/// A channel's format, state and index.
+/// A channel's format, state and index. What is not a [`Word`] is written once, before the channel
+/// can be found.
 #[derive(Debug, Zeroable)]
 #[repr(C, align(64))]
 pub struct Channel {
@@ -87,11 +106,21 @@ pub struct Channel {
     pub watched: Word,
     /// One more than the number of the next channel at the same address, or 0.
     pub next: Word,
+    /// Ports that have a grid of groups.
+    pub gateways: Word,
+    /// Those of `gateways` that also get the channel on its own group.
+    pub plain: Word,
+    /// The least TTL that is forwarded.
+    pub least_ttl: u32,
+    /// The address of the channel.
+    pub group: Address,
     /// The index.
     pub roots: Roots,
     /// What is known of the traffic that arrives on each port.
     pub arrivals: [Arrival; MAX_PORTS],
-    /// The content space. It is written once, before the channel can be found.
+    /// The number of the grid of each of `gateways`.
+    pub grids: [u8; MAX_PORTS],
+    /// The content space.
     pub format: Format,
 }
 
@@ -101,12 +130,26 @@ pub struct Channel {
 pub struct Arrival {
     /// The neighbouring router's MAC address, as [`mac_word`] gives it, or 0.
     pub router: Word,
-    /// Its IPv4 address, as it is in memory. What it sends itself it has not filtered.
-    pub router_address: Word,
+    /// Its IP address, as [`Address::words`] gives it. What it sends itself it has not filtered.
+    pub router_address: [Word; 2],
     /// Ports that want all that this router sends, so that no search is needed for them.
     pub prefiltered: Word,
     /// Set by the kernel when a sender that has not advertised appears on a watched port.
     pub stranger: Word,
+}
+
+/// What comes before an Ethernet frame that is too large for the interface that it should leave by.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Oversize {
+    /// The kernel's index of that interface.
+    pub ifindex: u32,
+    /// Its MTU.
+    pub mtu: u32,
+    /// The frame's length.
+    pub length: u32,
+    /// The payload of each datagram if the frame stands for several, or 0.
+    pub segment: u32,
 }
 
 /// State of the router as a whole.

@@ -1,7 +1,6 @@
 //! Running `router_common`'s search over a frame.
 //!
-//! Reading a record and exploring the index are global functions. The verifier checks such a
-//! function once, where it would check any other for each path that leads to it, and give up.
+//! Reading a record and exploring the index are [global functions](crate::calls).
 
 use core::ops::ControlFlow;
 
@@ -11,30 +10,33 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::counters::Counter;
 use router_common::field::Payload;
 use router_common::index::{Block, Line, Page, Pages};
+use router_common::maps::Channel;
 use router_common::opaque;
 use router_common::search::{MAX_STEPS, Outcome, Search};
 
+use crate::calls::yes;
 use crate::frame::Frame;
-use crate::headers::{IP, Ipv4, Udp};
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, FIRST_PAGE, PAGES, SEARCH};
-use crate::packet::Packet;
 
-/// Which of `candidates` want a datagram of `size` bytes, and the counter for how that is known.
+/// Which of `candidates` want a payload of `size` bytes at `start`, and the counter for how that is known.
+/// The router before has answered for those in `prefiltered`.
 #[inline(always)]
 pub fn classify<F: Searchable>(
     frame: &F,
-    packet: &Packet,
-    size: u32,
+    channel: u32,
+    [start, size]: [u32; 2],
     candidates: u64,
+    prefiltered: u64,
 ) -> (u64, Counter) {
-    let prefiltered = packet.check_sender(frame) & candidates;
+    let prefiltered = prefiltered & candidates;
     if prefiltered == candidates {
         return (candidates, Counter::Prefiltered);
     }
-    let Some(search) = search() else { return (candidates, Counter::TooCostly) };
-    search.start(&packet.channel.roots, candidates & !prefiltered);
-    let (channel, start) = (packet.number, UdpPayload::new(frame, packet.ip, size).start);
+    let Some((search, Channel { roots, .. })) = search().zip(CHANNELS.get(channel)) else {
+        return (candidates, Counter::TooCostly);
+    };
+    search.start(roots, candidates & !prefiltered);
     if frame.step(channel, start, size).is_continue() {
         repeat(MAX_STEPS - 1, move |_| frame.step(channel, start, size));
     }
@@ -65,7 +67,7 @@ pub trait Searchable: Frame {
 #[inline(always)]
 fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
     let channel = CHANNELS.get(channel)?;
-    let explore = |search: &mut Search| (opaque(afsp_explore(search).into()) != 0).then_some(());
+    let explore = |search: &mut Search| yes(afsp_explore(search)).then_some(());
     search()?.step(&channel.format, &channel.roots, payload, explore).continue_value()
 }
 
@@ -95,10 +97,9 @@ macro_rules! searchable {
         impl Searchable for $frame {
             #[inline(always)]
             fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()> {
-                // The verifier does not know that it returns 0 or 1.
-                match opaque($function(self.as_ptr().cast(), channel, start, size).into()) {
-                    0 => ControlFlow::Break(()),
-                    _ => ControlFlow::Continue(()),
+                match yes($function(self.as_ptr().cast(), channel, start, size)) {
+                    true => ControlFlow::Continue(()),
+                    false => ControlFlow::Break(()),
                 }
             }
         }
@@ -115,8 +116,8 @@ pub struct UdpPayload<'a, F> {
 
 impl<'a, F> UdpPayload<'a, F> {
     #[inline(always)]
-    pub fn new(frame: &'a F, ip: &Ipv4, size: u32) -> Self {
-        Self { frame, start: IP + ip.header_length() + Udp::LENGTH, size }
+    pub fn new(frame: &'a F, start: u32, size: u32) -> Self {
+        Self { frame, start, size }
     }
 }
 

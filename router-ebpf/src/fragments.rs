@@ -3,21 +3,22 @@
 use core::ops::ControlFlow;
 
 use router_common::MAX_CHANNELS;
-use router_common::maps::Port;
+use router_common::maps::{Address, Port};
 
-use crate::headers::Ipv4;
+use crate::frame::Frame;
+use crate::headers::{Ip, Udp};
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, FRAGMENTS};
-use crate::packet::{now, subscribers};
+use crate::packet::{channel_at, now, subscribers};
 
 /// Short, so that a sender does not reuse an id while it is remembered.
 const MEMORY_NS: u64 = 100_000_000;
 
-/// What the fragments of one datagram share (RFC 791).
+/// What the fragments of one datagram share (RFC 791, RFC 8200).
 #[repr(C)]
 pub struct Identity {
-    source: u32,
-    group: u32,
+    source: Address,
+    destination: Address,
     id: u32,
 }
 
@@ -29,41 +30,33 @@ pub struct Membership {
     channel: u64,
 }
 
-/// What is known of a later fragment.
-pub enum Origin {
-    Channel(u32),
-    /// It belongs to no channel.
-    Foreign,
-    /// Its first fragment has not been seen.
-    Unknown,
-}
-
+/// The number of a fragment's channel, and its [`subscribers`]. If its first fragment has not been
+/// seen, that is the first channel at its address, with the subscribers of them all.
 #[inline(always)]
-fn identity(ip: &Ipv4) -> Identity {
-    Identity { source: ip.source, group: ip.group, id: ip.id().into() }
-}
-
-/// Notes the channel of a first fragment. Should that fail, the others count as unknown.
-#[inline(always)]
-pub fn remember(ip: &Ipv4, channel: Option<u32>) {
-    let channel = channel.map_or(u64::MAX, u64::from);
-    let _ = FRAGMENTS.insert(identity(ip), Membership { until: now() + MEMORY_NS, channel }, 0);
-}
-
-#[inline(always)]
-pub fn recall(ip: &Ipv4) -> Origin {
-    // SAFETY: the value is read at once.
-    match unsafe { FRAGMENTS.get(identity(ip)) } {
-        Some(known) if known.until >= now() => {
-            u32::try_from(known.channel).map_or(Origin::Foreign, Origin::Channel)
+pub fn route(frame: &impl Frame, ip: &Ip, arrival: &Port) -> Option<(u32, Option<u64>)> {
+    let (first, _) = channel_at(ip, 0, arrival)?;
+    let identity = Identity { source: ip.source, destination: ip.destination, id: ip.id };
+    let channel = if ip.is_first {
+        let udp_port = Some(Udp::after(ip, frame)?.destination()).filter(|&port| port != 0);
+        let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, arrival));
+        let channel = found.map_or(u64::MAX, |(number, _)| number.into());
+        // Should this fail, the others count as unknown.
+        let _ = FRAGMENTS.insert(&identity, Membership { until: now() + MEMORY_NS, channel }, 0);
+        channel
+    } else {
+        // SAFETY: the value is read at once.
+        match unsafe { FRAGMENTS.get(&identity) } {
+            Some(known) if known.until >= now() => known.channel,
+            _ => return Some((first, subscribers_of_group(first, arrival))),
         }
-        _ => Origin::Unknown,
-    }
+    };
+    let number = u32::try_from(channel).ok()?;
+    Some((number, subscribers(CHANNELS.get(number)?, arrival)))
 }
 
 /// The subscribers of channel `first` and of every other at its address.
 #[inline(always)]
-pub fn subscribers_of_group(first: u32, arrival: &Port) -> Option<u64> {
+fn subscribers_of_group(first: u32, arrival: &Port) -> Option<u64> {
     let (mut number, mut on_tree, mut ports) = (u64::from(first), 0, 0);
     repeat(MAX_CHANNELS as u32, |_| {
         let Some(channel) = CHANNELS.get(number as u32) else { return ControlFlow::Break(()) };

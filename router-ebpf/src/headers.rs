@@ -1,132 +1,238 @@
-//! Ethernet, IPv4 (RFC 791) and UDP (RFC 768) headers.
+//! Ethernet, IPv4 (RFC 791), IPv6 (RFC 8200) and UDP (RFC 768) headers.
 //!
-//! They are held as 32-bit words. With smaller fields, the compiler copies them to odd places on
+//! They are read as 32-bit words. With smaller fields, the compiler copies them to odd places on
 //! the stack, which the verifier refuses.
 
 use core::ops::ControlFlow;
 
 use bytemuck::{Pod, Zeroable};
+use router_common::maps::Address;
 
 use crate::frame::Frame;
 use crate::loops::repeat;
 
 /// The offset of a frame's source address.
 pub const SOURCE_MAC: u32 = 6;
-/// The offset of the IP header.
-pub const IP: u32 = 14;
-/// The offset of the TTL, which the protocol and the checksum follow.
-pub const TTL: u32 = IP + 8;
+pub const ETHERTYPE: u32 = 12;
+/// The length of an Ethernet header.
+pub const ETHERNET: u32 = 14;
+/// EtherTypes, in network byte order.
+pub const IPV4: u16 = 0x0800u16.to_be();
+pub const IPV6: u16 = 0x86ddu16.to_be();
 
-const FIXED: u32 = size_of::<Ipv4>() as u32;
-const ETHERTYPE: u32 = 12;
-const IPV4: u16 = 0x0800;
-const UDP: u8 = 17;
-const MORE_FRAGMENTS: u16 = 0x2000;
-const FRAGMENT_OFFSET: u16 = 0x1fff;
+const IPV4_FIXED: u32 = 20;
+const IPV6_FIXED: u32 = 40;
+const UDP: u32 = 17;
+const HOP_BY_HOP: u32 = 0;
+const FRAGMENT: u32 = 44;
+const DESTINATION_OPTIONS: u32 = 60;
+/// IPv6 extension headers that are stepped over.
+const MAX_EXTENSIONS: u32 = 8;
 
-/// The fixed part of an IPv4 header, in network byte order.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Ipv4 {
-    /// Version, header length and type of service, then the total length.
-    lengths: u32,
-    /// The id, then flags and fragment offset.
-    fragment: u32,
-    pub hop: Hop,
-    pub source: u32,
-    pub group: u32,
+/// The IP headers of UDP that goes to a group, or is broadcast.
+///
+/// Whatever takes one is inlined for each version, so neither pays for the other.
+pub struct Ip {
+    pub is_v6: bool,
+    /// Where it starts in the frame.
+    pub start: u32,
+    /// Where what it carries starts.
+    pub body: u32,
+    /// Of the whole packet.
+    pub length: u32,
+    /// The word that has the TTL, as it is in memory.
+    pub hop: u32,
+    pub source: Address,
+    pub destination: Address,
+    /// What the fragments of a datagram share.
+    pub id: u32,
+    pub is_fragment: bool,
+    /// Whether the UDP header follows.
+    pub is_first: bool,
+    /// Whether a router may fragment it.
+    pub may_fragment: bool,
+    /// Of the words of an IPv4 header, less its options.
+    sum: u64,
 }
-
-/// The word of the IP header that a router changes: TTL and protocol, then the checksum.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Hop(u32);
 
 #[inline(always)]
-fn first_half(word: u32) -> u16 {
-    (u32::from_be(word) >> 16) as u16
+fn first_half(word: u32) -> u32 {
+    u32::from_be(word) >> 16
 }
 
 #[inline(always)]
-fn second_half(word: u32) -> u16 {
-    u32::from_be(word) as u16
+fn second_half(word: u32) -> u32 {
+    u32::from_be(word) & 0xffff
 }
 
-impl Hop {
-    #[inline(always)]
-    pub fn ttl(self) -> u16 {
-        first_half(self.0) >> 8
-    }
-
-    /// The word after one more hop (RFC 1624, equation 3).
-    #[inline(always)]
-    pub fn next(self) -> Self {
-        let checksum = !fold(u64::from(!second_half(self.0)) + 0xfeff);
-        Self(
-            (u32::from(first_half(self.0).wrapping_sub(0x100)) << 16 | u32::from(checksum)).to_be(),
-        )
-    }
+/// Whether an IPv4 address is a group.
+#[inline(always)]
+fn is_group(Address([.., address]): Address) -> bool {
+    u32::from_be(address) >> 28 == 0xe
 }
 
-impl Ipv4 {
-    /// The header of `frame`, if that is UDP to a multicast group.
+impl Ip {
     #[inline(always)]
-    pub fn multicast_udp(frame: &impl Frame) -> Option<Self> {
-        (frame.read::<u16>(ETHERTYPE)? == IPV4.to_be()).then_some(())?;
-        let ip: Self = frame.read(IP)?;
-        let well_formed = matches!(first_half(ip.lengths) >> 8, 0x45..=0x4f);
-        let is_udp = first_half(ip.hop.0) as u8 == UDP;
-        (well_formed && is_udp && u32::from_be(ip.group) >> 28 == 0xe).then_some(ip)
+    pub fn v4(frame: &impl Frame, start: u32) -> Option<Self> {
+        let words: [u32; 5] = frame.read(start)?;
+        let [lengths, fragment, hop, source, destination] = words;
+        let (version, destination) = (first_half(lengths) >> 8, Address([0, 0, 0, destination]));
+        (matches!(version, 0x45..=0x4f) && first_half(hop) & 0xff == UDP).then_some(())?;
+        // Only the frame can tell the broadcast address of a subnet that the router is not in.
+        let is_to_all = || start != 0 && frame.read::<[u16; 3]>(0) == Some([u16::MAX; 3]);
+        (is_group(destination) || destination.0[3] == u32::MAX || is_to_all()).then(|| Self {
+            is_v6: false,
+            start,
+            body: start + (version & 0xf) * 4,
+            length: second_half(lengths),
+            hop,
+            source: Address([0, 0, 0, source]),
+            destination,
+            id: first_half(fragment),
+            is_fragment: second_half(fragment) & 0x3fff != 0,
+            is_first: second_half(fragment) & 0x1fff == 0,
+            may_fragment: second_half(fragment) & 0x4000 == 0,
+            sum: words.iter().map(|&word| u64::from(word)).sum(),
+        })
     }
 
+    /// Takes only a packet with no extension header.
+    #[inline(always)]
+    pub fn plain_v6(frame: &impl Frame, start: u32) -> Option<Self> {
+        Self::fixed_v6(frame, start).filter(|ip| second_half(ip.hop) >> 8 == UDP)
+    }
+
+    #[inline(always)]
+    pub fn v6(frame: &impl Frame, start: u32) -> Option<Self> {
+        let ip = Self::fixed_v6(frame, start)?;
+        let (mut next, mut body, mut place, mut id) = (second_half(ip.hop) >> 8, ip.body, 0, 0);
+        if next != UDP {
+            repeat(MAX_EXTENSIONS, |_| {
+                let header = frame.read::<[u32; 2]>(body).filter(|_| place >> 3 == 0);
+                let Some([word, rest]) = header else { return ControlFlow::Break(()) };
+                match next {
+                    HOP_BY_HOP | DESTINATION_OPTIONS => body += 8 + 8 * (first_half(word) & 0xff),
+                    FRAGMENT => (body, place, id) = (body + 8, second_half(word) & 0xfff9, rest),
+                    _ => return ControlFlow::Break(()),
+                }
+                next = first_half(word) >> 8;
+                ControlFlow::Continue(())
+            });
+        }
+        let (is_fragment, is_first) = (place != 0, place >> 3 == 0);
+        (next == UDP || next == DESTINATION_OPTIONS && !is_first).then_some(Self {
+            body,
+            id,
+            is_fragment,
+            is_first,
+            ..ip
+        })
+    }
+
+    #[inline(always)]
+    fn fixed_v6(frame: &impl Frame, start: u32) -> Option<Self> {
+        let [version, hop]: [u32; 2] = frame.read(start)?;
+        let destination: Address = frame.read(start + 24)?;
+        (first_half(version) >> 12 == 6 && first_half(destination.0[0]) >> 8 == 0xff)
+            .then_some(())?;
+        Some(Self {
+            is_v6: true,
+            start,
+            body: start + IPV6_FIXED,
+            length: IPV6_FIXED + first_half(hop),
+            hop,
+            source: frame.read(start + 8)?,
+            destination,
+            id: 0,
+            is_fragment: false,
+            is_first: true,
+            may_fragment: false,
+            sum: 0,
+        })
+    }
+
+    #[inline(always)]
+    pub fn is_broadcast(&self) -> bool {
+        !self.is_v6 && !is_group(self.destination)
+    }
+
+    /// Its destination, as a channel's address has it.
+    #[inline(always)]
+    pub fn group(&self) -> Address {
+        if self.is_broadcast() { Address::BROADCAST } else { self.destination }
+    }
+
+    /// The length of the headers.
     #[inline(always)]
     pub fn header_length(&self) -> u32 {
-        u32::from(first_half(self.lengths) >> 8 & 0xf) * 4
+        self.body - self.start
+    }
+
+    /// Where the UDP payload starts in the frame.
+    #[inline(always)]
+    pub fn payload(&self) -> u32 {
+        self.body + Udp::LENGTH
     }
 
     #[inline(always)]
-    pub fn length(&self) -> u32 {
-        second_half(self.lengths).into()
+    pub fn ttl(&self) -> u32 {
+        if self.is_v6 { second_half(self.hop) & 0xff } else { first_half(self.hop) >> 8 }
     }
 
+    /// [`Self::hop`] after one more hop (RFC 1624, equation 3). A TTL of 1 stays.
     #[inline(always)]
-    pub fn id(&self) -> u16 {
-        first_half(self.fragment)
-    }
-
-    #[inline(always)]
-    pub fn is_fragment(&self) -> bool {
-        second_half(self.fragment) & (MORE_FRAGMENTS | FRAGMENT_OFFSET) != 0
-    }
-
-    /// Whether the UDP header follows.
-    #[inline(always)]
-    pub fn is_first(&self) -> bool {
-        second_half(self.fragment) & FRAGMENT_OFFSET == 0
+    pub fn next_hop(&self) -> u32 {
+        if self.ttl() <= 1 {
+            self.hop
+        } else if self.is_v6 {
+            (u32::from_be(self.hop) - 1).to_be()
+        } else {
+            let checksum = !fold(u64::from(second_half(!self.hop)) + 0xfeff);
+            ((first_half(self.hop) - 0x100) << 16 | u32::from(checksum)).to_be()
+        }
     }
 
     /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
     #[inline(always)]
     pub fn is_sound(&self, frame: &impl Frame) -> bool {
-        let words: [u32; 5] = bytemuck::cast(*self);
-        let mut sum: u64 = words.iter().map(|&word| u64::from(word)).sum();
-        if self.header_length() > FIXED {
-            repeat((self.header_length() - FIXED) / 4, |n| {
-                sum += u64::from(frame.read::<u32>(IP + FIXED + 4 * n).unwrap_or(0));
+        let (mut sum, options) = (self.sum, self.start + IPV4_FIXED);
+        if !self.is_v6 && self.body > options {
+            repeat((self.body - options) / 4, |n| {
+                sum += u64::from(frame.read::<u32>(options + 4 * n).unwrap_or(0));
                 ControlFlow::Continue(())
             });
         }
-        fold(sum) == 0xffff
-            && self.header_length() <= self.length()
-            && IP + self.length() <= frame.size()
+        (self.is_v6 || fold(sum) == 0xffff)
+            && self.header_length() <= self.length
+            && self.start + self.length <= frame.size()
     }
+}
 
-    /// The group's MAC address (RFC 1112, 6.4).
-    #[inline(always)]
-    pub fn group_mac(&self) -> [u8; 6] {
-        let [_, a, b, c] = self.group.to_ne_bytes();
-        [0x01, 0x00, 0x5e, a & 0x7f, b, c]
+/// The offset of [`Ip::hop`] in an Ethernet frame.
+#[inline(always)]
+pub fn hop_offset(is_v6: bool) -> u32 {
+    ETHERNET + if is_v6 { 4 } else { 8 }
+}
+
+/// A frame's source address as `mac_word` gives it, or 0 if it has no link header.
+#[inline(always)]
+pub fn sender(frame: &impl Frame, link_header: u32) -> u64 {
+    // The last two bytes are the EtherType.
+    let word = (link_header != 0).then(|| frame.read::<u64>(SOURCE_MAC)).flatten();
+    word.map_or(0, |word| u64::from_le(word) << 16 >> 16)
+}
+
+/// The MAC address for a destination (RFC 1112, 6.4; RFC 2464, 7), in pairs of bytes.
+#[inline(always)]
+pub fn destination_mac(address: Address, is_v6: bool) -> [u16; 3] {
+    let last = u32::from_be(address.0[3]);
+    let (high, low) = ((last >> 16) as u16, last as u16);
+    match is_v6 {
+        true => [0x3333, high, low],
+        false if is_group(address) => [0x0100, 0x5e00 | high & 0x7f, low],
+        false => [u16::MAX; 3],
     }
+    .map(u16::to_be)
 }
 
 /// A UDP header, in network byte order.
@@ -139,32 +245,41 @@ pub struct Udp {
 
 impl Udp {
     pub const LENGTH: u32 = 8;
+    /// The offset of the checksum.
+    pub const CHECKSUM: u32 = 6;
 
     #[inline(always)]
-    pub fn after(ip: &Ipv4, frame: &impl Frame) -> Option<Self> {
-        frame.read(IP + ip.header_length())
+    pub fn after(ip: &Ip, frame: &impl Frame) -> Option<Self> {
+        frame.read(ip.body)
     }
 
     #[inline(always)]
     pub fn destination(&self) -> u16 {
-        second_half(self.ports)
+        second_half(self.ports) as u16
     }
 
-    /// The length of the payload, if it lies within the packet.
+    /// The length of the payload, as the header states it.
     #[inline(always)]
-    pub fn payload_length(&self, ip: &Ipv4) -> Option<u32> {
-        let length = u32::from(first_half(self.length_and_checksum));
-        (length >= Self::LENGTH && ip.header_length() + length <= ip.length())
-            .then(|| length - Self::LENGTH)
+    pub fn stated_length(&self) -> Option<u32> {
+        first_half(self.length_and_checksum).checked_sub(Self::LENGTH)
+    }
+
+    /// The same, if it lies within the packet.
+    #[inline(always)]
+    pub fn payload_length(&self, ip: &Ip) -> Option<u32> {
+        let length = self.stated_length()?;
+        (ip.header_length() + Self::LENGTH + length <= ip.length).then_some(length)
     }
 
     /// Whether the sender left the checksum to hardware that the packet has not passed, as on
     /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
     #[inline(always)]
-    pub fn is_unfinished(&self, ip: &Ipv4) -> bool {
-        let [source, group] = [ip.source, ip.group].map(|word| u64::from(u32::from_be(word)));
-        let rest = u64::from(UDP) + u64::from(first_half(self.length_and_checksum));
-        second_half(self.length_and_checksum) == fold(source + group + rest)
+    pub fn is_unfinished(&self, ip: &Ip) -> bool {
+        let sum =
+            |Address(words): Address| words.map(u32::from_be).map(u64::from).iter().sum::<u64>();
+        let rest = u64::from(UDP + first_half(self.length_and_checksum));
+        second_half(self.length_and_checksum) as u16
+            == fold(sum(ip.source) + sum(ip.destination) + rest)
     }
 }
 

@@ -1,20 +1,28 @@
 //! The kernel programs. `cargo xtask ebpf` builds them into the object that afspd embeds.
 //!
 //! [`xdp`] is the fast path. It passes on, untouched and uncounted, whatever it cannot forward
-//! correctly, and [`tc`] takes that up with the same classifier.
+//! correctly, and [`tc`] takes that up with the same classifier. Where something else forwards,
+//! [`filter_only`] runs instead.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
 #![allow(missing_docs, reason = "aya's macros drop the comments of the entry points")]
 
+mod admission;
+mod calls;
 mod classify;
+mod copy;
+mod filter_only;
 mod flow;
+mod follow;
 mod fragments;
 mod frame;
+mod gateway;
 mod headers;
 mod loops;
 mod maps;
 mod packet;
+mod switches;
 mod tc;
 mod xdp;
 
@@ -51,7 +59,25 @@ pub fn afsp_copy(context: XdpContext) -> u32 {
 /// Forwards a frame that XDP did not.
 #[classifier]
 pub fn afsp_tc(context: TcContext) -> i32 {
-    match tc::forward(&context).unwrap_or(Fate::Pass) {
+    action(tc::forward(&context))
+}
+
+/// Filters a frame that something else has forwarded.
+#[classifier]
+pub fn afsp_out(context: TcContext) -> i32 {
+    action(filter_only::refuse(&context).map(|()| Fate::Drop))
+}
+
+/// Samples a frame that something else will forward.
+#[classifier]
+pub fn afsp_in(context: TcContext) -> i32 {
+    filter_only::watch(&context);
+    TC_ACT_UNSPEC
+}
+
+#[inline(always)]
+fn action(fate: Option<Fate>) -> i32 {
+    match fate.unwrap_or(Fate::Pass) {
         Fate::Pass => TC_ACT_UNSPEC,
         Fate::Drop => TC_ACT_SHOT,
         Fate::Redirect => TC_ACT_REDIRECT,

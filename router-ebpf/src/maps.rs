@@ -6,15 +6,19 @@ use aya_ebpf::btf_maps::{
 };
 use aya_ebpf::macros::btf_map;
 use router_common::counters::Counters;
+use router_common::grid::Grid;
 use router_common::index::{MAX_PAGES, Page};
 use router_common::maps::{
-    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, PORT_HINT_SLOTS, Port, Status,
+    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, Oversize, PORT_HINT_SLOTS,
+    Port, Status,
 };
 use router_common::search::Search;
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 
+use crate::copy::Parcel;
 use crate::flow::{Flow, MAX_FLOWS};
 use crate::fragments::{Identity, Membership};
+use crate::gateway::Cells;
 
 /// An array that the daemon writes through a memory mapping.
 type Mapped<T, const N: usize> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
@@ -38,9 +42,9 @@ pub static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 #[btf_map]
 pub static PORTS: Array<Port, MAX_PORTS> = Array::new();
 
-/// The number of the channel at each destination.
+/// The number of the channel at each destination. The daemon sets the size.
 #[btf_map]
-pub static DESTINATIONS: HashMap<Destination, u32, { 2 * MAX_CHANNELS }> = HashMap::new();
+pub static DESTINATIONS: HashMap<Destination, u32, 1> = HashMap::new();
 
 #[btf_map]
 pub static CHANNELS: Mapped<Channel, MAX_CHANNELS> = Array::new();
@@ -59,6 +63,9 @@ pub static COUNTERS: PerCpuArray<Counters, { MAX_CHANNELS * MAX_PORTS }> = PerCp
 #[btf_map]
 pub static SEARCH: PerCpuArray<Search, 1> = PerCpuArray::new();
 
+#[btf_map]
+pub static PARCEL: PerCpuArray<Parcel, 1> = PerCpuArray::new();
+
 /// A devmap for each set of ports that has been needed.
 #[btf_map]
 pub static PORT_SETS: HashOfMaps<u64, DevMap<MAX_PORTS>, MAX_PORT_SETS> = HashOfMaps::new();
@@ -73,3 +80,14 @@ pub static FRAGMENTS: LruHashMap<Identity, Membership, 4096> = LruHashMap::new()
 #[btf_map]
 pub static ADVERTISERS: HashMap<Advertiser, u8, MAX_ADVERTISERS, { BPF_F_NO_PREALLOC as usize }> =
     HashMap::new();
+
+/// The daemon sets the size.
+#[btf_map]
+pub static GRIDS: Array<Grid, 1> = Array::new();
+
+#[btf_map]
+pub static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
+
+/// Frames for the daemon to fragment, each after its head.
+#[btf_map]
+pub static OVERSIZE: RingBuf<Oversize, { 1 << 20 }> = RingBuf::new();

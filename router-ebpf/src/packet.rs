@@ -1,19 +1,19 @@
 //! A packet of a channel: where it may go, and counting what became of it.
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
-use router_common::MAX_PORTS;
 use router_common::counters::{Counter, Counters};
 use router_common::maps::{Advertiser, Arrival, Channel, Destination, PORT_HINT_SLOTS, Port};
+use router_common::{MAX_PORTS, Word};
 
 use crate::frame::Frame;
-use crate::headers::{Ipv4, SOURCE_MAC, Udp};
+use crate::headers::{Ip, sender};
 use crate::maps::{
     ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS,
 };
 
 /// A packet that belongs to a channel.
 pub struct Packet<'a> {
-    pub ip: &'a Ipv4,
+    pub ip: &'a Ip,
     pub port: &'static Port,
     pub channel: &'static Channel,
     pub number: u32,
@@ -31,19 +31,24 @@ pub fn port(ifindex: u32) -> Option<&'static Port> {
     PORTS.get(*unsafe { INTERFACES.get(ifindex) }?)
 }
 
-/// The number of the channel at a group and UDP port. Port 0 finds the group's first.
+/// The number of the channel that a packet on `port` goes to, and whether it goes to that channel's
+/// own group. UDP port 0 finds the first channel at the address.
 #[inline(always)]
-pub fn channel_at(group: u32, port: u16) -> Option<u32> {
-    let address = group.to_ne_bytes();
+pub fn channel_at(ip: &Ip, udp_port: u16, port: &Port) -> Option<(u32, bool)> {
+    let mut key = Destination { address: ip.group(), udp_port, gateway: 0 };
     // SAFETY: the value is copied at once.
-    unsafe { DESTINATIONS.get(Destination { address, port: port.into() }) }.copied()
+    if let Some(&number) = unsafe { DESTINATIONS.get(&key) } {
+        return Some((number, !ip.is_broadcast()));
+    }
+    key.gateway = u16::from(port.number) + 1;
+    // SAFETY: as above.
+    unsafe { DESTINATIONS.get(&key) }.map(|&number| (number, false))
 }
 
-/// The number of the channel that a datagram is sent to.
+/// Whether the daemon has run lately enough for its maps to be believed.
 #[inline(always)]
-pub fn channel_of(ip: &Ipv4, udp: &Udp) -> Option<u32> {
-    (udp.destination() != 0).then_some(())?;
-    channel_at(ip.group, udp.destination())
+pub fn is_leased(now: u64) -> bool {
+    STATUS.get(0).is_some_and(|status| status.lease.get() >= now)
 }
 
 #[inline(always)]
@@ -61,7 +66,7 @@ pub fn subscribers(channel: &Channel, arrival: &Port) -> Option<u64> {
 
 impl<'a> Packet<'a> {
     #[inline(always)]
-    pub fn new(ip: &'a Ipv4, port: &'static Port, number: u32) -> Option<Self> {
+    pub fn new(ip: &'a Ip, port: &'static Port, number: u32) -> Option<Self> {
         let counters = COUNTERS.get_ptr_mut(Counters::key(number, port.number.into()))?;
         Some(Self { ip, port, channel: CHANNELS.get(number)?, number, counters })
     }
@@ -70,12 +75,10 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn admit(&self, subscribers: Option<u64>, now: u64) -> Result<u64, Counter> {
         match subscribers {
-            _ if STATUS.get(0).is_none_or(|status| status.lease.get() < now) => {
-                Err(Counter::LeaseExpired)
-            }
+            _ if !is_leased(now) => Err(Counter::LeaseExpired),
             None => Err(Counter::OffTree),
             Some(0) => Err(Counter::NoSubscriber),
-            Some(_) if self.ip.hop.ttl() <= 1 => Err(Counter::TtlExpired),
+            Some(_) if self.ip.ttl() < self.channel.least_ttl => Err(Counter::TtlExpired),
             Some(ports) => Ok(ports),
         }
     }
@@ -87,15 +90,14 @@ impl<'a> Packet<'a> {
         let port = usize::from(self.port.number) % MAX_PORTS;
         let Arrival { router, router_address, prefiltered, stranger } =
             &self.channel.arrivals[port];
-        // The last two bytes are the EtherType.
-        let sender = frame.read::<u64>(SOURCE_MAC).map_or(0, |word| u64::from_le(word) << 16 >> 16);
+        let sender = sender(frame, self.ip.start);
         if sender != 0 && sender == router.get() {
-            let is_its_own = router_address.get() == self.ip.source.into();
+            let is_its_own = self.ip.source.words() == router_address.each_ref().map(Word::get);
             return if is_its_own { 0 } else { prefiltered.get() };
         }
         if self.channel.watched.get() >> port & 1 != 0 && stranger.get() == 0 {
             let host = Advertiser {
-                address: self.ip.source.to_ne_bytes(),
+                address: self.ip.source,
                 channel: self.number as u16,
                 port: port as u16,
             };
@@ -111,7 +113,7 @@ impl<'a> Packet<'a> {
     pub fn count_arrival(&self, program: Counter) {
         self.count(Counter::Received);
         self.count(program);
-        add(self.counters, Counter::ReceivedBytes, self.ip.length().into());
+        add(self.counters, Counter::ReceivedBytes, self.ip.length.into());
     }
 
     /// Counts on the port of arrival.
@@ -122,27 +124,26 @@ impl<'a> Packet<'a> {
 
     #[inline(always)]
     pub fn copy(&self) -> Replica {
-        Replica { channel: self.number.into(), bytes: self.ip.length().into() }
+        Replica { channel: self.number, bytes: self.ip.length }
     }
 }
 
 /// What it takes to count a copy of a packet.
 #[derive(Clone, Copy)]
+#[repr(C)]
 pub struct Replica {
-    channel: u64,
-    bytes: u64,
+    pub channel: u32,
+    bytes: u32,
 }
 
 impl Replica {
     /// Counts on an outgoing port.
     #[inline(always)]
     pub fn count(self, port: usize, outcome: Counter) {
-        if let Some(counters) =
-            COUNTERS.get_ptr_mut(Counters::key(self.channel as u32, port as u32))
-        {
+        if let Some(counters) = COUNTERS.get_ptr_mut(Counters::key(self.channel, port as u32)) {
             add(counters, outcome, 1);
             if outcome == Counter::Sent {
-                add(counters, Counter::SentBytes, self.bytes);
+                add(counters, Counter::SentBytes, self.bytes.into());
             }
         }
     }

@@ -1,161 +1,127 @@
 //! The complete path: it takes any packet of a channel. `None` is traffic of no channel.
 
-use aya_ebpf::helpers::generated::bpf_redirect;
+use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_change_head, bpf_skb_vlan_pop};
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use router_common::counters::Counter;
-use router_common::lowest_bit;
+use router_common::{forget, lowest_bit};
 
-use crate::Fate;
+use crate::admission::admit;
 use crate::classify::classify;
-use crate::flow::Flow;
-use crate::fragments::{self, Origin};
-use crate::frame::Frame;
-use crate::headers::{Hop, Ipv4, TTL, Udp};
+use crate::copy::{Parcel, UNREAD};
+use crate::frame::{Frame, Skb};
+use crate::headers::{ETHERNET, ETHERTYPE, IPV4, IPV6, Udp, hop_offset};
 use crate::loops::for_each_port;
-use crate::maps::PORTS;
-use crate::packet::{self, Packet, channel_at, channel_of, now, subscribers};
+use crate::maps::CHANNELS;
+use crate::switches::uses_gateways;
+use crate::{Fate, follow, gateway};
+
+/// The `tc_index` of a packet that has been forwarded, and has come back for the kernel's stack.
+const RETURNED: u32 = 0xaf5d;
 
 #[inline(always)]
 pub fn forward(frame: &TcContext) -> Option<Fate> {
-    // SAFETY: the context is the kernel's.
-    let skb = unsafe { &*frame.skb.skb };
-    // A frame of a VLAN comes by again on that VLAN's interface. Id 0 gives only a priority.
-    let (ifindex, is_of_vlan) = (skb.ifindex, skb.vlan_present != 0 && skb.vlan_tci & 0xfff != 0);
-    let ip = Ipv4::multicast_udp(frame).filter(|_| !is_of_vlan)?;
-
-    let (packet, verdict, keep);
-    if ip.is_fragment() {
-        let (number, certain) = channel_of_fragment(frame, &ip)?;
-        let port = packet::port(ifindex)?;
-        packet = Packet::new(&ip, port, number)?;
-        let subscribers = match certain {
-            true => subscribers(packet.channel, port),
-            false => fragments::subscribers_of_group(number, port),
-        };
-        verdict = judge_fragment(frame, &packet, subscribers);
-        // Only reassembly can tell whether a socket here wants it.
-        keep = true;
-    } else {
-        let udp = Udp::after(&ip, frame)?;
-        let flow = Flow::of(frame, ifindex, &ip, &udp)?;
-        packet = Packet::new(&ip, PORTS.get(flow.port.into())?, flow.channel)?;
-        verdict = judge(frame, &packet, &udp, flow.now);
-        keep = flow.has_listener();
-        if keep {
-            packet.count(Counter::Local);
+    if frame.fields().tc_index == RETURNED {
+        frame.set_tc_index(0);
+        return None;
+    }
+    let parcel = admit(frame)?;
+    let (channel, count) = (parcel.replica.channel, |counter| parcel.count(counter));
+    let udp = parcel.udp + parcel.link_header - ETHERNET;
+    if parcel.udp != 0 {
+        follow::sample(frame, channel, parcel.port, udp);
+    }
+    let mut ports = parcel.candidates;
+    if ports != 0 && parcel.size != UNREAD {
+        let payload = [udp + Udp::LENGTH, parcel.size];
+        let method;
+        (ports, method) = classify(frame, channel, payload, ports, parcel.prefiltered);
+        count(method);
+        if ports == 0 {
+            count(Counter::Unwanted);
         }
     }
-
-    packet.count_arrival(Counter::ByTc);
-    match verdict {
-        Ok(ports) => {
-            debug!(frame, "tc: from port {} to ports {:x}", packet.port.number, ports);
-            packet.count(Counter::Forwarded);
-            send(frame, &packet, ports, keep)
-        }
-        Err(reason) => {
-            packet.count(reason);
-            Some(if keep { Fate::Pass } else { Fate::Drop })
-        }
+    if ports == 0 {
+        return Some(if parcel.keep != 0 { Fate::Pass } else { Fate::Drop });
     }
+    log(frame, parcel.port, ports);
+    count(Counter::Forwarded);
+    Some(send(frame, parcel, ports).unwrap_or(Fate::Drop))
 }
 
-/// The channel's number, and whether it is certain or merely the first at the fragment's group.
+/// The macro makes a closure, and whatever that borrows has to live on the stack.
 #[inline(always)]
-fn channel_of_fragment(frame: &TcContext, ip: &Ipv4) -> Option<(u32, bool)> {
-    let first = channel_at(ip.group, 0)?;
-    if ip.is_first() {
-        let number = channel_of(ip, &Udp::after(ip, frame)?);
-        fragments::remember(ip, number);
-        return Some((number?, true));
-    }
-    match fragments::recall(ip) {
-        Origin::Channel(number) => Some((number, true)),
-        Origin::Foreign => None,
-        Origin::Unknown => Some((first, false)),
-    }
-}
-
-#[inline(always)]
-fn judge_fragment(
-    frame: &TcContext,
-    packet: &Packet,
-    subscribers: Option<u64>,
-) -> Result<u64, Counter> {
-    packet.ip.is_sound(frame).then_some(()).ok_or(Counter::Malformed)?;
-    packet.admit(subscribers, now()).inspect(|_| packet.count(Counter::Fragment))
-}
-
-/// The ports that get a whole datagram, or why none does.
-#[inline(always)]
-fn judge(frame: &TcContext, packet: &Packet, udp: &Udp, now: u64) -> Result<u64, Counter> {
-    let size = udp.payload_length(packet.ip).filter(|_| packet.ip.is_sound(frame));
-    let size = size.ok_or(Counter::Malformed)?;
-    let candidates =
-        packet.admit(subscribers(packet.channel, packet.port), now).inspect_err(|_| {
-            packet.check_sender(frame);
-        })?;
-    let (ports, method) = match segment_size(frame) {
-        0 => classify(frame, packet, size, candidates),
-        _ => (candidates, Counter::Batch),
-    };
-    packet.count(method);
-    if ports == 0 { Err(Counter::Unwanted) } else { Ok(ports) }
-}
-
-/// The payload of each datagram if the frame stands for several, or 0.
-#[inline(always)]
-fn segment_size(frame: &TcContext) -> u32 {
-    // SAFETY: the context is the kernel's.
-    unsafe { (*frame.skb.skb).gso_size }
+fn log(frame: &TcContext, from: u32, ports: u64) {
+    debug!(frame, "tc: from port {} to ports {:x}", from, ports);
 }
 
 /// Sends a copy to each of `ports`. Unless the original is to be kept, it serves as the last.
 #[inline(always)]
-fn send(frame: &TcContext, packet: &Packet, ports: u64, keep: bool) -> Option<Fate> {
-    let addresses: [u32; 3] = frame.read(0)?;
-    let length = match segment_size(frame) {
-        0 => packet.ip.length(),
-        payload => packet.ip.header_length() + Udp::LENGTH + payload,
+fn send(frame: &TcContext, parcel: &Parcel, mut ports: u64) -> Option<Fate> {
+    let Some(addresses) = make_ready(frame, parcel) else {
+        for_each_port(ports, move |port| parcel.replica.count(port, Counter::SendFailed));
+        return None;
     };
-    let (copy, group) = (packet.copy(), packet.ip.group_mac());
-    let stamped = stamp(frame, packet.ip.hop.next());
-    // Gives the interface once the frame is ready to leave by it.
-    let address = move |number: usize| {
-        let port = PORTS.get(number as u32)?;
-        if length > port.mtu {
-            copy.count(number, Counter::TooBig);
-        } else if !stamped || frame.store(0, &[group, port.mac], 0).is_err() {
-            copy.count(number, Counter::SendFailed);
-        } else {
-            return Some(port.ifindex);
+    forget();
+    if uses_gateways() {
+        let channel = CHANNELS.get(parcel.replica.channel)?;
+        let gateways = ports & channel.gateways.get();
+        if gateways != 0 {
+            for_each_port(gateways, move |port| _ = gateway::send(frame, parcel, port));
         }
-        None
-    };
-
+        ports &= !gateways | channel.plain.get();
+    }
+    let keep = parcel.keep != 0 && parcel.link_header != 0;
     let cloned = if keep { ports } else { ports & ports.wrapping_sub(1) };
     if cloned != 0 {
-        for_each_port(cloned, move |number| {
-            match address(number).map(|ifindex| frame.clone_redirect(ifindex, 0)) {
-                Some(Ok(())) => copy.count(number, Counter::Sent),
-                Some(Err(_)) => copy.count(number, Counter::SendFailed),
-                None => {}
-            }
-        });
+        for_each_port(cloned, move |port| parcel.send(frame, port, &parcel.group));
     }
-    if !keep && let Some(ifindex) = address(lowest_bit(ports)) {
-        copy.count(lowest_bit(ports), Counter::Sent);
-        // SAFETY: the helper takes no pointers.
-        unsafe { bpf_redirect(ifindex, 0) };
-        return Some(Fate::Redirect);
+    if keep {
+        parcel.address(frame, &parcel.destination)?;
+        stamp(frame, parcel, parcel.hop)?;
+        return frame.write(0, addresses).map(|()| Fate::Pass);
     }
-    let restored = keep && stamp(frame, packet.ip.hop) && frame.store(0, &addresses, 0).is_ok();
-    Some(if restored { Fate::Pass } else { Fate::Drop })
+    let last = (ports != 0).then(|| lowest_bit(ports))?;
+    let ifindex = parcel.prepare(frame, last, &parcel.group)?;
+    parcel.replica.count(last, Counter::Sent);
+    // SAFETY: the helper takes no pointers.
+    unsafe { bpf_redirect(ifindex, 0) };
+    Some(Fate::Redirect)
 }
 
-/// The header sums to the same before and after, so a checksum of the whole frame stays right.
+/// Makes the frame an untagged Ethernet one whose headers can be written, one hop further on.
+/// Gives its MAC addresses.
 #[inline(always)]
-fn stamp(frame: &TcContext, hop: Hop) -> bool {
-    frame.store(TTL as usize, &hop, 0).is_ok()
+fn make_ready(frame: &TcContext, parcel: &Parcel) -> Option<[u32; 3]> {
+    let skb = frame.skb.skb;
+    if parcel.link_header == 0 {
+        // No helper takes a header off again, so the stack gets a copy from before it is put on.
+        if parcel.keep != 0 {
+            frame.set_tc_index(RETURNED);
+            let _ = frame.clone_redirect(frame.fields().ifindex, BPF_F_INGRESS.into());
+            frame.set_tc_index(0);
+        }
+        // SAFETY: the context is the kernel's.
+        (unsafe { bpf_skb_change_head(skb, ETHERNET, 0) } == 0).then_some(())?;
+        frame.write(ETHERTYPE, if parcel.is_v6 != 0 { IPV6 } else { IPV4 })?;
+    }
+    if frame.fields().vlan_present != 0 {
+        // SAFETY: the context is the kernel's.
+        (unsafe { bpf_skb_vlan_pop(skb) } == 0).then_some(())?;
+    }
+    if frame.data_end() - frame.data() < (ETHERNET + 20) as usize {
+        frame.pull_data(ETHERNET + 20).ok()?;
+    }
+    stamp(frame, parcel, parcel.next_hop)?;
+    frame.read(0)
+}
+
+#[inline(always)]
+fn stamp(frame: &TcContext, parcel: &Parcel, hop: u32) -> Option<()> {
+    // An IPv4 header sums to the same before and after, so a sum of the whole packet stays right.
+    match parcel.is_v6 != 0 {
+        true => frame.store(hop_offset(true) as usize, &hop, BPF_F_RECOMPUTE_CSUM.into()).ok(),
+        false => frame.write(hop_offset(false), hop),
+    }
 }

@@ -10,30 +10,44 @@ use router_common::lowest_bit;
 use crate::Fate;
 use crate::classify::{UdpPayload, classify};
 use crate::flow::Flow;
-use crate::frame::{Frame, write};
-use crate::headers::{Ipv4, SOURCE_MAC, TTL, Udp};
+use crate::follow;
+use crate::frame::Frame;
+use crate::headers::{
+    ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, SOURCE_MAC, Udp, destination_mac, hop_offset,
+};
 use crate::loops::for_each_port;
 use crate::maps::{MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
+use crate::switches::uses_ipv6;
 
 /// The source address of a broadcast until [`address_copy`] has seen it.
 const UNADDRESSED: [u8; 6] = [0; 6];
 
 #[inline(always)]
 pub fn forward(frame: &XdpContext) -> Option<Fate> {
-    let ip = Ipv4::multicast_udp(frame).filter(|ip| !ip.is_fragment())?;
-    let udp = Udp::after(&ip, frame)?;
-    let flow = Flow::of(frame, frame.ingress_ifindex() as u32, &ip, &udp)?;
-    let packet = Packet::new(&ip, PORTS.get(flow.port.into())?, flow.channel)?;
-    let size = udp.payload_length(&ip)?;
-    if !ip.is_sound(frame) || flow.has_listener() {
+    match frame.read(ETHERTYPE)? {
+        IPV4 => forward_ip(frame, &Ip::v4(frame, ETHERNET)?),
+        IPV6 if uses_ipv6() => forward_ip(frame, &Ip::plain_v6(frame, ETHERNET)?),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
+    let udp = Udp::after(ip, frame).filter(|_| !ip.is_fragment)?;
+    let port = packet::port(frame.ingress_ifindex() as u32)?;
+    let flow = Flow::of(frame, port, ip, &udp)?;
+    let packet = Packet::new(ip, port, flow.channel)?;
+    let size = udp.payload_length(ip)?;
+    if !ip.is_sound(frame) || flow.has_listener() || !flow.is_to_own_group() {
         return None;
     }
 
+    follow::sample(frame, packet.number, port.number.into(), ip.body);
+    let prefiltered = packet.check_sender(frame);
     let candidates = match packet.admit(subscribers(packet.channel, packet.port), flow.now) {
         Ok(candidates) => candidates,
         Err(reason) => {
-            packet.check_sender(frame);
             packet.count_arrival(Counter::ByXdp);
             packet.count(reason);
             return Some(Fate::Drop);
@@ -43,11 +57,9 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
         return None;
     }
 
-    let (ports, method) = classify(frame, &packet, size, candidates);
-    debug!(
-        frame,
-        "xdp: channel {} from port {} to ports {:x}", packet.number, packet.port.number, ports
-    );
+    let (ports, method) =
+        classify(frame, packet.number, [ip.payload(), size], candidates, prefiltered);
+    log(frame, packet.number, packet.port.number, ports);
     let fate = if ports == 0 {
         packet.count(Counter::Unwanted);
         Fate::Drop
@@ -61,18 +73,29 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
     Some(fate)
 }
 
+/// The macro makes a closure, and whatever that borrows has to live on the stack.
+#[inline(always)]
+fn log(frame: &XdpContext, channel: u32, from: u8, ports: u64) {
+    debug!(frame, "xdp: channel {} from port {} to ports {:x}", channel, from, ports);
+}
+
 /// Whether XDP is correct for this packet, whichever of `candidates` turn out to want it.
 #[inline(always)]
 fn can_serve(frame: &XdpContext, packet: &Packet, udp: &Udp, size: u32, candidates: u64) -> bool {
     let direct = if !udp.is_unfinished(packet.ip) {
         packet.port.direct
-    } else if packet.channel.format.is_one_record(&UdpPayload::new(frame, packet.ip, size)) {
+    } else if packet.channel.format.is_one_record(&UdpPayload::new(
+        frame,
+        packet.ip.payload(),
+        size,
+    )) {
         packet.port.direct_unfinished
     } else {
         // It may be several datagrams awaiting segmentation, which only TC can tell.
         0
     };
-    candidates & !direct == 0 && packet.ip.length() <= packet.port.direct_mtu
+    candidates & (!direct | packet.channel.gateways.get()) == 0
+        && packet.ip.length <= packet.port.direct_mtu
 }
 
 #[inline(always)]
@@ -94,8 +117,9 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
         (devmap.redirect(0, BPF_F_BROADCAST.into()).ok()?, UNADDRESSED)
     };
     (action == XDP_REDIRECT).then_some(())?;
-    write(frame, 0, [packet.ip.group_mac(), source])?;
-    write(frame, TTL, packet.ip.hop.next())
+    let ip = packet.ip;
+    frame.write(0, [destination_mac(ip.destination, ip.is_v6), bytemuck::cast(source)])?;
+    frame.write(hop_offset(ip.is_v6), ip.next_hop())
 }
 
 #[inline(always)]
@@ -117,5 +141,5 @@ pub fn address_copy(frame: &XdpContext) -> Option<()> {
     if frame.read::<[u8; 6]>(SOURCE_MAC)? != UNADDRESSED {
         STATUS.get(0)?.shared_copies.set(1);
     }
-    write(frame, SOURCE_MAC, port.mac)
+    frame.write(SOURCE_MAC, port.mac)
 }

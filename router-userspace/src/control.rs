@@ -17,6 +17,7 @@ pub enum Request {
     Status,
     Neighbours,
     Filters { limit: usize },
+    Entities { limit: usize },
     Counters,
 }
 

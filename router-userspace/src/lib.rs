@@ -7,8 +7,10 @@ mod control;
 pub mod ctl;
 pub mod daemon;
 pub mod dataplane;
+pub mod follow;
 pub mod gateway;
 pub mod index;
+mod link_socket;
 pub mod netlink;
 
 use std::io;

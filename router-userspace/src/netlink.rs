@@ -8,11 +8,17 @@ use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use netlink_bindings::netdev::{self, XdpAct};
-use netlink_bindings::{rt_addr, rt_link};
+use netlink_bindings::{ethtool, rt_addr, rt_link};
 use netlink_socket2::NetlinkSocket;
 use nix::libc;
 use nix::sys::socket::{self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol, SockType};
 use tokio::net::UdpSocket;
+
+/// The kinds of link that the kernel gives no header (`dev_is_mac_header_xmit`).
+const BARE_IP: [u16; 6] = {
+    use libc::*;
+    [ARPHRD_NONE, ARPHRD_PPP, ARPHRD_TUNNEL, ARPHRD_TUNNEL6, ARPHRD_SIT, ARPHRD_IPGRE]
+};
 
 /// An interface.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -29,12 +35,16 @@ pub struct Link {
     pub mac: Option<[u8; 6]>,
     /// Its first IPv4 address.
     pub address: Option<Ipv4Addr>,
+    /// The broadcast address of that address's subnet.
+    pub broadcast: Option<Ipv4Addr>,
     /// The kind of its root queueing discipline.
     pub qdisc: String,
     /// Whether it is one end of a virtual cable.
     pub is_veth: bool,
-    /// Whether a VLAN interface rests on it.
-    pub has_vlans: bool,
+    /// Whether its frames are IP packets with no header before them, as on a tun.
+    pub is_bare_ip: bool,
+    /// Whether it could run XDP, but takes VLAN tags off frames before that would see them.
+    pub hides_vlans: bool,
     /// Whether anyone has attached an XDP program.
     pub has_xdp_program: bool,
     /// Whether its driver runs XDP programs that redirect.
@@ -46,7 +56,6 @@ pub struct Link {
 /// Every interface in this network namespace.
 pub fn links() -> Result<Vec<Link>> {
     let (mut socket, mut links) = (NetlinkSocket::new(), BTreeMap::new());
-    let mut trunks = Vec::new();
     let text = |text: &CStr| text.to_string_lossy().into_owned();
 
     let request = rt_link::Request::new().op_getlink_dump(&rt_link::Ifinfomsg::new());
@@ -55,7 +64,6 @@ pub fn links() -> Result<Vec<Link>> {
         let running = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
         let mac = attributes.get_address().ok().filter(|_| header.ifi_type == libc::ARPHRD_ETHER);
         let kind = attributes.get_linkinfo().and_then(|info| info.get_kind()).ok();
-        trunks.extend(attributes.get_link().ok().filter(|_| kind == Some(c"vlan")));
         let link = Link {
             name: text(attributes.get_ifname()?),
             index: header.ifi_index.cast_unsigned(),
@@ -63,6 +71,7 @@ pub fn links() -> Result<Vec<Link>> {
             mtu: attributes.get_mtu()?,
             mac: mac.and_then(|mac| mac.try_into().ok()),
             qdisc: attributes.get_qdisc().map_or("noop".into(), text),
+            is_bare_ip: BARE_IP.contains(&header.ifi_type),
             is_veth: kind == Some(c"veth"),
             has_xdp_program: attributes
                 .get_xdp()
@@ -73,8 +82,6 @@ pub fn links() -> Result<Vec<Link>> {
         links.insert(link.index, link);
     }
 
-    links.values_mut().for_each(|link| link.has_vlans = trunks.contains(&link.index));
-
     let header = rt_addr::Ifaddrmsg { ifa_family: libc::AF_INET as u8, ..Default::default() };
     let request = rt_addr::Request::new().op_getaddr_dump(&header);
     let mut replies = socket.request(&request)?;
@@ -82,7 +89,13 @@ pub fn links() -> Result<Vec<Link>> {
         if let (Some(link), Ok(IpAddr::V4(address))) =
             (links.get_mut(&header.ifa_index), attributes.get_local())
         {
-            link.address.get_or_insert(address);
+            if link.address.is_none() {
+                let hosts = u32::MAX.unbounded_shr(header.ifa_prefixlen.into());
+                let implied =
+                    (hosts > 1 && !link.is_bare_ip).then(|| address | Ipv4Addr::from_bits(hosts));
+                (link.address, link.broadcast) =
+                    (Some(address), attributes.get_broadcast().ok().or(implied));
+            }
         }
     }
 
@@ -97,7 +110,21 @@ pub fn links() -> Result<Vec<Link>> {
             }
         }
     }
+    for link in links.values_mut().filter(|link| link.xdp_redirects && !link.is_veth) {
+        let is_parsed = |name: &String| name.starts_with("rx-vlan") && name.ends_with("hw-parse");
+        link.hides_vlans = offloads(link.index).map_or(true, |names| names.iter().any(is_parsed));
+    }
     Ok(links.into_values().collect())
+}
+
+/// The kernel's names for the offloads that are on, such as `rx-gro`.
+pub fn offloads(ifindex: u32) -> Result<Vec<String>> {
+    let mut request = ethtool::Request::new().op_features_get_do();
+    request.encode().nested_header().push_dev_index(ifindex).end_nested();
+    let mut socket = NetlinkSocket::new();
+    let mut replies = socket.request(&request)?;
+    let bits = replies.recv_one()?.get_active()?.get_bits()?.get_bit();
+    bits.map(|bit| Ok(bit.get_name()?.to_string_lossy().into_owned())).collect()
 }
 
 /// Tells when [`links`] may have a new answer.

@@ -36,7 +36,7 @@ mod topology;
 mod traffic;
 mod wait;
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4, SocketAddrV6};
 
 pub use config::Config;
 pub use fixtures::shared_capture;
@@ -44,12 +44,16 @@ pub use network::{Counters, Interface, Link, Network, Node};
 pub use nix::sys::signal::Signal;
 pub use process::Process;
 pub use site::{Site, inside_testbed};
-pub use topology::{Offloads, Topology};
+pub use topology::{Ip, Offloads, Topology};
 pub use traffic::{Frame, Receiver, Sender, Tally, Tap};
 pub use wait::{PATIENCE, wait_for, wait_until};
 
 /// The address of `exercise`, the channel of the default [`Config`].
 pub const CHANNEL: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, 3), 3000);
+
+/// An address for an IPv6 channel.
+pub const CHANNEL_V6: SocketAddrV6 =
+    SocketAddrV6::new(Ipv6Addr::new(0xff15, 0, 0, 0, 0, 0, 0, 3), 3000, 0, 0);
 
 /// The UDP port of AFSP.
 pub const SIGNALLING_PORT: u16 = 3455;

@@ -15,7 +15,7 @@ use crate::wire::facts::{
     About, Agreed, Carries, Directory, InForce, Mark, Query, Record, Refused, Response,
 };
 use crate::wire::transaction::SetKind;
-use crate::{Role, Service};
+use crate::{Port, Role, Service};
 
 impl Router {
     /// Every neighbour, by interface and address.
@@ -34,6 +34,12 @@ impl Router {
             problems: self.channels.iter().flat_map(|channel| channel.problems(session)).collect(),
         };
         sessions.into_iter().map(describe).collect()
+    }
+
+    /// The MAC addresses of the other routers on a link.
+    pub fn routers_on(&self, port: Port) -> impl Iterator<Item = [u8; 6]> {
+        let routers = self.endpoint.sessions.routers();
+        routers.filter(move |other| other.is_up() && other.port == port).map(|other| other.hop.mac)
     }
 
     fn name_of(&self, session: &Session) -> String {

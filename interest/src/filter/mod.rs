@@ -4,6 +4,7 @@ mod lexer;
 mod parser;
 mod union;
 
+pub use self::parser::UNITS;
 use self::union::Meaning;
 use crate::{BoxMap, Diagnostic, Hyperbox, Space};
 

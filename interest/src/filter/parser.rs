@@ -12,7 +12,8 @@ use crate::{Bound, Diagnostic, Filter, Hyperbox, Scalar, Space, suggest};
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 
-const UNITS: [(&str, f64); 3] = [("m", 1.0), ("km", 1000.0), ("nmi", 1852.0)];
+/// The units of length, and their metres.
+pub const UNITS: [(&str, f64); 3] = [("m", 1.0), ("km", 1000.0), ("nmi", 1852.0)];
 
 pub fn parse(text: &str, space: &Space, meaning: Meaning) -> Result<Vec<Hyperbox>> {
     let mut parser = Parser {

@@ -10,17 +10,17 @@ use router_common::{MAX_DIMENSIONS, MAX_LAYOUTS};
 use toml::Spanned;
 
 use super::file::{ByteOrder, Offsets, SpaceFile};
-use super::{Compiled, Dimension, Fingerprint};
+use super::{Compiled, Dimension, Fingerprint, entities};
 use crate::filter::KEYWORDS;
 use crate::{Scalar, suggest};
 
 /// A place in the file, and what is wrong there.
-type Result<T> = std::result::Result<T, (Range<usize>, String)>;
+pub type Result<T> = std::result::Result<T, (Range<usize>, String)>;
 type Fields = [Field; MAX_DIMENSIONS];
 
-const MAX_NAME: usize = 32;
+pub const MAX_NAME: usize = 32;
 
-fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> {
+pub fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> {
     Err((place.span(), message.into()))
 }
 
@@ -58,12 +58,14 @@ pub fn compile(file: &SpaceFile) -> Result<Compiled> {
         }
     }
     let dimensions = declared.names.iter().zip(&declared.types);
+    let geocentric = file.geocentric.as_ref().map(|names| declared.axes(names)).transpose()?;
     Ok(Compiled {
         name: file.name.get_ref().clone(),
         dimensions: dimensions
             .map(|(name, &(scalar, _))| Dimension { name: name.to_string(), scalar })
             .collect(),
-        geocentric: file.geocentric.as_ref().map(|names| declared.axes(names)).transpose()?,
+        geocentric,
+        entities: entities::compile(file, &declared, &format, geocentric)?,
         layouts: file.layout.len() + 1,
         fingerprint: Fingerprint::of(&format, declared.names.len(), &entries),
         format,
@@ -71,8 +73,8 @@ pub fn compile(file: &SpaceFile) -> Result<Compiled> {
 }
 
 /// The dimensions, in the order of the file.
-struct Declared<'a> {
-    names: Vec<&'a Spanned<String>>,
+pub struct Declared<'a> {
+    pub names: Vec<&'a Spanned<String>>,
     types: Vec<(Scalar, Field)>,
 }
 
@@ -102,7 +104,7 @@ impl<'a> Declared<'a> {
         Ok(Self { types: types.collect::<Result<_>>()?, names })
     }
 
-    fn number(&self, name: &Spanned<String>) -> Result<u8> {
+    pub fn number(&self, name: &Spanned<String>) -> Result<u8> {
         match self.names.iter().position(|known| *known == name) {
             Some(number) => Ok(number as u8),
             None => {
@@ -155,7 +157,7 @@ impl<'a> Declared<'a> {
 }
 
 /// Reads a type such as `u16` or `f32le`.
-fn typed(name: &Spanned<String>, order: ByteOrder, offset: u16) -> Result<(Scalar, Field)> {
+pub fn typed(name: &Spanned<String>, order: ByteOrder, offset: u16) -> Result<(Scalar, Field)> {
     let (base, order) = match name.get_ref() {
         text if let Some(base) = text.strip_suffix("le") => (base, ByteOrder::Little),
         text if let Some(base) = text.strip_suffix("be") => (base, ByteOrder::Big),

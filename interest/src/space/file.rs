@@ -22,6 +22,16 @@ pub struct SpaceFile {
     pub record: Record,
     #[serde(default)]
     pub layout: Vec<Layout>,
+    pub entity: Option<Entity>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entity {
+    pub identity: Spanned<Vec<Spanned<String>>>,
+    pub position: Option<Spanned<Vec<Spanned<String>>>>,
+    /// The type of each component.
+    pub velocity: Option<Spanned<String>>,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
@@ -46,6 +56,8 @@ pub struct Record {
     pub length: Option<Length>,
     pub size: Option<Spanned<u16>>,
     pub align: Option<Spanned<u16>>,
+    pub locates: Option<Spanned<String>>,
+    pub velocity: Option<Spanned<u16>>,
     #[serde(default)]
     pub fields: Offsets,
 }
@@ -73,6 +85,8 @@ pub struct Layout {
     pub when: Spanned<Vec<Spanned<i64>>>,
     #[serde(default)]
     pub companion: bool,
+    pub locates: Option<Spanned<String>>,
+    pub velocity: Option<Spanned<u16>>,
     #[serde(default)]
     pub fields: Offsets,
 }

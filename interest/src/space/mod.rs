@@ -1,6 +1,7 @@
 //! Content spaces: the dimensions of a payload, and where to read them.
 
 mod compile;
+mod entities;
 mod file;
 mod fingerprint;
 
@@ -11,6 +12,7 @@ use router_common::MAX_DIMENSIONS;
 use router_common::field::Field;
 use router_common::format::{Format, Stride, Walk};
 
+pub use self::entities::Entities;
 pub use self::fingerprint::Fingerprint;
 use crate::{Diagnostic, Scalar, suggest, text};
 
@@ -25,6 +27,7 @@ struct Compiled {
     name: String,
     dimensions: Vec<Dimension>,
     geocentric: Option<[u8; 3]>,
+    entities: Option<Entities>,
     format: Format,
     layouts: usize,
     fingerprint: Fingerprint,
@@ -82,6 +85,11 @@ impl Space {
     /// What two ends compare to learn whether they agree on the space.
     pub fn fingerprint(&self) -> Fingerprint {
         self.0.fingerprint
+    }
+
+    /// What it says of entities, if anything.
+    pub fn entities(&self) -> Option<&Entities> {
+        self.0.entities.as_ref()
     }
 
     /// The form that the kernel reads.

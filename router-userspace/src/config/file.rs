@@ -19,11 +19,15 @@ pub struct File {
     pub priority: Option<u8>,
     pub max_boxes: Option<NonZeroUsize>,
     #[serde(default)]
+    pub filter_only: bool,
+    #[serde(default)]
     pub interface: Vec<Interface>,
     #[serde(default)]
     pub channel: Vec<Channel>,
     #[serde(default)]
     pub interest: Vec<Interest>,
+    #[serde(default)]
+    pub follow: Vec<super::follow::Table>,
     #[serde(default)]
     pub gateway: Vec<Gateway>,
 }

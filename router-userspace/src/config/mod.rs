@@ -2,6 +2,7 @@
 
 mod address;
 mod file;
+mod follow;
 mod gateway;
 
 use std::num::NonZeroUsize;
@@ -85,6 +86,8 @@ impl Reader<'_> {
         };
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),
+            follows: self.follows(&file.follow, &ports, &channels)?,
+            filter_only: file.filter_only,
             gateways: self.gateways(&file.gateway, &ports, &channels)?,
         };
 

@@ -1,6 +1,7 @@
 //! afspctl: the commands of hosts and operators.
 
 mod discover;
+mod entities;
 mod hold;
 mod matching;
 mod options;

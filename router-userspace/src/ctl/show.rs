@@ -48,6 +48,12 @@ enum Subject {
         #[arg(long, value_name = "N", default_value = "20")]
         limit: usize,
     },
+    /// The entities that `[[follow]]` keeps a subscription around
+    Entities {
+        /// The most to list on each interface
+        #[arg(long, value_name = "N", default_value = "20")]
+        limit: usize,
+    },
     /// What became of the packets on each interface
     Counters,
 }
@@ -57,6 +63,9 @@ impl Show {
         match self.subject {
             Subject::Neighbours => self.daemon.show(Request::Neighbours, neighbours),
             Subject::Filters { limit } => self.daemon.show(Request::Filters { limit }, filters),
+            Subject::Entities { limit } => {
+                self.daemon.show(Request::Entities { limit }, super::entities::lay_out)
+            }
             Subject::Counters => self.daemon.show(Request::Counters, counters),
         }
     }

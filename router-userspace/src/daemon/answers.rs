@@ -31,6 +31,7 @@ impl Daemon {
                 );
                 to_value(self.router.filters(limit))?
             }
+            Request::Entities { limit } => to_value(self.follower.report(limit)?)?,
             Request::Counters => to_value(self.counters()?)?,
         })
     }

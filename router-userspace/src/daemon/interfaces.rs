@@ -104,7 +104,8 @@ impl Interfaces {
                 }
             };
             let address = interface.sockets.as_ref().map(|sockets| sockets.address.into());
-            let mac = link.and_then(|link| link.mac).filter(|_| state.0 == State::Up);
+            let mac =
+                link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
             router.attach(Instant::now(), port, mac.map(|mac| Attachment { address, mac }));
             interface.enter(state, dataplane.port(port).map(|attached| attached.path));
         }

@@ -2,6 +2,7 @@
 
 mod answers;
 mod events;
+mod follower;
 mod indexer;
 mod interfaces;
 mod rejections;
@@ -20,6 +21,7 @@ use tokio::time;
 use tracing::{Level, info, warn};
 
 use self::events::Event;
+use self::follower::Follower;
 use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
 use self::rejections::Rejections;
@@ -48,6 +50,7 @@ pub struct Arguments {
 struct Daemon {
     router: Router,
     dataplane: Dataplane,
+    follower: Follower,
     indexer: Indexer,
     interfaces: Interfaces,
     rejections: Rejections,
@@ -65,6 +68,7 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
 
     let Config { run_dir, key_file, paths, plan, router } = Config::load(&config)?;
     let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
+    let follower = Follower::new(&plan.follows, &router);
     let router = Router::new(NodeId::random()?, router)?;
     let run_dir = RunDir::claim(&run_dir)?;
     let (mut dataplane, filters) = Dataplane::load(&plan, debug)?;
@@ -74,7 +78,7 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
     let (indexer, rejections, started) =
         (Indexer::start(filters)?, Rejections::default(), Instant::now());
     let mut daemon =
-        Daemon { router, dataplane, indexer, interfaces, rejections, key_file, started };
+        Daemon { router, dataplane, follower, indexer, interfaces, rejections, key_file, started };
 
     let result = daemon.serve(&run_dir).await;
     // Neighbours route around a router as soon as it says goodbye.
@@ -118,13 +122,14 @@ impl Daemon {
             for (channel, port) in self.dataplane.take_strangers() {
                 self.router.stranger(Instant::now(), channel, port);
             }
+            self.follower.run(now, &mut self.dataplane.samples, &mut self.router);
             while self.advance() {}
             // Every packet reads the lease, so it is written seldom.
             if now >= leased + TICK / 2 {
                 self.dataplane.lease(now + limits::LEASE);
                 leased = now;
             }
-            let tick = Instant::now() + TICK;
+            let tick = Instant::now() + TICK.min(self.follower.patience());
             let deadline = self.router.deadline().map_or(tick, |due| due.min(tick));
             tokio::select! {
                 () = self.interfaces.readable(), if !self.indexer.is_swamped() => self.receive(),

@@ -4,7 +4,7 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{ArrayOfMaps, Map, MapData};
-use aya::programs::{SchedClassifier, Xdp};
+use aya::programs::{SchedClassifier, TcAttachType, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
@@ -12,17 +12,20 @@ use router_common::MAX_PORTS;
 use router_common::index::Page;
 
 use super::mapped::{Mapped, Single};
+use super::{Plan, samples};
 use crate::index::{Arena, OwnedPage};
 
 pub const XDP: &str = "afsp_xdp";
 pub const COPY: &str = "afsp_copy";
 pub const TC: &str = "afsp_tc";
+const OUT: &str = "afsp_out";
+const IN: &str = "afsp_in";
 
 /// `bpf_loop` came in 5.17, and XDP programs that take jumbo frames in 5.18.
 const OLDEST_KERNEL: (u8, u8) = (5, 18);
 
-/// Loads the programs, with maps for `channels` channels. With `debug` they log each packet.
-pub fn load(channels: usize, debug: bool) -> Result<Ebpf> {
+/// Loads the programs that `plan` needs, with empty maps. With `debug` they log each packet.
+pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     check_privilege(&fs::read_to_string("/proc/self/status").unwrap_or_default())?;
     if let Ok(running) = KernelVersion::current() {
         check_kernel(running)?;
@@ -33,18 +36,41 @@ pub fn load(channels: usize, debug: bool) -> Result<Ebpf> {
     nix::sys::resource::setrlimit(files, most, most)?;
 
     let (channels, level) =
-        (channels.max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
-    let mut ebpf = EbpfLoader::new()
+        (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
+    let ipv6 = u64::from(plan.uses_ipv6());
+    let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports());
+    let mut loader = EbpfLoader::new();
+    samples::size_maps(&mut loader, &plan.follows);
+    let mut ebpf = loader
         .override_global(aya_log::LEVEL, &level, true)
+        .override_global("USES_IPV6", &ipv6, true)
+        .override_global("USES_GATEWAYS", &gateways, true)
+        .override_global("FOLLOWED_PORTS", &followed, true)
         .map_max_entries("CHANNELS", channels)
         .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)
+        .map_max_entries("DESTINATIONS", plan.destinations().count().max(1) as u32)
+        .map_max_entries("GRIDS", plan.gateways.len().max(1) as u32)
         .load(aya::include_bytes_aligned!("programs.bpf.o"))
         .map_err(|error| explain(error.into()))?;
-    for name in [XDP, COPY] {
+    let xdp: &[_] = if plan.filter_only { &[COPY] } else { &[XDP, COPY] };
+    for name in xdp {
         program::<Xdp>(&mut ebpf, name)?.load().map_err(|error| explain(error.into()))?;
     }
-    program::<SchedClassifier>(&mut ebpf, TC)?.load().map_err(|error| explain(error.into()))?;
+    for (name, _) in classifiers(plan) {
+        let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
+        classifier.load().map_err(|error| explain(error.into()))?;
+    }
     Ok(ebpf)
+}
+
+/// The TC programs that go on every interface.
+pub fn classifiers(plan: &Plan) -> Vec<(&'static str, TcAttachType)> {
+    let all = [
+        (TC, TcAttachType::Ingress, !plan.filter_only),
+        (OUT, TcAttachType::Egress, plan.filter_only),
+        (IN, TcAttachType::Ingress, plan.filter_only && !plan.follows.is_empty()),
+    ];
+    all.into_iter().filter_map(|(name, hook, needed)| needed.then_some((name, hook))).collect()
 }
 
 fn check_privilege(status: &str) -> Result<()> {

@@ -1,14 +1,17 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
+mod fragmenter;
 mod load;
 mod mapped;
 mod multicast;
 mod path;
+mod plan;
 mod port_sets;
 mod ports;
+mod samples;
 
-use std::collections::{BTreeMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::collections::HashSet;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,41 +21,26 @@ use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{HashMap, MapData, PerCpuArray};
 use aya::programs::{SchedClassifier, Xdp};
-use interest::Space;
 use nix::time::{ClockId, clock_gettime};
 use router_common::counters::Counters;
-use router_common::maps::{Advertiser, Channel, Destination, Status, mac_word};
+use router_common::maps::{Address, Advertiser, Channel, Status, mac_word};
 
+use self::fragmenter::Fragmenter;
 use self::mapped::{Mapped, Plain};
 pub use self::path::Path;
+pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::Attached;
 use self::ports::Ports;
-use crate::gateway::Gateway;
+pub use self::samples::Samples;
 use crate::index::{Arena, Entrance, Index};
 use crate::netlink::Link;
 
-/// What the programs are loaded for.
-#[derive(Default)]
-pub struct Plan {
-    /// In the order of their numbers.
-    pub channels: Vec<ChannelPlan>,
-    /// The interfaces that have a group for each cell of a grid.
-    pub gateways: Vec<Gateway>,
-}
-
-/// What the programs know of a channel from the start.
-pub struct ChannelPlan {
-    /// Its group and UDP port.
-    pub address: SocketAddr,
-    /// Its content space.
-    pub space: Space,
-    /// Whether a packet with a TTL of 1 is forwarded, and keeps it.
-    pub forward_ttl_1: bool,
-}
-
 /// The loaded programs. They are detached when this is dropped.
 pub struct Dataplane {
+    /// What the programs report of entities.
+    pub samples: Samples,
     ports: Ports,
+    _fragmenter: Fragmenter,
     ebpf: Ebpf,
     status: Mapped<Status>,
     channels: Arc<Mapped<Channel>>,
@@ -94,37 +82,25 @@ pub fn now() -> Duration {
 
 impl Dataplane {
     /// Loads the programs for some channels, and attaches them to nothing. With `debug` they log.
-    pub fn load(Plan { channels, .. }: &Plan, debug: bool) -> Result<(Self, Filters)> {
-        let mut ebpf = load::load(channels.len(), debug)?;
+    pub fn load(plan: &Plan, debug: bool) -> Result<(Self, Filters)> {
+        let mut ebpf = load::load(plan, debug)?;
         let mut mapped = load::mapped::<Channel>(&mut ebpf, "CHANNELS")?;
-        let mut destinations: HashMap<_, _, u32> = load::map(&mut ebpf, "DESTINATIONS")?;
-        let (mut arena, mut indexes, mut last_at) =
-            (load::arena(&mut ebpf)?, Vec::new(), BTreeMap::new());
-        for (ChannelPlan { address, space, .. }, (channel, number)) in
-            channels.iter().zip(mapped.iter_mut().zip(0..))
-        {
-            let SocketAddr::V4(address) = address else { anyhow::bail!("IPv6 is not forwarded") };
-            channel.format = *space.format();
-            channel
-                .next
-                .set(last_at.insert(*address.ip(), number).map_or(0, |other| u64::from(other) + 1));
-            indexes.push(Index::new(&mut arena, space, entrance(channel))?);
-            for port in [address.port().into(), 0] {
-                destinations.insert(
-                    Plain(Destination { address: address.ip().octets(), port }),
-                    number,
-                    0,
-                )?;
-            }
-        }
+        plan.write(&mut ebpf, &mut mapped)?;
+        let mut arena = load::arena(&mut ebpf)?;
+        let indexes = plan.channels.iter().zip(mapped.iter());
+        let indexes =
+            indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, entrance(channel)));
+        let indexes = indexes.collect::<Result<_, _>>()?;
         let mapped = Arc::new(mapped);
         let dataplane = Self {
-            ports: Ports::new(&mut ebpf)?,
+            samples: Samples::new(&mut ebpf, &plan.follows)?,
+            ports: Ports::new(&mut ebpf, plan)?,
+            _fragmenter: Fragmenter::start(&mut ebpf)?,
             status: load::mapped(&mut ebpf, "STATUS")?,
             channels: mapped.clone(),
             counters: load::map(&mut ebpf, "COUNTERS")?,
             advertisers: load::map(&mut ebpf, "ADVERTISERS")?,
-            advertised: vec![HashSet::new(); channels.len()],
+            advertised: vec![HashSet::new(); plan.channels.len()],
             ebpf,
         };
         Ok((dataplane, Filters { channels: mapped, arena, indexes }))
@@ -166,32 +142,39 @@ impl Dataplane {
         for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
             let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);
             arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to));
-            arrival.router_address.set(match shortcut.map(|shortcut| shortcut.address) {
-                Some(IpAddr::V4(address)) => u32::from_ne_bytes(address.octets()).into(),
-                _ => 0,
-            });
+            let address =
+                shortcut.map(|shortcut| Address::from(shortcut.address)).unwrap_or_default();
+            arrival
+                .router_address
+                .iter()
+                .zip(address.words())
+                .for_each(|(word, value)| word.set(value));
             arrival.router.set(shortcut.map_or(0, |shortcut| mac_word(shortcut.mac)));
         }
         // Nothing is watched while filters change, so what is known then can stay for later.
         if forwarding.watched != 0 {
-            let advertiser = |&(port, address): &(Port, IpAddr)| match address {
-                IpAddr::V4(address) => Some(Advertiser {
-                    address: address.octets(),
-                    channel: number as u16,
-                    port: port.0.into(),
-                }),
-                IpAddr::V6(_) => None,
+            let advertiser = |&(port, address): &(Port, IpAddr)| Advertiser {
+                address: address.into(),
+                channel: number as u16,
+                port: port.0.into(),
             };
-            let (old, new) = (
-                &self.advertised[number],
-                forwarding.advertisers.iter().filter_map(advertiser).collect(),
-            );
+            let (old, new) =
+                (&self.advertised[number], forwarding.advertisers.iter().map(advertiser).collect());
             // One that does not fit counts as a stranger, which costs a search and nothing else.
             old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&Plain(gone))));
             new.difference(old).for_each(|&come| drop(self.advertisers.insert(Plain(come), 1, 0)));
             self.advertised[number] = new;
         }
         channel.watched.set(forwarding.watched);
+    }
+
+    /// Sets the gateways that get a channel on its own group as well as on those of the cells.
+    pub fn set_plain(&self, channel: usize, ports: u64) {
+        let plain = &self.channels[channel].plain;
+        // Every packet reads that line.
+        if plain.get() != ports {
+            plain.set(ports);
+        }
     }
 
     /// The channels and ports on which a sender that has not advertised was seen since last asked.

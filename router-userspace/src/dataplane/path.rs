@@ -39,11 +39,15 @@ impl fmt::Display for Path {
 /// The path for an interface, and why.
 pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
     match wish {
-        Path::Auto if link.has_vlans => (Path::Tc, "it has VLANs, whose tags XDP may not see"),
+        Path::Auto if link.is_bare_ip => (Path::Tc, "it has no Ethernet header"),
         Path::Auto if link.has_xdp_program => (Path::Tc, "another XDP program is attached"),
         Path::Auto if link.is_veth => {
             (Path::Tc, "on veth, native XDP loses packets, and generic XDP is slower")
         }
+        Path::Auto if link.hides_vlans => (
+            Path::Tc,
+            "the driver hides VLAN tags from XDP; for more speed, `ethtool -K NAME rxvlan off`",
+        ),
         Path::Auto if link.xdp_redirects => (Path::Native, "the driver supports XDP"),
         Path::Auto => (Path::Tc, "the driver does not report support for XDP"),
         chosen => (chosen, "set in the config"),
@@ -57,6 +61,7 @@ pub fn reaches(path: Path, target: &Link) -> (bool, bool) {
     let unshaped =
         ["noqueue", "noop", "mq", "pfifo_fast", "fq_codel", "fq"].contains(&target.qdisc.as_str());
     match path {
+        _ if target.is_bare_ip => (false, false),
         Path::Native => (unshaped && target.xdp_transmits, false),
         Path::Generic => (unshaped, unshaped && target.is_veth),
         Path::Auto | Path::Tc => (false, false),
@@ -68,9 +73,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_trunk_is_left_to_tc_whatever_its_driver_can_do() {
+    fn a_driver_that_hides_vlan_tags_is_left_to_tc() {
         let nic = Link { xdp_redirects: true, ..Link::default() };
         assert_eq!(choose(Path::Auto, &nic).0, Path::Native);
-        assert_eq!(choose(Path::Auto, &Link { has_vlans: true, ..nic }).0, Path::Tc);
+        assert_eq!(choose(Path::Auto, &Link { hides_vlans: true, ..nic }).0, Path::Tc);
     }
 }

@@ -1,6 +1,7 @@
 //! Attaching the programs to interfaces, and telling them about those.
 
 use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
 
 use afsp::Port;
 use anyhow::{Context, Result, ensure};
@@ -12,7 +13,8 @@ use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use router_common::maps;
 
-use super::load::{self, TC, XDP};
+use super::Plan;
+use super::load::{self, XDP};
 use super::mapped::Plain;
 use super::multicast::AllMulticast;
 use super::path::{self, Path};
@@ -25,6 +27,8 @@ pub struct Ports {
     by_number: Array<MapData, Plain<maps::Port>>,
     hints: Array<MapData, u32>,
     sets: PortSets,
+    filter_only: bool,
+    classifiers: Vec<(&'static str, TcAttachType)>,
 }
 
 /// A port with its programs, which are detached when this is dropped.
@@ -36,20 +40,35 @@ pub struct Attached {
     pub reason: String,
     /// What the programs have been told.
     pub told: maps::Port,
-    _xdp: Option<XdpLink>,
-    _tc: SchedClassifierLink,
-    _multicast: AllMulticast,
+    xdp: Option<XdpLink>,
+    _tc: Vec<SchedClassifierLink>,
+    _multicast: Option<AllMulticast>,
 }
 
 impl Attached {
-    fn suits(&self, wish: Path, link: &Link) -> bool {
-        let needs_tc = wish == Path::Auto && link.has_vlans;
-        self.link.index == link.index && (self.path == Path::Tc || !needs_tc)
+    /// Puts XDP in front of the TC program, or takes it away, as suits the link.
+    fn choose_path(&mut self, ebpf: &mut Ebpf, wish: Path) -> Result<()> {
+        if self.xdp.take().is_some() {
+            self.link.has_xdp_program = false;
+        }
+        let (path, reason) = path::choose(wish, &self.link);
+        (self.path, self.reason, self.xdp) = match attach_xdp(ebpf, path, &self.link) {
+            Ok(xdp) => (path, reason.to_owned(), xdp),
+            Err(error) if wish == Path::Auto => {
+                (Path::Tc, format!("{path} XDP failed: {}", error.root_cause()), None)
+            }
+            Err(error) => {
+                let advice =
+                    format!("cannot attach {path} XDP; leave `path` out to let afspd choose");
+                return Err(error.context(advice));
+            }
+        };
+        Ok(())
     }
 }
 
 impl Ports {
-    pub fn new(ebpf: &mut Ebpf) -> Result<Self> {
+    pub fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
         let (by_ifindex, by_number) = (load::map(ebpf, "INTERFACES")?, load::map(ebpf, "PORTS")?);
         Ok(Self {
             attached: BTreeMap::new(),
@@ -57,6 +76,8 @@ impl Ports {
             by_number,
             hints: load::map(ebpf, "PORT_HINTS")?,
             sets: PortSets::start(ebpf)?,
+            filter_only: plan.filter_only,
+            classifiers: load::classifiers(plan),
         })
     }
 
@@ -74,8 +95,11 @@ impl Ports {
     ) -> Result<()> {
         let mut result = Ok(());
         match (self.attached.get_mut(&port), link) {
-            (Some(attached), Some(link)) if attached.suits(wish, link) => {
-                attached.link = link.clone()
+            (Some(attached), Some(link)) if attached.link.index == link.index => {
+                let old = std::mem::replace(&mut attached.link, link.clone());
+                if wish == Path::Auto && !self.filter_only && old.hides_vlans != link.hides_vlans {
+                    result = attached.choose_path(ebpf, wish);
+                }
             }
             _ => {
                 if let Some(old) = self.attached.remove(&port) {
@@ -83,15 +107,33 @@ impl Ports {
                     let _ = self.by_ifindex.remove(&old.link.index);
                 }
                 if let Some(link) = link {
-                    let attached = self
-                        .sets
-                        .set_interface(port, link.index)
-                        .and_then(|()| attach(ebpf, wish, link));
+                    let attached = self.attach(ebpf, port, wish, link);
                     result = attached.map(|attached| drop(self.attached.insert(port, attached)));
                 }
             }
         }
         self.tell_programs().and(result)
+    }
+
+    fn attach(&self, ebpf: &mut Ebpf, port: Port, wish: Path, link: &Link) -> Result<Attached> {
+        ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
+        let classifiers =
+            self.classifiers.iter().map(|&(name, hook)| attach_tc(ebpf, name, hook, link));
+        let multicast = (!self.filter_only).then(|| AllMulticast::new(link.index)).transpose();
+        let mut attached = Attached {
+            link: link.clone(),
+            path: Path::Tc,
+            reason: "it only filters what leaves".into(),
+            told: maps::Port::default(),
+            xdp: None,
+            _multicast: multicast.context("cannot make it accept all multicast")?,
+            _tc: classifiers.collect::<Result<_>>()?,
+        };
+        if !self.filter_only {
+            self.sets.set_interface(port, link.index)?;
+            attached.choose_path(ebpf, wish)?;
+        }
+        Ok(attached)
     }
 
     fn tell_programs(&mut self) -> Result<()> {
@@ -116,6 +158,8 @@ impl Ports {
             number: number.0,
             generic: (*path == Path::Generic).into(),
             direct_mtu: u32::MAX,
+            broadcast: u32::from_ne_bytes(link.broadcast.unwrap_or(Ipv4Addr::BROADCAST).octets()),
+            link_header: if link.is_bare_ip { 0 } else { 14 },
             ..maps::Port::default()
         };
         for (other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
@@ -130,42 +174,21 @@ impl Ports {
     }
 }
 
-fn attach(ebpf: &mut Ebpf, wish: Path, link: &Link) -> Result<Attached> {
-    ensure!(link.mac.is_some(), "it is not an Ethernet interface");
-    let multicast = AllMulticast::new(link.index).context("cannot make it accept all multicast")?;
+fn attach_tc(
+    ebpf: &mut Ebpf,
+    name: &str,
+    hook: TcAttachType,
+    link: &Link,
+) -> Result<SchedClassifierLink> {
     if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
         // It may be there already. If it cannot be made, attaching says so.
         let _ = tc::qdisc_add_clsact(&link.name);
         // These kernels keep the program of a daemon that was killed.
-        let _ = tc::qdisc_detach_program(&link.name, TcAttachType::Ingress, TC);
+        let _ = tc::qdisc_detach_program(&link.name, hook, name);
     }
-    let classifier = load::program::<SchedClassifier>(ebpf, TC)?;
-    let id = classifier
-        .attach(&link.name, TcAttachType::Ingress)
-        .context("cannot attach the TC program")?;
-    let tc = classifier.take_link(id)?;
-
-    let (path, reason) = path::choose(wish, link);
-    let (path, reason, xdp) = match attach_xdp(ebpf, path, link) {
-        Ok(xdp) => (path, reason.to_owned(), xdp),
-        Err(error) if wish == Path::Auto => {
-            (Path::Tc, format!("{path} XDP failed: {}", error.root_cause()), None)
-        }
-        Err(error) => {
-            return Err(error.context(format!(
-                "cannot attach {path} XDP; leave `path` out to let afspd choose"
-            )));
-        }
-    };
-    Ok(Attached {
-        link: link.clone(),
-        path,
-        reason,
-        told: maps::Port::default(),
-        _xdp: xdp,
-        _tc: tc,
-        _multicast: multicast,
-    })
+    let classifier = load::program::<SchedClassifier>(ebpf, name)?;
+    let id = classifier.attach(&link.name, hook).context("cannot attach the TC program")?;
+    Ok(classifier.take_link(id)?)
 }
 
 fn attach_xdp(ebpf: &mut Ebpf, path: Path, link: &Link) -> Result<Option<XdpLink>> {
@@ -174,6 +197,7 @@ fn attach_xdp(ebpf: &mut Ebpf, path: Path, link: &Link) -> Result<Option<XdpLink
         Path::Generic => XdpMode::Skb,
         Path::Auto | Path::Tc => return Ok(None),
     };
+    ensure!(!link.is_bare_ip, "it has no Ethernet header");
     ensure!(!link.has_xdp_program, "another XDP program is attached");
     let program = load::program::<Xdp>(ebpf, XDP)?;
     let id = program.attach_to_if_index(link.index, mode)?;

@@ -60,6 +60,31 @@ fn a_mistyped_key_is_pointed_at() {
 }
 
 #[test]
+fn mistakes_in_following_are_explained() {
+    let follow = |lines: &str| {
+        format!("{CONFIG}[[follow]]\nchannel = 'exercise'\ninterface = 'lan0'\n{lines}")
+    };
+    let good = follow("radius = '20 km'\nmargin = '0.5nmi'\ntimeout = '3min'\nwhere = 'kind = 1'");
+    assert_eq!(folder(&good, keys()).output(&VALIDATE), VALID);
+    for (lines, message) in [
+        ("radius = 20", "line 19, column 10: write a length in `m`, `km` or `nmi`"),
+        ("radius = '20mi'", "line 19, column 10: write a length in"),
+        ("radius = '-1km'", "line 19, column 10: a length is more than 0"),
+        ("radius = '1m'\nmargin = 'NaNm'", "line 20, column 10: a length is more than 0"),
+        ("radius = '1m'\ntimeout = 150", "line 20, column 11: write a time from"),
+        ("radius = '1m'\nwhere = 'knd = 1'", "did you mean `kind`?"),
+    ] {
+        let complaint = folder(follow(lines), keys()).complaint(&VALIDATE);
+        assert!(complaint.contains(message), "{complaint}");
+    }
+    let space = "name = 'bare'\nbyte-order = 'big'\n\
+                 dimensions = { force = 'u8' }\nrecord.fields = { force = 0 }";
+    let bare = folder(good.replace("'dis'", "'bare'"), keys()).with("bare", space);
+    let complaint = bare.complaint(&VALIDATE);
+    assert!(complaint.contains("space `bare` has no [entity] table"), "{complaint}");
+}
+
+#[test]
 fn authentication_must_be_chosen_once() {
     assert_explained(&[
         [

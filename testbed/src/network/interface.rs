@@ -1,6 +1,6 @@
 //! One interface of a node.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::Result;
 
@@ -29,9 +29,24 @@ impl<'a> Interface<'a> {
         self.node
     }
 
-    /// Its address, in the link's /24.
+    /// Its address in the link's /24, if it has IPv4.
     pub fn address(&self) -> Ipv4Addr {
         self.port.address
+    }
+
+    /// The broadcast address of that /24.
+    pub fn broadcast(&self) -> Ipv4Addr {
+        self.address() | Ipv4Addr::new(0, 0, 0, 255)
+    }
+
+    /// Its address in the link's /64, if it has IPv6.
+    pub fn address_v6(&self) -> Ipv6Addr {
+        self.port.address_v6()
+    }
+
+    /// Its link-local address, if it has IPv6.
+    pub fn link_local(&self) -> Ipv6Addr {
+        self.port.link_local()
     }
 
     /// Its Ethernet address.
@@ -44,19 +59,24 @@ impl<'a> Interface<'a> {
         self.node.namespace().ip(&format!("link set dev {} down\n", self.name()))
     }
 
-    /// Sets it up, and restores a host's default route.
+    /// Sets it up, and restores its IPv6 addresses and a host's default routes.
     pub fn up(&self) -> Result<()> {
         self.node.namespace().ip(&bring_up(&self.node.network.topology, self.segment, self.port))
     }
 
     /// A socket that sends to `channel` from here.
-    pub fn sender(&self, channel: SocketAddrV4) -> Result<Sender> {
-        self.node.enter(|| Sender::open(self.address(), channel))
+    pub fn sender(&self, channel: impl Into<SocketAddr>) -> Result<Sender> {
+        let channel = channel.into();
+        self.node.enter(|| match channel {
+            SocketAddr::V4(channel) => Sender::open(self.address(), channel),
+            SocketAddr::V6(channel) => Sender::open_v6(self.name(), channel),
+        })
     }
 
     /// A socket that has joined `channel` here.
-    pub fn receiver(&self, channel: SocketAddrV4) -> Result<Receiver> {
-        self.node.enter(|| Receiver::open(&[self.address()], channel))
+    pub fn receiver(&self, channel: impl Into<SocketAddr>) -> Result<Receiver> {
+        let channel = channel.into();
+        self.node.enter(|| Receiver::open(&[self.name()], channel))
     }
 
     /// Records frames in both directions. It misses those that XDP on this node drops or

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::Ordering;
@@ -51,20 +51,21 @@ impl<'a> Node<'a> {
         interface
     }
 
-    /// The address of its first interface.
+    /// The IPv4 address of its first interface.
     pub fn address(&self) -> Ipv4Addr {
         self.first_interface().address()
     }
 
     /// A socket that sends to `channel` from its first interface.
-    pub fn sender(&self, channel: SocketAddrV4) -> Result<Sender> {
+    pub fn sender(&self, channel: impl Into<SocketAddr>) -> Result<Sender> {
         self.first_interface().sender(channel)
     }
 
     /// A socket that has joined `channel` on all its interfaces.
-    pub fn receiver(&self, channel: SocketAddrV4) -> Result<Receiver> {
-        let addresses: Vec<_> = self.interfaces().map(|interface| interface.address()).collect();
-        self.enter(|| Receiver::open(&addresses, channel))
+    pub fn receiver(&self, channel: impl Into<SocketAddr>) -> Result<Receiver> {
+        let names: Vec<_> = self.interfaces().map(|interface| interface.name()).collect();
+        let channel = channel.into();
+        self.enter(|| Receiver::open(&names, channel))
     }
 
     /// Runs `work` in its namespace. Sockets opened there can be returned and used anywhere.
@@ -102,7 +103,16 @@ impl<'a> Node<'a> {
 
     /// Subscribes to [`CHANNEL`] without a key, and waits until the filter is in force.
     pub fn subscribe(&self, filter: impl Display) -> Result<Process> {
-        let (channel, filter) = (CHANNEL.to_string(), filter.to_string());
+        self.subscribe_to(CHANNEL, filter)
+    }
+
+    /// The same for another channel of the space `dis`.
+    pub fn subscribe_to(
+        &self,
+        channel: impl Into<SocketAddr>,
+        filter: impl Display,
+    ) -> Result<Process> {
+        let (channel, filter) = (channel.into().to_string(), filter.to_string());
         let options = ["--channel", &channel, "--space", "dis", "--where", &filter, "--no-auth"];
         let mut process = self.afspctl(&[&["subscribe"], &options[..]].concat())?;
         process.wait_for_line("in force", PATIENCE)?;
@@ -115,9 +125,9 @@ impl<'a> Node<'a> {
     pub fn lose_signalling(&self, percent: u8) -> Result<()> {
         ensure!(percent <= 100, "cannot lose {percent}% of anything");
         let rules = format!(
-            "table ip testbed
-            delete table ip testbed
-            table ip testbed {{
+            "table inet testbed
+            delete table inet testbed
+            table inet testbed {{
                 chain lottery {{
                     numgen random mod 100 offset 1 <= {percent} drop
                 }}

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::ErrorKind;
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use nix::ifaddrs::getifaddrs;
@@ -45,6 +46,11 @@ pub fn build(topology: &Topology, site: &Site) -> Result<()> {
     }
     // Both ends of each veth are created in place, and never exist in the machine's namespace.
     plans[0].namespace.ip(&veths(topology, site))?;
+    for port in topology.segments.iter().flat_map(|segment| &segment.ports) {
+        if port.ip.has_v6() {
+            site.namespace(&port.node).enter(|| enable_ipv6(&port.interface))?;
+        }
+    }
     for Plan { namespace, veths, batch } in &plans {
         namespace.ip(batch)?;
         // Not before: only a veth that is up tells its peer that it now takes redirected frames.
@@ -76,6 +82,15 @@ fn set_sysctls() -> Result<()> {
     Ok(())
 }
 
+/// The interface gets no address of the kernel's choosing, and solicits no routers.
+fn enable_ipv6(interface: &str) -> Result<()> {
+    let settings = [("addr_gen_mode", "1"), ("accept_ra", "0"), ("disable_ipv6", "0")];
+    settings.into_iter().try_for_each(|(key, value)| {
+        fs::write(format!("/proc/sys/net/ipv6/conf/{interface}/{key}"), value)
+            .with_context(|| format!("cannot set {key} for IPv6 on {interface}"))
+    })
+}
+
 /// The commands that create every veth pair.
 fn veths(topology: &Topology, site: &Site) -> String {
     // The kernel takes up to a second to report the carrier of a veth whose peer has the same
@@ -104,7 +119,10 @@ fn plan_node<'a>(topology: &'a Topology, site: &Site, node: &'a str) -> Plan<'a>
     let mut batch = String::from("link set dev lo up\n");
     let mut veths = Vec::new();
     for (segment, port) in topology.ports(node) {
-        batch += &format!("address add {}/24 broadcast + dev {}\n", port.address, port.interface);
+        if port.ip.has_v4() {
+            batch +=
+                &format!("address add {}/24 broadcast + dev {}\n", port.address, port.interface);
+        }
         batch += &bring_up(topology, segment, port);
         veths.push(port.interface.as_str());
     }
@@ -114,15 +132,25 @@ fn plan_node<'a>(topology: &'a Topology, site: &Site, node: &'a str) -> Plan<'a>
 /// The commands that bring up a node's interface and, on a host, the default route through it.
 pub fn bring_up(topology: &Topology, segment: &Segment, port: &Port) -> String {
     let interface = &port.interface;
-    let up = format!("link set dev {interface} up\n");
+    let mut batch = format!("link set dev {interface} up\n");
     let first = &segment.ports[0];
-    if topology.is_router(&port.node) {
-        up
-    } else if topology.is_router(&first.node) {
-        format!("{up}route replace default via {} dev {interface}\n", first.address)
-    } else {
-        format!("{up}route replace default dev {interface}\n")
+    let gateway = Some(first).filter(|first| topology.is_router(&first.node));
+    let route = |everywhere: &str, via: Option<IpAddr>| match via {
+        _ if topology.is_router(&port.node) => String::new(),
+        Some(via) => format!("route replace {everywhere} via {via} dev {interface}\n"),
+        None => format!("route replace {everywhere} dev {interface}\n"),
+    };
+    if port.ip.has_v4() {
+        batch += &route("0.0.0.0/0", gateway.map(|gateway| gateway.address.into()));
     }
+    if port.ip.has_v6() {
+        // An interface that goes down loses its IPv6 addresses.
+        for address in [port.link_local(), port.address_v6()] {
+            batch += &format!("address replace {address}/64 dev {interface} nodad\n");
+        }
+        batch += &route("::/0", gateway.map(|gateway| gateway.link_local().into()));
+    }
+    batch
 }
 
 fn plan_bridge<'a>(site: &Site, segment: &'a Segment) -> Plan<'a> {

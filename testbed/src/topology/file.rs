@@ -1,16 +1,17 @@
 //! Topology files, and their checks.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
-use super::{Offloads, Port, Segment, Topology};
+use super::{Ip, Offloads, Port, Segment, Topology};
 
 const DEFAULT_MTU: u16 = 1500;
 /// The least that IPv4 allows.
 const LEAST_MTU: u16 = 68;
+const LEAST_MTU_V6: u16 = 1280;
 /// The longest name that Linux gives an interface.
 const LONGEST_NAME: usize = 15;
 const HOST_INTERFACE: &str = "eth0";
@@ -21,6 +22,7 @@ pub struct TopologyFile {
     routers: Vec<String>,
     hosts: Vec<String>,
     offloads: Offloads,
+    ip: Ip,
     link: Vec<Link>,
     lan: Vec<Lan>,
 }
@@ -31,6 +33,9 @@ struct Link {
     ends: Vec<String>,
     name: Option<String>,
     mtu: Option<u16>,
+    ip: Option<Ip>,
+    #[serde(default)]
+    ip_of: BTreeMap<String, Ip>,
     #[serde(default)]
     bridged: bool,
 }
@@ -41,16 +46,19 @@ struct Lan {
     name: String,
     members: Vec<String>,
     mtu: Option<u16>,
+    ip: Option<Ip>,
+    #[serde(default)]
+    ip_of: BTreeMap<String, Ip>,
 }
 
 impl TopologyFile {
     pub fn plan(self) -> Result<Topology> {
-        let Self { routers, hosts, offloads, link: links, lan: lans } = self;
+        let Self { routers, hosts, offloads, ip: usual, link: links, lan: lans } = self;
         let mut topology = Topology { routers, hosts, offloads, segments: Vec::new() };
         ensure!(topology.nodes().next().is_some(), "there are no `routers` and no `hosts`");
         topology.nodes().try_for_each(check_name)?;
 
-        for Link { ends, name, mtu, bridged } in links {
+        for Link { ends, name, mtu, ip, ip_of, bridged } in links {
             let [a, b] = &ends[..] else {
                 bail!("a link has two ends, not {ends:?}; for more, make a [[lan]]");
             };
@@ -58,12 +66,14 @@ impl TopologyFile {
             let members = [(a, b), (b, a)].map(|(end, peer)| (end, name.as_ref().unwrap_or(peer)));
             let name = name.clone().unwrap_or(format!("{a}-{b}"));
             add_segment(&mut topology, &name, mtu, bridged, members.into())
+                .and_then(|segment| set_ip(segment, ip.unwrap_or(usual), ip_of))
                 .with_context(|| format!("link `{name}`"))?;
         }
-        for Lan { name, members, mtu } in lans {
+        for Lan { name, members, mtu, ip, ip_of } in lans {
             check_name(&name)?;
             let members = members.iter().map(|member| (member, &name)).collect();
             add_segment(&mut topology, &name, mtu, true, members)
+                .and_then(|segment| set_ip(segment, ip.unwrap_or(usual), ip_of))
                 .with_context(|| format!("LAN `{name}`"))?;
         }
         check_whole(&topology)?;
@@ -72,13 +82,13 @@ impl TopologyFile {
 }
 
 /// Each member is a node, and what its interface is called if the node is a router.
-fn add_segment(
-    topology: &mut Topology,
+fn add_segment<'a>(
+    topology: &'a mut Topology,
     name: &str,
     mtu: Option<u16>,
     bridged: bool,
     mut members: Vec<(&String, &String)>,
-) -> Result<()> {
+) -> Result<&'a mut Segment> {
     let mtu = mtu.unwrap_or(DEFAULT_MTU);
     ensure!(mtu >= LEAST_MTU, "an MTU is at least {LEAST_MTU}");
     ensure!((1..=254).contains(&members.len()), "it must have from 1 to 254 members");
@@ -96,11 +106,20 @@ fn add_segment(
         ports.push(Port {
             node: node.clone(),
             interface: if topology.is_router(node) { interface } else { HOST_INTERFACE }.into(),
+            ip: Ip::default(),
             address: Ipv4Addr::new(10, high, low, place),
         });
     }
-    topology.segments.push(Segment { name: name.into(), mtu, bridged, ports });
-    Ok(())
+    Ok(topology.segments.push_mut(Segment { name: name.into(), mtu, bridged, ports }))
+}
+
+fn set_ip(segment: &mut Segment, usual: Ip, mut exceptions: BTreeMap<String, Ip>) -> Result<()> {
+    for port in &mut segment.ports {
+        port.ip = exceptions.remove(&port.node).unwrap_or(usual);
+        let fits = !port.ip.has_v6() || segment.mtu >= LEAST_MTU_V6;
+        ensure!(fits, "IPv6 needs an MTU of at least {LEAST_MTU_V6}");
+    }
+    exceptions.keys().try_for_each(|node| bail!("`{node}` is in `ip-of`, but is not on it"))
 }
 
 fn check_whole(topology: &Topology) -> Result<()> {
@@ -163,6 +182,8 @@ mod tests {
             ("link = [{ ends = ['a', 'x'] }]", "link `a-x`: `x` is not in `routers` or `hosts`"),
             ("link = [{ ends = ['a', 'a'] }]", "`a` is on it twice"),
             ("link = [{ ends = ['a', 'b'], mtu = 9 }]", "at least 68"),
+            ("link = [{ ends = ['a', 'b'], mtu = 900, ip = 'dual' }]", "at least 1280"),
+            ("link = [{ ends = ['a', 'b'], ip-of = { h = 'v6' } }]", "`h` is in `ip-of`"),
             ("link = [{ ends = ['a', 'b'] }, { ends = ['b', 'a'] }]", "its own `name`"),
             ("link = [{ ends = ['a', 'b'] }]", "`h` is on no link"),
             ("link = [{ ends = ['a', 'h'] }, { ends = ['b', 'h'] }]", "`h` is on 2 links"),

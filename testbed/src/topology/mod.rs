@@ -3,7 +3,7 @@
 mod file;
 
 use std::fs;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
@@ -39,6 +39,29 @@ pub enum Offloads {
     NicLike,
 }
 
+/// The versions of IP that an interface has.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Ip {
+    /// IPv4 alone.
+    #[default]
+    V4,
+    /// IPv6 alone.
+    V6,
+    /// Both.
+    Dual,
+}
+
+impl Ip {
+    pub(crate) fn has_v4(self) -> bool {
+        self != Self::V6
+    }
+
+    pub(crate) fn has_v6(self) -> bool {
+        self != Self::V4
+    }
+}
+
 /// A link or a LAN.
 #[derive(Clone, Debug)]
 pub(crate) struct Segment {
@@ -54,7 +77,21 @@ pub(crate) struct Segment {
 pub(crate) struct Port {
     pub node: String,
     pub interface: String,
+    pub ip: Ip,
+    /// Its IPv6 addresses follow from this, even if it has no IPv4.
     pub address: Ipv4Addr,
+}
+
+impl Port {
+    pub fn address_v6(&self) -> Ipv6Addr {
+        let [_, high, low, place] = self.address.octets();
+        Ipv6Addr::new(0xfd00, 0, 0, u16::from_be_bytes([high, low]), 0, 0, 0, place.into())
+    }
+
+    pub fn link_local(&self) -> Ipv6Addr {
+        let [_, _, _, link, .., place] = self.address_v6().segments();
+        Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, link, place)
+    }
 }
 
 impl Topology {
@@ -73,6 +110,13 @@ impl Topology {
     /// Sets the offloads of every veth.
     pub fn with_offloads(self, offloads: Offloads) -> Self {
         Self { offloads, ..self }
+    }
+
+    /// Sets the versions of IP on every interface.
+    pub fn with_ip(mut self, ip: Ip) -> Self {
+        let ports = self.segments.iter_mut().flat_map(|segment| &mut segment.ports);
+        ports.for_each(|port| port.ip = ip);
+        self
     }
 
     /// Sets the MTU of every link and LAN.

@@ -1,7 +1,7 @@
 //! Packet sockets: watching and injecting Ethernet frames.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
@@ -32,9 +32,16 @@ impl Frame {
     }
 
     /// Whether it is a UDP datagram to `address`, or a fragment of one.
-    pub fn is_udp_to(&self, address: Ipv4Addr) -> bool {
-        matches!(self.headers().and_then(|headers| headers.net), Some(NetSlice::Ipv4(ip))
-            if ip.header().destination_addr() == address && ip.payload().ip_number == IpNumber::UDP)
+    pub fn is_udp_to(&self, address: impl Into<IpAddr>) -> bool {
+        let (destination, protocol): (IpAddr, _) = match self
+            .headers()
+            .and_then(|headers| headers.net)
+        {
+            Some(NetSlice::Ipv4(ip)) => (ip.header().destination().into(), ip.payload().ip_number),
+            Some(NetSlice::Ipv6(ip)) => (ip.header().destination().into(), ip.payload().ip_number),
+            _ => return false,
+        };
+        destination == address.into() && protocol == IpNumber::UDP
     }
 
     /// Whether it is an AFSP message.

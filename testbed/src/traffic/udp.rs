@@ -1,12 +1,13 @@
 //! Ordinary UDP sockets, as a simulator would open them.
 
 use std::io::Read;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use socket2::{Domain, Socket, Type};
+use nix::net::if_::if_nametoindex;
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use super::collector::Collector;
 use crate::inside_testbed;
@@ -18,7 +19,7 @@ const DEFAULT_GAP: Duration = Duration::from_micros(200);
 /// Sends to a channel, with a TTL of 16. Its multicast is not looped back to its own node.
 pub struct Sender {
     socket: Socket,
-    channel: SocketAddrV4,
+    channel: SocketAddr,
 }
 
 impl Sender {
@@ -33,7 +34,17 @@ impl Sender {
         socket.set_multicast_ttl_v4(TTL)?;
         socket.set_ttl_v4(TTL)?;
         socket.set_broadcast(true)?;
-        Ok(Self { socket, channel })
+        Ok(Self { socket, channel: channel.into() })
+    }
+
+    pub(crate) fn open_v6(interface: &str, channel: SocketAddrV6) -> Result<Self> {
+        ensure!(inside_testbed(), "test traffic is sent only inside the testbed");
+        let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        socket.set_multicast_if_v6(if_nametoindex(interface)?)?;
+        socket.set_multicast_loop_v6(false)?;
+        socket.set_multicast_hops_v6(TTL)?;
+        socket.set_unicast_hops_v6(TTL)?;
+        Ok(Self { socket, channel: channel.into() })
     }
 
     /// The socket, for other options.
@@ -75,17 +86,24 @@ impl Sender {
 pub struct Receiver(Collector<Vec<u8>>);
 
 impl Receiver {
-    /// Joins a multicast `channel` on the interfaces with these addresses.
-    pub(crate) fn open(interfaces: &[Ipv4Addr], channel: SocketAddrV4) -> Result<Self> {
-        let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    /// Joins a multicast `channel` on these interfaces.
+    pub(crate) fn open(interfaces: &[&str], channel: SocketAddr) -> Result<Self> {
+        let socket = Socket::new(Domain::for_address(channel), Type::DGRAM, None)?;
         socket.set_reuse_address(true)?;
         if channel.ip().is_multicast() {
             socket.bind(&channel.into())?;
-            for interface in interfaces {
-                socket
-                    .join_multicast_v4(channel.ip(), interface)
-                    .with_context(|| format!("cannot join {} on {interface}", channel.ip()))?;
+            for &interface in interfaces {
+                let index = if_nametoindex(interface)?;
+                let joined = match channel.ip() {
+                    IpAddr::V4(group) => {
+                        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(index))
+                    }
+                    IpAddr::V6(group) => socket.join_multicast_v6(&group, index),
+                };
+                joined.with_context(|| format!("cannot join {} on {interface}", channel.ip()))?;
             }
+        } else if channel.is_ipv6() {
+            socket.bind(&channel.into())?;
         } else {
             // A broadcast channel has subnet broadcasts too.
             socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, channel.port()).into())?;

@@ -39,12 +39,12 @@ fn an_interface_may_come_late_go_and_come_again() -> Result<()> {
 #[test]
 fn debug_logs_each_packet_from_the_kernel() -> Result<()> {
     let network = Network::build(single())?;
-    let config = Config::default().interface("h3", "path = 'tc'");
+    let config = Config::default().interface("h1", "path = 'generic'");
     let mut daemon = afspd(network.node("r1"), &[], &config, &["--debug"])?;
     let subscriber = Subscriber::new(network.node("h2"), force(1))?;
 
     subscriber.assert_exact(&send_burst(network.node("h1"))?);
-    daemon.wait_for_stderr("tc: from port 0 to ports 2")?;
+    daemon.wait_for_stderr("xdp: channel 0 from port 0 to ports 2")?;
     subscriber.assert_exact(&send_burst(network.node("h3"))?);
     daemon.wait_for_stderr("tc: from port 2 to ports 2")
 }
@@ -67,7 +67,7 @@ fn a_clean_stop_leaves_nothing_attached() -> Result<()> {
     let router = network.node("r1");
     let interfaces = || router.run("ip", &["-details", "link"]);
     let untouched = interfaces()?;
-    router.start(&Config::default())?;
+    router.start(&Config::default().interface("h2", "path = 'generic'"))?;
     assert_has(&interfaces()?, "xdp");
     assert!(!reaches_the_stack(&network)?);
 

@@ -1,11 +1,11 @@
 //! Links, LANs, sockets, taps and faults.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use anyhow::Result;
 use etherparse::PacketBuilder;
 use testbed::dis::Scenario;
-use testbed::{CHANNEL, Network, Node, Offloads, SIGNALLING_PORT, Tally, Topology};
+use testbed::{CHANNEL, CHANNEL_V6, Ip, Network, Node, Offloads, SIGNALLING_PORT, Tally, Topology};
 
 use crate::pair;
 
@@ -52,6 +52,34 @@ fn a_lan_floods_and_a_router_alone_forwards_nothing() -> Result<()> {
     assert!(frames.iter().all(|frame| frame.interface == "h3" && frame.bytes[22] == 16));
     assert_eq!(network.node("r3").run("cat", &["/proc/sys/net/ipv4/ip_forward"])?, "0\n");
     assert_eq!(network.node("r3").run("ip", &["-6", "address"])?, "");
+    Ok(())
+}
+
+#[test]
+fn ipv6_works_at_once_and_after_a_flap() -> Result<()> {
+    for ip in [Ip::V6, Ip::Dual] {
+        let network = Network::build(pair().with_ip(ip))?;
+        let (a, b) = (network.node("a"), network.node("b"));
+        assert_eq!(a.run("ip", &["-4", "address", "show", "eth0"])?.is_empty(), ip == Ip::V6);
+        for _ in 0..2 {
+            let receiver = b.receiver(CHANNEL_V6)?;
+            a.sender(CHANNEL_V6)?.send("probe")?;
+            assert_eq!(receiver.settle(1), [b"probe"]);
+            network.link("a-b").down()?;
+            network.link("a-b").up()?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_broadcast_receiver_hears_limited_and_subnet_broadcasts() -> Result<()> {
+    let network = Network::build(pair())?;
+    let (a, to) = (network.node("a"), |address| SocketAddrV4::new(address, 3000));
+    let receiver = network.node("b").receiver(to(Ipv4Addr::BROADCAST))?;
+    a.sender(to(Ipv4Addr::BROADCAST))?.send("all")?;
+    a.sender(to(a.interface("eth0").broadcast()))?.send("net")?;
+    assert_eq!(receiver.settle(2), [b"all", b"net"]);
     Ok(())
 }
 

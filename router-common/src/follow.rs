@@ -1,0 +1,308 @@
+//! Sampling for `[[follow]]`: which records tell the daemon something new about an entity.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::field::{Field, Payload, ZERO};
+use crate::format::{Format, Record, Stride, Walk};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, forget, lowest_bit, opaque};
+
+/// Dimensions in an entity's identity.
+pub const MAX_IDENTITY: usize = 4;
+/// Dimensions in its position.
+pub const MAX_AXES: usize = 3;
+
+/// What the records of one layout say of their subject.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Locator {
+    /// The series of its id, from 1; or 0 if the record does not say where it is.
+    pub series: u32,
+    /// Its velocity along each axis.
+    pub velocity: [Field; MAX_AXES],
+}
+
+/// Tells whether two keys have close values, with no float instructions: BPF has none.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Ruler {
+    /// 0 for an integer.
+    mantissa: u32,
+    /// For a float, the biased exponent at which its last bit is worth one mark.
+    shift: u32,
+}
+
+impl Ruler {
+    /// One to which no values are close that differ by 2 to the `power` or more. `mantissa` is a
+    /// float's number of mantissa bits, and 0 for an integer.
+    pub fn new(mantissa: u32, power: i32) -> Self {
+        // Values at the same or at neighbouring marks are less than two marks apart.
+        let mark = power - 1;
+        let shift = match mantissa {
+            0 => u32::try_from(mark).map_or(u64::BITS, |shift| shift.min(63)),
+            23 => (127 + 23 + mark).max(0).cast_unsigned(),
+            _ => (1023 + 52 + mark).max(0).cast_unsigned(),
+        };
+        Self { mantissa, shift }
+    }
+
+    #[inline(always)]
+    fn are_close(self, a: u64, b: u64) -> bool {
+        a == b || self.mark(a).zip(self.mark(b)).is_some_and(|(a, b)| a.abs_diff(b) <= 1)
+    }
+
+    /// The value in fixed point, unless the type is coarser there than the marks.
+    #[inline(always)]
+    fn mark(self, key: u64) -> Option<u64> {
+        if self.mantissa == 0 {
+            return key.checked_shr(self.shift);
+        }
+        let (magnitude, mantissa) = (key.abs_diff(ZERO), self.mantissa & 63);
+        let below = u64::from(self.shift).checked_sub(magnitude >> mantissa)?;
+        let one = 1 << mantissa;
+        let marks = (magnitude & (one - 1) | one) >> below.min(63);
+        Some(if key < ZERO { ZERO - 1 - marks } else { ZERO + marks })
+    }
+}
+
+/// How one channel is sampled on one port.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Sampler {
+    /// Nanoseconds after which a record is reported even if it has no news.
+    pub refresh: u64,
+    /// The channel's number.
+    pub channel: u32,
+    /// A bit for each dimension to read.
+    pub dimensions: u16,
+    /// A bit for each of those in which any change is news.
+    pub class: u16,
+    /// The dimensions of the identity, repeated to fill the array.
+    pub identity: [u8; MAX_IDENTITY],
+    /// Those of the position, likewise. The last is not used.
+    pub position: [u8; MAX_AXES + 1],
+    /// For each axis of the position, and then of the velocity.
+    pub rulers: [Ruler; 2 * MAX_AXES],
+    /// By layout.
+    pub locators: [Locator; MAX_LAYOUTS],
+}
+
+/// A sampler as the kernel and the daemon share it.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Post {
+    /// It is written once, before the programs are attached.
+    pub sampler: Sampler,
+    /// The time of the last report for which there was no room, or 0.
+    pub lost: Word,
+    /// The time of the last bundle that came in fragments, of which only the first is read, or 0.
+    pub cut: Word,
+}
+
+impl Post {
+    /// Where the number of a channel's and port's post is kept.
+    #[inline(always)]
+    pub fn key(channel: u32, port: u32) -> u32 {
+        channel * MAX_PORTS as u32 + port
+    }
+}
+
+/// An entity, as one post knows it.
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd, Pod, Zeroable)]
+#[repr(C)]
+pub struct Subject {
+    /// The post's number.
+    pub post: u32,
+    /// As in [`Locator`].
+    pub series: u32,
+    /// The keys of [`Sampler::identity`].
+    pub identity: [u64; MAX_IDENTITY],
+}
+
+/// A record that has news.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Report {
+    /// Whom it is about.
+    pub subject: Subject,
+    /// When it arrived, in nanoseconds of `CLOCK_MONOTONIC`.
+    pub time: u64,
+    /// Its source MAC address, as [`crate::maps::mac_word`] gives it, or 0 on a link without.
+    pub source: u64,
+    /// A bit for each of `keys` that the record has.
+    present: u64,
+    /// By dimension, and then the velocity.
+    keys: [u64; MAX_DIMENSIONS + MAX_AXES],
+}
+
+impl Report {
+    /// The key of a dimension, if the record has it and the sampler reads it.
+    #[inline(always)]
+    pub fn key(&self, dimension: u8) -> Option<u64> {
+        self.get(opaque(dimension.into()) as usize % MAX_DIMENSIONS)
+    }
+
+    /// The key of the velocity along an axis, if the record has it.
+    #[inline(always)]
+    pub fn velocity(&self, axis: usize) -> Option<u64> {
+        self.get(MAX_DIMENSIONS + axis)
+    }
+
+    #[inline(always)]
+    fn get(&self, place: usize) -> Option<u64> {
+        self.keys.get(place).copied().filter(|_| self.present >> place & 1 != 0)
+    }
+
+    #[inline(always)]
+    fn set(&mut self, place: usize, key: u64) {
+        self.keys[place] = key;
+        self.present |= 1 << place;
+    }
+}
+
+/// What was last reported of an entity.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Memo {
+    time: u64,
+    source: u64,
+    /// A hash of [`Sampler::class`], or 0 if the record has none of it.
+    class: u64,
+    /// A bit for each of `motion` that the record has.
+    present: u64,
+    /// Position and velocity.
+    motion: [u64; 2 * MAX_AXES],
+}
+
+/// What [`Sampling::read`] came to.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Reading {
+    /// A record that says where its subject is.
+    Sighting,
+    /// Any other record.
+    Other,
+    /// The end of the datagram.
+    End,
+}
+
+/// The sampling of a datagram, in progress.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct Sampling {
+    /// How far it has got.
+    pub walk: Walk,
+    /// Of the last sighting.
+    pub report: Report,
+    /// To be kept once `report` is on its way.
+    pub memo: Memo,
+}
+
+impl Sampling {
+    /// Starts on a packet.
+    #[inline(always)]
+    pub fn start(&mut self, post: u32, time: u64, source: u64) {
+        (self.report.subject.post, self.report.time, self.report.source) = (post, time, source);
+        (self.memo.time, self.memo.source) = (time, source);
+        self.walk = Walk::default();
+    }
+
+    /// Reads one record. After the end it is ready for another datagram of the same packet.
+    #[inline(always)]
+    pub fn read<P: Payload + ?Sized>(
+        &mut self,
+        sampler: &Sampler,
+        format: &Format,
+        payload: &P,
+    ) -> Reading {
+        self.walk.lift_limit();
+        match self.walk.stride(format, payload) {
+            Stride::Record(record) => {
+                self.sight(sampler, format, payload, record).unwrap_or(Reading::Other)
+            }
+            Stride::Companion => Reading::Other,
+            Stride::End | Stride::TooMany => {
+                self.walk = Walk::default();
+                Reading::End
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn sight<P: Payload + ?Sized>(
+        &mut self,
+        sampler: &Sampler,
+        format: &Format,
+        payload: &P,
+        Record { extent, layout }: Record,
+    ) -> Option<Reading> {
+        let (locator, fields) =
+            (&sampler.locators[layout % MAX_LAYOUTS], &format.layouts[layout % MAX_LAYOUTS]);
+        (locator.series != 0).then_some(())?;
+        (self.report.subject.series, self.report.present, self.memo.class) = (locator.series, 0, 0);
+
+        let mut dimensions = u64::from(sampler.dimensions);
+        for _ in 0..MAX_DIMENSIONS {
+            if dimensions == 0 {
+                break;
+            }
+            let dimension = lowest_bit(dimensions) % MAX_DIMENSIONS;
+            dimensions &= dimensions - 1;
+            if let Some(key) = fields[dimension].key(payload, extent) {
+                self.report.set(dimension, key);
+                if sampler.class >> dimension & 1 != 0 {
+                    self.memo.class = mix(mix(self.memo.class, dimension as u64 + 1), key);
+                }
+            }
+            forget();
+        }
+        for axis in 0..MAX_AXES {
+            if let Some(key) = locator.velocity[axis].key(payload, extent) {
+                self.report.set(MAX_DIMENSIONS + axis, key);
+            }
+            forget();
+        }
+        for n in 0..MAX_IDENTITY {
+            self.report.subject.identity[n] = self.report.key(sampler.identity[n])?;
+        }
+        Some(Reading::Sighting)
+    }
+
+    /// Whether the last sighting must be reported, given the last that was of its subject.
+    #[inline(always)]
+    pub fn is_news(&mut self, sampler: &Sampler, last: Option<&Memo>) -> bool {
+        let Self { report, memo, .. } = self;
+        memo.present = 0;
+        for n in 0..2 * MAX_AXES {
+            let place = match n.checked_sub(MAX_AXES) {
+                None => opaque(sampler.position[n].into()) as usize % MAX_DIMENSIONS,
+                Some(axis) => MAX_DIMENSIONS + axis,
+            };
+            // The payload of a `None` would be a register that the verifier knows to be unset.
+            let has = opaque(report.present >> place & 1);
+            memo.motion[n] = report.keys[place] * has;
+            memo.present |= has << n;
+            forget();
+        }
+        let Some(last) = last else { return true };
+        if memo.class == 0 {
+            memo.class = last.class;
+        }
+        if (memo.source ^ last.source) | (memo.class ^ last.class) | (memo.present ^ last.present)
+            != 0
+            || memo.time.saturating_sub(last.time) >= sampler.refresh
+        {
+            return true;
+        }
+        for n in 0..2 * MAX_AXES {
+            if !sampler.rulers[n].are_close(memo.motion[n], last.motion[n]) {
+                return true;
+            }
+            forget();
+        }
+        false
+    }
+}
+
+#[inline(always)]
+fn mix(hash: u64, word: u64) -> u64 {
+    (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
+}

@@ -1,0 +1,210 @@
+//! Readying a TC frame for one outgoing port, and sending it there.
+//!
+//! The work is in [global functions](crate::calls).
+
+use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_skb_load_bytes};
+use aya_ebpf::programs::TcContext;
+use router_common::counters::Counter;
+use router_common::maps::{Address, Oversize};
+
+use crate::calls::{lent, yes};
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, Udp, destination_mac};
+use crate::maps::{OVERSIZE, PARCEL, PORTS};
+use crate::packet::Replica;
+
+/// Stands for the size of a payload that cannot be read.
+pub const UNREAD: u32 = u32::MAX;
+
+/// The packet that TC is forwarding.
+#[repr(C)]
+pub struct Parcel {
+    /// The ports that may want it.
+    pub candidates: u64,
+    /// Those for which its last router has done the filtering.
+    pub prefiltered: u64,
+    pub replica: Replica,
+    /// The channel's address.
+    pub group: Address,
+    /// The one that it came with.
+    pub destination: Address,
+    /// The port of arrival.
+    pub port: u32,
+    /// The bytes that came before its IP header.
+    pub link_header: u32,
+    /// The length of each IP packet that the frame stands for.
+    pub length: u32,
+    /// The offset of the UDP header in an Ethernet frame, or 0 in a fragment that lacks it.
+    pub udp: u32,
+    /// Of the payload, or [`UNREAD`].
+    pub size: u32,
+    /// The word that has the TTL, as it came and as it leaves.
+    pub hop: u32,
+    pub next_hop: u32,
+    /// These three are 0 or 1. This says that the kernel's own stack gets it too.
+    pub keep: u32,
+    pub is_v6: u32,
+    pub may_fragment: u32,
+}
+
+impl Parcel {
+    #[inline(always)]
+    pub fn of_this_cpu() -> Option<&'static mut Self> {
+        // SAFETY: the element is this CPU's. A copy that comes back to this router is queued first.
+        Some(unsafe { &mut *PARCEL.get_ptr_mut(0)? })
+    }
+
+    /// Counts on the port of arrival.
+    #[inline(always)]
+    pub fn count(&self, counter: Counter) {
+        self.replica.count(self.port as usize, counter);
+    }
+
+    /// Gives the interface once the frame is ready to leave by it, addressed to `group`.
+    #[inline(always)]
+    pub fn prepare(&self, frame: &TcContext, port: usize, group: &Address) -> Option<u32> {
+        let ifindex = afsp_prepare(frame.skb.skb, self, port as u32, group);
+        yes(ifindex).then_some(ifindex)
+    }
+
+    /// Sends a copy, and keeps the frame.
+    #[inline(always)]
+    pub fn send(&self, frame: &TcContext, port: usize, group: &Address) {
+        match self.prepare(frame, port, group).map(|ifindex| frame.clone_redirect(ifindex, 0)) {
+            Some(Ok(())) => self.replica.count(port, Counter::Sent),
+            Some(Err(_)) => self.replica.count(port, Counter::SendFailed),
+            None => {}
+        }
+    }
+
+    /// Sets the IP destination, and mends the checksums.
+    #[inline(always)]
+    pub fn address(&self, frame: &TcContext, to: &Address) -> Option<()> {
+        let is_so = match self.is_v6 != 0 {
+            true => frame.read(ETHERNET + 24) == Some(*to),
+            false => frame.read(ETHERNET + 16) == Some(to.0[3]),
+        };
+        (is_so || yes(afsp_readdress(frame.skb.skb, self, to))).then_some(())
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_prepare(
+    skb: *mut __sk_buff,
+    parcel: *const Parcel,
+    number: u32,
+    group: *const Address,
+) -> u32 {
+    // SAFETY: the callers lend their own references.
+    let (Some(parcel), Some(group)) = (unsafe { lent(parcel) }, unsafe { lent(group) }) else {
+        return 0;
+    };
+    let Some(port) = PORTS.get(number) else { return 0 };
+    let (frame, is_v6) = (&TcContext::new(skb), parcel.is_v6 != 0);
+    let count = |counter| parcel.replica.count(number as usize, counter);
+    let fits = parcel.length <= port.mtu;
+    if !fits && parcel.may_fragment == 0 {
+        count(Counter::TooBig);
+        return 0;
+    }
+    let to =
+        if !is_v6 && group.0[3] == u32::MAX { Address([0, 0, 0, port.broadcast]) } else { *group };
+    let addresses = [destination_mac(to, is_v6), bytemuck::cast(port.mac)];
+    if parcel.address(frame, &to).and_then(|()| frame.write(0, addresses)).is_none() {
+        count(Counter::SendFailed);
+    } else if fits {
+        return port.ifindex;
+    } else if yes(afsp_hand_over(skb, port.ifindex, port.mtu)) {
+        count(Counter::Fragmented);
+        count(Counter::Sent);
+    } else {
+        count(Counter::SendFailed);
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_readdress(
+    skb: *mut __sk_buff,
+    parcel: *const Parcel,
+    to: *const Address,
+) -> u32 {
+    // SAFETY: the callers lend their own references.
+    let both = unsafe { lent(parcel).zip(lent(to)) };
+    both.and_then(|(parcel, to)| readdress(&TcContext::new(skb), parcel, *to)).is_some().into()
+}
+
+#[inline(always)]
+fn readdress(frame: &TcContext, parcel: &Parcel, mut to: Address) -> Option<()> {
+    let change = if parcel.is_v6 != 0 {
+        let mut from: Address = frame.read(ETHERNET + 24)?;
+        frame.store(ETHERNET as usize + 24, &to, BPF_F_RECOMPUTE_CSUM.into()).ok()?;
+        difference(&mut from.0, &mut to.0)
+    } else {
+        let (from, to): (u32, _) = (frame.read(ETHERNET + 16)?, to.0[3]);
+        frame.write(ETHERNET + 16, to)?;
+        frame.l3_csum_replace(ETHERNET as usize + 10, from.into(), to.into(), 4).ok()?;
+        difference(&mut [from], &mut [to])
+    };
+    if parcel.udp != 0 {
+        // The helper knows if the checksum is unfinished, and leaves an absent one so.
+        let flags = BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0;
+        frame
+            .l4_csum_replace((parcel.udp + Udp::CHECKSUM) as usize, 0, change, flags.into())
+            .ok()?;
+    }
+    Some(())
+}
+
+/// What a checksum gains when `from` is replaced by `to`.
+#[inline(always)]
+fn difference<const N: usize>(from: &mut [u32; N], to: &mut [u32; N]) -> u64 {
+    let size = size_of::<[u32; N]>() as u32;
+    // SAFETY: both have the stated size.
+    unsafe { bpf_csum_diff(from.as_mut_ptr(), size, to.as_mut_ptr(), size, 0) as u64 }
+}
+
+/// Gives the frame to the daemon, to be fragmented.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_hand_over(skb: *mut __sk_buff, ifindex: u32, mtu: u32) -> u32 {
+    // SAFETY: the context is the kernel's.
+    let (length, segment) = unsafe { ((*skb).len, (*skb).gso_size) };
+    let head = Oversize { ifindex, mtu, length, segment };
+    // Room can only be reserved in constant amounts.
+    let done = match length {
+        ..=2048 => hand_over::<2048>(skb, head),
+        2049..=10_240 => hand_over::<10_240>(skb, head),
+        _ => hand_over::<65_552>(skb, head),
+    };
+    done.is_some().into()
+}
+
+#[repr(C)]
+struct Handed<const N: usize>(Oversize, [u8; N]);
+
+#[inline(always)]
+fn hand_over<const N: usize>(skb: *mut __sk_buff, head: Oversize) -> Option<()> {
+    let length = router_common::opaque(u64::from(head.length).wrapping_sub(1));
+    (length < N as u64).then_some(())?;
+    let mut room = OVERSIZE.reserve_untyped::<Handed<N>>(0)?;
+    // SAFETY: the room holds the head and `length + 1` bytes.
+    let status = unsafe {
+        (*room.as_mut_ptr()).0 = head;
+        bpf_skb_load_bytes(
+            skb.cast(),
+            0,
+            (&raw mut (*room.as_mut_ptr()).1).cast(),
+            length as u32 + 1,
+        )
+    };
+    if status == 0 {
+        room.submit(0)
+    } else {
+        room.discard(0)
+    }
+    (status == 0).then_some(())
+}

@@ -1,0 +1,173 @@
+//! Running `router_common`'s sampling over a frame, for `[[follow]]`.
+//!
+//! The daemon sets the sizes of these maps. If nothing follows they stay tiny, and the verifier
+//! removes all of this code.
+
+use core::ops::ControlFlow;
+
+use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::{__sk_buff, BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP, xdp_md};
+use aya_ebpf::btf_maps::{Array, LruHashMap, PerCpuArray, RingBuf};
+use aya_ebpf::macros::btf_map;
+use aya_ebpf::programs::{TcContext, XdpContext};
+use router_common::follow::{Memo, Post, Reading, Report, Sampling, Subject};
+use router_common::opaque;
+
+use crate::calls::yes;
+use crate::classify::UdpPayload;
+use crate::frame::Frame;
+use crate::headers::{Udp, sender};
+use crate::loops::repeat;
+use crate::maps::{CHANNELS, PORTS};
+use crate::packet::now;
+use crate::switches::followed_ports;
+
+/// By [`Post::key`]: one more than the number of the post, or 0.
+#[btf_map]
+static POST_NUMBERS: Array<u32, 1> = Array::new();
+
+#[btf_map]
+static POSTS: Array<Post, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
+
+/// Losing one costs a report and nothing else.
+#[btf_map]
+static MEMOS: LruHashMap<Subject, Memo, 1> = LruHashMap::new();
+
+#[btf_map]
+static REPORTS: RingBuf<Report, 4096> = RingBuf::new();
+
+#[btf_map]
+static SCAN: PerCpuArray<Scan, 1> = PerCpuArray::new();
+
+#[repr(C)]
+struct Scan {
+    sampling: Sampling,
+    /// The offsets in the frame of what is left to read.
+    start: u32,
+    end: u32,
+    /// The size of each datagram's payload there.
+    segment: u32,
+}
+
+/// Tells the daemon what is new in the datagram whose header is at `udp`. A second call finds
+/// nothing new.
+#[inline(always)]
+pub fn sample(frame: &impl Sampled, channel: u32, port: u32, udp: u32) {
+    let ports = followed_ports();
+    // The verifier does not see that zero stays zero when it is shifted.
+    if ports != 0 && opaque(ports) >> (port & 63) & 1 != 0 {
+        frame.scan(channel, port, udp);
+    }
+}
+
+/// A frame that can be sampled.
+pub trait Sampled: Frame {
+    /// Calls the global function for its type, which the verifier checks only once.
+    fn scan(&self, channel: u32, port: u32, udp: u32);
+
+    /// Reads one record of this CPU's scan, likewise.
+    fn read_on(&self) -> ControlFlow<()>;
+}
+
+/// This CPU's scan. No caller uses it after a call of another.
+#[inline(always)]
+fn this_scan() -> Option<&'static mut Scan> {
+    // SAFETY: the element is this CPU's, and the programs do not interrupt each other.
+    Some(unsafe { &mut *SCAN.get_ptr_mut(0)? })
+}
+
+/// `segment` is 0 unless offload has merged datagrams.
+#[inline(always)]
+fn scan(frame: &impl Sampled, channel: u32, port: u32, udp: u32, segment: u32) -> Option<()> {
+    let (start, size) = (udp + Udp::LENGTH, frame.read::<Udp>(udp)?.stated_length()?);
+    let (post, scan) = (POST_NUMBERS.get(Post::key(channel, port))?.checked_sub(1)?, this_scan()?);
+    scan.sampling.start(post, now(), sender(frame, PORTS.get(port)?.link_header));
+    (scan.start, scan.end) = (start, start + size);
+    scan.segment = if segment == 0 { size } else { segment };
+    // At worst each byte is a record and ends a datagram.
+    repeat(2 * size, move |_| frame.read_on());
+    Some(())
+}
+
+#[inline(always)]
+fn read_on(frame: &impl Frame) -> Option<()> {
+    let scan = this_scan()?;
+    let Post { sampler, cut, .. } = POSTS.get(scan.sampling.report.subject.post)?;
+    let (start, size) = (scan.start, scan.segment.min(scan.end - scan.start));
+    let format = &CHANNELS.get(sampler.channel)?.format;
+    let payload = &UdpPayload::new(frame, start, size);
+    let reading = scan.sampling.read(sampler, format, payload);
+    if scan.end > frame.size() && reading != Reading::End && !scan.sampling.walk.is_over(payload) {
+        cut.set(scan.sampling.report.time);
+    }
+    match reading {
+        Reading::Sighting => _ = yes(afsp_report()),
+        Reading::Other => {}
+        Reading::End => {
+            scan.start += size;
+            (scan.start < scan.end).then_some(())?;
+        }
+    }
+    Some(())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_report() -> u32 {
+    report().is_some().into()
+}
+
+#[inline(always)]
+fn report() -> Option<()> {
+    let sampling = &mut this_scan()?.sampling;
+    let post = POSTS.get(sampling.report.subject.post)?;
+    // SAFETY: the value is read at once. If it is reused meanwhile, it differs, and that is news.
+    let last = unsafe { MEMOS.get(&sampling.report.subject) };
+    sampling.is_news(&post.sampler, last).then_some(())?;
+    let Sampling { report, memo, .. } = &*sampling;
+    // The daemon reads in batches, by its own clock.
+    if REPORTS.output(report, BPF_RB_NO_WAKEUP.into()).is_err() {
+        post.lost.set(report.time);
+        return None;
+    }
+    MEMOS.insert(&report.subject, memo, 0).ok()
+}
+
+macro_rules! sampled {
+    ($frame:ty, $context:ty, $scan:ident, $read_on:ident, $segment:expr) => {
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        extern "C" fn $scan(context: *mut $context, channel: u32, port: u32, udp: u32) -> u32 {
+            scan(&<$frame>::new(context), channel, port, udp, $segment(context)).is_some().into()
+        }
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        extern "C" fn $read_on(context: *mut $context) -> u32 {
+            read_on(&<$frame>::new(context)).is_some().into()
+        }
+
+        impl Sampled for $frame {
+            #[inline(always)]
+            fn scan(&self, channel: u32, port: u32, udp: u32) {
+                yes($scan(self.as_ptr().cast(), channel, port, udp));
+            }
+
+            #[inline(always)]
+            fn read_on(&self) -> ControlFlow<()> {
+                match yes($read_on(self.as_ptr().cast())) {
+                    true => ControlFlow::Continue(()),
+                    false => ControlFlow::Break(()),
+                }
+            }
+        }
+    };
+}
+sampled!(XdpContext, xdp_md, afsp_scan_xdp, afsp_read_xdp, |_| 0);
+sampled!(TcContext, __sk_buff, afsp_scan_tc, afsp_read_tc, segment_size);
+
+#[inline(always)]
+fn segment_size(context: *mut __sk_buff) -> u32 {
+    // SAFETY: the context is the kernel's.
+    unsafe { (*context).gso_size }
+}

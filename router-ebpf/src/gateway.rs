@@ -1,0 +1,102 @@
+//! Delivering a datagram on the group of each cell that one of its records is in.
+
+use core::ops::ControlFlow;
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::programs::TcContext;
+use router_common::format::{Stride, Walk};
+use router_common::{MAX_PORTS, MAX_RECORDS, opaque};
+
+use crate::calls::{lent, yes};
+use crate::classify::UdpPayload;
+use crate::copy::{Parcel, UNREAD};
+use crate::headers::Udp;
+use crate::loops::repeat;
+use crate::maps::{CELLS, CHANNELS, GRIDS};
+
+/// Stands for the catch-all among the numbers of cells.
+const NOWHERE: u32 = u32::MAX;
+/// The catch-all may come after a full datagram's cells.
+const ROOM: usize = 2 * MAX_RECORDS as usize;
+
+/// The cells of one datagram.
+#[repr(C)]
+pub struct Cells {
+    walk: Walk,
+    count: u32,
+    numbers: [u32; ROOM],
+}
+
+impl Cells {
+    #[inline(always)]
+    fn of_this_cpu() -> Option<&'static mut Self> {
+        // SAFETY: the element is this CPU's, and no caller holds it across a call of another.
+        Some(unsafe { &mut *CELLS.get_ptr_mut(0)? })
+    }
+
+    #[inline(always)]
+    fn at(&mut self, place: u32) -> &mut u32 {
+        &mut self.numbers[opaque(place.into()) as usize % ROOM]
+    }
+
+    #[inline(always)]
+    fn add(&mut self, cell: u32) {
+        *self.at(self.count) = cell;
+        self.count += 1;
+        repeat(self.count - 1, |place| {
+            let is_known = *self.at(place) == *self.at(self.count - 1);
+            self.count -= u32::from(is_known);
+            if is_known { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+    }
+}
+
+/// Sends a datagram to a port that is a gateway.
+#[inline(always)]
+pub fn send(frame: &TcContext, parcel: &Parcel, port: usize) -> Option<()> {
+    let (cells, skb) = (Cells::of_this_cpu()?, frame.skb.skb);
+    (cells.walk, cells.count) = (Walk::default(), 0);
+    let place = opaque(port as u64) as usize % MAX_PORTS;
+    let grid = u32::from(CHANNELS.get(parcel.replica.channel)?.grids[place]);
+    repeat(MAX_RECORDS + 1, |_| match yes(afsp_next_cell(skb, parcel, grid)) {
+        true => ControlFlow::Continue(()),
+        false => ControlFlow::Break(()),
+    });
+    repeat(Cells::of_this_cpu()?.count, |place| {
+        if let Some((cells, grid)) = Cells::of_this_cpu().zip(GRIDS.get(grid)) {
+            let mut group = grid.first_group;
+            match *cells.at(place) {
+                NOWHERE => group = grid.catch_all,
+                cell => group.0[3] = u32::from_be(group.0[3]).wrapping_add(cell).to_be(),
+            }
+            parcel.send(frame, port, &group);
+        }
+        ControlFlow::Continue(())
+    });
+    Some(())
+}
+
+/// Notes the cell of the next record, and says whether there may be more.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_next_cell(skb: *mut __sk_buff, parcel: *const Parcel, grid: u32) -> u32 {
+    // SAFETY: the caller lends its own reference.
+    let parcel = unsafe { lent(parcel) };
+    parcel.and_then(|parcel| next_cell(&TcContext::new(skb), parcel, grid)).is_some().into()
+}
+
+#[inline(always)]
+fn next_cell(frame: &TcContext, parcel: &Parcel, grid: u32) -> Option<()> {
+    let (cells, format) = (Cells::of_this_cpu()?, &CHANNELS.get(parcel.replica.channel)?.format);
+    let size = parcel.size;
+    let payload = &UdpPayload::new(frame, parcel.udp + Udp::LENGTH, size);
+    let stride = if size == UNREAD { Stride::TooMany } else { cells.walk.stride(format, payload) };
+    let (cell, more) = match stride {
+        Stride::Record(record) => (GRIDS.get(grid)?.cell(format, payload, record), Some(())),
+        Stride::TooMany => (None, None),
+        Stride::Companion => return Some(()),
+        Stride::End => return None,
+    };
+    cells.add(cell.unwrap_or(NOWHERE));
+    more
+}

@@ -1,0 +1,26 @@
+//! What the config uses. The daemon sets these, and the verifier removes the code for the rest.
+
+use aya_ebpf::Global;
+
+#[unsafe(no_mangle)]
+static USES_IPV6: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static USES_GATEWAYS: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static FOLLOWED_PORTS: Global<u64> = Global::new(0);
+
+#[inline(always)]
+pub fn uses_ipv6() -> bool {
+    USES_IPV6.load() != 0
+}
+
+#[inline(always)]
+pub fn uses_gateways() -> bool {
+    USES_GATEWAYS.load() != 0
+}
+
+/// The ports on which any channel is followed.
+#[inline(always)]
+pub fn followed_ports() -> u64 {
+    FOLLOWED_PORTS.load()
+}

@@ -1,0 +1,111 @@
+//! Carrying the kernel's reports to the trackers of `[[follow]]`, and their boxes to the router.
+
+use std::time::Duration;
+
+use afsp::router::Router;
+use anyhow::{Result, ensure};
+use router_common::maps::mac_word;
+use tracing::{info, warn};
+
+use crate::dataplane::{self, Samples};
+use crate::follow::report::Followed;
+use crate::follow::{Amendment, Following, MAX_ENTITIES, Tracker};
+
+/// Changes are gathered for so long, since each batch costs every router on the tree a round.
+const BATCH: Duration = Duration::from_millis(50);
+/// Entities spelt out in one answer. Signalling waits while they are.
+const MAX_LISTED: usize = MAX_ENTITIES;
+
+pub struct Follower {
+    /// By the number of their post in the kernel.
+    posts: Vec<Post>,
+    due: Duration,
+}
+
+struct Post {
+    tracker: Tracker,
+    /// Of the channel and the interface.
+    names: [String; 2],
+    last_miss: Option<Duration>,
+    is_open: bool,
+}
+
+impl Follower {
+    pub fn new(follows: &[Following], config: &afsp::router::Config) -> Self {
+        let post = |following: &Following| Post {
+            tracker: Tracker::new(following.clone(), MAX_ENTITIES),
+            names: [
+                config.channels[following.channel].name.clone(),
+                config.ports[usize::from(following.port.0)].name.clone(),
+            ],
+            last_miss: None,
+            is_open: false,
+        };
+        Self { posts: follows.iter().map(post).collect(), due: Duration::ZERO }
+    }
+
+    /// How long the daemon may sleep before the next [`Self::run`].
+    pub fn patience(&self) -> Duration {
+        if self.posts.is_empty() {
+            Duration::MAX
+        } else {
+            self.due.saturating_sub(dataplane::now())
+        }
+    }
+
+    /// Does a batch, if one is due.
+    pub fn run(&mut self, now: Duration, samples: &mut Samples, router: &mut Router) {
+        if self.posts.is_empty() || now < self.due {
+            return;
+        }
+        self.due = now + BATCH;
+        for Post { tracker, .. } in &mut self.posts {
+            let routers = router.routers_on(tracker.following().port);
+            tracker.set_routers(routers.map(mac_word).collect());
+        }
+        for report in samples.take() {
+            self.posts[report.subject.post as usize].tracker.hear(&report);
+        }
+        for (number, post) in self.posts.iter_mut().enumerate() {
+            if let Some((time, cause)) = samples.last_miss(number)
+                && post.last_miss.replace(time) != Some(time)
+            {
+                post.tracker.miss(time, cause);
+            }
+            let Amendment { added, removed } = post.tracker.advance(now);
+            if !added.is_empty() || !removed.is_empty() {
+                let Following { channel, port, .. } = *post.tracker.following();
+                router.amend_interest(channel, port, &added, &removed);
+            }
+            post.log_overflow();
+        }
+    }
+
+    pub fn report(&self, limit: usize) -> Result<Vec<Followed>> {
+        let (now, mut listed) = (dataplane::now(), 0);
+        let describe = |post: &Post| {
+            let followed = post.tracker.report(now, post.names.clone(), limit);
+            listed += followed.entities.len();
+            ensure!(
+                listed <= MAX_LISTED,
+                "that would list over {MAX_LISTED} entities; lower --limit"
+            );
+            Ok(followed)
+        };
+        self.posts.iter().map(describe).collect()
+    }
+}
+
+impl Post {
+    fn log_overflow(&mut self) {
+        let ([channel, interface], overflow) = (&self.names, self.tracker.overflow());
+        match (overflow, self.is_open) {
+            (Some(cause), false) => warn!("{interface} gets all of {channel} for now: {cause}"),
+            (None, true) => {
+                info!("{interface} again gets only what is near its entities on {channel}")
+            }
+            _ => {}
+        }
+        self.is_open = overflow.is_some();
+    }
+}

@@ -1,0 +1,98 @@
+//! What the programs are told once, before they are attached.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Result;
+use aya::Ebpf;
+use aya::maps::{Array, HashMap};
+use bytemuck::Zeroable;
+use interest::Space;
+use router_common::grid::Grid;
+use router_common::maps::{Channel, Destination};
+
+use super::load;
+use super::mapped::Plain;
+use crate::follow::Following;
+use crate::gateway::Gateway;
+
+/// What the programs are loaded for.
+#[derive(Default)]
+pub struct Plan {
+    /// In the order of their numbers.
+    pub channels: Vec<ChannelPlan>,
+    /// The interfaces that have a group for each cell of a grid.
+    pub gateways: Vec<Gateway>,
+    /// The channels and ports whose entities are followed.
+    pub follows: Vec<Following>,
+    /// Whether something else forwards, and the programs only filter what leaves.
+    pub filter_only: bool,
+}
+
+/// What the programs know of a channel from the start.
+pub struct ChannelPlan {
+    /// Its group and UDP port.
+    pub address: SocketAddr,
+    /// Its content space.
+    pub space: Space,
+    /// Whether a packet with a TTL of 1 is forwarded, and keeps it.
+    pub forward_ttl_1: bool,
+}
+
+impl Plan {
+    pub(super) fn uses_ipv6(&self) -> bool {
+        self.channels.iter().any(|channel| channel.address.is_ipv6())
+    }
+
+    pub(super) fn followed_ports(&self) -> u64 {
+        self.follows.iter().fold(0, |ports, following| ports | following.port.bit())
+    }
+
+    /// Each destination with its channel's number. Of two that are equal, the later holds.
+    pub(super) fn destinations(&self) -> impl Iterator<Item = (Destination, u32)> {
+        let both = |address: IpAddr, number: usize, gateway: u16| {
+            [self.channels[number].address.port(), 0].map(|udp_port| {
+                (Destination { address: address.into(), udp_port, gateway }, number as u32)
+            })
+        };
+        let channels = self.channels.iter().zip(0..);
+        let cells = self.gateways.iter().flat_map(move |gateway| {
+            let port = u16::from(gateway.port.0) + 1;
+            gateway.groups().flat_map(move |group| both(group, gateway.channel, port))
+        });
+        channels.flat_map(move |(plan, number)| both(plan.address.ip(), number, 0)).chain(cells)
+    }
+
+    pub(super) fn write(&self, ebpf: &mut Ebpf, channels: &mut [Channel]) -> Result<()> {
+        let mut last_at = BTreeMap::new();
+        for ((plan, channel), number) in self.channels.iter().zip(&mut *channels).zip(1..) {
+            channel.format = *plan.space.format();
+            channel.group = plan.address.ip().into();
+            channel.least_ttl = if plan.forward_ttl_1 { 1 } else { 2 };
+            channel.next.set(last_at.insert(plan.address.ip(), number).unwrap_or(0));
+        }
+        let mut grids: Array<_, Plain<Grid>> = load::map(ebpf, "GRIDS")?;
+        for (gateway, number) in self.gateways.iter().zip(0..) {
+            let channel = &mut channels[gateway.channel];
+            channel.gateways.set(channel.gateways.get() | gateway.port.bit());
+            channel.grids[usize::from(gateway.port.0)] = number;
+            grids.set(number.into(), Plain(grid(gateway)), 0)?;
+        }
+        let mut destinations: HashMap<_, _, u32> = load::map(ebpf, "DESTINATIONS")?;
+        for (destination, number) in self.destinations() {
+            destinations.insert(Plain(destination), number, 0)?;
+        }
+        Ok(())
+    }
+}
+
+fn grid(gateway: &Gateway) -> Grid {
+    let (first_group, catch_all) = (gateway.first_group.into(), gateway.catch_all.into());
+    let mut grid = Grid { first_group, catch_all, ..Grid::zeroed() };
+    for (row, axis) in grid.axes.iter_mut().zip(&gateway.axes) {
+        (row.dimension, row.cells) = (axis.dimension.into(), axis.borders.len() as u32 + 1);
+        row.ends.fill(u64::MAX);
+        row.ends.iter_mut().zip(&axis.borders).for_each(|(end, next)| *end = next - 1);
+    }
+    grid
+}

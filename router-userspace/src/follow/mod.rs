@@ -1,0 +1,92 @@
+//! `[[follow]]`: subscriptions that move with the entities of an interface's hosts.
+//!
+//! The kernel samples their records, and a [`Tracker`] turns its reports into boxes.
+//! `docs/follow.md` describes it.
+
+mod motion;
+pub mod report;
+#[cfg(test)]
+mod tests;
+mod tracker;
+
+use std::time::Duration;
+
+use afsp::Port;
+use interest::{Entities, Filter, Hyperbox, Scalar, Space};
+use router_common::follow::{MAX_AXES, Ruler, Sampler};
+
+pub use self::tracker::{Amendment, Overflow, Tracker};
+
+/// The most entities that are followed on one channel and port.
+pub const MAX_ENTITIES: usize = 65_536;
+/// How long the kernel keeps quiet about an entity that has no news, unless time-outs are short.
+const REFRESH: Duration = Duration::from_secs(2);
+/// A change of velocity goes unreported only if it takes 2^this seconds to amount to a step.
+const DRIFT: i32 = 4;
+
+/// One `[[follow]]` table. Lengths are in the units of the position.
+#[derive(Clone, Debug)]
+pub struct Rule {
+    /// The entities that it applies to.
+    pub filter: Filter,
+    /// How far they see.
+    pub radius: f64,
+    /// How much farther a new box around a parked one reaches.
+    pub margin: f64,
+    /// How long one may be silent.
+    pub timeout: Duration,
+}
+
+/// All that is followed on one channel and port.
+#[derive(Clone, Debug)]
+pub struct Following {
+    /// The channel's number.
+    pub channel: usize,
+    /// The port that the hosts are on.
+    pub port: Port,
+    /// The channel's space.
+    pub space: Space,
+    /// What that says of entities.
+    pub entities: Entities,
+    /// At least one.
+    pub rules: Vec<Rule>,
+}
+
+impl Following {
+    /// What the kernel needs to know.
+    pub fn sampler(&self) -> Sampler {
+        let Entities { identity, position, velocity, locators, .. } = &self.entities;
+        let bits = |dimensions: &[u8]| dimensions.iter().fold(0, |bits, number| bits | 1 << number);
+        let tested = self.rules.iter().flat_map(|rule| rule.filter.boxes());
+        let tested = tested.map(Hyperbox::dimensions).fold(0, |bits, more| bits | more);
+        let axes = std::array::from_fn(|n| position[n % position.len()]);
+        let ruler = |n: usize| match n < MAX_AXES {
+            true => Ruler::new(self.scalar(axes[n]).mantissa(), self.step_power()),
+            false => Ruler::new(velocity.map_or(0, Scalar::mantissa), self.step_power() - DRIFT),
+        };
+        Sampler {
+            refresh: self.refresh().as_nanos() as u64,
+            channel: self.channel as u32,
+            dimensions: bits(identity) | bits(position) | tested,
+            class: tested & !bits(identity),
+            identity: std::array::from_fn(|n| identity[n % identity.len()]),
+            rulers: std::array::from_fn(ruler),
+            position: axes,
+            locators: *locators,
+        }
+    }
+
+    fn scalar(&self, dimension: u8) -> Scalar {
+        self.space.dimensions()[usize::from(dimension)].scalar
+    }
+
+    /// A move goes unreported only if it is less than a step: 2 to this power.
+    fn step_power(&self) -> i32 {
+        let margin = self.rules.iter().map(|rule| rule.margin).fold(f64::MAX, f64::min);
+        (margin / 4.0).log2().floor() as i32
+    }
+
+    fn refresh(&self) -> Duration {
+        self.rules.iter().map(|rule| rule.timeout / 4).fold(REFRESH, Duration::min)
+    }
+}

@@ -1,0 +1,333 @@
+//! The kernel's sampling and the tracker together, against a world that knows the truth.
+
+use std::array::from_fn;
+use std::collections::HashMap;
+
+use bytemuck::Zeroable;
+use rand::prelude::*;
+use rand_chacha::ChaCha8Rng;
+use router_common::follow::{Memo, Reading, Sampling, Subject};
+
+use super::motion::Vector;
+use super::*;
+
+const HOST: u64 = 7;
+const HOME: Vector = [-2.8e6, -4.3e6, 3.7e6];
+const STILL: Vector = [0.0; 3];
+const STATE: u8 = 1;
+const DETONATION: u8 = 3;
+const AGGREGATE: u8 = 33;
+const UPDATE: u8 = 67;
+/// Ticks in a second.
+const RATE: u32 = 4;
+
+/// A router's part, with a map in place of the kernel's and a list in place of the index.
+struct Rig {
+    sampler: Sampler,
+    memos: HashMap<Subject, Memo>,
+    tracker: Tracker,
+    boxes: Vec<Hyperbox>,
+    now: Duration,
+}
+
+impl Rig {
+    /// Each rule is a filter, a radius and a time-out in seconds.
+    fn new(space: Space, rules: &[(&str, f64, u64)], limit: usize) -> Self {
+        let rule = |&(filter, radius, seconds): &(&str, f64, u64)| Rule {
+            filter: Filter::parse(filter, &space).unwrap(),
+            radius,
+            margin: radius / 10.0,
+            timeout: Duration::from_secs(seconds),
+        };
+        let (rules, entities) =
+            (rules.iter().map(rule).collect(), space.entities().unwrap().clone());
+        let following = Following { channel: 0, port: Port(0), space, entities, rules };
+        let (sampler, tracker) = (following.sampler(), Tracker::new(following, limit));
+        Self { sampler, memos: HashMap::new(), tracker, boxes: vec![], now: Duration::from_secs(1) }
+    }
+
+    fn dis(rules: &[(&str, f64, u64)]) -> Self {
+        Self::new(Space::load("dis").unwrap(), rules, MAX_ENTITIES)
+    }
+
+    fn send_from(&mut self, source: u64, payload: &[u8]) {
+        let (mut sampling, space) = (Sampling::zeroed(), self.tracker.following().space.clone());
+        sampling.start(0, self.now.as_nanos() as u64, source);
+        loop {
+            let reading = sampling.read(&self.sampler, space.format(), payload);
+            let subject = sampling.report.subject;
+            match reading {
+                Reading::End => return self.settle(),
+                Reading::Sighting if sampling.is_news(&self.sampler, self.memos.get(&subject)) => {
+                    self.tracker.hear(&sampling.report);
+                    self.memos.insert(subject, sampling.memo);
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn send(&mut self, payload: &[u8]) {
+        self.send_from(HOST, payload);
+    }
+
+    fn settle(&mut self) {
+        let Amendment { added, removed } = self.tracker.advance(self.now);
+        self.boxes.extend(added);
+        for member in removed {
+            let place = self.boxes.iter().position(|held| *held == member);
+            self.boxes.swap_remove(place.expect("a box that is not held was removed"));
+        }
+    }
+
+    fn wait(&mut self, ticks: u32) {
+        for _ in 0..ticks {
+            self.now += Duration::from_secs(1) / RATE;
+            self.settle();
+        }
+    }
+
+    fn passes(&self, payload: &[u8]) -> bool {
+        let filter: Filter = self.boxes.iter().cloned().collect();
+        filter.matches(&self.tracker.following().space, payload)
+    }
+
+    /// Whether one box holds all that is within `radius` of a point of DIS.
+    fn covers(&self, centre: Vector, radius: f64) -> bool {
+        let holds = |member: &Hyperbox, side: f64| {
+            member.matches(|n| Some(Scalar::F64.key(centre.get(usize::from(n) - 8)? + side)))
+        };
+        self.boxes.iter().any(|member| holds(member, -radius) && holds(member, radius))
+    }
+
+    fn report(&self) -> report::Followed {
+        self.tracker.report(self.now, Default::default(), 0)
+    }
+}
+
+fn pdu(kind: u8, id: u16, domain: u8, position: Vector, velocity: Vector) -> Vec<u8> {
+    let (length, position_at, velocity_at) = match kind {
+        UPDATE => (72, 32, 20),
+        AGGREGATE => (136, 88, 112),
+        _ => (144, 48, 36),
+    };
+    let mut bytes = vec![0; length];
+    (bytes[0], bytes[1], bytes[2], bytes[9], bytes[21]) = (7, 1, kind, length as u8, domain);
+    bytes[16..18].copy_from_slice(&id.to_be_bytes());
+    bytes[position_at..][..24].copy_from_slice(position.map(f64::to_be_bytes).as_flattened());
+    let velocity = velocity.map(|part| (part as f32).to_be_bytes());
+    bytes[velocity_at..][..12].copy_from_slice(velocity.as_flattened());
+    bytes
+}
+
+fn east(metres: f64) -> Vector {
+    [HOME[0] + metres, HOME[1], HOME[2]]
+}
+
+/// How a simulator fills in the velocity.
+#[derive(Clone, Copy, PartialEq)]
+enum Habit {
+    Truth,
+    /// Along the body's axes.
+    Body,
+    Zeros,
+}
+
+struct Actor {
+    habit: Habit,
+    domain: u8,
+    position: Vector,
+    velocity: Vector,
+    /// Ticks between its records, if nothing happens.
+    period: u32,
+}
+
+fn live(seed: u64) {
+    let rng = &mut ChaCha8Rng::seed_from_u64(seed);
+    let near = [200.0, 2000.0, 20_000.0][seed as usize % 3];
+    let mut rig = Rig::dis(&[("all", near, 150), ("domain = 2", 4.0 * near, 150)]);
+    let course = |rng: &mut ChaCha8Rng| {
+        let speed = *[0.0, 0.5, 15.0, 300.0, 1000.0].choose(rng).unwrap();
+        from_fn(|_| speed * rng.random_range(-1.0..1.0))
+    };
+    let actor = |id: usize| {
+        let habit = [Habit::Truth, Habit::Body, Habit::Zeros][id % 3];
+        let periods = [1, 3, 5 * RATE, 11 * RATE, 60 * RATE];
+        let period = *periods[..5 - id % 3].choose(rng).unwrap();
+        // Far enough apart that no box covers for another, and some about the axes' zero.
+        let position = [id as f64 * 1e7, 0.0, -3e6];
+        Actor { habit, domain: 1, position, velocity: course(rng), period }
+    };
+    let mut actors: Vec<_> = (0..18).map(actor).collect();
+
+    for tick in 0..200 * RATE {
+        for (actor, id) in actors.iter_mut().zip(0..) {
+            // One that writes zeros shows its speed only with its second report.
+            let is_known = actor.habit != Habit::Zeros || tick > 6 * RATE;
+            let (mut is_due, mut kind) =
+                (tick % actor.period == 0, [STATE, UPDATE][id as usize % 2]);
+            match rng.random_range(0..200) {
+                _ if tick == 0 => kind = STATE,
+                0 if is_known => (actor.position[1], is_due) = (actor.position[1] + 1e6, true),
+                1 => (actor.domain, is_due, kind) = (3 - actor.domain, true, STATE),
+                2 if actor.habit == Habit::Truth => (actor.velocity, is_due) = (course(rng), true),
+                3 => rig.send(&pdu(DETONATION, id, 0, HOME, STILL)),
+                _ => {}
+            }
+            let stated = match actor.habit {
+                Habit::Truth => actor.velocity,
+                Habit::Body => [actor.velocity.iter().fold(0.0, |sum, &v| v.hypot(sum)), 0.0, 0.0],
+                Habit::Zeros => STILL,
+            };
+            if is_due {
+                rig.send(&pdu(kind, id, actor.domain, actor.position, stated));
+            }
+            let radius = if actor.domain == 2 { 4.0 * near } else { near };
+            let is_covered = rig.covers(actor.position, radius);
+            assert!(is_covered || !is_known, "seed {seed}, tick {tick}, entity {id}");
+            actor.position = from_fn(|n| actor.position[n] + actor.velocity[n] / f64::from(RATE));
+        }
+        assert_eq!(rig.boxes.len(), actors.len() + 1);
+        assert!(!rig.covers(HOME, 0.0), "seed {seed}, tick {tick}");
+        rig.wait(1);
+    }
+    rig.wait(153 * RATE);
+    assert_eq!((rig.boxes.len(), rig.report().count), (1, 0));
+}
+
+#[test]
+fn the_true_radius_is_always_covered() {
+    (0..60).for_each(live);
+}
+
+#[test]
+fn a_tank_costs_few_reports_and_fewer_boxes() {
+    let mut rig = Rig::dis(&[("force = 0", 20e3, 150)]);
+    for tick in 0..200 * RATE {
+        let (kind, at) = ([STATE, UPDATE][tick as usize % 2], f64::from(tick) * 2.5);
+        rig.send(&pdu(kind, 1, 1, east(at), [10.0, 0.0, 0.0]));
+        assert!(rig.covers(east(at), 20e3) && !rig.covers(east(at - 24.2e3), 0.0));
+        rig.wait(1);
+    }
+    let report = rig.report();
+    assert_eq!((report.reports, report.boxes_made), (100, 2));
+}
+
+#[test]
+fn a_jump_is_not_a_speed() {
+    for (seconds, metres) in [(0, 5e3), (1, 5e3), (5, 50e3), (60, 50e3)] {
+        let mut rig = Rig::dis(&[("all", 1e3, 150)]);
+        rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+        rig.wait(seconds * RATE);
+        rig.send(&pdu(STATE, 1, 1, east(metres), STILL));
+        assert!(rig.covers(east(metres), 1e3));
+        assert!(!rig.covers(HOME, 0.0) && !rig.covers(east(metres + 1.2e3), 0.0));
+    }
+}
+
+#[test]
+fn a_speed_like_a_jump_is_believed_when_it_lasts() {
+    let mut rig = Rig::dis(&[("all", 1e3, 150)]);
+    for second in 0..3 {
+        rig.send(&pdu(STATE, 1, 1, east(7e3 * f64::from(second)), STILL));
+        rig.wait(RATE);
+    }
+    assert!(rig.covers(east(21e3), 1e3));
+}
+
+#[test]
+fn each_table_has_its_own_time_out() {
+    let mut rig = Rig::dis(&[("domain = 1", 1e3, 150), ("domain = 1", 9e3, 12)]);
+    rig.send(&[pdu(STATE, 1, 1, HOME, STILL), pdu(STATE, 2, 3, east(1e5), STILL)].concat());
+    rig.wait(12 * RATE);
+    assert!(rig.covers(HOME, 9e3) && !rig.covers(east(1e5), 0.0));
+    rig.wait(138 * RATE);
+    assert!(rig.covers(HOME, 1e3) && !rig.covers(HOME, 2e3));
+    rig.wait(3 * RATE);
+    assert!(!rig.covers(HOME, 0.0));
+}
+
+#[test]
+fn an_aggregate_is_not_the_entity_with_its_id() {
+    let mut rig = Rig::dis(&[("all", 1e3, 150)]);
+    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+    rig.send(&pdu(AGGREGATE, 1, 1, east(1e5), [200.0, 0.0, 0.0]));
+    assert!(rig.covers(HOME, 1e3) && rig.covers(east(1e5 + 1e3), 1e3));
+}
+
+#[test]
+fn values_that_are_no_numbers_move_nothing() {
+    let mut rig = Rig::dis(&[("all", 1e3, 10)]);
+    rig.send(&pdu(STATE, 1, 1, HOME, [f64::NAN, f64::INFINITY, 0.0]));
+    for odd in [f64::NAN, f64::INFINITY, f64::NEG_INFINITY] {
+        rig.wait(8 * RATE);
+        rig.send(&[1, 2].map(|id| pdu(STATE, id, 1, [odd, 0.0, 0.0], STILL)).concat());
+        assert!(rig.boxes.len() == 2 && rig.covers(HOME, 1e3) && !rig.covers(HOME, 2e3));
+    }
+    for far in [f64::MAX, 1e300, f64::MIN] {
+        rig.send(&pdu(STATE, 1, 1, [far; 3], STILL));
+        assert!(rig.covers([far; 3], 1e3) && !rig.covers(HOME, 0.0));
+    }
+}
+
+#[test]
+fn every_record_of_a_long_bundle_counts() {
+    let mut rig = Rig::dis(&[("all", 1e3, 150)]);
+    rig.send(&(0..100).flat_map(|id| pdu(UPDATE, id, 0, HOME, STILL)).collect::<Vec<_>>());
+    assert_eq!(rig.report().count, 100);
+}
+
+#[test]
+fn what_routers_forward_is_not_followed() {
+    let mut rig = Rig::dis(&[("all", 1e3, 150)]);
+    rig.send_from(9, &pdu(STATE, 1, 1, HOME, STILL));
+    rig.tracker.set_routers(vec![9]);
+    rig.send_from(0, &pdu(STATE, 2, 1, HOME, STILL));
+    assert!(!rig.covers(HOME, 0.0));
+    // A host here takes the entity over.
+    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+    assert!(rig.covers(HOME, 1e3));
+}
+
+#[test]
+fn past_the_limit_everything_is_asked_for() {
+    let mut rig = Rig::new(Space::load("dis").unwrap(), &[("all", 1e3, 10)], 1);
+    let elsewhere = pdu(STATE, 2, 1, east(1e6), STILL);
+    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+    assert!(!rig.passes(&elsewhere));
+    rig.send(&elsewhere);
+    rig.wait(10 * RATE);
+    assert!(rig.passes(&elsewhere));
+    assert_eq!(rig.tracker.overflow(), Some(Overflow::Entities(1)));
+    rig.wait(3 * RATE);
+    assert!(!rig.passes(&elsewhere));
+}
+
+#[test]
+fn positions_of_every_type_are_followed_to_its_ends() {
+    let ends = |low: i128, high: i128| [low, low + 1, low + 40, high - 40, high];
+    for (scalar, places) in [
+        ("u8", ends(0, 255)),
+        ("i16", [-32_768, -2, 1, 30, 32_767]),
+        ("u64", ends(0, u64::MAX.into())),
+        ("i64", [i64::MIN.into(), -(1 << 60) - 129, 0, (1 << 60) + 127, i64::MAX.into()]),
+        ("f32", [-(1 << 40), -3, 3, 1 << 24, 1 << 40]),
+    ] {
+        let space = format!(
+            "name = 'line'\nbyte-order = 'little'\ndimensions = {{ id = 'u8', x = '{scalar}' }}\n\
+             entity = {{ identity = ['id'], position = ['x'] }}\n\
+             record = {{ locates = 'bead', fields = {{ id = 0, x = 1 }} }}"
+        );
+        let mut rig = Rig::new(Space::parse(&space).unwrap(), &[("all", 5.0, 150)], 1);
+        let record = |x: i128| match scalar {
+            "f32" => [&[1][..], &(x as f32).to_le_bytes()].concat(),
+            _ => [&[1][..], &x.to_le_bytes()].concat(),
+        };
+        for x in places {
+            rig.send(&record(x));
+            let sides = [x - 5, x + 5].map(|side| side.clamp(places[0], places[4]));
+            assert!(sides.iter().all(|&side| rig.passes(&record(side))), "{scalar} at {x}");
+        }
+        assert!(!rig.passes(&record(places[0])) && rig.passes(&[1]), "{scalar}");
+    }
+}

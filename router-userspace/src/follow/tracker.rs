@@ -1,0 +1,308 @@
+//! The entities of one channel and port, and the box around each. It has no I/O and no clock.
+
+use std::time::Duration;
+use std::{fmt, mem};
+
+use foldhash::HashMap;
+use interest::{Bound, Hyperbox, Scalar};
+use router_common::MAX_DIMENSIONS;
+use router_common::follow::{Report, Subject};
+
+use super::motion::{Cuboid, Motion, Vector};
+use super::{Following, Rule, report};
+
+/// How often silent entities are looked at.
+const SWEEP: Duration = Duration::from_millis(500);
+/// Metres a second, about Mach 6.
+const PLAUSIBLE_ON_EARTH: f64 = 2000.0;
+
+/// A change to a port's interest. The additions come first.
+#[derive(Debug, Default)]
+pub struct Amendment {
+    /// Boxes to add.
+    pub added: Vec<Hyperbox>,
+    /// Boxes to remove, each once.
+    pub removed: Vec<Hyperbox>,
+}
+
+/// Why some entity may be unknown, so that the whole channel is asked for.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Overflow {
+    /// The kernel had no room for a report.
+    Reports,
+    /// Some records of a datagram were in a later fragment.
+    Fragments,
+    /// There are more than so many.
+    Entities(usize),
+}
+
+impl fmt::Display for Overflow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Reports => f.write_str("reports of entities came faster than afspd read them"),
+            Self::Fragments => {
+                f.write_str("its hosts send bundles in fragments, which hide entities")
+            }
+            Self::Entities(limit) => write!(f, "there are more than {limit} entities"),
+        }
+    }
+}
+
+/// Turns the kernel's reports into boxes. Times are those of the reports' clock.
+pub struct Tracker {
+    policy: Policy,
+    limit: usize,
+    entities: HashMap<Subject, Entity>,
+    /// The MAC addresses of the other routers on the link.
+    routers: Vec<u64>,
+    /// With the time by which any entity that was missed has spoken again.
+    overflow: Option<(Overflow, Duration)>,
+    swept: Duration,
+    amendment: Amendment,
+    reports: u64,
+    boxes_made: u64,
+}
+
+struct Entity {
+    /// The last known key of each dimension, since not every record has all.
+    keys: [Option<u64>; MAX_DIMENSIONS],
+    source: u64,
+    heard: Duration,
+    motion: Option<Motion>,
+    held: Option<(Cuboid, Hyperbox)>,
+}
+
+/// The rules, and what follows from them.
+struct Policy {
+    /// With the largest radius first.
+    following: Following,
+    /// An entity may have spoken for so long after its last report.
+    refresh: Duration,
+    /// It may be so far from its reckoned path: one step unreported, and one of drift.
+    doubt: f64,
+    plausible_speed: f64,
+    /// The least and the greatest silence that a rule allows.
+    lifetimes: [Duration; 2],
+}
+
+impl Tracker {
+    /// One that follows at most `limit` entities.
+    pub fn new(following: Following, limit: usize) -> Self {
+        let unplaced = following.entities.position.iter().map(|&axis| Bound::empty(axis));
+        Self {
+            amendment: Amendment { added: vec![Hyperbox::new(unplaced)], removed: Vec::new() },
+            policy: Policy::new(following),
+            limit,
+            entities: HashMap::default(),
+            routers: Vec::new(),
+            overflow: None,
+            swept: Duration::ZERO,
+            reports: 0,
+            boxes_made: 0,
+        }
+    }
+
+    /// What it follows.
+    pub fn following(&self) -> &Following {
+        &self.policy.following
+    }
+
+    /// Why it asks for the whole channel, if it does.
+    pub fn overflow(&self) -> Option<Overflow> {
+        self.overflow.map(|(cause, _)| cause)
+    }
+
+    /// Names the other routers on the link by their MAC addresses. What they send is not its own.
+    pub fn set_routers(&mut self, routers: Vec<u64>) {
+        if routers != self.routers {
+            let foreign = self.entities.extract_if(|_, entity| is_foreign(entity.source, &routers));
+            self.amendment.removed.extend(foreign.filter_map(|(_, entity)| Some(entity.held?.1)));
+            self.routers = routers;
+        }
+    }
+
+    /// Takes in a report.
+    pub fn hear(&mut self, report: &Report) {
+        let time = Duration::from_nanos(report.time);
+        self.reports += 1;
+        if is_foreign(report.source, &self.routers) {
+            return;
+        }
+        if self.entities.len() >= self.limit && !self.entities.contains_key(&report.subject) {
+            return self.miss(time, Overflow::Entities(self.limit));
+        }
+        let entity = self.entities.entry(report.subject).or_insert_with(|| Entity {
+            keys: [None; MAX_DIMENSIONS],
+            source: 0,
+            heard: time,
+            motion: None,
+            held: None,
+        });
+        (entity.source, entity.heard) = (report.source, time);
+        for (key, dimension) in entity.keys.iter_mut().zip(0..) {
+            *key = report.key(dimension).or(*key);
+        }
+        if let Some(position) = self.policy.position(report) {
+            let motion = entity.motion.get_or_insert_with(|| Motion::new(time, position));
+            motion.update(
+                time,
+                position,
+                self.policy.velocity(report),
+                self.policy.plausible_speed,
+            );
+        }
+        self.boxes_made += u64::from(self.policy.refit(entity, time, &mut self.amendment));
+    }
+
+    /// Says that a record was missed at `time`.
+    pub fn miss(&mut self, time: Duration, cause: Overflow) {
+        let until = time + self.policy.lifetimes[1];
+        match self.overflow {
+            None => self.amendment.added.push(Hyperbox::all()),
+            Some((_, later)) if later > until => return,
+            Some(_) => {}
+        }
+        self.overflow = Some((cause, until));
+    }
+
+    /// Acts on the time, and gives all changes since the last call. Call it at least twice a second.
+    pub fn advance(&mut self, now: Duration) -> Amendment {
+        if now >= self.swept + SWEEP {
+            self.swept = now;
+            let Self { policy, entities, amendment, boxes_made, .. } = self;
+            entities.retain(|_, entity| {
+                let silence = now.saturating_sub(entity.heard);
+                if silence > policy.lifetimes[0]
+                    || entity.motion.as_ref().is_some_and(Motion::is_coasting)
+                {
+                    *boxes_made += u64::from(policy.refit(entity, now, amendment));
+                }
+                silence <= policy.lifetimes[1]
+            });
+        }
+        if self.overflow.take_if(|(_, until)| now > *until).is_some() {
+            self.amendment.removed.push(Hyperbox::all());
+        }
+        mem::take(&mut self.amendment)
+    }
+
+    /// What it knows, with at most `limit` entities spelt out.
+    pub fn report(&self, now: Duration, names: [String; 2], limit: usize) -> report::Followed {
+        let following = self.following();
+        let mut listed: Vec<_> = self.entities.iter().collect();
+        listed.sort_unstable_by_key(|(subject, _)| *subject);
+        let describe = |(subject, entity): (&Subject, &Entity)| {
+            let id = following.entities.identity.iter().zip(subject.identity);
+            let id: Vec<_> =
+                id.map(|(&number, key)| following.scalar(number).literal(key)).collect();
+            let (motion, axes) = (entity.motion.as_ref(), following.entities.position.len());
+            let held = entity.held.as_ref();
+            report::Entity {
+                series: following.entities.series[subject.series as usize - 1].clone(),
+                id: id.join(":"),
+                position: motion.map(|motion| motion.position[..axes].to_vec()),
+                speed: motion.map_or(0.0, Motion::speed),
+                radius: self.policy.rule(entity, now).map(|rule| rule.radius),
+                silent_seconds: now.saturating_sub(entity.heard).as_secs(),
+                subscription: held.map(|(_, member)| member.display(&following.space).to_string()),
+            }
+        };
+        let [channel, interface] = names;
+        report::Followed {
+            channel,
+            interface,
+            count: listed.len(),
+            reports: self.reports,
+            boxes_made: self.boxes_made,
+            overflow: self.overflow().map(|cause| cause.to_string()),
+            entities: listed.into_iter().take(limit).map(describe).collect(),
+        }
+    }
+}
+
+/// A link without MAC addresses that has a router has no hosts.
+fn is_foreign(source: u64, routers: &[u64]) -> bool {
+    routers.iter().any(|&router| source == router || source == 0)
+}
+
+impl Policy {
+    fn new(mut following: Following) -> Self {
+        following.rules.sort_by(|a, b| b.radius.total_cmp(&a.radius));
+        let refresh = following.refresh();
+        let lifetimes = following.rules.iter().map(|rule| rule.timeout + refresh);
+        Self {
+            refresh,
+            doubt: 2.0 * f64::from(following.step_power()).exp2(),
+            // In unknown units, the radius is the only scale that there is.
+            plausible_speed: match following.entities.is_geocentric {
+                true => PLAUSIBLE_ON_EARTH,
+                false => following.rules[0].radius,
+            },
+            lifetimes: [lifetimes.clone().min(), lifetimes.max()].map(Option::unwrap_or_default),
+            following,
+        }
+    }
+
+    fn position(&self, report: &Report) -> Option<Vector> {
+        let mut position = Vector::default();
+        for (part, &axis) in position.iter_mut().zip(&self.following.entities.position) {
+            *part = self.following.scalar(axis).value(report.key(axis)?);
+        }
+        position.iter().all(|part| part.is_finite()).then_some(position)
+    }
+
+    fn velocity(&self, report: &Report) -> Vector {
+        let part = |axis| Some(self.following.entities.velocity?.value(report.velocity(axis)?));
+        std::array::from_fn(|axis| part(axis).filter(|part| part.is_finite()).unwrap_or(0.0))
+    }
+
+    fn rule(&self, entity: &Entity, now: Duration) -> Option<&Rule> {
+        let key = |dimension: u8| entity.keys[usize::from(dimension)];
+        self.following.rules.iter().find(|rule| {
+            now <= entity.heard + rule.timeout + self.refresh
+                && rule.filter.boxes().iter().any(|member| member.matches(key))
+        })
+    }
+
+    /// Replaces an entity's box if that is too small or much too large. Says whether it made one.
+    fn refit(&self, entity: &mut Entity, now: Duration, amendment: &mut Amendment) -> bool {
+        let mut new = None;
+        if let Some((rule, motion)) = self.rule(entity, now).zip(entity.motion.as_ref()) {
+            let needed = motion.path(now).grown(rule.radius + self.doubt);
+            let (path, tolerance) = motion.lasting_path(now);
+            let fresh = path.grown(rule.radius + rule.margin);
+            let largest = fresh.grown(rule.margin + tolerance);
+            if let Some((held, _)) = &entity.held
+                && held.contains(&needed)
+                && largest.contains(held)
+            {
+                return false;
+            }
+            let member = self.hyperbox(&fresh);
+            amendment.added.push(member.clone());
+            new = Some((fresh, member));
+        }
+        amendment.removed.extend(mem::replace(&mut entity.held, new).map(|(_, member)| member));
+        entity.held.is_some()
+    }
+
+    fn hyperbox(&self, cuboid: &Cuboid) -> Hyperbox {
+        let axes = self.following.entities.position.iter().enumerate();
+        Hyperbox::new(axes.map(|(n, &axis)| {
+            bound(axis, self.following.scalar(axis), cuboid.low[n], cuboid.high[n])
+        }))
+    }
+}
+
+/// Holds every value of the type from `low` to `high`, however those were rounded.
+fn bound(dimension: u8, scalar: Scalar, low: f64, high: f64) -> Bound {
+    // An `f64` does not hold every 64-bit integer. Taking the nearest key skips none inside.
+    let low = scalar.key(low.next_down().next_down());
+    let high = scalar.key(high.next_up().next_up());
+    let keys = scalar.keys();
+    Bound::new(
+        dimension,
+        if low <= *keys.start() { 0 } else { low },
+        if high >= *keys.end() { u64::MAX } else { high },
+    )
+}
