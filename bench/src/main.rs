@@ -45,6 +45,8 @@ enum Part {
     Scale,
     /// 100,000 entities at 50 sites
     Exercise,
+    /// Following 10,000 entities
+    Follow,
 }
 
 fn main() -> Result<()> {
@@ -65,6 +67,7 @@ fn main() -> Result<()> {
             Part::Delays => signalling::delays::run(&report),
             Part::Scale => signalling::scale::run(&report),
             Part::Exercise => signalling::exercise::run(&report),
+            Part::Follow => signalling::follow::run(&report),
         }?;
     }
     Ok(())

@@ -2,4 +2,5 @@
 
 pub mod delays;
 pub mod exercise;
+pub mod follow;
 pub mod scale;

@@ -7,6 +7,7 @@ mod captures;
 mod demo;
 mod discovery;
 mod edges;
+mod follow;
 mod forwarding;
 mod fragments;
 mod keys;
