@@ -33,6 +33,6 @@ pub use client::{Advertisement, Client, Monitor, Sighting};
 pub use errors::{OverLimit, Reason, Refusal, Rejection};
 pub use host::{Channel, RouterInfo, Status};
 pub use keys::{Auth, Keys};
-pub use node::{ALL_ROUTERS, Attachment, NodeId, Port, Role, Transmit};
+pub use node::{ALL_ROUTERS, Attachment, NodeId, Port, Role, Transmit, all_routers};
 pub use service::Service;
 pub use wire::facts::ServiceId;

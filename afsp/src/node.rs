@@ -2,14 +2,24 @@
 
 use std::fmt;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{Malformed, Wire, wire_struct};
 
-/// Where Hellos go. Routers also take their other messages on this UDP port.
+/// Where Hellos go over IPv4. Routers also take their other messages on this UDP port.
 pub const ALL_ROUTERS: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 254), 3455);
+
+/// Where Hellos go from `source`.
+pub fn all_routers(source: SocketAddr) -> SocketAddr {
+    match source {
+        SocketAddr::V4(_) => ALL_ROUTERS.into(),
+        SocketAddr::V6(_) => {
+            (Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x114), ALL_ROUTERS.port()).into()
+        }
+    }
+}
 
 /// One run of a router or host. A new one at each start is what defeats replay across restarts.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -71,10 +81,20 @@ impl Port {
 /// How a node appears on a link that is up.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Attachment {
-    /// The source of its messages. Without one it has no neighbours there.
-    pub address: Option<SocketAddr>,
+    /// The source of its messages over IPv4. With neither version it has no neighbours there.
+    pub v4: Option<SocketAddr>,
+    /// The same for IPv6, with no scope. It serves only where one of two neighbours lacks IPv4.
+    pub v6: Option<SocketAddr>,
     /// For a router, the source of the frames that it forwards.
     pub mac: [u8; 6],
+}
+
+impl Attachment {
+    /// Whether a change to `new` spares the neighbours that it has over IPv4. An IPv6 address comes
+    /// a second or two after its link, and must not disturb them.
+    pub(crate) fn carries_on_as(self, new: Self) -> bool {
+        self == new || self.v4.is_some() && (self.v4, self.mac) == (new.v4, new.mac)
+    }
 }
 
 /// A UDP datagram to send.

@@ -159,6 +159,8 @@ pub struct Status {
     /// Forwarding stops at this time, in nanoseconds of `CLOCK_MONOTONIC`, unless the daemon
     /// renews it. By then the neighbours may have routed around the router.
     pub lease: Word,
+    /// Other than 0 while filter-only mode is to let everything out.
+    pub open: Word,
     /// Set by the kernel on finding that the copies of a generic XDP broadcast share their bytes,
     /// and so cannot each have their own source address.
     pub shared_copies: Word,

@@ -9,6 +9,7 @@ use crate::flow::Flow;
 use crate::follow;
 use crate::frame::Skb;
 use crate::headers::{IPV4, IPV6, Ip, Udp};
+use crate::maps::STATUS;
 use crate::packet::{self, Packet, is_leased, now};
 use crate::switches::uses_ipv6;
 
@@ -37,7 +38,8 @@ fn refuse_ip(frame: &TcContext, port: &'static Port, ip: &Ip) -> Option<()> {
     let packet = Packet::new(ip, port, flow.channel)?;
     let (channel, port) = (packet.channel, 1 << (port.number & 63));
 
-    let is_known = channel.active.get() & channel.interested.get() & port != 0;
+    let is_known = channel.active.get() & channel.interested.get() & port != 0
+        && STATUS.get(0)?.open.get() == 0;
     let (ports, method) = match udp.payload_length(ip) {
         _ if !is_known || !is_leased(flow.now) => (port, Counter::Unsure),
         _ if ip.is_fragment => (port, Counter::Fragment),

@@ -1,7 +1,7 @@
 //! What afspctl asks on the control socket, and what afspd answers: one line of JSON each.
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use afsp::router::report::Summary;
 use serde::{Deserialize, Serialize};
@@ -40,6 +40,7 @@ pub struct Interface {
     pub name: String,
     pub state: State,
     pub address: Option<Ipv4Addr>,
+    pub address_v6: Option<Ipv6Addr>,
     pub mtu: Option<u32>,
     pub path: Option<Path>,
     /// Why it has that path, or none.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 
 use anyhow::Result;
@@ -20,6 +20,8 @@ const BARE_IP: [u16; 6] = {
     [ARPHRD_NONE, ARPHRD_PPP, ARPHRD_TUNNEL, ARPHRD_TUNNEL6, ARPHRD_SIT, ARPHRD_IPGRE]
 };
 
+const BR_STATE_FORWARDING: u8 = 3;
+
 /// An interface.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub struct Link {
@@ -27,16 +29,22 @@ pub struct Link {
     pub name: String,
     /// The kernel's number for it.
     pub index: u32,
-    /// Whether it is up and has a carrier.
+    /// Whether it is up and has a carrier, and its bridge, if any, forwards there.
     pub running: bool,
     /// The largest IP packet that it carries.
     pub mtu: u32,
     /// Its address, if it is an Ethernet.
     pub mac: Option<[u8; 6]>,
+    /// The index of the bridge that it is a port of. It then has the bridge's IP addresses.
+    pub bridge: Option<u32>,
     /// Its first IPv4 address.
     pub address: Option<Ipv4Addr>,
     /// The broadcast address of that address's subnet.
     pub broadcast: Option<Ipv4Addr>,
+    /// An IPv6 address that is ready for use: a link-local one if it has any.
+    pub address_v6: Option<Ipv6Addr>,
+    /// Whether the kernel is still checking that one of its IPv6 addresses is unique.
+    pub is_probing: bool,
     /// The kind of its root queueing discipline.
     pub qdisc: String,
     /// Whether it is one end of a virtual cable.
@@ -64,10 +72,16 @@ pub fn links() -> Result<Vec<Link>> {
         let running = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
         let mac = attributes.get_address().ok().filter(|_| header.ifi_type == libc::ARPHRD_ETHER);
         let kind = attributes.get_linkinfo().and_then(|info| info.get_kind()).ok();
+        let port_state = match attributes.get_linkinfo().and_then(|info| info.get_slave_data()) {
+            Ok(rt_link::LinkinfoMemberDataMsg::Bridge(port)) => port.get_state().ok(),
+            _ => None,
+        };
         let link = Link {
             name: text(attributes.get_ifname()?),
             index: header.ifi_index.cast_unsigned(),
-            running: header.ifi_flags & running == running,
+            running: header.ifi_flags & running == running
+                && port_state.is_none_or(|state| state == BR_STATE_FORWARDING),
+            bridge: port_state.and(attributes.get_master().ok()),
             mtu: attributes.get_mtu()?,
             mac: mac.and_then(|mac| mac.try_into().ok()),
             qdisc: attributes.get_qdisc().map_or("noop".into(), text),
@@ -82,22 +96,7 @@ pub fn links() -> Result<Vec<Link>> {
         links.insert(link.index, link);
     }
 
-    let header = rt_addr::Ifaddrmsg { ifa_family: libc::AF_INET as u8, ..Default::default() };
-    let request = rt_addr::Request::new().op_getaddr_dump(&header);
-    let mut replies = socket.request(&request)?;
-    while let Some((header, attributes)) = replies.recv().transpose()? {
-        if let (Some(link), Ok(IpAddr::V4(address))) =
-            (links.get_mut(&header.ifa_index), attributes.get_local())
-        {
-            if link.address.is_none() {
-                let hosts = u32::MAX.unbounded_shr(header.ifa_prefixlen.into());
-                let implied =
-                    (hosts > 1 && !link.is_bare_ip).then(|| address | Ipv4Addr::from_bits(hosts));
-                (link.address, link.broadcast) =
-                    (Some(address), attributes.get_broadcast().ok().or(implied));
-            }
-        }
-    }
+    add_addresses(&mut socket, &mut links)?;
 
     // Kernels before 6.3 cannot say, and then no driver is taken to support XDP.
     let request = netdev::Request::new().op_dev_get_dump();
@@ -115,6 +114,40 @@ pub fn links() -> Result<Vec<Link>> {
         link.hides_vlans = offloads(link.index).map_or(true, |names| names.iter().any(is_parsed));
     }
     Ok(links.into_values().collect())
+}
+
+fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) -> Result<()> {
+    let request = rt_addr::Request::new().op_getaddr_dump(&rt_addr::Ifaddrmsg::new());
+    let mut replies = socket.request(&request)?;
+    while let Some((header, attributes)) = replies.recv().transpose()? {
+        let Some(link) = links.get_mut(&header.ifa_index) else { continue };
+        let has = |flag: u32| u32::from(header.ifa_flags) & flag != 0;
+        // Where there are both, the second is the peer's.
+        match attributes.get_local().or_else(|_| attributes.get_address()) {
+            Ok(IpAddr::V4(address)) if link.address.is_none() => {
+                let hosts = u32::MAX.unbounded_shr(header.ifa_prefixlen.into());
+                let implied =
+                    (hosts > 1 && !link.is_bare_ip).then(|| address | Ipv4Addr::from_bits(hosts));
+                (link.address, link.broadcast) =
+                    (Some(address), attributes.get_broadcast().ok().or(implied));
+            }
+            Ok(IpAddr::V6(_)) if has(libc::IFA_F_TENTATIVE) => {
+                link.is_probing |= !has(libc::IFA_F_DADFAILED);
+            }
+            Ok(IpAddr::V6(new)) => {
+                let both = link.address_v6.into_iter().chain([new]);
+                link.address_v6 = both.min_by_key(|address| !address.is_unicast_link_local());
+            }
+            _ => {}
+        }
+    }
+    let ports = links.values().filter_map(|it| Some((it.index, links.get(&it.bridge?)?.clone())));
+    for (index, Link { address, address_v6, is_probing, .. }) in Vec::from_iter(ports) {
+        links.entry(index).and_modify(|port| {
+            (port.address, port.address_v6, port.is_probing) = (address, address_v6, is_probing);
+        });
+    }
+    Ok(())
 }
 
 /// The kernel's names for the offloads that are on, such as `rx-gro`.
@@ -142,7 +175,10 @@ impl Watcher {
         )?;
         socket::bind(
             socket.as_raw_fd(),
-            &NetlinkAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR) as u32),
+            &NetlinkAddr::new(
+                0,
+                (libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32,
+            ),
         )?;
         // To tokio it is just a socket that datagrams come from.
         UdpSocket::from_std(socket.into()).map(Self)

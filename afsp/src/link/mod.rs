@@ -22,7 +22,7 @@ use self::sessions::{Ending, Identity};
 pub use self::sessions::{Event, Sessions};
 use crate::keys::{Auth, Key, KeyId};
 use crate::wire::message::{Hop, Kind, Message};
-use crate::{ALL_ROUTERS, Attachment, NodeId, Port, Rejection, Role, Transmit, limits};
+use crate::{Attachment, NodeId, Port, Rejection, Role, Transmit, all_routers, limits};
 
 /// One node's end of all its links.
 pub struct Endpoint {
@@ -36,9 +36,18 @@ pub struct Endpoint {
 }
 
 struct Link {
-    own: Hop,
+    attachment: Attachment,
+    /// This node, over IPv4 and over IPv6.
+    own: [Option<Hop>; 2],
     since: Instant,
     next_hello: Instant,
+}
+
+impl Link {
+    /// This node, as the neighbour of `session` knows it.
+    fn own(&self, session: &Session) -> Option<Hop> {
+        self.own[usize::from(session.hop.address.is_ipv6())]
+    }
 }
 
 impl Endpoint {
@@ -75,13 +84,22 @@ impl Endpoint {
 
     /// Says that a link is up, or with `None` that it is down.
     pub fn attach(&mut self, now: Instant, port: Port, attachment: Option<Attachment>) {
-        let own = attachment.and_then(|Attachment { address, mac }| {
-            Some(Hop { node: self.node, role: self.role, port, mac, address: address? })
+        let old = self.links.get(&port).map(|link| link.attachment);
+        if old == attachment {
+            return;
+        }
+        let carries_on = old.zip(attachment).is_some_and(|(old, new)| old.carries_on_as(new));
+        self.sessions.close_where(Ending::Link, |session| {
+            session.port == port && (session.hop.address.is_ipv6() || !carries_on)
         });
-        if self.links.get(&port).map(|link| link.own) != own {
-            self.links.remove(&port);
-            self.sessions.close_where(Ending::Link, |session| session.port == port);
-            self.links.extend(own.map(|own| (port, Link { own, since: now, next_hello: now })));
+        self.links.remove(&port);
+        if let Some(attachment @ Attachment { v4, v6, mac }) = attachment
+            && v4.or(v6).is_some()
+        {
+            let (node, role, has_v4) = (self.node, self.role, v4.is_some());
+            let hop = |address| Hop { node, role, port, mac, address, has_v4 };
+            let own = [v4.map(hop), v6.map(hop)];
+            self.links.insert(port, Link { attachment, own, since: now, next_hello: now });
         }
     }
 
@@ -93,11 +111,16 @@ impl Endpoint {
         bytes: &[u8],
     ) -> Result<(), Rejection> {
         let (message, key) = Message::open(bytes, &self.auth)?;
-        let hop = message.hop;
+        // The port already says what the scope of an IPv6 address would.
+        let (hop, from) = (message.hop, SocketAddr::new(from.ip(), from.port()));
         let Some(link) = self.links.get_mut(&port) else { return Ok(()) };
         // A router does meet itself on another port, or two ports on one LAN would make a loop.
         let is_echo = (hop.node, hop.port) == (self.node, port);
         if is_echo || (hop.role, self.role) == (Role::Host, Role::Host) {
+            return Ok(());
+        }
+        // Two that have both versions keep to IPv4, and so have one session.
+        if from.is_ipv6() && hop.has_v4 && link.attachment.v4.is_some() {
             return Ok(());
         }
         if hop.address != from {
@@ -178,16 +201,17 @@ impl Endpoint {
             .sessions
             .up()
             .filter(|session| session.port == port && session.hop.role == Role::Host);
-        let hello = Message::new(Kind::Hello, link.own, None);
-        self.loose.extend(hosts.map(|session| seal(&self.auth, &hello, session)));
+        self.loose.extend(hosts.filter_map(|session| {
+            Some(seal(&self.auth, &Message::new(Kind::Hello, link.own(session)?, None), session))
+        }));
     }
 
     /// Ends every session, and tells the neighbours. Should that be lost, they time out.
     pub fn leave(&mut self) -> Vec<Transmit> {
         let mut out = Vec::new();
         self.sessions.close_where(Ending::Goodbye, |session| {
-            if let Some(link) = self.links.get(&session.port) {
-                let bye = session.message(Kind::Bye, link.own);
+            if let Some(own) = self.links.get(&session.port).and_then(|link| link.own(session)) {
+                let bye = session.message(Kind::Bye, own);
                 out.extend(std::iter::repeat_n(seal(&self.auth, &bye, session), 3));
             }
             true
@@ -200,9 +224,10 @@ impl Endpoint {
     pub fn transmits(&mut self, now: Instant) -> Vec<Transmit> {
         let mut out = std::mem::take(&mut self.loose);
         for (&port, link) in self.links.iter_mut().filter(|(_, link)| link.next_hello <= now) {
-            let bytes =
-                Message::new(Kind::Hello, link.own, None).seal(self.auth.signing(self.role));
-            out.push(Transmit { port, to: ALL_ROUTERS.into(), bytes });
+            for own in link.own.into_iter().flatten() {
+                let bytes = Message::new(Kind::Hello, own, None).seal(self.auth.signing(self.role));
+                out.push(Transmit { port, to: all_routers(own.address), bytes });
+            }
             let served =
                 self.role == Role::Host && self.sessions.up().any(|session| session.port == port);
             link.next_hello = now
@@ -213,8 +238,8 @@ impl Endpoint {
                 };
         }
         self.sessions.serve(|session| {
-            let Some(link) = self.links.get(&session.port) else { return };
-            while let Some(message) = session.poll(now, link.own) {
+            let own = self.links.get(&session.port).and_then(|link| link.own(session));
+            while let Some(message) = own.and_then(|own| session.poll(now, own)) {
                 out.push(seal(&self.auth, &message, session));
             }
         });

@@ -18,6 +18,8 @@ pub struct Config {
     pub priority: u8,
     /// The most boxes that the data plane is given, over all channels and ports.
     pub max_boxes: NonZeroUsize,
+    /// Whether something else forwards. A link on which nothing is asked for then wants everything.
+    pub filter_only: bool,
     /// Its keys.
     pub auth: Auth,
     /// At most 64, in the order of their numbers.

@@ -48,6 +48,7 @@ pub struct Router {
     numbers: BTreeMap<SocketAddr, usize>,
     services: Services,
     budgets: Budgets,
+    filter_only: bool,
     due: Due,
     output: Output,
 }
@@ -70,7 +71,7 @@ impl Router {
     pub fn new(node: NodeId, config: Config) -> Result<Self, Diagnostic> {
         config.check().map_err(|error| Diagnostic::new(error.to_string()))?;
         let (topology, budgets) = (Topology::new(node, &config), Budgets::new(&config));
-        let Config { name, qualifier, auth, ports, channels, .. } = config;
+        let Config { name, qualifier, filter_only, auth, ports, channels, .. } = config;
         Ok(Self {
             numbers: channels.iter().map(|channel| channel.address).zip(0..).collect(),
             channels: channels
@@ -84,6 +85,7 @@ impl Router {
             topology,
             services: Services::default(),
             budgets,
+            filter_only,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),
         })
@@ -108,10 +110,12 @@ impl Router {
         if usize::from(port.0) < self.ports.len()
             && self.attachments.get(&port) != attachment.as_ref()
         {
-            self.attachments.remove(&port);
+            let old = self.attachments.remove(&port);
             self.attachments.extend(attachment.map(|attachment| (port, attachment)));
             self.endpoint.attach(now, port, attachment);
-            self.topology.set_link(now, port, attachment.is_some());
+            if !old.zip(attachment).is_some_and(|(old, new)| old.carries_on_as(new)) {
+                self.topology.set_link(now, port, attachment.is_some());
+            }
             self.due.survey = true;
         }
     }
@@ -156,6 +160,11 @@ impl Router {
         self.hear_neighbours();
         self.retry_refused();
         self.follow_topology(now);
+        if self.filter_only {
+            let routers = self.endpoint.sessions.routers().filter(|other| other.is_up());
+            let lans = routers.fold(self.topology.up, |ports, other| ports & !other.port.bit());
+            self.channels.iter_mut().for_each(|channel| channel.presume(lans));
+        }
 
         let Self { endpoint, topology, channels, budgets, output, .. } = self;
         if budgets.review(now, channels, &mut output.notices) {
@@ -175,6 +184,12 @@ impl Router {
         }
         output.transmits = endpoint.transmits(now);
         mem::take(output)
+    }
+
+    /// Whether the routers' links make a loop. Something else that forwards may then take another
+    /// way than the tree, by which the filters go.
+    pub fn has_loop(&self) -> bool {
+        self.topology.view.has_loop()
     }
 
     /// When [`Self::advance`] is next due, if nothing comes in.

@@ -91,6 +91,11 @@ impl View {
         a.is_some() && a == b
     }
 
+    pub fn has_loop(&self) -> bool {
+        // It is connected, so it is a tree just if it has fewer edges than vertices.
+        self.segment_of.len() >= self.records.len() + self.segments.len()
+    }
+
     /// The routers that carry a channel.
     pub fn members(&self, channel: SocketAddr) -> BTreeSet<NodeId> {
         self.records

@@ -47,8 +47,24 @@ pub struct Hop {
     /// The source address of the packets that a router forwards on this link, or zeros.
     pub mac: [u8; 6],
     pub address: SocketAddr,
+    /// Whether the sender has IPv4 on this link. Only an IPv6 address is followed by it.
+    pub has_v4: bool,
 }
-wire_struct!(Hop { node, role, port, mac, address });
+
+impl Wire for Hop {
+    fn put(&self, out: &mut Vec<u8>) {
+        (((self.node, self.role), (self.port, self.mac)), self.address).put(out);
+        if self.address.is_ipv6() {
+            self.has_v4.put(out);
+        }
+    }
+
+    fn get(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let (((node, role), (port, mac)), address): (_, SocketAddr) = Wire::get(input)?;
+        let has_v4 = address.is_ipv4() || bool::get(input)?;
+        Ok(Self { node, role, port, mac, address, has_v4 })
+    }
+}
 
 /// Places a message in its session.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -35,7 +35,8 @@ fn channel() -> SocketAddr {
 
 fn from_host(kind: Kind, counter: Option<u64>) -> Message {
     let address = "192.0.2.1:40000".parse().unwrap();
-    let hop = Hop { node: HOST, role: Role::Host, port: Port(0), mac: [0; 6], address };
+    let hop =
+        Hop { node: HOST, role: Role::Host, port: Port(0), mac: [0; 6], address, has_v4: true };
     let stamp = |counter| Stamp { from: 1, to: 7, counter, receiver: (ROUTER, Port(3)) };
     Message::new(kind, hop, counter.map(stamp))
 }

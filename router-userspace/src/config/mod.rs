@@ -110,6 +110,7 @@ impl Reader<'_> {
                 .transpose()?
                 .unwrap_or_default(),
             priority: file.priority.unwrap_or(PRIORITY),
+            filter_only: file.filter_only,
             max_boxes: file.max_boxes.unwrap_or(MAX_BOXES),
             auth,
             ports,

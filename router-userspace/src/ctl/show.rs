@@ -1,6 +1,7 @@
 //! `status` and `show`: asking the daemon, and laying out its answer.
 
 use std::io::{self, ErrorKind, Write};
+use std::net::IpAddr;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -119,7 +120,7 @@ fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: St
         [
             interface.name,
             state,
-            or_dash(interface.address),
+            or_dash(interface.address.map(IpAddr::from).or(interface.address_v6.map(IpAddr::from))),
             or_dash(interface.mtu),
             or_dash(interface.path),
             why,

@@ -4,8 +4,8 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Instant;
 
+use afsp::Port;
 use afsp::router::Router;
-use afsp::{Attachment, Port};
 use anyhow::{Context, Result};
 use interest::suggest;
 use tracing::{info, warn};
@@ -22,7 +22,7 @@ struct Interface {
     name: String,
     wish: Path,
     link: Option<Link>,
-    sockets: Option<Sockets>,
+    sockets: Sockets,
     /// With what there is to say about it.
     state: Option<(State, String)>,
 }
@@ -35,7 +35,7 @@ impl Interfaces {
                     name,
                     wish,
                     link: None,
-                    sockets: None,
+                    sockets: Sockets::default(),
                     state: None,
                 })
                 .collect(),
@@ -46,20 +46,17 @@ impl Interfaces {
         self.0.iter().zip(0..).map(|(interface, n)| (Port(n), interface.name.as_str()))
     }
 
-    pub fn sockets(&self) -> impl Iterator<Item = (Port, &Sockets)> {
-        self.0
-            .iter()
-            .zip(0..)
-            .filter_map(|(interface, n)| Some((Port(n), interface.sockets.as_ref()?)))
+    pub fn sockets(&mut self) -> impl Iterator<Item = (Port, &mut Sockets)> {
+        self.0.iter_mut().zip(0..).map(|(interface, n)| (Port(n), &mut interface.sockets))
     }
 
     pub fn sockets_of(&self, port: Port) -> Option<&Sockets> {
-        self.0.get(usize::from(port.0))?.sockets.as_ref()
+        Some(&self.0.get(usize::from(port.0))?.sockets)
     }
 
     pub async fn readable(&self) {
         let any = |context: &mut std::task::Context| {
-            self.sockets().any(|(_, sockets)| sockets.is_readable(context))
+            self.0.iter().any(|interface| interface.sockets.is_readable(context))
         };
         poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
@@ -95,18 +92,17 @@ impl Interfaces {
                         .port(port)
                         .map(|attached| attached.reason.as_str())
                         .unwrap_or_default();
-                    let mute = if link.address.is_none() {
-                        "; without an IPv4 address it has no neighbours"
-                    } else {
-                        ""
-                    };
-                    (if link.running { State::Up } else { State::Down }, format!("{reason}{mute}"))
+                    let is_mute = link.address.is_none() && link.address_v6.is_none();
+                    let mute =
+                        if is_mute { "; with no IP address it has no neighbours" } else { "" };
+                    // To forward before it can meet other routers might make a loop.
+                    let is_up = link.running && !(is_mute && link.is_probing);
+                    (if is_up { State::Up } else { State::Down }, format!("{reason}{mute}"))
                 }
             };
-            let address = interface.sockets.as_ref().map(|sockets| sockets.address.into());
             let mac =
                 link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
-            router.attach(Instant::now(), port, mac.map(|mac| Attachment { address, mac }));
+            router.attach(Instant::now(), port, mac.map(|mac| interface.sockets.attachment(mac)));
             interface.enter(state, dataplane.port(port).map(|attached| attached.path));
         }
         Ok(())
@@ -127,6 +123,7 @@ impl Interfaces {
                 name: interface.name.clone(),
                 state,
                 address: interface.link.as_ref().and_then(|link| link.address),
+                address_v6: interface.link.as_ref().and_then(|link| link.address_v6),
                 mtu: interface.link.as_ref().map(|link| link.mtu),
                 path: attached.map(|attached| attached.path),
                 reason,
@@ -139,14 +136,8 @@ impl Interfaces {
 
 impl Interface {
     fn set_up(&mut self, port: Port, dataplane: &mut Dataplane) -> Result<()> {
-        let wanted = self.link.as_ref().and_then(|link| Some((link, link.address?)));
-        let have = self.sockets.as_ref().map(|sockets| (sockets.ifindex, *sockets.address.ip()));
-        if have != wanted.map(|(link, address)| (link.index, address)) {
-            self.sockets = None;
-            let opened = wanted.map(|(link, address)| Sockets::open(link, address)).transpose();
-            self.sockets = opened
-                .context("cannot open AFSP's UDP port; is another afspd using this interface?")?;
-        }
+        let opened = self.sockets.follow(self.link.as_ref());
+        opened.context("cannot open AFSP's UDP port; is another afspd using this interface?")?;
         dataplane.set_port(port, self.wish, self.link.as_ref())
     }
 

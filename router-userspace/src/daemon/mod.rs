@@ -1,6 +1,7 @@
 //! afspd: one loop that joins the AFSP router to its sockets, the clock and the data plane.
 
 mod answers;
+mod bridge_port;
 mod events;
 mod follower;
 mod indexer;
@@ -56,6 +57,8 @@ struct Daemon {
     rejections: Rejections,
     key_file: Option<PathBuf>,
     started: Instant,
+    /// In filter-only mode, whether a loop in the network has opened the filters.
+    looped: Option<bool>,
 }
 
 /// Runs the daemon until it is told to stop.
@@ -77,8 +80,18 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
     }
     let (indexer, rejections, started) =
         (Indexer::start(filters)?, Rejections::default(), Instant::now());
-    let mut daemon =
-        Daemon { router, dataplane, follower, indexer, interfaces, rejections, key_file, started };
+    let looped = plan.filter_only.then_some(false);
+    let mut daemon = Daemon {
+        router,
+        dataplane,
+        follower,
+        indexer,
+        interfaces,
+        rejections,
+        key_file,
+        started,
+        looped,
+    };
 
     let result = daemon.serve(&run_dir).await;
     // Neighbours route around a router as soon as it says goodbye.
@@ -126,7 +139,7 @@ impl Daemon {
             while self.advance() {}
             // Every packet reads the lease, so it is written seldom.
             if now >= leased + TICK / 2 {
-                self.dataplane.lease(now + limits::LEASE);
+                self.renew_lease(now);
                 leased = now;
             }
             let tick = Instant::now() + TICK.min(self.follower.patience());
@@ -175,6 +188,18 @@ impl Daemon {
             }
         }
         again
+    }
+
+    fn renew_lease(&mut self, now: Duration) {
+        if let Some(looped) = self.looped.as_mut().filter(|was| **was != self.router.has_loop()) {
+            *looped = !*looped;
+            match looped {
+                true => warn!("the routers' links make a loop, so `filter-only` passes everything"),
+                false => info!("the loop is gone, and `filter-only` filters again"),
+            }
+        }
+        self.dataplane.lease(now + limits::LEASE);
+        self.dataplane.open_filters(self.looped == Some(true));
     }
 
     fn receive(&mut self) {

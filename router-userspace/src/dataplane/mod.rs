@@ -135,6 +135,11 @@ impl Dataplane {
         self.status[0].lease.set(until.as_nanos() as u64);
     }
 
+    /// In filter-only mode, has everything let out, or no longer.
+    pub fn open_filters(&self, open: bool) {
+        self.status[0].open.set(open.into());
+    }
+
     /// Sets where a channel's packets may go.
     pub fn set_forwarding(&mut self, number: usize, forwarding: &Forwarding) {
         let channel = &self.channels[number];

@@ -117,6 +117,10 @@ impl Ports {
 
     fn attach(&self, ebpf: &mut Ebpf, port: Port, wish: Path, link: &Link) -> Result<Attached> {
         ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
+        ensure!(
+            link.bridge.is_none() || self.filter_only,
+            "it is a port of a bridge: name the bridge instead, or set `filter-only = true`"
+        );
         let classifiers =
             self.classifiers.iter().map(|&(name, hook)| attach_tc(ebpf, name, hook, link));
         let multicast = (!self.filter_only).then(|| AllMulticast::new(link.index)).transpose();

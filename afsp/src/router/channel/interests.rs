@@ -22,6 +22,8 @@ struct OnPort {
     /// What other routers on the link have been told.
     stated: BoxSet,
     is_stale: bool,
+    /// Whether one of the uses of the whole space is for want of anything else.
+    is_presumed: bool,
 }
 
 impl Interests {
@@ -64,6 +66,23 @@ impl Channel {
         let delta = self.interests.amend(port, added, removed);
         self.changed |= !delta.is_empty();
         self.apply(port, &delta.added, &delta.removed);
+    }
+
+    /// Takes each of `ports` to want everything, unless anything has been asked for there.
+    pub fn presume(&mut self, ports: u64) {
+        let silent = self.demands.values().filter(|demand| demand.len() > 0);
+        let silent = silent.fold(ports, |ports, demand| ports & !demand.port.bit());
+        let known = self.interests.0.keys().fold(ports, |ports, port| ports | port.bit());
+        for port in Port::each(known) {
+            let here = self.interests.0.entry(port).or_default();
+            let uses: usize = here.uses.values().take(2).sum();
+            let presumed = silent & port.bit() != 0 && uses == usize::from(here.is_presumed);
+            match (std::mem::replace(&mut here.is_presumed, presumed), presumed) {
+                (false, true) => self.amend_interest(port, &[Hyperbox::all()], &[]),
+                (true, false) => self.amend_interest(port, &[], &[Hyperbox::all()]),
+                _ => {}
+            }
+        }
     }
 
     fn standing_id(&self) -> SetId {

@@ -65,7 +65,7 @@ impl World {
     pub fn set_carrier(&mut self, nic: usize, carrier: bool) {
         self.nics[nic].carrier = carrier;
         let (now, Nic { node, port, address, mac, .. }) = (self.now, self.nics[nic].clone());
-        let attachment = carrier.then_some(Attachment { address: Some(address), mac });
+        let attachment = carrier.then_some(Attachment { v4: Some(address), v6: None, mac });
         match node {
             _ if !self.is_running(node) => {}
             Node::Router(router) => self.router(router).attach(now, port, attachment),

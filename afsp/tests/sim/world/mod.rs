@@ -149,6 +149,7 @@ impl World {
             name: format!("r{}", self.routers.len()),
             qualifier: String::new(),
             priority: 0,
+            filter_only: false,
             max_boxes: NonZeroUsize::MAX,
             auth: self.auth.clone(),
             ports: Vec::new(),
