@@ -19,6 +19,7 @@ pub enum Request {
     Filters { limit: usize },
     Entities { limit: usize },
     Counters,
+    Joins,
 }
 
 pub type Reply<T> = Result<T, String>;

@@ -69,6 +69,11 @@ impl Gateway {
         (cell < self.cells() && self.group(cell) == group).then_some(cell)
     }
 
+    /// Whether `group` is that of a cell, or the catch-all.
+    pub fn has(&self, group: IpAddr) -> bool {
+        group == self.catch_all || self.cell(group).is_some()
+    }
+
     /// The group of every cell, and the catch-all.
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
         (0..self.cells()).map(|cell| self.group(cell)).chain([self.catch_all])

@@ -10,6 +10,7 @@ pub mod dataplane;
 pub mod follow;
 pub mod gateway;
 pub mod index;
+mod joins;
 mod link_socket;
 pub mod netlink;
 

@@ -37,6 +37,12 @@ impl Case<'_> {
         self.session.inbox.get(&self.channel.address).map_or(0, |Mark(mark)| mark)
     }
 
+    /// Whether it is a host that has come to receive, and not just to advertise.
+    pub fn is_receiving_host(&self) -> bool {
+        self.session.hop.role == Role::Host
+            && (!self.request().is_empty() || self.set(SetKind::ADVERTISEMENT).is_empty())
+    }
+
     pub fn has_exclusions(&self) -> bool {
         !self.set(SetKind::EXCLUSION).is_empty()
     }

@@ -46,6 +46,8 @@ pub struct Demand {
     /// What a router's configuration wants on the link. It may not be the one that forwards there.
     standing: BoxSet,
     pub refusal: Option<Refusal>,
+    /// Whether it has a subscription in force, be that to nothing.
+    pub subscribes: bool,
     /// The neighbour's latest mark.
     pub mark: u64,
     /// Its marks that are not yet in force, each with the epoch in which it came.
@@ -56,7 +58,7 @@ impl Demand {
     pub fn new(port: Port) -> Self {
         let (grant, standing, waiting) =
             (Grant::Own(BoxSet::default()), BoxSet::default(), VecDeque::new());
-        Self { port, grant, standing, refusal: None, mark: 0, waiting }
+        Self { port, grant, standing, refusal: None, subscribes: false, mark: 0, waiting }
     }
 
     /// What is granted of `request`, which must have been judged.

@@ -15,6 +15,7 @@ mod outlet;
 mod output;
 mod policy;
 pub mod report;
+mod roster;
 mod table;
 mod topology;
 mod view;
@@ -49,6 +50,7 @@ pub struct Router {
     services: Services,
     budgets: Budgets,
     filter_only: bool,
+    roster_version: u64,
     due: Due,
     output: Output,
 }
@@ -86,6 +88,7 @@ impl Router {
             services: Services::default(),
             budgets,
             filter_only,
+            roster_version: 0,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),
         })

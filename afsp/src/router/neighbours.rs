@@ -54,6 +54,7 @@ impl Router {
     pub(super) fn meet_neighbours(&mut self) {
         let mut rejudged = Vec::new();
         while let Some(event) = self.endpoint.sessions.next_event() {
+            self.roster_version += 1;
             match event {
                 Event::Up(id) => self.greet(id),
                 Event::Rekeyed(id) => rejudged.push(id),
@@ -171,11 +172,13 @@ impl Router {
         let Some(session) = self.endpoint.sessions.get(id) else { return };
         let holder = self.quota_holder(session).map(String::from);
         let before = self.channels[number].granted(id);
+        let subscribed = self.channels[number].is_subscriber(id);
         let elsewhere = holder.as_ref().map_or(0, |holder| self.granted_to(holder) - before);
         let refusal =
             self.channels[number].judge(&mut self.endpoint.sessions, id, change, elsewhere);
 
         let channel = &self.channels[number];
+        self.roster_version += u64::from(channel.is_subscriber(id) != subscribed);
         self.due.quotas.extend(holder.filter(|_| channel.granted(id) < before));
         if let Some((refusal, session)) = refusal.zip(self.endpoint.sessions.get(id)) {
             let warning = channel.warning(&self.name_of(session), format!("refused: {refusal}"));

@@ -76,7 +76,8 @@ fn latencies() -> Result<[Vec<f64>; 2]> {
 /// Milliseconds until a new client, which must first find its router, gets a packet.
 fn first_packets() -> Result<Vec<f64>> {
     let network = Network::build(Topology::load("chain")?)?;
-    network.start_routers(&Config::default())?;
+    // Between trials the receiver's join would draw the whole channel.
+    network.start_routers(&Config::default().every_interface("trust-joins = false"))?;
     let (host, sender) = (network.node("h3"), network.node("h1").sender(CHANNEL)?);
     network.node("h3").subscribe("all")?.stop()?;
     let receiver = listen(host)?;

@@ -46,6 +46,9 @@ pub struct Interface {
     #[serde(default)]
     pub path: Path,
     pub cost: Option<NonZeroU16>,
+    pub trust_joins: Option<Spanned<bool>>,
+    pub querier: Option<Spanned<bool>>,
+    pub uplink: Option<Spanned<bool>>,
 }
 
 #[derive(Deserialize)]

@@ -116,9 +116,7 @@ impl Reader<'_> {
         if let Some(cell) = gateway.cell(gateway.catch_all) {
             return Err(self.error(&table.catch_all, format!("this is the group of cell {cell}")));
         }
-        let uses =
-            |gateway: &Gateway, group| group == gateway.catch_all || gateway.cell(group).is_some();
-        if let Some(channel) = channels.iter().find(|channel| uses(gateway, channel.address.ip())) {
+        if let Some(channel) = channels.iter().find(|channel| gateway.has(channel.address.ip())) {
             let message = format!("one of this gateway's groups is that of `{}`", channel.name);
             return Err(self.error(first, message));
         }
@@ -128,7 +126,7 @@ impl Reader<'_> {
                 return Err(self.error(&table.interface, "the channel has a gateway here already"));
             }
             if udp_port(other) == udp_port(gateway)
-                && gateway.groups().any(|group| uses(other, group))
+                && gateway.groups().any(|group| other.has(group))
             {
                 return Err(self.error(first, "an earlier gateway here has some of these groups"));
             }

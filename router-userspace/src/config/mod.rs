@@ -4,6 +4,7 @@ mod address;
 mod file;
 mod follow;
 mod gateway;
+mod joins;
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -32,6 +33,7 @@ pub struct Config {
     /// One for each of the router's ports.
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
+    pub joins: crate::joins::Settings,
     pub router: router::Config,
 }
 
@@ -90,6 +92,7 @@ impl Reader<'_> {
             filter_only: file.filter_only,
             gateways: self.gateways(&file.gateway, &ports, &channels)?,
         };
+        let joins = self.joins(&file, &channels, &plan)?;
 
         let host_name = || {
             let name = nix::unistd::gethostname().unwrap_or_default();
@@ -122,6 +125,7 @@ impl Reader<'_> {
             key_file,
             paths: file.interface.iter().map(|table| table.path).collect(),
             plan,
+            joins,
             router,
         })
     }

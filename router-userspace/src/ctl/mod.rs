@@ -3,6 +3,7 @@
 mod discover;
 mod entities;
 mod hold;
+mod joins;
 mod matching;
 mod options;
 mod replay;
@@ -49,7 +50,7 @@ pub enum Arguments {
     Validate(validate::Validate),
     /// Show the daemon's interfaces and channels
     Status(show::Daemon),
-    /// Show the daemon's neighbours, filters or counters
+    /// Show the daemon's neighbours, joins, filters or counters
     Show(show::Show),
 }
 

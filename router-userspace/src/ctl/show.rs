@@ -43,6 +43,8 @@ enum Subject {
     /// The hosts and routers that have a session
     #[command(alias = "neighbors")]
     Neighbours,
+    /// The IGMP and MLD joins, whether they count, and each interface's querier
+    Joins,
     /// The request, response and supplementary filters of each interface
     Filters {
         /// The most boxes to list of each filter
@@ -63,6 +65,7 @@ impl Show {
     pub fn run(self) -> Result<()> {
         match self.subject {
             Subject::Neighbours => self.daemon.show(Request::Neighbours, neighbours),
+            Subject::Joins => self.daemon.show(Request::Joins, super::joins::lay_out),
             Subject::Filters { limit } => self.daemon.show(Request::Filters { limit }, filters),
             Subject::Entities { limit } => {
                 self.daemon.show(Request::Entities { limit }, super::entities::lay_out)

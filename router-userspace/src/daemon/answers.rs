@@ -17,6 +17,7 @@ impl Daemon {
         Ok(match request {
             Request::Status => to_value(self.status())?,
             Request::Neighbours => to_value(self.router.neighbours(Instant::now()))?,
+            Request::Joins => to_value(self.joins.report(&self.router, &self.dataplane))?,
             Request::Filters { limit } => {
                 let filters = self.router.filters(0);
                 let lists = filters.iter().flat_map(|filters| {

@@ -29,6 +29,7 @@ use self::rejections::Rejections;
 use self::server::RunDir;
 use crate::config::Config;
 use crate::dataplane::{self, Dataplane};
+use crate::joins::Joins;
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
 /// senders.
@@ -54,6 +55,7 @@ struct Daemon {
     follower: Follower,
     indexer: Indexer,
     interfaces: Interfaces,
+    joins: Joins,
     rejections: Rejections,
     key_file: Option<PathBuf>,
     started: Instant,
@@ -69,7 +71,7 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
         .with_ansi(std::io::stderr().is_terminal());
     log.with_target(false).with_max_level(level).init();
 
-    let Config { run_dir, key_file, paths, plan, router } = Config::load(&config)?;
+    let Config { run_dir, key_file, paths, plan, joins, router } = Config::load(&config)?;
     let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
     let follower = Follower::new(&plan.follows, &router);
     let router = Router::new(NodeId::random()?, router)?;
@@ -81,12 +83,14 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
     let (indexer, rejections, started) =
         (Indexer::start(filters)?, Rejections::default(), Instant::now());
     let looped = plan.filter_only.then_some(false);
+    let joins = Joins::new(joins);
     let mut daemon = Daemon {
         router,
         dataplane,
         follower,
         indexer,
         interfaces,
+        joins,
         rejections,
         key_file,
         started,
@@ -121,6 +125,7 @@ impl Daemon {
     async fn serve(&mut self, run_dir: &RunDir) -> Result<()> {
         let (questions, mut events) = events::watch()?;
         self.interfaces.refresh(&mut self.dataplane, &mut self.router)?;
+        self.joins.rescan(&self.dataplane);
         run_dir.listen(questions)?;
         info!("afspd {} is running", env!("CARGO_PKG_VERSION"));
 
@@ -148,6 +153,7 @@ impl Daemon {
                 () = self.interfaces.readable(), if !self.indexer.is_swamped() => self.receive(),
                 // What has arrived is read first, lest a neighbour be taken for silent.
                 () = time::sleep_until(deadline.into()) => self.receive(),
+                () = self.joins.readable() => self.joins.receive(),
                 installed = self.indexer.installed() => {
                     let Installed { channel, epoch } =
                         installed.context("the thread that builds the index has failed")?;
@@ -173,6 +179,8 @@ impl Daemon {
             .forwarding
             .iter()
             .for_each(|(channel, forwarding)| self.dataplane.set_forwarding(*channel, forwarding));
+        // A gateway must be open for a subscriber before that is told so.
+        let mut again = self.joins.advance(&mut self.router, &self.dataplane);
         send(&self.interfaces, output.transmits);
         for notice in output.notices {
             match notice {
@@ -180,7 +188,6 @@ impl Daemon {
                 Notice::Warning(text) => warn!("{text}"),
             }
         }
-        let mut again = false;
         for update in output.updates {
             if let Some(Installed { channel, epoch }) = self.indexer.submit(update) {
                 self.router.installed(channel, epoch);
@@ -217,6 +224,7 @@ impl Daemon {
         if let Err(error) = self.interfaces.refresh(&mut self.dataplane, &mut self.router) {
             warn!("{error:#}");
         }
+        self.joins.rescan(&self.dataplane);
     }
 
     fn reload_keys(&mut self) {

@@ -33,7 +33,8 @@ pub struct Ports {
 
 /// A port with its programs, which are detached when this is dropped.
 pub struct Attached {
-    link: Link,
+    /// Its interface.
+    pub link: Link,
     /// Where its packets are forwarded.
     pub path: Path,
     /// Why there.

@@ -1,6 +1,7 @@
 //! The commands of afspctl that need no privilege and no network, run as a user runs them.
 
 mod configs;
+mod gateways;
 mod keygen;
 mod matching;
 mod simplify;

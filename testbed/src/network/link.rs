@@ -69,6 +69,11 @@ impl<'a> Link<'a> {
         self.set_ports(&self.nodes(), &format!("master {BRIDGE}"))
     }
 
+    /// Sets options of its bridge, such as `mcast_snooping 1`, as `ip link` writes them.
+    pub fn set_switch(&self, options: &str) -> Result<()> {
+        self.bridge()?.ip(&format!("link set dev {BRIDGE} type bridge {options}\n"))
+    }
+
     /// Records each frame that a node puts on it, once, those that XDP redirects included. It
     /// must be bridged. [`Frame::interface`](crate::Frame::interface) is the name of that node.
     pub fn tap(&self) -> Result<Tap> {

@@ -10,6 +10,8 @@ mod edges;
 mod follow;
 mod forwarding;
 mod fragments;
+mod gateways;
+mod joins;
 mod keys;
 mod lifecycle;
 mod limits;

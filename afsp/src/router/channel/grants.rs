@@ -20,6 +20,14 @@ impl Channel {
         self.demands.get(&id).map_or(0, Demand::len)
     }
 
+    pub fn subscribers(&self) -> impl Iterator<Item = PeerId> {
+        self.demands.iter().filter(|(_, demand)| demand.subscribes).map(|(&id, _)| id)
+    }
+
+    pub fn is_subscriber(&self, id: PeerId) -> bool {
+        self.demands.get(&id).is_some_and(|demand| demand.subscribes)
+    }
+
     fn request_id(&self) -> SetId {
         SetId::new(self.config.address, SetKind::REQUEST)
     }
@@ -64,6 +72,8 @@ impl Channel {
         let before = demand.refusal.as_ref().map(|refusal| refusal.reason);
         let deltas = demand.judge(&case, change);
         let refusal = demand.refusal.clone();
+        demand.subscribes =
+            demand.granted_len() > 0 || refusal.is_none() && case.is_receiving_host();
         // What is left of a router's refused request does come into force. A host's does not.
         let is_void = refusal.is_some() && session.hop.role == Role::Host;
         let is_new = std::mem::replace(&mut demand.mark, mark) != mark || before.is_some();

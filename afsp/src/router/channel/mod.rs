@@ -101,6 +101,11 @@ impl Channel {
         self.filters.values().map(Outlet::asked)
     }
 
+    pub fn interested_ports(&self) -> u64 {
+        let interested = self.filters.iter().filter(|(_, filter)| filter.asked() > 0);
+        interested.fold(0, |ports, (port, _)| ports | port.bit())
+    }
+
     /// The boxes of the largest request to a peer.
     pub fn largest_request(&self) -> usize {
         self.peers.values().map(|peer| peer.request.asked()).max().unwrap_or(0)

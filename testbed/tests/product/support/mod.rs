@@ -2,6 +2,7 @@
 
 mod application;
 pub mod frames;
+pub mod joins;
 pub mod keys;
 mod paths;
 mod stream;

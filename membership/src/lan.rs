@@ -1,0 +1,202 @@
+//! The state machine of one link and one IP version.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use crate::groups::{Groups, Host, Member};
+use crate::querier::{BRIEF, Querier, ROBUSTNESS};
+use crate::wire::{self, Claim, Message, Packet, Query, Version};
+
+/// The time between advertisements, and how many are sent at the start (RFC 4286, 3.1).
+const ADVERTISING: Duration = Duration::from_secs(20);
+const FIRST_ADVERTISEMENTS: u8 = 3;
+
+/// A router's part on a link.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// Whether it stands for querier.
+    pub queries: bool,
+    /// Whether it asks snooping switches for all multicast.
+    pub advertises: bool,
+}
+
+/// Messages that are sent a few times.
+struct Series {
+    due: Instant,
+    left: u8,
+}
+
+/// The listeners on one link, for one IP version. Give it what arrives, and call
+/// [`Self::advance`] after that and several times a second.
+pub struct Lan {
+    settings: Settings,
+    querier: Querier,
+    groups: Groups,
+    /// The groups that are being asked about after a leave.
+    checks: BTreeMap<IpAddr, Series>,
+    advertisements: Series,
+    advertised: Instant,
+}
+
+impl Lan {
+    /// A link on which the router has `address`. For IPv4 that may be unspecified, and then any
+    /// other router is elected before it. For IPv6 it must be link-local.
+    pub fn new(now: Instant, address: IpAddr, settings: Settings) -> Self {
+        Self {
+            settings,
+            querier: Querier::new(now, address, settings.queries),
+            groups: Groups::default(),
+            checks: BTreeMap::new(),
+            advertisements: Series { due: now, left: FIRST_ADVERTISEMENTS },
+            advertised: now,
+        }
+    }
+
+    /// Starts over after an outage, or with another address of the same IP version. The members
+    /// stay until they fail to answer.
+    pub fn restart(&mut self, now: Instant, address: IpAddr) {
+        self.querier.restart(now, address);
+        self.advertisements = Series { due: now, left: FIRST_ADVERTISEMENTS };
+    }
+
+    /// The source of its packets.
+    pub fn address(&self) -> IpAddr {
+        self.querier.address
+    }
+
+    /// The link's querier, if it has one.
+    pub fn querier(&self) -> Option<IpAddr> {
+        self.querier.elected()
+    }
+
+    /// Whether that is this router.
+    pub fn is_querier(&self) -> bool {
+        self.querier.is_elected()
+    }
+
+    /// The oldest version that a router on the link queries in.
+    pub fn version(&self) -> Version {
+        self.querier.version()
+    }
+
+    /// Every join, in the order of the groups.
+    pub fn members(&self) -> impl Iterator<Item = Member> {
+        self.groups.members()
+    }
+
+    /// Whether [`Self::members`] has changed since the last call.
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.groups.changed)
+    }
+
+    /// Takes in a message. Only groups that `matters` picks are tracked, which bounds the state.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        host: Host,
+        message: &Message,
+        matters: impl Fn(IpAddr) -> bool,
+    ) {
+        if host.address.is_ipv4() != self.address().is_ipv4() {
+            return;
+        }
+        match message {
+            Message::Query(query) => self.hear_query(now, host.address, query),
+            Message::Report(version, claims) => {
+                for &(group, claim) in claims.iter().filter(|(group, _)| matters(*group)) {
+                    self.hear_claim(now, Member { group, host, version: *version }, claim);
+                }
+            }
+            Message::Solicitation => {
+                let due = &mut self.advertisements.due;
+                *due = now.max(self.advertised + BRIEF).min(*due);
+            }
+        }
+    }
+
+    /// Says that this machine listens to `group` itself. Its reports, which the router does not
+    /// hear, may then keep older members from answering. Call it every second while that is so.
+    pub fn excuse(&mut self, now: Instant, group: IpAddr) {
+        self.groups.excuse(now, group);
+    }
+
+    fn hear_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
+        match query.group {
+            None => {
+                self.querier.hear(now, from, query);
+                self.ask_all(now);
+            }
+            Some(_) if query.inconclusive => {}
+            Some(group) => self.groups.ask(group, self.end(now, query.response)),
+        }
+    }
+
+    /// However long ago a member was heard, it gets as many queries as the robustness says.
+    fn ask_all(&mut self, now: Instant) {
+        let pace = self.querier.pace();
+        self.groups.ask_all(pace.lifetime(), now + pace.lifetime() - pace.interval);
+    }
+
+    fn hear_claim(&mut self, now: Instant, member: Member, claim: Claim) {
+        if claim == Claim::Listens {
+            return self.groups.join(now, member);
+        }
+        // A host that has sources left says so in its answer, so none need be remembered.
+        if self.groups.doubt(member, claim) {
+            let check = self.checks.entry(member.group).or_insert(Series { due: now, left: 0 });
+            check.left = ROBUSTNESS;
+        }
+    }
+
+    /// When a query and its repeats have all had their time.
+    fn end(&self, now: Instant, response: Duration) -> Instant {
+        now + response.max(BRIEF) * self.querier.pace().robustness.into()
+    }
+
+    /// Acts on the time, and gives the packets to send.
+    pub fn advance(&mut self, now: Instant) -> Vec<Packet> {
+        let mut queries = Vec::from_iter(self.querier.advance(now));
+        if !queries.is_empty() {
+            self.ask_all(now);
+        }
+        self.check_groups(now, &mut queries);
+        self.groups.expire(now);
+        let advertisement = self.advertise(now);
+        queries
+            .iter()
+            .map(|query| wire::query(self.address(), query))
+            .chain(advertisement)
+            .collect()
+    }
+
+    fn check_groups(&mut self, now: Instant, queries: &mut Vec<Query>) {
+        // IGMPv1 cannot ask about one group.
+        if !self.is_querier() || self.version() == Version::V1 {
+            self.checks.clear();
+        }
+        let end = self.end(now, BRIEF);
+        self.checks.retain(|_, check| check.left > 0 || check.due > now);
+        for (&group, check) in self.checks.iter_mut().filter(|(_, check)| check.due <= now) {
+            let is_first = check.left == ROBUSTNESS;
+            if is_first {
+                self.groups.ask(group, end);
+            }
+            let inconclusive = !is_first && self.groups.outlasts(group, end);
+            queries.push(Query { inconclusive, ..self.querier.query(Some(group), BRIEF) });
+            *check = Series { due: now + BRIEF, left: check.left - 1 };
+        }
+    }
+
+    fn advertise(&mut self, now: Instant) -> Option<Packet> {
+        if !self.settings.advertises || now < self.advertisements.due {
+            return None;
+        }
+        let left = self.advertisements.left.saturating_sub(1);
+        self.advertisements =
+            Series { due: now + if left > 0 { BRIEF } else { ADVERTISING }, left };
+        self.advertised = now;
+        let pace = self.querier.pace();
+        Some(wire::advertisement(self.address(), ADVERTISING, pace.interval, pace.robustness))
+    }
+}

@@ -1,0 +1,83 @@
+//! Holding each join against the config and AFSP's neighbours.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use afsp::Port;
+use afsp::router::Router;
+use membership::Member;
+
+use super::verdict::{Reason, Speakers};
+use super::{Joins, kernel};
+use crate::dataplane::Dataplane;
+
+/// A join, as it bears on one channel.
+pub struct Judged {
+    pub channel: usize,
+    pub port: Port,
+    pub member: Member,
+    pub reason: Reason,
+}
+
+/// AFSP's neighbours, looked up as they are needed.
+struct Roster<'a> {
+    router: &'a Router,
+    dataplane: &'a Dataplane,
+    macs: Option<kernel::Macs>,
+    /// The subscribers of each channel, and under `None` the routers.
+    speakers: BTreeMap<Option<usize>, BTreeMap<Port, Speakers>>,
+}
+
+impl Roster<'_> {
+    fn has(&mut self, channel: Option<usize>, port: Port, member: Member) -> bool {
+        let Self { router, dataplane, macs, speakers } = self;
+        let by_port = speakers.entry(channel).or_insert_with(|| {
+            let all: Vec<(Port, IpAddr)> = match channel {
+                Some(channel) => router.subscribers(channel).collect(),
+                None => router.routers().collect(),
+            };
+            let mut by_port = BTreeMap::<_, Speakers>::new();
+            for (port, address) in all {
+                // Without them, some joins count that need not.
+                let macs = macs.get_or_insert_with(|| kernel::macs().unwrap_or_default());
+                let mac = dataplane.port(port).and_then(|it| macs.get(&(it.link.index, address)));
+                by_port.entry(port).or_default().add(address, mac.copied());
+            }
+            by_port
+        });
+        by_port.get(&port).is_some_and(|speakers| speakers.has(member.host))
+    }
+
+    fn speaker(&mut self, channel: usize, port: Port, member: Member) -> Option<Reason> {
+        let as_router = self.has(None, port, member).then_some(Reason::Router);
+        as_router.or_else(|| self.has(Some(channel), port, member).then_some(Reason::Subscribed))
+    }
+}
+
+impl Joins {
+    /// Every join, by port and group.
+    pub(super) fn judge(&self, router: &Router, dataplane: &Dataplane) -> Vec<Judged> {
+        let mut roster = Roster { router, dataplane, macs: None, speakers: BTreeMap::new() };
+        let mut judged = Vec::new();
+        for listener in &self.listeners {
+            let (port, trusted) = (listener.port, self.settings.port(listener.port).trusted);
+            for member in listener.lan.members() {
+                for (channel, gateway) in self.settings.targets(port, member.group) {
+                    let reason = match gateway {
+                        None => Reason::of_plain(
+                            roster.speaker(channel, port, member),
+                            member.may_hide_others(),
+                            self.settings.spoken_for.contains(&(channel, port)),
+                            trusted,
+                        ),
+                        Some(_) if !trusted => Reason::Untrusted,
+                        Some(gateway) if gateway.catch_all == member.group => Reason::CatchAll,
+                        Some(_) => Reason::Cell,
+                    };
+                    judged.push(Judged { channel, port, member, reason });
+                }
+            }
+        }
+        judged
+    }
+}

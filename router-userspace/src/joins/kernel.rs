@@ -1,0 +1,71 @@
+//! What the kernel knows of neighbours, and of this machine's own joins.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use anyhow::Result;
+use netlink_bindings::rt_neigh;
+use netlink_socket2::NetlinkSocket;
+
+/// MAC addresses, by interface and IP address.
+pub type Macs = BTreeMap<(u32, IpAddr), [u8; 6]>;
+
+/// The kernel has every AFSP neighbour here, since the router keeps sending to it.
+pub fn macs() -> Result<Macs> {
+    let (mut socket, mut macs) = (NetlinkSocket::new(), Macs::new());
+    let request = rt_neigh::Request::new().op_getneigh_dump(&rt_neigh::Ndmsg::new());
+    let mut replies = socket.request(&request)?;
+    while let Some((header, attributes)) = replies.recv().transpose()? {
+        let mac = attributes.get_lladdr().ok().and_then(|mac| mac.try_into().ok());
+        if let (Ok(address), Some(mac)) = (attributes.get_dst(), mac) {
+            macs.insert((header.ndm_ifindex.cast_unsigned(), address), mac);
+        }
+    }
+    Ok(macs)
+}
+
+/// The groups that this machine has joined, by interface. Netlink tells those of IPv4 only on
+/// recent kernels.
+pub fn own_groups() -> BTreeSet<(u32, IpAddr)> {
+    let [v4, v6] = ["/proc/net/igmp", "/proc/net/igmp6"]
+        .map(|path| fs::read_to_string(path).unwrap_or_default());
+    read_v4(&v4).chain(read_v6(&v6)).collect()
+}
+
+/// A line for each interface, and below it one for each group, in the machine's byte order.
+fn read_v4(text: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+    let mut ifindex = None;
+    text.lines().filter_map(move |line| {
+        let first = line.split_whitespace().next()?;
+        if !line.starts_with('\t') {
+            ifindex = first.parse().ok();
+            return None;
+        }
+        Some((ifindex?, Ipv4Addr::from(u32::from_str_radix(first, 16).ok()?.to_ne_bytes()).into()))
+    })
+}
+
+fn read_v6(text: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+    text.lines().filter_map(|line| {
+        let mut words = line.split_whitespace();
+        let (ifindex, group) = (words.next()?.parse().ok()?, words.nth(1)?);
+        Some((ifindex, Ipv6Addr::from_bits(u128::from_str_radix(group, 16).ok()?).into()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernel_has_joined_all_hosts_on_loopback() {
+        assert!(own_groups().contains(&(1, Ipv4Addr::new(224, 0, 0, 1).into())));
+    }
+
+    #[test]
+    fn ipv6_groups_are_read_with_their_interface() {
+        let line = "102  wan0            ff150000000000000000000000000003     1 00000004 0\n";
+        assert_eq!(Vec::from_iter(read_v6(line)), [(102, "ff15::3".parse().unwrap())]);
+    }
+}

@@ -1,0 +1,155 @@
+//! Plain IGMP and MLD joins, turned into interests of the router.
+
+mod judge;
+mod kernel;
+mod listener;
+pub mod report;
+mod settings;
+mod uplinks;
+mod verdict;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use afsp::Port;
+use afsp::router::Router;
+use interest::Hyperbox;
+use tracing::warn;
+
+use self::listener::Listener;
+pub use self::settings::{PortSettings, Settings};
+use self::uplinks::Uplinks;
+use crate::dataplane::Dataplane;
+
+/// The least time between two looks at the timers.
+const PERIOD: Duration = Duration::from_millis(50);
+/// After judging all joins, it rests so many times as long, lest a flood starve AFSP.
+const REST: u32 = 9;
+
+/// A channel, a port, and a group that someone has joined there.
+type Grant = (usize, Port, IpAddr);
+
+pub struct Joins {
+    settings: Settings,
+    listeners: Vec<Listener>,
+    uplinks: Uplinks,
+    /// The joins that the router has been given as interests.
+    granted: BTreeSet<Grant>,
+    /// The version of the router's roster that was last seen.
+    roster: Option<u64>,
+    /// Whether `granted` may be out of date.
+    is_stale: bool,
+    rested: Instant,
+    timers_due: Instant,
+    /// The ports whose last socket could not be opened.
+    failed: u64,
+}
+
+impl Joins {
+    pub fn new(settings: Settings) -> Self {
+        let both = settings.each_port().flat_map(|(port, _)| [(port, false), (port, true)]);
+        let needed = both.filter(|&(port, is_v6)| settings.has_groups(port, is_v6));
+        Self {
+            listeners: needed.map(|(port, is_v6)| Listener::new(&settings, port, is_v6)).collect(),
+            settings,
+            uplinks: Uplinks::default(),
+            granted: BTreeSet::new(),
+            roster: None,
+            is_stale: false,
+            rested: Instant::now(),
+            timers_due: Instant::now(),
+            failed: 0,
+        }
+    }
+
+    /// Follows the data plane's interfaces. Call it at least every second.
+    pub fn rescan(&mut self, dataplane: &Dataplane) {
+        let (now, mut own, failed) = (Instant::now(), None, std::mem::take(&mut self.failed));
+        for listener in &mut self.listeners {
+            let port = listener.port;
+            let link = dataplane.port(port).map(|it| &it.link).filter(|link| link.running);
+            if let Err(error) = listener.set_link(link) {
+                self.failed |= port.bit();
+                if failed & port.bit() == 0 {
+                    warn!("cannot hear joins on {}: {error}", self.settings.port(port).name);
+                }
+            }
+            if listener.lan.members().any(|member| member.may_hide_others()) {
+                listener.excuse(now, own.get_or_insert_with(kernel::own_groups));
+            }
+        }
+        self.uplinks.retry();
+    }
+
+    pub async fn readable(&self) {
+        poll_fn(|context| match self.listeners.iter().any(|it| it.is_readable(context)) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+        .await;
+    }
+
+    pub fn receive(&mut self) {
+        self.listeners.iter_mut().for_each(|listener| listener.receive(&self.settings));
+    }
+
+    /// Acts on the time, on what has been received, and on what the router has just done. Says
+    /// whether that gave the router more to do.
+    pub fn advance(&mut self, router: &mut Router, dataplane: &Dataplane) -> bool {
+        let now = Instant::now();
+        if now >= self.timers_due {
+            self.timers_due = now + PERIOD;
+            self.listeners.iter_mut().for_each(|listener| listener.advance(now));
+        }
+        self.uplinks.follow(&self.settings, router, dataplane);
+
+        let has_news = self.roster.replace(router.roster_version()) != self.roster;
+        self.is_stale |= has_news;
+        self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
+        let mut amended = false;
+        if self.is_stale && now >= self.rested {
+            let start = Instant::now();
+            amended = self.grant(router, dataplane);
+            (self.is_stale, self.rested) = (false, Instant::now() + start.elapsed() * REST);
+        }
+        if has_news || amended {
+            self.open_gateways(router, dataplane);
+        }
+        amended
+    }
+
+    /// Gives the router the joins that count, and says whether any is new or gone.
+    fn grant(&mut self, router: &mut Router, dataplane: &Dataplane) -> bool {
+        let counting = self.judge(router, dataplane).into_iter().filter(|it| it.reason.counts());
+        let new: BTreeSet<_> = counting.map(|it| (it.channel, it.port, it.member.group)).collect();
+        for &grant @ (channel, port, _) in new.difference(&self.granted) {
+            router.amend_interest(channel, port, &self.boxes(grant), &[]);
+        }
+        for &grant @ (channel, port, _) in self.granted.difference(&new) {
+            router.amend_interest(channel, port, &[], &self.boxes(grant));
+        }
+        std::mem::replace(&mut self.granted, new) != self.granted
+    }
+
+    fn boxes(&self, (channel, port, group): Grant) -> Vec<Hyperbox> {
+        let mut gateways = self.settings.gateways_on(port);
+        let gateway = gateways.find(|gateway| gateway.channel == channel && gateway.has(group));
+        gateway.map_or_else(|| vec![Hyperbox::all()], |gateway| gateway.subscription(group))
+    }
+
+    /// Tells the data plane which gateways have someone who listens on the channel's own group.
+    fn open_gateways(&self, router: &Router, dataplane: &Dataplane) {
+        let mut plain = BTreeMap::<usize, u64>::new();
+        for gateway in &self.settings.gateways {
+            let (channel, port) = (gateway.channel, gateway.port);
+            let is_plain = self.settings.spoken_for.contains(&(channel, port))
+                || self.granted.contains(&(channel, port, self.settings.channels[channel].1))
+                || router.routers().chain(router.subscribers(channel)).any(|(at, _)| at == port);
+            *plain.entry(channel).or_default() |= if is_plain { port.bit() } else { 0 };
+        }
+        plain.into_iter().for_each(|(channel, ports)| dataplane.set_plain(channel, ports));
+    }
+}

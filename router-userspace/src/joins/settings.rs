@@ -1,0 +1,65 @@
+//! What the config says of joins.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use afsp::Port;
+
+use crate::gateway::Gateway;
+
+pub struct Settings {
+    /// In the order of their numbers.
+    pub ports: Vec<PortSettings>,
+    /// The name and address of each channel.
+    pub channels: Vec<(String, IpAddr)>,
+    pub gateways: Vec<Gateway>,
+    /// The channels and ports on which the config speaks for hosts that have no subscription. There
+    /// plain joins do not count, and a gateway delivers on the channel's own group too.
+    pub spoken_for: BTreeSet<(usize, Port)>,
+    /// Whether something else forwards, and should be the querier if it can be.
+    pub filter_only: bool,
+}
+
+pub struct PortSettings {
+    pub name: String,
+    /// Whether joins count.
+    pub trusted: bool,
+    /// Whether the router stands for querier.
+    pub queries: bool,
+    /// Whether the router joins there, as a host would.
+    pub uplink: bool,
+}
+
+impl Settings {
+    pub fn port(&self, port: Port) -> &PortSettings {
+        &self.ports[usize::from(port.0)]
+    }
+
+    pub fn each_port(&self) -> impl Iterator<Item = (Port, &PortSettings)> {
+        (0..).map(Port).zip(&self.ports)
+    }
+
+    /// Whether there is any group of that IP version to join on `port`.
+    pub fn has_groups(&self, port: Port, is_v6: bool) -> bool {
+        let mut groups = (self.channels.iter().map(|(_, address)| *address))
+            .chain(self.gateways_on(port).map(|gateway| gateway.catch_all));
+        groups.any(|group| group.is_multicast() && group.is_ipv6() == is_v6)
+    }
+
+    /// The channels that a join of `group` on `port` is about, each with the gateway whose group
+    /// that is, unless it is the channel's own.
+    pub fn targets(
+        &self,
+        port: Port,
+        group: IpAddr,
+    ) -> impl Iterator<Item = (usize, Option<&Gateway>)> {
+        let own = self.channels.iter().zip(0..);
+        let own = own.filter(move |((_, address), _)| *address == group && group.is_multicast());
+        let gateways = self.gateways_on(port).filter(move |gateway| gateway.has(group));
+        own.map(|(_, number)| (number, None)).chain(gateways.map(|it| (it.channel, Some(it))))
+    }
+
+    pub fn gateways_on(&self, port: Port) -> impl Iterator<Item = &Gateway> {
+        self.gateways.iter().filter(move |gateway| gateway.port == port)
+    }
+}
