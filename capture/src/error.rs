@@ -39,4 +39,10 @@ pub enum Error {
 
     #[error("the pcapng block at byte {offset} {problem}")]
     Block { problem: &'static str, offset: u64 },
+
+    #[error("there is no frame {number}: the capture has {frames}")]
+    NoFrame { number: u64, frames: u64 },
+
+    #[error("frame {number} {problem}")]
+    Frame { number: u64, problem: &'static str },
 }

@@ -17,6 +17,7 @@
 mod decode;
 mod error;
 mod file;
+mod find;
 mod fragments;
 mod link;
 mod reader;
@@ -25,6 +26,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 pub use error::Error;
+pub use find::{Envelope, find};
 pub use reader::Reader;
 
 /// A whole UDP datagram.

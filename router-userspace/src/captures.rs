@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use capture::{Datagram, Reader, Remarks};
+use capture::{Datagram, Envelope, Reader, Remarks};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use interest::{Cost, Sample, Space};
 
@@ -34,6 +34,13 @@ pub fn read(path: &Path, mut take: impl FnMut(Datagram) -> Result<()>) -> Result
         take(datagram.with_context(name)?)?;
     }
     Ok(reader.remarks())
+}
+
+/// The packet of that number, with its datagram. The path `-` is standard input.
+pub fn find(path: &Path, number: u64) -> Result<(Envelope, Datagram)> {
+    let input: Box<dyn Read> =
+        if path == "-" { Box::new(io::stdin()) } else { Box::new(open(path)?) };
+    capture::find(input, number).with_context(|| path.display().to_string())
 }
 
 fn open(path: &Path) -> Result<File> {

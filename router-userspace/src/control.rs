@@ -7,13 +7,16 @@ use afsp::router::report::Summary;
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::Path;
+use crate::explanation::Question;
 
 /// The socket's name in `run-dir`.
 pub const SOCKET: &str = "control.sock";
 
-#[derive(Clone, Copy, Deserialize, Serialize)]
+#[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
+    Explain(Question),
+    Setup,
     Status,
     Neighbours,
     Filters { limit: usize },
@@ -74,4 +77,12 @@ pub struct Counters {
     pub interface: String,
     #[serde(flatten)]
     pub counts: BTreeMap<String, u64>,
+}
+
+/// What `afspctl doctor` needs of the config.
+#[derive(Deserialize, Serialize)]
+pub struct Setup {
+    pub filter_only: bool,
+    /// The text of each channel's space.
+    pub spaces: Vec<String>,
 }

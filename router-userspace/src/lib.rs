@@ -7,12 +7,14 @@ mod control;
 pub mod ctl;
 pub mod daemon;
 pub mod dataplane;
+mod explanation;
 pub mod follow;
 pub mod gateway;
 pub mod index;
 mod joins;
 mod link_socket;
 pub mod netlink;
+mod records;
 
 use std::io;
 use std::process::ExitCode;

@@ -79,6 +79,10 @@ impl Demand {
         self.take_grant(request, unjudged).into_iter().chain(self.standing).collect()
     }
 
+    pub fn has(&self, request: &BoxSet, member: &Hyperbox) -> bool {
+        self.granted(request).contains(member) || self.standing.contains(member)
+    }
+
     pub fn granted_len(&self) -> usize {
         match &self.grant {
             Grant::Verbatim(len) => *len,

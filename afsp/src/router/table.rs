@@ -39,6 +39,15 @@ impl Table {
         self.boxes.iter()
     }
 
+    /// Visits the boxes that contain `inner`, until `visit` breaks.
+    pub fn around(
+        &self,
+        inner: &Hyperbox,
+        visit: impl FnMut(&Hyperbox, &Standing) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.boxes.around(inner, visit)
+    }
+
     /// The ports that want the whole of `inner` in one box.
     pub fn ports_around(&self, inner: &Hyperbox) -> u64 {
         let mut ports = 0;

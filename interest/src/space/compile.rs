@@ -24,7 +24,7 @@ pub fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> 
     Err((place.span(), message.into()))
 }
 
-pub fn compile(file: &SpaceFile) -> Result<Compiled> {
+pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
     if !(1..=MAX_NAME).contains(&file.name.get_ref().len())
         || file.name.get_ref().contains(char::is_control)
     {
@@ -60,6 +60,7 @@ pub fn compile(file: &SpaceFile) -> Result<Compiled> {
     let dimensions = declared.names.iter().zip(&declared.types);
     let geocentric = file.geocentric.as_ref().map(|names| declared.axes(names)).transpose()?;
     Ok(Compiled {
+        text: text.into(),
         name: file.name.get_ref().clone(),
         dimensions: dimensions
             .map(|(name, &(scalar, _))| Dimension { name: name.to_string(), scalar })

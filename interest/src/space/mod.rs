@@ -24,6 +24,7 @@ pub struct Space(Arc<Compiled>);
 
 #[derive(Debug)]
 struct Compiled {
+    text: String,
     name: String,
     dimensions: Vec<Dimension>,
     geocentric: Option<[u8; 3]>,
@@ -67,9 +68,14 @@ impl Space {
     /// Reads the text of a space file.
     pub fn parse(text: &str) -> Result<Self, Diagnostic> {
         let file = toml::from_str(text).map_err(|error| Diagnostic::from_toml(text, &error))?;
-        let compiled = compile::compile(&file)
+        let compiled = compile::compile(&file, text)
             .map_err(|(span, message)| Diagnostic::at(text, span, message))?;
         Ok(Self(Arc::new(compiled)))
+    }
+
+    /// The text of its file.
+    pub fn text(&self) -> &str {
+        &self.0.text
     }
 
     /// The name that its file gives it.
@@ -124,7 +130,7 @@ impl Space {
     }
 
     /// The dimensions that are earth-centred x, y and z in metres.
-    pub(crate) fn geocentric(&self) -> Option<[u8; 3]> {
+    pub fn geocentric(&self) -> Option<[u8; 3]> {
         self.0.geocentric
     }
 }

@@ -1,7 +1,9 @@
 //! afspctl: the commands of hosts and operators.
 
 mod discover;
+mod doctor;
 mod entities;
+mod explain;
 mod hold;
 mod joins;
 mod matching;
@@ -52,6 +54,10 @@ pub enum Arguments {
     Status(show::Daemon),
     /// Show the daemon's neighbours, joins, filters or counters
     Show(show::Show),
+    /// Show what the daemon would do with a packet, and whose filter decides
+    Explain(explain::Explain),
+    /// Look for the usual reasons that packets do not arrive, on a router or a host
+    Doctor(doctor::Doctor),
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -83,6 +89,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Validate(command) => command.run(),
         Arguments::Status(daemon) => daemon.status(),
         Arguments::Show(command) => command.run(),
+        Arguments::Explain(command) => command.run(),
+        Arguments::Doctor(command) => command.run(),
     }
 }
 

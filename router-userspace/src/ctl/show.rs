@@ -24,10 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Daemon {
     /// The daemon's `run-dir`
     #[arg(long, value_name = "DIR", env = "AFSPD_RUN_DIR", default_value = RUN_DIR, global = true)]
-    run_dir: PathBuf,
+    pub run_dir: PathBuf,
     /// Print JSON
     #[arg(long, global = true)]
-    json: bool,
+    pub json: bool,
 }
 
 #[derive(Args)]
@@ -85,6 +85,11 @@ impl Daemon {
         request: Request,
         lay_out: fn(T) -> String,
     ) -> Result<()> {
+        let answer = self.ask(&request)?;
+        if self.json { print_json(&answer) } else { print(lay_out(answer)) }
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         let folder = self.run_dir.display();
         let mut stream = UnixStream::connect(self.run_dir.join(SOCKET)).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
@@ -94,14 +99,13 @@ impl Daemon {
             _ => anyhow!("cannot reach afspd in {folder}: {error}"),
         })?;
         stream.set_read_timeout(Some(PATIENCE))?;
-        let reply = writeln!(stream, "{}", serde_json::to_string(&request)?)
+        let reply = writeln!(stream, "{}", serde_json::to_string(request)?)
             .and_then(|()| io::read_to_string(stream));
         let reply: Reply<T> = serde_json::from_str(
             &reply.map_err(|error| anyhow!("afspd does not answer: {error}"))?,
         )
         .context("cannot read afspd's answer; is it of another version?")?;
-        let answer = reply.map_err(|message| anyhow!(message))?;
-        if self.json { print_json(&answer) } else { print(lay_out(answer)) }
+        reply.map_err(|message| anyhow!(message))
     }
 }
 

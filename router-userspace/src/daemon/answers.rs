@@ -7,7 +7,7 @@ use router_common::counters::Counter;
 use serde_json::{Value, to_value};
 
 use super::Daemon;
-use crate::control::{Counters, Request, Status};
+use crate::control::{Counters, Request, Setup, Status};
 
 /// Boxes spelt out in one answer. Signalling waits while they are.
 const MAX_LISTED: usize = 200_000;
@@ -15,6 +15,11 @@ const MAX_LISTED: usize = 200_000;
 impl Daemon {
     pub(super) fn answer(&self, request: Request) -> Result<Value> {
         Ok(match request {
+            Request::Explain(question) => to_value(self.explain(&question)?)?,
+            Request::Setup => to_value(Setup {
+                filter_only: self.plan.filter_only,
+                spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect(),
+            })?,
             Request::Status => to_value(self.status())?,
             Request::Neighbours => to_value(self.router.neighbours(Instant::now()))?,
             Request::Joins => to_value(self.joins.report(&self.router, &self.dataplane))?,

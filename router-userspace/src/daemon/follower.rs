@@ -81,6 +81,12 @@ impl Follower {
         }
     }
 
+    /// The tracker of a channel on a port.
+    pub fn tracker(&self, channel: usize, port: afsp::Port) -> Option<&Tracker> {
+        let mut trackers = self.posts.iter().map(|post| &post.tracker);
+        trackers.find(|it| (it.following().channel, it.following().port) == (channel, port))
+    }
+
     pub fn report(&self, limit: usize) -> Result<Vec<Followed>> {
         let (now, mut listed) = (dataplane::now(), 0);
         let describe = |post: &Post| {

@@ -79,6 +79,13 @@ impl Indexer {
         None
     }
 
+    /// Whether the search of a payload would end without an answer. It is taken not to while the
+    /// thread has the filters.
+    pub fn gives_up(&self, channel: usize, payload: &[u8], candidates: u64) -> bool {
+        self.backlog == 0
+            && self.filters.lock().is_ok_and(|it| it.gives_up(channel, payload, candidates))
+    }
+
     pub fn is_swamped(&self) -> bool {
         self.backlog > BACKLOG
     }

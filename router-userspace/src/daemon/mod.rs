@@ -3,6 +3,7 @@
 mod answers;
 mod bridge_port;
 mod events;
+mod explain;
 mod follower;
 mod indexer;
 mod interfaces;
@@ -15,9 +16,10 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use afsp::router::{Notice, Router};
-use afsp::{Auth, Keys, NodeId, Transmit, limits};
+use afsp::{Auth, Keys, NodeId, Port, Transmit, limits};
 use anyhow::{Context, Result};
 use clap::Parser;
+use interest::Filter;
 use tokio::time;
 use tracing::{Level, info, warn};
 
@@ -28,7 +30,7 @@ use self::interfaces::Interfaces;
 use self::rejections::Rejections;
 use self::server::RunDir;
 use crate::config::Config;
-use crate::dataplane::{self, Dataplane};
+use crate::dataplane::{self, Dataplane, Plan};
 use crate::joins::Joins;
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
@@ -57,6 +59,9 @@ struct Daemon {
     interfaces: Interfaces,
     joins: Joins,
     rejections: Rejections,
+    plan: Plan,
+    /// The `[[interest]]` tables of each channel.
+    interests: Vec<Vec<(Port, Filter)>>,
     key_file: Option<PathBuf>,
     started: Instant,
     /// In filter-only mode, whether a loop in the network has opened the filters.
@@ -74,6 +79,7 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
     let Config { run_dir, key_file, paths, plan, joins, router } = Config::load(&config)?;
     let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
     let follower = Follower::new(&plan.follows, &router);
+    let interests = router.channels.iter().map(|channel| channel.interests.clone()).collect();
     let router = Router::new(NodeId::random()?, router)?;
     let run_dir = RunDir::claim(&run_dir)?;
     let (mut dataplane, filters) = Dataplane::load(&plan, debug)?;
@@ -92,6 +98,8 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
         interfaces,
         joins,
         rejections,
+        plan,
+        interests,
         key_file,
         started,
         looped,

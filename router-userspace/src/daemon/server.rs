@@ -14,7 +14,8 @@ use tokio::time;
 use super::events::Event;
 use crate::control::SOCKET;
 
-const MAX_REQUEST: u64 = 4096;
+/// Room for the longest datagram in JSON.
+const MAX_REQUEST: u64 = 512 << 10;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The run directory, which one daemon holds at a time.

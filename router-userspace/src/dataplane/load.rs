@@ -73,6 +73,19 @@ pub fn classifiers(plan: &Plan) -> Vec<(&'static str, TcAttachType)> {
     all.into_iter().filter_map(|(name, hook, needed)| needed.then_some((name, hook))).collect()
 }
 
+/// Whether the kernel would serve, and whether this process may use it. Nothing is loaded.
+pub fn requirements() -> [(&'static str, Result<String>); 2] {
+    let kernel = KernelVersion::current().map_err(anyhow::Error::from).and_then(|running| {
+        check_kernel(running).map(|()| format!("Linux {running} is new enough"))
+    });
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let privileges = check_privilege(&status).and_then(|()| {
+        let probe = inner_map("afsp_probe", bpf_map_type::BPF_MAP_TYPE_DEVMAP_HASH, 4, 1, 0);
+        probe.map(|_| "this user may use eBPF".into()).map_err(|error| explain(error.into()))
+    });
+    [("kernel", kernel), ("privileges", privileges)]
+}
+
 fn check_privilege(status: &str) -> Result<()> {
     const SYS_ADMIN: u32 = 21;
     let effective = status

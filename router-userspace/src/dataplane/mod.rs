@@ -24,15 +24,17 @@ use aya::programs::{SchedClassifier, Xdp};
 use nix::time::{ClockId, clock_gettime};
 use router_common::counters::Counters;
 use router_common::maps::{Address, Advertiser, Channel, Status, mac_word};
+use router_common::search::Outcome;
 
 use self::fragmenter::Fragmenter;
+pub use self::load::requirements;
 use self::mapped::{Mapped, Plain};
-pub use self::path::Path;
+pub use self::path::{Path, choose as choose_path};
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::Attached;
 use self::ports::Ports;
 pub use self::samples::Samples;
-use crate::index::{Arena, Entrance, Index};
+use crate::index::{self, Arena, Entrance, Index};
 use crate::netlink::Link;
 
 /// The loaded programs. They are detached when this is dropped.
@@ -61,6 +63,12 @@ fn entrance(channel: &Channel) -> Entrance<'_> {
 }
 
 impl Filters {
+    /// Whether the programs' search of a payload runs out of steps.
+    pub fn gives_up(&self, channel: usize, payload: &[u8], candidates: u64) -> bool {
+        let Channel { format, roots, .. } = &self.channels[channel];
+        index::search(&self.arena, format, roots, payload, candidates).1 == Outcome::TooCostly
+    }
+
     /// Carries out an update.
     pub fn apply(
         &mut self,
@@ -123,6 +131,11 @@ impl Dataplane {
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
     pub fn set_port(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
         self.ports.set(&mut self.ebpf, port, wish, link)
+    }
+
+    /// A channel as the programs see it.
+    pub fn channel(&self, number: usize) -> &Channel {
+        &self.channels[number]
     }
 
     /// A port that has its programs.

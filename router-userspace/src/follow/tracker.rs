@@ -186,20 +186,34 @@ impl Tracker {
         mem::take(&mut self.amendment)
     }
 
+    /// The series and id of an entity that `member` is held for.
+    pub fn holder(&self, member: &Hyperbox) -> Option<(String, String)> {
+        let holds = |entity: &Entity| entity.held.as_ref().is_some_and(|(_, it)| it == member);
+        self.entities
+            .iter()
+            .find(|(_, entity)| holds(entity))
+            .map(|(subject, _)| self.name(subject))
+    }
+
+    fn name(&self, subject: &Subject) -> (String, String) {
+        let following = self.following();
+        let id = following.entities.identity.iter().zip(subject.identity);
+        let id: Vec<_> = id.map(|(&number, key)| following.scalar(number).literal(key)).collect();
+        (following.entities.series[subject.series as usize - 1].clone(), id.join(":"))
+    }
+
     /// What it knows, with at most `limit` entities spelt out.
     pub fn report(&self, now: Duration, names: [String; 2], limit: usize) -> report::Followed {
         let following = self.following();
         let mut listed: Vec<_> = self.entities.iter().collect();
         listed.sort_unstable_by_key(|(subject, _)| *subject);
         let describe = |(subject, entity): (&Subject, &Entity)| {
-            let id = following.entities.identity.iter().zip(subject.identity);
-            let id: Vec<_> =
-                id.map(|(&number, key)| following.scalar(number).literal(key)).collect();
+            let (series, id) = self.name(subject);
             let (motion, axes) = (entity.motion.as_ref(), following.entities.position.len());
             let held = entity.held.as_ref();
             report::Entity {
-                series: following.entities.series[subject.series as usize - 1].clone(),
-                id: id.join(":"),
+                series,
+                id,
                 position: motion.map(|motion| motion.position[..axes].to_vec()),
                 speed: motion.map_or(0.0, Motion::speed),
                 radius: self.policy.rule(entity, now).map(|rule| rule.radius),

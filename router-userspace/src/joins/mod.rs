@@ -22,6 +22,7 @@ use tracing::warn;
 use self::listener::Listener;
 pub use self::settings::{PortSettings, Settings};
 use self::uplinks::Uplinks;
+pub use self::verdict::Reason;
 use crate::dataplane::Dataplane;
 
 /// The least time between two looks at the timers.

@@ -39,6 +39,10 @@ impl Interests {
         self.0.get(&port).into_iter().flat_map(|here| here.uses.keys())
     }
 
+    pub fn has(&self, port: Port, member: &Hyperbox) -> bool {
+        self.0.get(&port).is_some_and(|here| here.uses.contains_key(member))
+    }
+
     fn amend(&mut self, port: Port, added: &[Hyperbox], removed: &[Hyperbox]) -> Delta {
         let (here, mut delta) = (self.0.entry(port).or_default(), Delta::default());
         for member in added {

@@ -2,6 +2,7 @@
 //! the other routers of the tree.
 
 mod grants;
+mod inquiry;
 mod interests;
 mod report;
 mod response;

@@ -1,6 +1,7 @@
 //! What the scenarios share.
 
 mod application;
+pub mod explaining;
 pub mod frames;
 pub mod joins;
 pub mod keys;

@@ -1,0 +1,143 @@
+//! What the data plane's counters tell.
+
+use afsp::router::report::ChannelSummary;
+use router_common::counters::Counter;
+
+use super::Snapshot;
+use super::finding::{Finding, Level};
+use crate::control::Counters;
+
+/// A counter that should stay at 0.
+struct Trouble {
+    counter: Counter,
+    level: Level,
+    /// Follows "3 packets".
+    text: &'static str,
+    remedy: &'static str,
+}
+
+const TROUBLES: &[Trouble] = &[
+    Trouble {
+        counter: Counter::TtlExpired,
+        level: Level::Fault,
+        text: "arrived with a TTL of 1, and could not be forwarded",
+        remedy: "raise the sender's multicast TTL, or set `forward-ttl-1 = true` on the channel",
+    },
+    Trouble {
+        counter: Counter::TooBig,
+        level: Level::Fault,
+        text: "could not leave: over the MTU, and IPv6 or marked Don't Fragment",
+        remedy: "raise the MTU, or have the sender send less at a time or clear Don't Fragment",
+    },
+    Trouble {
+        counter: Counter::SendFailed,
+        level: Level::Fault,
+        text: "could not leave: the queue was full, or the link down",
+        remedy: "see `tc -s qdisc`; narrow the filters, or use a faster link",
+    },
+    Trouble {
+        counter: Counter::Malformed,
+        level: Level::Fault,
+        text: "arrived with a wrong IP checksum or length",
+        remedy: "find the sender with a capture; if it is sound there, check the link",
+    },
+    Trouble {
+        counter: Counter::LeaseExpired,
+        level: Level::Fault,
+        text: "arrived while afspd was stalled, and could not be forwarded",
+        remedy: "see that afspd is not suspended, or starved of CPU or memory",
+    },
+    Trouble {
+        counter: Counter::OfVlan,
+        level: Level::Note,
+        text: "arrived with a VLAN tag, and only that VLAN's own interface may forward those",
+        remedy: "to carry that VLAN, name its interface in the config",
+    },
+    Trouble {
+        counter: Counter::Fragmented,
+        level: Level::Note,
+        text: "left in fragments, which is slow, and which later routers cannot filter",
+        remedy: "raise the MTU, or have the sender send less at a time",
+    },
+    Trouble {
+        counter: Counter::Fragment,
+        level: Level::Note,
+        text: "went to every subscriber unread, being fragments",
+        remedy: "have the sender keep its datagrams within the MTU",
+    },
+    Trouble {
+        counter: Counter::TooManyRecords,
+        level: Level::Note,
+        text: "went to every subscriber unread, having more than 64 records",
+        remedy: "have the sender bundle fewer",
+    },
+    Trouble {
+        counter: Counter::Batch,
+        level: Level::Note,
+        text: "went to every subscriber unread, being datagrams merged by an offload",
+        remedy: "turn off UDP GRO here, or UDP segmentation offload at a sender on a virtual link",
+    },
+    Trouble {
+        counter: Counter::TooCostly,
+        level: Level::Note,
+        text: "went to every subscriber, since the search ran out of steps",
+        remedy: "set `max-boxes` on the links that the requests come by, or bundle fewer records",
+    },
+];
+
+fn count(row: &Counters, counter: Counter) -> u64 {
+    row.counts.get(counter.name()).copied().unwrap_or(0)
+}
+
+fn packets(count: u64) -> String {
+    format!("{count} packet{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn check(Snapshot { status, counters }: &Snapshot, filter_only: bool) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for row in counters {
+        let subject = format!("{} on {}", row.channel, row.interface);
+        for &Trouble { counter, level, text, remedy } in TROUBLES {
+            let finding = |count| {
+                Finding::note(
+                    counter.name(),
+                    &subject,
+                    format!("{} {text}", packets(count)),
+                    remedy,
+                )
+            };
+            findings
+                .extend(Some(count(row, counter)).filter(|n| *n > 0).map(|n| finding(n).at(level)));
+        }
+    }
+    findings.extend(status.router.channels.iter().map(|it| traffic(it, counters, filter_only)));
+    findings
+}
+
+/// Whether a channel has both senders and subscribers.
+fn traffic(channel: &ChannelSummary, counters: &[Counters], filter_only: bool) -> Finding {
+    let ChannelSummary { name, address, boxes, .. } = channel;
+    let rows = counters.iter().filter(|row| row.channel == *name);
+    let total = |counter| rows.clone().map(|row| count(row, counter)).sum::<u64>();
+    let (seen, passed) = match filter_only {
+        true => (total(Counter::Sent) + total(Counter::Filtered), total(Counter::Sent)),
+        false => (total(Counter::Received), total(Counter::Forwarded)),
+    };
+    let tally = format!("{} seen, {passed} passed on", packets(seen));
+    if *boxes == 0 {
+        let remedy = "run `afspctl subscribe` on a receiver, or add an `[[interest]]`; a firewall must pass UDP port 3455";
+        // A listener on the router needs no subscription here.
+        let is_loss = total(Counter::NoSubscriber) > total(Counter::Local);
+        let level = if is_loss { Level::Fault } else { Level::Note };
+        Finding::note("no-subscriber", name, format!("nobody subscribes; {tally}"), remedy)
+            .at(level)
+    } else if seen == 0 {
+        let remedy = "check the sender's interface, group and port, any snooping switch, and the routers before this one";
+        Finding::note("no-traffic", name, format!("no packet to {address} has been seen"), remedy)
+    } else if passed == 0 && total(Counter::Unwanted) + total(Counter::Filtered) > 0 {
+        let remedy = "see why with `afspctl explain`";
+        Finding::note("no-match", name, format!("no filter has matched; {tally}"), remedy)
+    } else {
+        Finding::ok("traffic", name, tally)
+    }
+}

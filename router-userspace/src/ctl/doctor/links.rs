@@ -1,0 +1,100 @@
+//! Drivers and offloads.
+
+use super::finding::Finding;
+use crate::control::{Interface, Status};
+use crate::dataplane::{Path, choose_path};
+use crate::netlink::{self, Link};
+
+/// The kernel's names for offloads that merge UDP datagrams on their way through.
+const MERGING: [&str; 2] = ["rx-udp-gro-forwarding", "rx-gro-list"];
+
+pub fn check(links: &[&Link], status: Option<&Status>) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for link in links {
+        let Some(status) = status else {
+            let (path, why) = choose_path(Path::Auto, link);
+            let text = format!("afspd would take the {path} path: {why}");
+            findings.push(Finding::ok("driver", &link.name, text));
+            continue;
+        };
+        let interface = status.interfaces.iter().find(|interface| interface.name == link.name);
+        findings.extend(interface.map(|it| driver(link, it)).unwrap_or_default());
+        let offloads = netlink::offloads(link.index).unwrap_or_default();
+        for name in offloads.iter().filter(|name| MERGING.contains(&name.as_str())) {
+            let text =
+                format!("`{name}` merges datagrams, which then reach every subscriber unread");
+            let remedy = format!("ethtool -K {} {name} off", link.name);
+            findings.push(Finding::note("offload", &link.name, text, remedy));
+        }
+    }
+    findings
+}
+
+fn driver(link: &Link, interface: &Interface) -> Vec<Finding> {
+    let (Some(path), Interface { name, reason, by_tc_to, .. }) = (interface.path, interface) else {
+        return Vec::new();
+    };
+    let mut findings = vec![Finding::ok("driver", name, format!("on the {path} path: {reason}"))];
+    let mut note = |check, text: &str, remedy: &str| {
+        findings.push(Finding::note(check, name, text, remedy));
+    };
+    let rxvlan_off = format!("ethtool -K {name} rxvlan off");
+    if path == Path::Tc {
+        if link.has_xdp_program {
+            let text = "another XDP program sees each packet first, and may drop it";
+            note("xdp-foreign", text, "make sure that it passes the channels, or remove it");
+        } else if reason.contains("XDP failed") {
+            let text =
+                format!("the driver refuses XDP at MTU {}, so the slower TC forwards", link.mtu);
+            note(
+                "xdp-attach",
+                &text,
+                "for more speed, lower the MTU or update the driver, and restart afspd",
+            );
+        } else if link.hides_vlans {
+            note(
+                "vlan-offload",
+                "the driver hides VLAN tags from XDP, so the slower TC forwards",
+                &rxvlan_off,
+            );
+        }
+        return findings;
+    }
+    if link.hides_vlans {
+        let text = "the driver hides VLAN tags from XDP, which takes tagged frames for untagged";
+        note("vlan-offload", text, &format!("{rxvlan_off}, or leave `path` out"));
+    }
+    if !by_tc_to.is_empty() {
+        let text =
+            format!("XDP cannot send from here to {}, so the slower TC does", by_tc_to.join(", "));
+        let remedy =
+            "for more speed, run native XDP there too, with no shaping; a veth's peer needs GRO on";
+        note("xdp-redirect", &text, remedy);
+    }
+    findings
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// No virtual interface has these troubles.
+    #[test]
+    fn the_troubles_of_real_drivers_are_told_apart() {
+        let checks = |link: &Link, path: &str, reason: &str| {
+            let interface = json!({"name": "eth0", "state": "up", "path": path, "reason": reason, "by_tc_to": []});
+            let findings = driver(link, &serde_json::from_value(interface).unwrap());
+            Vec::from_iter(findings[1..].iter().map(|finding| finding.check))
+        };
+        let nic = Link { xdp_redirects: true, mtu: 9000, ..Link::default() };
+        assert!(checks(&nic, "native", "the driver supports XDP").is_empty());
+        assert_eq!(checks(&nic, "tc", "native XDP failed: Invalid argument"), ["xdp-attach"]);
+        let hiding = Link { hides_vlans: true, ..nic.clone() };
+        assert_eq!(checks(&hiding, "tc", choose_path(Path::Auto, &hiding).1), ["vlan-offload"]);
+        assert_eq!(checks(&hiding, "native", "set in the config"), ["vlan-offload"]);
+        let taken = Link { has_xdp_program: true, ..nic };
+        assert_eq!(checks(&taken, "tc", choose_path(Path::Auto, &taken).1), ["xdp-foreign"]);
+    }
+}

@@ -1,0 +1,195 @@
+//! `doctor`: looking for the usual reasons that packets do not arrive.
+
+mod counters;
+mod finding;
+mod joins;
+mod links;
+mod payloads;
+mod reverse_path;
+mod router;
+mod sample;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use interest::Space;
+
+use self::finding::{Finding, Report};
+use self::payloads::Survey;
+use super::show::Daemon;
+use super::{print, print_json};
+use crate::control::{Counters, Request, SOCKET, Setup, Status};
+use crate::netlink::{self, Link};
+use crate::{captures, dataplane};
+
+/// How long packets are sampled for, unless `--watch` says otherwise.
+const GLANCE: Duration = Duration::from_millis(500);
+const LONGEST_WATCH: Duration = Duration::from_secs(3600);
+/// The usual port of DIS.
+const DIS_PORT: u16 = 3000;
+
+#[derive(Args)]
+pub struct Doctor {
+    /// Count only what happens from now until so much later, such as 10s [default: all since the
+    /// start]
+    #[arg(long, value_name = "TIME", value_parser = parse_watch)]
+    watch: Option<Duration>,
+    /// Check the payloads in this pcap or pcapng file, in place of a sample of those that arrive
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
+    /// The content space of the capture [default: those of the daemon's channels, or `dis`]
+    #[arg(long, requires = "capture")]
+    space: Option<String>,
+    /// The UDP port to read in the capture [default: those of the daemon's channels, or 3000]
+    #[arg(long, requires = "capture")]
+    port: Option<u16>,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+fn parse_watch(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| *time <= LONGEST_WATCH);
+    time.ok_or("write a time of at most 1h, such as 10s")
+}
+
+/// What a daemon says at one moment.
+struct Snapshot {
+    status: Status,
+    counters: Vec<Counters>,
+}
+
+impl Doctor {
+    pub fn run(self) -> Result<()> {
+        let mut findings = Vec::new();
+        let all_links = netlink::links().context("cannot list the interfaces")?;
+        let setup = self.reach(&mut findings);
+        let snapshot = || {
+            let ask = |_| {
+                let status = self.daemon.ask(&Request::Status)?;
+                anyhow::Ok(Snapshot { status, counters: self.daemon.ask(&Request::Counters)? })
+            };
+            setup.as_ref().map(ask).transpose()
+        };
+        let (before, dropped_before) = (snapshot()?, reverse_path::dropped());
+        let mut survey = self.survey(setup.as_ref().zip(before.as_ref()))?;
+        if let Some(path) = &self.capture {
+            captures::read(path, |it| {
+                survey.add(it.source.ip(), it.destination, &it.payload);
+                Ok(())
+            })?;
+        }
+
+        let is_in_use = |link: &&Link| match &before {
+            Some(before) => before.status.interfaces.iter().any(|it| it.name == link.name),
+            None => link.name != "lo",
+        };
+        let links: Vec<_> =
+            all_links.iter().filter(|link| link.running).filter(is_in_use).collect();
+        if before.is_some() && self.capture.is_none() {
+            findings.extend(
+                sample::take(&links, self.watch.unwrap_or(GLANCE), &mut survey).err().map(
+                    |error| {
+                        let text = format!("none could be sampled: {error}");
+                        Finding::note(
+                            "payloads",
+                            "packets",
+                            text,
+                            "run this as root, or give it --capture",
+                        )
+                    },
+                ),
+            );
+        } else {
+            std::thread::sleep(self.watch.unwrap_or_default());
+        }
+
+        let (mut now, mut dropped) = (snapshot()?, reverse_path::dropped());
+        if self.watch.is_some() {
+            dropped = dropped.saturating_sub(dropped_before);
+            now.iter_mut().zip(before).for_each(|(now, before)| now.subtract(&before));
+        }
+        findings.extend(links::check(&links, now.as_ref().map(|now| &now.status)));
+        findings.extend(reverse_path::check(&links, dropped, now.is_some()));
+        if let Some((now, setup)) = now.zip(setup) {
+            let neighbours: Vec<_> = self.daemon.ask(&Request::Neighbours)?;
+            findings.extend(router::check(&now.status, &neighbours));
+            findings
+                .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
+            findings.extend(counters::check(&now, setup.filter_only));
+        }
+        findings.extend(survey.findings(self.capture.is_some()));
+
+        let report = Report::new(findings);
+        if self.daemon.json { print_json(&report) } else { print(&report) }?;
+        ensure!(report.faults == 0, "faults found: {}", report.faults);
+        Ok(())
+    }
+
+    /// Asks the daemon how it is set up. Without one, checks whether one could run here.
+    fn reach(&self, findings: &mut Vec<Finding>) -> Option<Setup> {
+        let folder = &self.daemon.run_dir;
+        if let Ok(false) = folder.join(SOCKET).try_exists() {
+            let text =
+                format!("none is running in {}, so this is checked as a host", folder.display());
+            findings.push(Finding::ok("daemon", "afspd", text));
+        } else {
+            match self.daemon.ask(&Request::Setup) {
+                Ok(setup) => {
+                    let text = "it is running, so the kernel and its privileges suffice";
+                    findings.push(Finding::ok("daemon", "afspd", text));
+                    return Some(setup);
+                }
+                Err(error) => {
+                    let remedy = "run this as afspd's user; if it has died or hangs, read its log and restart it";
+                    findings.push(Finding::fault("daemon", "afspd", format!("{error:#}"), remedy));
+                }
+            }
+        }
+        findings.extend(dataplane::requirements().map(|(check, outcome)| match outcome {
+            Ok(text) => Finding::ok(check, check, text),
+            Err(error) => Finding::note(
+                check,
+                check,
+                format!("{error:#}"),
+                "none is needed on a host that only sends and receives",
+            ),
+        }));
+        None
+    }
+
+    fn survey(&self, daemon: Option<(&Setup, &Snapshot)>) -> Result<Survey> {
+        let mut survey = Survey::default();
+        match daemon.filter(|_| self.space.is_none() && self.port.is_none()) {
+            Some((setup, Snapshot { status, .. })) => {
+                for (channel, text) in status.router.channels.iter().zip(&setup.spaces) {
+                    let (address, space) = (channel.address, Space::parse(text)?);
+                    survey.include(&channel.name, Some(address.ip()), address.port(), &space);
+                }
+            }
+            None => {
+                let space = Space::load(self.space.as_deref().unwrap_or("dis"))?;
+                let port = self.port.unwrap_or(DIS_PORT);
+                survey.include(&format!("port {port}"), None, port, &space);
+            }
+        }
+        Ok(survey)
+    }
+}
+
+impl Snapshot {
+    /// Leaves the counts of what has happened since `before`.
+    fn subtract(&mut self, before: &Self) {
+        for (row, old) in self.counters.iter_mut().zip(&before.counters) {
+            for (count, old) in row.counts.values_mut().zip(old.counts.values()) {
+                *count = count.saturating_sub(*old);
+            }
+        }
+        self.status.rejected.retain_mut(|row| {
+            let old = before.status.rejected.iter().find(|old| old.reason == row.reason);
+            row.count = row.count.saturating_sub(old.map_or(0, |old| old.count));
+            row.count > 0
+        });
+    }
+}

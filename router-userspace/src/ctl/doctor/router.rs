@@ -1,0 +1,84 @@
+//! A daemon's interfaces, neighbours and trees.
+
+use afsp::router::report::Neighbour;
+
+use super::finding::{Finding, Level};
+use crate::control::{Interface, Rejected, State, Status};
+
+pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
+    let mut findings: Vec<_> = status.interfaces.iter().filter_map(interface).collect();
+    findings.extend(status.rejected.iter().filter_map(rejected));
+    for Neighbour { address, interface, problems, .. } in neighbours {
+        let subject = format!("{} on {interface}", address.ip());
+        let remedy = "give both ends the same space, and a key whose policy allows the request";
+        findings
+            .extend(problems.iter().map(|text| Finding::fault("refused", &subject, text, remedy)));
+    }
+    for channel in &status.router.channels {
+        if !channel.settled {
+            let text = "the routers have not agreed on its tree, so some links may not carry it";
+            let remedy =
+                "wait a few seconds; if it lasts, look for a link that flaps or works one way";
+            findings.push(Finding::note("unsettled", &channel.name, text, remedy));
+        }
+        if channel.out_of_room {
+            let text = "its filters are simplified for want of room, so unwanted packets pass";
+            findings.push(Finding::note(
+                "simplified",
+                &channel.name,
+                text,
+                "raise the router's `max-boxes`",
+            ));
+        }
+    }
+    findings
+}
+
+fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Option<Finding> {
+    let fault = |check, text: &str, remedy: &str| Some(Finding::fault(check, name, text, remedy));
+    match state {
+        State::Missing => {
+            let remedy = "correct its name in the config, or create it; afspd takes it up at once";
+            fault("interface-missing", reason, remedy)
+        }
+        State::Down => {
+            let remedy = format!("ip link set {name} up, and check the cable and the other end");
+            fault("interface-down", "it is down, or has no carrier", &remedy)
+        }
+        State::Failed => fault("interface-failed", reason, "mend that; afspd keeps trying"),
+        State::Up => address.is_none().then(|| {
+            let text = "it has no address for AFSP, so no host or router there can subscribe";
+            Finding::note("interface-address", name, text, "give it an address")
+        }),
+    }
+}
+
+fn rejected(Rejected { reason, meaning, count, last_from }: &Rejected) -> Option<Finding> {
+    let (level, check, remedy) = match reason.as_str() {
+        // Goodbyes are sent thrice.
+        "replayed" => return None,
+        "unsigned" | "signed" => (Level::Fault, "keys", "use keys at both ends, or at neither"),
+        "unknown_key" | "wrong_secret" => (
+            Level::Fault,
+            "keys",
+            "put the same key in both key files, and send SIGHUP to both programs",
+        ),
+        "wrong_role" => (Level::Fault, "keys", "give that router a key made with `--role router`"),
+        "version" => (Level::Fault, "rejected", "upgrade the older of the two"),
+        "wrong_source" => {
+            (Level::Fault, "rejected", "neighbours must share a link; across NAT, use a tunnel")
+        }
+        "too_many_neighbours" | "too_much_state" => {
+            (Level::Fault, "rejected", "spread the hosts over more routers, or ask for fewer boxes")
+        }
+        _ => (
+            Level::Note,
+            "rejected",
+            "if the count keeps rising, find out what runs at that address",
+        ),
+    };
+    let text = format!(
+        "an AFSP message from here was dropped: {meaning}. Dropped so, from anyone: {count}"
+    );
+    Some(Finding::note(check, &last_from.ip().to_string(), text, remedy).at(level))
+}

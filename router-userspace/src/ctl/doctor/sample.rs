@@ -1,0 +1,82 @@
+//! Reading some of the packets that arrive. A packet socket comes before TC but after XDP, so it
+//! misses what XDP forwards or drops.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+use nix::libc;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use socket2::SockFilter;
+
+use super::payloads::Survey;
+use crate::link_socket::LinkSocket;
+use crate::netlink::Link;
+
+/// The most packets that are read on each interface. Its socket is then closed.
+const PACKETS: usize = 1000;
+
+/// Returns after `time`, even on an error.
+pub fn take(links: &[&Link], time: Duration, survey: &mut Survey) -> io::Result<()> {
+    let end = Instant::now() + time;
+    let result = read_until(end, links, survey);
+    sleep(end.saturating_duration_since(Instant::now()));
+    result
+}
+
+fn read_until(end: Instant, links: &[&Link], survey: &mut Survey) -> io::Result<()> {
+    let open = |link: &&Link| {
+        Ok((
+            LinkSocket::listening(link.index, libc::ETH_P_ALL, &filter(link))?,
+            link.index,
+            PACKETS,
+        ))
+    };
+    let mut taps = links.iter().map(open).collect::<io::Result<Vec<_>>>()?;
+    let mut buffer = vec![0; 1 << 16];
+    while let Some(left) = end.checked_duration_since(Instant::now()) {
+        let mut waits: Vec<_> =
+            taps.iter().map(|(tap, ..)| PollFd::new(tap.as_fd(), PollFlags::POLLIN)).collect();
+        poll(&mut waits, PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX))?;
+        taps.retain_mut(|(tap, ifindex, room)| {
+            if let Ok(Some((length, _))) = tap.get_ref().receive(*ifindex, &mut buffer) {
+                *room -= 1;
+                add(survey, &buffer[..length]);
+            }
+            *room > 0
+        });
+    }
+    Ok(())
+}
+
+/// Takes arriving broadcasts and multicasts. A link with no header calls them all unicasts.
+fn filter(link: &Link) -> [SockFilter; 4] {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
+    let (test, operand) = match link.is_bare_ip {
+        true => (BPF_JEQ, libc::PACKET_HOST),
+        // Of the other types, only `PACKET_OTHERHOST` has either bit, and `receive` skips that.
+        false => (BPF_JSET, libc::PACKET_BROADCAST | libc::PACKET_MULTICAST),
+    };
+    let packet_type = (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE).cast_unsigned();
+    [
+        SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, packet_type),
+        SockFilter::new((BPF_JMP | test | BPF_K) as u16, 0, 1, operand.into()),
+        SockFilter::new((BPF_RET | BPF_K) as u16, 0, 0, u32::MAX),
+        SockFilter::new((BPF_RET | BPF_K) as u16, 0, 0, 0),
+    ]
+}
+
+fn add(survey: &mut Survey, packet: &[u8]) -> Option<()> {
+    let packet = SlicedPacket::from_ip(packet).ok()?;
+    let (from, to): (IpAddr, IpAddr) = match packet.net? {
+        NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
+        NetSlice::Ipv6(ip) => (ip.header().source().into(), ip.header().destination().into()),
+        _ => return None,
+    };
+    let TransportSlice::Udp(udp) = packet.transport? else { return None };
+    survey.add(from, SocketAddr::new(to, udp.destination_port()), udp.payload());
+    Some(())
+}

@@ -1,0 +1,125 @@
+//! Working out what the data plane would do with a packet, and why.
+
+mod destination;
+mod subscribers;
+mod values;
+mod verdict;
+
+use afsp::Port;
+use anyhow::{Context, Result};
+use interest::text::printable;
+use interest::{Space, suggest};
+use router_common::MAX_RECORDS;
+
+use self::destination::Found;
+use self::verdict::Case;
+use super::Daemon;
+use crate::explanation::{self, Content, Explanation, Question, Value};
+use crate::records::{Reader, Record};
+
+impl Daemon {
+    pub(super) fn explain(&self, question: &Question) -> Result<Explanation> {
+        let from = question.from.as_deref().map(|name| self.port_named(name)).transpose()?;
+        let names: Vec<_> = self.router.summary().channels.into_iter().map(|it| it.name).collect();
+        let interfaces = self.interfaces.report(&self.dataplane);
+        let (channel, mut remarks) = match destination::find(
+            &self.plan,
+            &names,
+            &interfaces,
+            question.channel.as_deref(),
+            from,
+        )? {
+            Found::Channel(number, remark) => (number, Vec::from_iter(remark)),
+            Found::Nothing(remarks) => {
+                return Ok(Explanation { remarks, ..Explanation::default() });
+            }
+        };
+        let space = &self.plan.channels[channel].space;
+        let (packet, (records, is_whole)) = match &question.content {
+            Content::Packet(packet) => (Some(packet), Reader::new(space).read(&packet.payload)),
+            Content::Values(values) => (None, (vec![values::record(space, values)?], true)),
+        };
+
+        // Each with its number among all the records.
+        let (numbers, keys): (Vec<_>, Vec<_>) = (1..)
+            .zip(&records)
+            .filter(|(_, record)| !record.is_companion)
+            .map(|(number, record)| (number, record.keys.clone()))
+            .unzip();
+        let inquiry = self.router.inquire(channel, &keys).context(
+            "too many boxes bear on this packet to go through them; give the values of one record",
+        )?;
+        let state = self.dataplane.channel(channel);
+        let candidates =
+            state.active.get() & state.interested.get() & !from.map_or(0, |from| from.bit());
+        let unread = match packet {
+            Some(packet) if packet.is_fragment => Some("it is a fragment".into()),
+            _ if !is_whole => Some(format!("it has more than {MAX_RECORDS} records")),
+            Some(packet) if self.indexer.gives_up(channel, &packet.payload, candidates) => {
+                Some("the search takes too many steps".into())
+            }
+            _ => None,
+        };
+        let mut joins = self.joins.report(&self.router, &self.dataplane).joins;
+        joins.retain(|join| join.channel == names[channel]);
+        let case = Case {
+            daemon: self,
+            channel,
+            interfaces: &interfaces,
+            from,
+            ttl: question.ttl,
+            packet,
+            keys: &keys,
+            numbers: &numbers,
+            is_whole,
+            unread,
+            inquiry,
+            joins,
+        };
+
+        if self.plan.filter_only {
+            remarks.push(
+                "This router is filter-only: it forwards nothing, and `sent` means that it lets the packet out."
+                    .into(),
+            );
+        }
+        remarks.extend(packet.and_then(|packet| packet.vlan).map(|vlan| {
+            format!("It is tagged for VLAN {vlan}. This holds only if it arrives on that VLAN's own interface: on a trunk, afspd leaves it alone.")
+        }));
+        Ok(Explanation {
+            channel: Some(names[channel].clone()),
+            records: records.iter().map(|record| describe(space, record)).collect(),
+            interfaces: self.interfaces.names().map(|(port, _)| case.verdict(port)).collect(),
+            remarks,
+        })
+    }
+
+    fn port_named(&self, name: &str) -> Result<Port> {
+        let port = self.interfaces.names().find(|(_, known)| *known == name);
+        port.map(|(port, _)| port).with_context(|| {
+            let hint = suggest(name, self.interfaces.names().map(|(_, known)| known));
+            format!("--from: the config has no interface `{}`{hint}", printable(name))
+        })
+    }
+}
+
+fn describe(space: &Space, record: &Record) -> explanation::Record {
+    let (mut values, mut absent) = (Vec::new(), Vec::new());
+    for (dimension, key) in space.dimensions().iter().zip(&record.keys) {
+        let name = dimension.name.clone();
+        match *key {
+            Some(key) => {
+                values.push(Value { dimension: name, value: dimension.scalar.literal(key) })
+            }
+            None => absent.push(name),
+        }
+    }
+    explanation::Record {
+        offset: record.extent.map(|extent| extent.start),
+        length: record.extent.map(|extent| extent.end.saturating_sub(extent.start)),
+        companion: record.is_companion,
+        values,
+        absent,
+        oddities: record.oddities.clone(),
+    }
+}

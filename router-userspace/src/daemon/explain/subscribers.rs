@@ -1,0 +1,93 @@
+//! Saying whose filter decided.
+
+use std::net::IpAddr;
+
+use afsp::{Port, Role, router};
+use interest::{Filter, Hyperbox};
+
+use super::verdict::Case;
+use crate::explanation::{Kind, Subscriber};
+use crate::joins::Reason;
+use crate::joins::report::Join;
+
+/// What a subscriber is, with its name and address.
+type Identity = (Kind, Option<String>, Option<IpAddr>);
+
+impl Case<'_> {
+    /// Those who want the packet come first.
+    pub fn subscribers(&self, port: Port) -> Vec<Subscriber> {
+        let here = self.inquiry.subscribers.iter().filter(|subscriber| subscriber.port == port);
+        let mut all: Vec<_> = here.map(|subscriber| self.describe(subscriber)).collect();
+        let ignored = |join: &&Join| matches!(join.reason, Reason::Configured | Reason::Untrusted);
+        all.extend(self.joins_on(port).filter(ignored).map(|join| Subscriber {
+            kind: Kind::Join,
+            name: Some(join.group.to_string()),
+            address: Some(join.host),
+            matches: false,
+            nearest: None,
+            record: None,
+            fails: Vec::new(),
+            partial: false,
+            refusal: Some(join.meaning.clone()),
+        }));
+        all.sort_by_key(|it| (!it.matches, it.nearest.is_none(), it.fails.len(), it.address));
+        all
+    }
+
+    /// Why the router itself wants a box on a port. Each source of its own interests belongs here.
+    fn source(&self, port: Port, member: &Hyperbox) -> Identity {
+        let is_configured = |(at, filter): &(Port, Filter)| {
+            *at == port && filter.boxes().binary_search(member).is_ok()
+        };
+        let draws = |join: &&Join| match self.gateway(port).filter(|it| it.has(join.group)) {
+            Some(gateway) => gateway.subscription(join.group).contains(member),
+            None => *member == Hyperbox::all(),
+        };
+        if self.daemon.interests[self.channel].iter().any(is_configured) {
+            (Kind::Interest, None, None)
+        } else if let Some(join) = self.joins_on(port).filter(|join| join.counts).find(draws) {
+            (Kind::Join, Some(join.group.to_string()), Some(join.host))
+        } else if let Some(tracker) = self.daemon.follower.tracker(self.channel, port) {
+            let entity = tracker.holder(member).map(|(series, id)| format!("{series} {id}"));
+            (Kind::Follow, entity, None)
+        } else {
+            // It has only just left, or is past those that are listed.
+            (Kind::Join, Some("a group".into()), None)
+        }
+    }
+
+    fn joins_on(&self, port: Port) -> impl Iterator<Item = &Join> {
+        let name = &self.interface(port).name;
+        self.joins.iter().filter(move |join| join.interface == *name)
+    }
+
+    fn describe(&self, subscriber: &router::Subscriber) -> Subscriber {
+        let router::Subscriber { port, neighbour, refusal, is_partial, nearest, .. } = subscriber;
+        let space = &self.daemon.plan.channels[self.channel].space;
+        let (kind, name, address) = match (neighbour, nearest) {
+            (Some(party), _) => {
+                let kind = if party.role == Role::Router { Kind::Router } else { Kind::Host };
+                (kind, party.name.clone(), Some(party.address))
+            }
+            (None, Some((member, _))) => self.source(*port, member),
+            (None, None) => (Kind::Interest, None, None),
+        };
+        let fails = nearest.iter().flat_map(|(member, record)| {
+            let tests = member.bounds().iter().map(|&bound| Hyperbox::new([bound]));
+            tests.filter(|test| !test.matches(|n| *self.keys[*record].get(usize::from(n))?))
+        });
+        let fails: Vec<_> = fails.map(|test| test.display(space).to_string()).collect();
+        let matches = nearest.is_some() && fails.is_empty();
+        Subscriber {
+            kind,
+            name,
+            address,
+            matches,
+            nearest: nearest.as_ref().map(|(member, _)| member.display(space).to_string()),
+            record: nearest.as_ref().map(|(_, record)| self.numbers[*record]),
+            fails,
+            partial: *is_partial && !matches,
+            refusal: refusal.as_ref().map(ToString::to_string),
+        }
+    }
+}

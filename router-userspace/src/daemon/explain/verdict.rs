@@ -1,0 +1,183 @@
+//! The verdict for one port. The tests come in the order in which the programs make them.
+
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use afsp::Port;
+use afsp::router::Inquiry;
+
+use crate::control::{Interface, State};
+use crate::daemon::Daemon;
+use crate::explanation::{Packet, Reason, Verdict};
+use crate::gateway::Gateway;
+use crate::joins::report::Join;
+
+/// The most subscribers that are listed for a port.
+const LISTED: usize = 8;
+
+/// All that is known of a packet on its channel.
+pub struct Case<'a> {
+    pub daemon: &'a Daemon,
+    pub channel: usize,
+    /// By port.
+    pub interfaces: &'a [Interface],
+    pub from: Option<Port>,
+    pub ttl: Option<u8>,
+    pub packet: Option<&'a Packet>,
+    /// Of each record that has a say.
+    pub keys: &'a [Vec<Option<u64>>],
+    /// The numbers of those records.
+    pub numbers: &'a [usize],
+    /// Whether no record comes after them.
+    pub is_whole: bool,
+    /// Why the programs would not filter it.
+    pub unread: Option<String>,
+    pub inquiry: Inquiry,
+    /// Those of the channel.
+    pub joins: Vec<Join>,
+}
+
+type Finding = (Reason, String);
+
+impl Case<'_> {
+    pub fn verdict(&self, port: Port) -> Verdict {
+        let mut subscribers = self.subscribers(port);
+        let is_asked_for = subscribers.iter().any(|subscriber| subscriber.matches);
+        let (reason, mut text) =
+            self.obstacle(port).unwrap_or_else(|| self.filter(port, is_asked_for));
+        let sent =
+            matches!(reason, Reason::Match | Reason::Simplified | Reason::Unread | Reason::Unsure);
+        let mut verdict = Verdict {
+            interface: self.interface(port).name.clone(),
+            sent,
+            reason,
+            text: String::new(),
+            to: Vec::new(),
+            unlisted: subscribers.len().saturating_sub(LISTED),
+            subscribers: subscribers.drain(..).take(LISTED).collect(),
+        };
+        if sent && !self.daemon.plan.filter_only {
+            match self.excess(port) {
+                Some((excess, false)) => {
+                    (verdict.sent, verdict.reason) = (false, Reason::Mtu);
+                    text = format!("{excess}, and it is IPv6 or marked Don't Fragment");
+                }
+                Some((excess, true)) => {
+                    text += &format!("; it leaves in fragments, since {excess}")
+                }
+                None => {}
+            }
+            if verdict.sent {
+                verdict.to = self.destinations(port);
+                if verdict.to != [self.daemon.plan.channels[self.channel].address] {
+                    let to: Vec<_> = verdict.to.iter().map(|to| to.ip().to_string()).collect();
+                    text += &format!("; it goes to {}", to.join(", "));
+                }
+            }
+        }
+        Verdict { text, ..verdict }
+    }
+
+    pub fn interface(&self, port: Port) -> &Interface {
+        &self.interfaces[usize::from(port.0)]
+    }
+
+    pub fn gateway(&self, port: Port) -> Option<&Gateway> {
+        self.daemon.plan.gateways.iter().find(|it| (it.channel, it.port) == (self.channel, port))
+    }
+
+    /// What decides before any filter is looked at.
+    fn obstacle(&self, port: Port) -> Option<Finding> {
+        let state = self.daemon.dataplane.channel(self.channel);
+        let is_active = |port: Port| state.active.get() & port.bit() != 0;
+        let is_subscribed = is_active(port) && state.interested.get() & port.bit() != 0;
+        let from = self.from.map(|from| (from, self.interface(from)));
+        let off_tree = "is off the channel's tree, to prevent a loop";
+
+        if self.from == Some(port) {
+            Some((Reason::Arrival, "it arrives here".into()))
+        } else if let Some(trouble) = trouble(self.interface(port)) {
+            Some((Reason::Down, format!("the interface {trouble}")))
+        } else if let Some((name, trouble)) =
+            from.and_then(|(_, it)| Some((&it.name, trouble(it)?)))
+        {
+            Some((Reason::ArrivalDown, format!("it cannot arrive: {name} {trouble}")))
+        } else if self.daemon.plan.filter_only {
+            let text = "nobody here has said what they want, so everything is let out";
+            (!is_subscribed).then(|| (Reason::Unsure, text.into()))
+        } else if self.packet.is_some_and(|packet| packet.is_corrupt) {
+            Some((Reason::Malformed, "its IP checksum is wrong".into()))
+        } else if let Some((_, from)) = from.filter(|(from, _)| !is_active(*from)) {
+            Some((Reason::ArrivalOffTree, format!("it arrives on {}, which {off_tree}", from.name)))
+        } else if !is_active(port) {
+            Some((Reason::OffTree, format!("the interface {off_tree}")))
+        } else if !is_subscribed {
+            Some((Reason::NoSubscriber, "nobody subscribes here".into()))
+        } else {
+            let ttl = self.ttl.filter(|ttl| u32::from(*ttl) < state.least_ttl)?;
+            let or = if ttl == 1 { ", or set `forward-ttl-1` on the channel" } else { "" };
+            Some((Reason::Ttl, format!("its TTL is {ttl}; raise the sender's multicast TTL{or}")))
+        }
+    }
+
+    fn filter(&self, port: Port, is_asked_for: bool) -> Finding {
+        match &self.unread {
+            Some(why) => (Reason::Unread, format!("{why}, so every subscriber gets it unread")),
+            None if is_asked_for => (Reason::Match, "a filter matches".into()),
+            None if self.inquiry.wanted & port.bit() == 0 => {
+                (Reason::NoMatch, "no filter matches".into())
+            }
+            None => {
+                let text = "nobody asked for it, but the filters are simplified to fit `max-boxes`";
+                (Reason::Simplified, text.into())
+            }
+        }
+    }
+
+    /// Says that the packet is too long for a port, and whether it may be fragmented.
+    fn excess(&self, port: Port) -> Option<(String, bool)> {
+        let (packet, mtu) = self.packet.zip(self.interface(port).mtu)?;
+        let text = format!("its {} bytes are over the MTU of {mtu}", packet.length);
+        (packet.length > mtu).then_some((text, packet.may_fragment))
+    }
+
+    fn destinations(&self, port: Port) -> Vec<SocketAddr> {
+        let Daemon { plan, dataplane, .. } = self.daemon;
+        let address = plan.channels[self.channel].address;
+        let gateway = self.gateway(port);
+        let mut groups = gateway.map(|gateway| self.cell_groups(gateway)).unwrap_or_default();
+        if gateway.is_none() || dataplane.channel(self.channel).plain.get() & port.bit() != 0 {
+            groups.insert(match dataplane.port(port) {
+                Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
+                    attached.told.broadcast.to_ne_bytes().into()
+                }
+                _ => address.ip(),
+            });
+        }
+        groups.into_iter().map(|group| SocketAddr::new(group, address.port())).collect()
+    }
+
+    fn cell_groups(&self, gateway: &Gateway) -> BTreeSet<IpAddr> {
+        if self.packet.is_some_and(|packet| packet.is_fragment) {
+            return [gateway.catch_all].into();
+        }
+        let group = |keys: &Vec<Option<u64>>| {
+            let cell = gateway.axes.iter().rev().try_fold(0, |cell, axis| {
+                let key = keys[usize::from(axis.dimension)]?;
+                let place = axis.borders.partition_point(|border| *border <= key);
+                Some(cell * (axis.borders.len() + 1) + place)
+            });
+            cell.map_or(gateway.catch_all, |cell| gateway.group(cell))
+        };
+        self.keys.iter().map(group).chain((!self.is_whole).then_some(gateway.catch_all)).collect()
+    }
+}
+
+/// Follows the interface's name.
+fn trouble(interface: &Interface) -> Option<String> {
+    match interface.state {
+        State::Up => None,
+        State::Down => Some("is down".into()),
+        State::Missing | State::Failed => Some(format!("is not in use: {}", interface.reason)),
+    }
+}

@@ -1,0 +1,114 @@
+//! Reading a payload as the kernel does, and noting what its sender got wrong.
+
+use interest::Space;
+use router_common::field::{Extent, Field};
+use router_common::format::{Format, Stride, Walk};
+use serde::{Deserialize, Serialize};
+
+/// No place on earth is anywhere near so few metres from its centre, and any height in metres is.
+const CORE: f64 = 100_000.0;
+
+/// Something about a record that its sender is unlikely to have meant.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Oddity {
+    LengthZero,
+    LengthPastEnd,
+    CutOff,
+    NotANumber,
+    Degrees,
+}
+
+impl Oddity {
+    /// Follows "a record".
+    pub fn description(self) -> &'static str {
+        match self {
+            Self::LengthZero => "has a length field of 0, taken to mean the rest of the datagram",
+            Self::LengthPastEnd => {
+                "has a length that runs past the datagram, taken to mean the rest of it"
+            }
+            Self::CutOff => "ends before one of its fields, and so passes any test of that",
+            Self::NotANumber => "has a NaN, which passes any test",
+            Self::Degrees => {
+                "has a position near the earth's centre, as if degrees were written for metres"
+            }
+        }
+    }
+}
+
+pub struct Record {
+    /// Where it lies in the payload, if there is one.
+    pub extent: Option<Extent>,
+    /// One for each dimension.
+    pub keys: Vec<Option<u64>>,
+    /// Whether it has no say.
+    pub is_companion: bool,
+    pub oddities: Vec<Oddity>,
+}
+
+impl Record {
+    /// A record that is no more than its keys.
+    pub fn new(space: &Space, keys: Vec<Option<u64>>) -> Self {
+        let oddities = Vec::from_iter(is_in_degrees(space, &keys).then_some(Oddity::Degrees));
+        Self { extent: None, keys, is_companion: false, oddities }
+    }
+}
+
+fn is_in_degrees(space: &Space, keys: &[Option<u64>]) -> bool {
+    let size = |axis: u8| {
+        let axis = usize::from(axis);
+        keys[axis].map(|key| space.dimensions()[axis].scalar.value(key).abs())
+    };
+    // All zeros is how senders say that there is no position.
+    matches!(space.geocentric().map(|axes| axes.map(size)), Some([Some(x), Some(y), Some(z)])
+        if x.max(y) > 0.0 && x.max(y) <= 360.0 && x.min(y) <= 90.0 && z < CORE)
+}
+
+pub struct Reader {
+    space: Space,
+    /// With no layout marked as a companion, so that the walk tells where those are too.
+    format: Format,
+}
+
+impl Reader {
+    pub fn new(space: &Space) -> Self {
+        Self { space: space.clone(), format: Format { companions: 0, ..*space.format() } }
+    }
+
+    /// The records that the kernel reads, and whether those are all.
+    pub fn read(&self, payload: &[u8]) -> (Vec<Record>, bool) {
+        let (mut walk, mut records) = (Walk::default(), Vec::new());
+        loop {
+            let (extent, layout) = match walk.stride(&self.format, payload) {
+                Stride::Record(record) => (record.extent, record.layout),
+                end => return (records, end == Stride::End),
+            };
+            let fields = &self.format.layouts[layout][..self.space.dimensions().len()];
+            let keys = fields.iter().map(|field| field.key(payload, extent)).collect();
+            let mut record = Record::new(&self.space, keys);
+            record.extent = Some(extent);
+            record.is_companion =
+                !records.is_empty() && self.space.format().companions >> layout & 1 != 0;
+            record.oddities.extend(self.length_oddity(payload, extent));
+            for (field, _) in fields.iter().zip(&record.keys).filter(|(_, key)| key.is_none()) {
+                let bits = Field { flags: field.flags & !Field::FLOAT, ..*field };
+                let is_there = bits.key(payload, extent).is_some();
+                let oddity = if is_there { Oddity::NotANumber } else { Oddity::CutOff };
+                record.oddities.extend(field.exists().then_some(oddity));
+            }
+            record.oddities.sort_unstable();
+            record.oddities.dedup();
+            records.push(record);
+        }
+    }
+
+    fn length_oddity(&self, payload: &[u8], extent: Extent) -> Option<Oddity> {
+        let Format { length, length_unit, length_plus, .. } = &self.format;
+        let units = length.key(payload, Extent { end: payload.len() as u32, ..extent })?;
+        match units.saturating_mul((*length_unit).into()).saturating_add((*length_plus).into()) {
+            0 => Some(Oddity::LengthZero),
+            stated => (stated > extent.end.saturating_sub(extent.start).into())
+                .then_some(Oddity::LengthPastEnd),
+        }
+    }
+}
