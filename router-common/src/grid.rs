@@ -70,3 +70,22 @@ impl Row {
         }) as u32
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_agrees_with_counting() {
+        for cells in [1, 2, 3, 100, MAX_ROW] {
+            let mut row = Row { dimension: 0, cells: cells as u32, ends: [u64::MAX; MAX_ROW] };
+            for (n, end) in (1..).zip(&mut row.ends[..cells - 1]) {
+                *end = u64::MAX / cells as u64 * n;
+            }
+            for key in row.ends.iter().flat_map(|&end| [0, end - 1, end, end.saturating_add(1)]) {
+                let below = row.ends.iter().filter(|&&end| end < key).count();
+                assert_eq!(row.place(key) as usize, below, "{key} among {cells}");
+            }
+        }
+    }
+}

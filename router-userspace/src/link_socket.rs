@@ -39,7 +39,7 @@ impl LinkSocket {
         let (Self { socket, .. }, is_bridged) = (Self::for_sending()?, link.bridge.is_some());
         // A bridge takes frames before any one protocol sees them. Elsewhere that order is welcome,
         // since a socket for all protocols slows every packet.
-        let (filter, protocol) = match is_bridged {
+        let (filter, protocol) = match is_bridged && protocol != libc::ETH_P_ALL {
             true => (arriving(protocol).into_iter().chain(filter).collect(), libc::ETH_P_ALL),
             false => (Vec::from_iter(filter), protocol),
         };

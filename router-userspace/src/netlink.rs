@@ -21,6 +21,7 @@ const BARE_IP: [u16; 6] = {
 };
 
 const BR_STATE_FORWARDING: u8 = 3;
+const ETHTOOL_MSG_FEATURES_GET: u8 = 11;
 
 /// An interface.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
@@ -153,6 +154,8 @@ fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) ->
 /// The kernel's names for the offloads that are on, such as `rx-gro`.
 pub fn offloads(ifindex: u32) -> Result<Vec<String>> {
     let mut request = ethtool::Request::new().op_features_get_do();
+    // The crate has the wrong number for the command.
+    request.header_mut().cmd = ETHTOOL_MSG_FEATURES_GET;
     request.encode().nested_header().push_dev_index(ifindex).end_nested();
     let mut socket = NetlinkSocket::new();
     let mut replies = socket.request(&request)?;

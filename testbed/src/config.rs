@@ -25,6 +25,8 @@ pub struct Config {
     settings: Vec<String>,
     /// Lines for the named interface, or for all.
     interface_lines: Vec<(Option<String>, String)>,
+    /// Interfaces of the topology, each with the one that the config names in its place.
+    stand_ins: Vec<(String, String)>,
     channels: String,
     appendix: Vec<String>,
     replacement: Option<String>,
@@ -36,6 +38,7 @@ impl Default for Config {
             auth: r#"auth = "none""#.into(),
             settings: Vec::new(),
             interface_lines: Vec::new(),
+            stand_ins: Vec::new(),
             channels: format!(
                 "[[channel]]\nname = \"exercise\"\naddress = \"{CHANNEL}\"\nspace = \"dis\""
             ),
@@ -74,6 +77,12 @@ impl Config {
         self
     }
 
+    /// Names another interface, such as a tunnel, in the place of `name`.
+    pub fn replace_interface(mut self, name: &str, other: &str) -> Self {
+        self.stand_ins.push((name.into(), other.into()));
+        self
+    }
+
     /// Replaces the default `[[channel]]` table.
     pub fn channels(self, toml: impl Into<String>) -> Self {
         Self { channels: toml.into(), ..self }
@@ -103,7 +112,9 @@ impl Config {
         let mut lines = vec![run_dir, format!("name = \"{router}\""), self.auth.clone()];
         lines.extend_from_slice(&self.settings);
         for &interface in interfaces {
-            lines.push(format!("\n[[interface]]\nname = \"{interface}\""));
+            let stand_in = self.stand_ins.iter().find(|(name, _)| name == interface);
+            let named = stand_in.map_or(interface, |(_, other)| other);
+            lines.push(format!("\n[[interface]]\nname = \"{named}\""));
             for (name, line) in &self.interface_lines {
                 if name.as_deref().is_none_or(|name| name == interface) {
                     lines.push(line.clone());

@@ -10,7 +10,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use clap::Parser;
 
-use crate::host::{cargo, root, run};
+use crate::host::{cargo, run};
 
 /// Developer commands for afspd.
 #[derive(Parser)]
@@ -34,6 +34,8 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Run the test whose simulators are written on opendis, which this fetches from PyPI
+    Opendis,
     /// Measure afspd against its rivals, and write the results into docs/performance.md
     #[command(disable_help_flag = true)]
     Bench {
@@ -55,7 +57,8 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Demo { arguments } => testbed(["demo".into()].into_iter().chain(arguments)),
         Task::Testbed { arguments } => testbed(arguments),
-        Task::Test { arguments } => test(arguments),
+        Task::Test { arguments } => run(test()?.args(arguments)),
+        Task::Opendis => opendis(),
         Task::Bench { arguments } => bench(arguments),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check: true, .. } => ebpf::check(),
@@ -82,7 +85,18 @@ fn become_program(package: &str, arguments: impl IntoIterator<Item = OsString>) 
         .with_context(|| format!("cannot run {package}"))
 }
 
-fn test(arguments: Vec<OsString>) -> Result<()> {
+fn opendis() -> Result<()> {
+    let folder = host::target().join("opendis");
+    if host::output(Command::new("python3").args(["-m", "pip", "--version"])).is_none() {
+        host::install(&["python3-pip"])?;
+    }
+    let install = ["-m", "pip", "install", "--quiet", "--upgrade", "opendis==1.0", "--target"];
+    run(Command::new("python3").args(install).arg(&folder))?;
+    run(test()?.env("OPENDIS", folder).args(["--test", "product", "--", "--ignored", "opendis"]))
+}
+
+/// `cargo test`, with all that the tests need made ready.
+fn test() -> Result<Command> {
     host::install_network_tools()?;
     // The testbed's tests run afspd and afspctl, which `cargo test` does not promise to build.
     // With the tests, they get the same features, and so nothing is compiled twice.
@@ -91,8 +105,8 @@ fn test(arguments: Vec<OsString>) -> Result<()> {
     test.arg("test");
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,OPENDIS']";
         test.args(["--config", runner]);
     }
-    run(test.args(arguments).current_dir(root()))
+    Ok(test)
 }

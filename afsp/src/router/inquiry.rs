@@ -16,6 +16,8 @@ use crate::{Port, Refusal, Role};
 pub struct Inquiry {
     /// The ports whose filter passes a record. A simplified one may do so for no subscriber.
     pub wanted: u64,
+    /// The ports that get everything because nobody there has asked for anything.
+    pub presumed: u64,
     /// All who have asked for something on a port of the tree.
     pub subscribers: Vec<Subscriber>,
 }

@@ -37,8 +37,10 @@ impl Reader<'_> {
             ports: file.interface.iter().map(port).collect(),
             channels: channels.iter().map(|it| (it.name.clone(), it.address.ip())).collect(),
             gateways: plan.gateways.clone(),
-            spoken_for: interests.chain(plan.follows.iter().map(|it| (it.channel, it.port))).collect(),
-filter_only: file.filter_only,
+            spoken_for: interests
+                .chain(plan.follows.iter().map(|it| (it.channel, it.port)))
+                .collect(),
+            filter_only: file.filter_only,
         })
     }
 
@@ -46,8 +48,7 @@ filter_only: file.filter_only,
     fn refuse_forwarding(&self, file: &File) -> Result<()> {
         let mut keys = file.interface.iter().filter_map(|table| table.uplink.as_ref());
         if let Some(key) = keys.find(|key| *key.get_ref()) {
-            let message =
-                "an uplink must forward, so it cannot be `filter-only`";
+            let message = "an uplink must forward, so it cannot be `filter-only`";
             return Err(self.error(key, message));
         }
         file.gateway.first().map_or(Ok(()), |table| {

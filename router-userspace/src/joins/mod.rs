@@ -19,6 +19,7 @@ use afsp::router::Router;
 use interest::Hyperbox;
 use tracing::warn;
 
+use self::judge::Judged;
 use self::listener::Listener;
 pub use self::settings::{PortSettings, Settings};
 use self::uplinks::Uplinks;
@@ -27,8 +28,8 @@ use crate::dataplane::Dataplane;
 
 /// The least time between two looks at the timers.
 const PERIOD: Duration = Duration::from_millis(50);
-/// After judging all joins, it rests so many times as long, lest a flood starve AFSP.
-const REST: u32 = 9;
+/// After judging all joins, it rests so long for each, lest a flood starve AFSP.
+const REST: Duration = Duration::from_micros(5);
 
 /// A channel, a port, and a group that someone has joined there.
 type Grant = (usize, Port, IpAddr);
@@ -112,9 +113,9 @@ impl Joins {
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
         let mut amended = false;
         if self.is_stale && now >= self.rested {
-            let start = Instant::now();
-            amended = self.grant(router, dataplane);
-            (self.is_stale, self.rested) = (false, Instant::now() + start.elapsed() * REST);
+            let judged = self.judge(router, dataplane);
+            (self.is_stale, self.rested) = (false, now + REST * judged.len() as u32);
+            amended = self.grant(router, &judged);
         }
         if has_news || amended {
             self.open_gateways(router, dataplane);
@@ -123,8 +124,8 @@ impl Joins {
     }
 
     /// Gives the router the joins that count, and says whether any is new or gone.
-    fn grant(&mut self, router: &mut Router, dataplane: &Dataplane) -> bool {
-        let counting = self.judge(router, dataplane).into_iter().filter(|it| it.reason.counts());
+    fn grant(&mut self, router: &mut Router, judged: &[Judged]) -> bool {
+        let counting = judged.iter().filter(|it| it.reason.counts());
         let new: BTreeSet<_> = counting.map(|it| (it.channel, it.port, it.member.group)).collect();
         for &grant @ (channel, port, _) in new.difference(&self.granted) {
             router.amend_interest(channel, port, &self.boxes(grant), &[]);

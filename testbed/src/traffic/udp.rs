@@ -86,8 +86,8 @@ impl Sender {
 pub struct Receiver(Collector<Vec<u8>>);
 
 impl Receiver {
-    /// Joins a multicast `channel` on these interfaces.
-    pub(crate) fn open(interfaces: &[&str], channel: SocketAddr) -> Result<Self> {
+    /// Joins a multicast `channel` on these interfaces of the calling thread's namespace.
+    pub fn open(interfaces: &[&str], channel: SocketAddr) -> Result<Self> {
         let socket = Socket::new(Domain::for_address(channel), Type::DGRAM, None)?;
         socket.set_reuse_address(true)?;
         if channel.ip().is_multicast() {

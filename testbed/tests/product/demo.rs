@@ -43,7 +43,9 @@ fn deliveries(options: &[&str]) -> Result<Vec<[usize; 4]>> {
 
 #[test]
 fn delivers_exactly_what_each_host_wants() -> Result<()> {
-    let hosts = deliveries(&[])?;
+    let mut hosts = deliveries(&[])?;
+    let [wanted, _, missed, unwanted] = hosts.pop().unwrap();
+    assert!(wanted > 0 && missed == 0 && unwanted < wanted, "the unmodified host");
     assert_eq!(hosts.len(), 5);
     for [wanted, received, missed, unwanted] in hosts {
         assert!(wanted > 0);
@@ -55,7 +57,8 @@ fn delivers_exactly_what_each_host_wants() -> Result<()> {
 #[test]
 fn plays_a_capture() -> Result<()> {
     let Some(capture) = shared_capture("convoy-v5.pcap") else { return Ok(()) };
-    let hosts = deliveries(&["--capture", &capture.to_string_lossy()])?;
+    let mut hosts = deliveries(&["--capture", &capture.to_string_lossy()])?;
+    assert_eq!(hosts.pop().map(|[_, _, missed, _]| missed), Some(0), "the unmodified host");
     assert_eq!(hosts.len(), 4);
     for [wanted, received, missed, unwanted] in hosts {
         assert!((1..=759).contains(&wanted));

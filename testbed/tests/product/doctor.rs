@@ -101,7 +101,7 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
     };
     assert_eq!(examine(router)?, sorted(&["fault no-subscriber exercise"]));
 
-    let _held = (h2.subscribe("all")?, h3.receiver(CHANNEL)?);
+    let _held = (h2.subscribe("pdu = 1")?, h3.receiver(CHANNEL)?);
     let keys = key_file(&network, "host", &[&key(1, "h3", "host")])?;
     let mut stranger = hold(h3, "subscribe", "all", &["--key-file", &keys])?;
     let channel = CHANNEL.to_string();

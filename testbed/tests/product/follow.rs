@@ -160,7 +160,8 @@ fn first_fragments_and_merged_datagrams_are_read() -> Result<()> {
     let (host, router) = (network.node("h2"), network.node("r1"));
     let own = host.sender(CHANNEL)?;
     own.send((0..20).flat_map(|id| pdu(STATE, id, 0.0)).collect::<Vec<_>>())?;
-    wait_for_count(router, 10)?;
+    // Ten are whole, and one more has its id there.
+    wait_for_count(router, 11)?;
     router.wait_for_log("h2 gets all of exercise for now: its hosts send bundles in fragments")?;
     assert_sees(&network, &[900.0], &[])?;
 
@@ -168,7 +169,7 @@ fn first_fragments_and_merged_datagrams_are_read() -> Result<()> {
     let unmeasured = |id| [&pdu(STATE, id, 0.0)[..9], &[0], &pdu(STATE, id, 0.0)[10..]].concat();
     setsockopt(&own.socket().as_fd(), sockopt::UdpGsoSegment, &144)?;
     own.send((100..105).flat_map(unmeasured).collect::<Vec<_>>())?;
-    wait_for_count(router, 15)
+    wait_for_count(router, 16)
 }
 
 #[test]

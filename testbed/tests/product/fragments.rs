@@ -45,7 +45,9 @@ fn the_largest_datagram_crosses_two_routers() -> Result<()> {
 
 #[test]
 fn two_channels_of_one_group_are_told_apart() -> Result<()> {
+    // A join would draw both.
     let config = Config::default()
+        .every_interface("trust-joins = false")
         .append(channel_table("sibling", SIBLING, "dis"))
         .append(interest_table("exercise", "h2", "all"))
         .append(interest_table("sibling", "h3", "all"));

@@ -149,8 +149,8 @@ fn with_keys_a_join_counts_only_where_it_is_trusted_and_no_interest_speaks() -> 
     network.start_routers(&config)?;
     let router = network.node("r1");
 
-    let [untrusted, trusted, configured] =
-        ["h2", "h3", "h4"].map(|it| network.node(it).receiver(V4));
+    let join = |host| network.node(host).receiver(V4);
+    let (untrusted, trusted, configured) = (join("h2")?, join("h3")?, join("h4")?);
     wait_for_joins(
         router,
         V4,
@@ -158,9 +158,9 @@ fn with_keys_a_join_counts_only_where_it_is_trusted_and_no_interest_speaks() -> 
     )?;
     wait_for_request(router, V4, "h3", is_everything)?;
     let sent = send_burst(network.node("h1"))?;
-    assert_receives(&trusted?, &sent);
-    assert_receives(&configured?, force(2).select(&sent));
-    assert_eq!(untrusted?.count(), 0);
+    assert_receives(&trusted, &sent);
+    assert_receives(&configured, force(2).select(&sent));
+    assert_eq!(untrusted.count(), 0);
 
     let counts: Vec<_> = listed(router, "joins")?.iter().map(|it| it["counts"].clone()).collect();
     assert_eq!(counts, [false, true, false]);

@@ -17,7 +17,6 @@ fn afspd(router: Node, wrapper: &[&str], config: &Config, options: &[&str]) -> R
 fn an_interface_may_come_late_go_and_come_again() -> Result<()> {
     let network = Network::build(single())?;
     let (router, host) = (network.node("r1"), network.node("h2"));
-    let ip = |node: Node, line: &str| node.run("ip", &line.split(' ').collect::<Vec<_>>());
     let namespace = format!("afspd-testbed.{}.h2", network.site().name());
     ip(router, "link delete h2")?;
     router.start(&Config::default())?;

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod broadcast;
 mod budgets;
 mod captures;
 mod demo;
@@ -9,16 +10,20 @@ mod discovery;
 mod doctor;
 mod edges;
 mod explain;
+mod filter_only;
 mod follow;
 mod forwarding;
 mod fragments;
 mod gateways;
+mod ipv6;
 mod joins;
 mod keys;
 mod lifecycle;
 mod limits;
+mod links;
 mod meshes;
 mod policies;
 mod recovery;
 mod responses;
+mod sites;
 mod subscriptions;

@@ -51,7 +51,8 @@ impl Channel {
             Subscriber { port, neighbour: None, refusal: None, boxes, is_partial, nearest }
         };
         let mut subscribers = Vec::new();
-        for &port in self.filters.keys() {
+        let presumed = self.interests.presumed();
+for &port in self.filters.keys().filter(|port| presumed & port.bit() == 0) {
             let witness = witnesses.get(&port).filter(|(it, _)| self.interests.has(port, it));
             let boxes = self.interests.boxes(port).count();
             subscribers.push(describe(port, boxes, witness, &mut self.interests.boxes(port)));
@@ -70,7 +71,7 @@ impl Channel {
             }
         }
         subscribers.retain(|subscriber| subscriber.boxes > 0 || subscriber.refusal.is_some());
-        Some(Inquiry { wanted, subscribers })
+        Some(Inquiry { wanted, presumed, subscribers })
     }
 
     /// For each port that asked for one of `points`, a box that shows it.

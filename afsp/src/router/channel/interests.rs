@@ -43,6 +43,10 @@ impl Interests {
         self.0.get(&port).is_some_and(|here| here.uses.contains_key(member))
     }
 
+    pub fn presumed(&self) -> u64 {
+        self.0.iter().filter(|(_, here)| here.is_presumed).map(|(port, _)| port.bit()).sum()
+    }
+
     fn amend(&mut self, port: Port, added: &[Hyperbox], removed: &[Hyperbox]) -> Delta {
         let (here, mut delta) = (self.0.entry(port).or_default(), Delta::default());
         for member in added {

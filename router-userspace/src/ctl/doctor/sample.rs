@@ -29,11 +29,7 @@ pub fn take(links: &[&Link], time: Duration, survey: &mut Survey) -> io::Result<
 
 fn read_until(end: Instant, links: &[&Link], survey: &mut Survey) -> io::Result<()> {
     let open = |link: &&Link| {
-        Ok((
-            LinkSocket::listening(link.index, libc::ETH_P_ALL, &filter(link))?,
-            link.index,
-            PACKETS,
-        ))
+        Ok((LinkSocket::listening(link, libc::ETH_P_ALL, filter(link))?, link.index, PACKETS))
     };
     let mut taps = links.iter().map(open).collect::<io::Result<Vec<_>>>()?;
     let mut buffer = vec![0; 1 << 16];

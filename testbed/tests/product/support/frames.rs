@@ -12,7 +12,8 @@ pub const ETHERNET: usize = 14;
 pub struct Datagram {
     pub ip: Ipv4Header,
     source_mac: [u8; 6],
-    udp: Vec<u8>,
+    port: u16,
+    payload: Vec<u8>,
 }
 
 impl Datagram {
@@ -23,25 +24,30 @@ impl Datagram {
     pub fn to(channel: SocketAddrV4, host: Node, payload: impl AsRef<[u8]>) -> Result<Self> {
         let (source, group) = (host.address().octets(), channel.ip().octets());
         let ip = Ipv4Header::new(0, 16, IpNumber::UDP, source, group)?;
-        let header = UdpHeader::with_ipv4_checksum(4000, channel.port(), &ip, payload.as_ref())?;
-        let udp = [&header.to_bytes(), payload.as_ref()].concat();
-        Ok(Self { ip, source_mac: host.interface("eth0").mac()?, udp })
+        let (port, payload) = (channel.port(), payload.as_ref().to_vec());
+        Ok(Self { ip, source_mac: host.interface("eth0").mac()?, port, payload })
+    }
+
+    fn udp(&self) -> Result<Vec<u8>> {
+        let header = UdpHeader::with_ipv4_checksum(4000, self.port, &self.ip, &self.payload)?;
+        Ok([&header.to_bytes()[..], &self.payload].concat())
     }
 
     pub fn whole(&self) -> Result<Vec<u8>> {
-        self.frame(self.ip.clone(), &self.udp)
+        self.frame(self.ip.clone(), &self.udp()?)
     }
 
     /// Its fragments in order, with 64 bytes in each.
     pub fn fragments(&self, id: u16) -> Result<Vec<Vec<u8>>> {
-        let last = self.udp.len().div_ceil(64) - 1;
+        let udp = self.udp()?;
+let last = udp.len().div_ceil(64) - 1;
         let fragment = |(number, piece): (usize, &[u8])| {
             let mut ip = self.ip.clone();
             (ip.identification, ip.dont_fragment, ip.more_fragments) = (id, false, number < last);
             ip.fragment_offset = IpFragOffset::try_new(u16::try_from(number * 8)?)?;
             self.frame(ip, piece)
         };
-        self.udp.chunks(64).enumerate().map(fragment).collect()
+        udp.chunks(64).enumerate().map(fragment).collect()
     }
 
     fn frame(&self, mut ip: Ipv4Header, body: &[u8]) -> Result<Vec<u8>> {

@@ -83,6 +83,11 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Re
     wait_for(what, PATIENCE, || Ok(condition()?.then_some(())))
 }
 
+/// Runs each line as a command of `ip`.
+pub fn ip(node: Node, lines: &str) -> Result<()> {
+    lines.lines().try_for_each(|line| node.run("ip", &Vec::from_iter(line.split(' '))).map(drop))
+}
+
 pub fn force(number: u8) -> Filter {
     Filter::is(Field::Force, number)
 }

@@ -12,6 +12,9 @@ const WEST: Region = Region { latitude: 36.0, longitude: -123.2, radius: 20_000.
 const MIDDLE: Region = Region { longitude: -123.0, ..WEST };
 const EAST: Region = Region { longitude: -122.8, ..WEST };
 const PACKETS_PER_HOST: usize = 1000;
+pub const UNMODIFIED: &str = "h6";
+/// How many metres its entity sees.
+pub const SIGHT: f64 = 5000.0;
 
 /// Only the start of a longer capture is replayed.
 const MOST_DATAGRAMS: usize = 10_000;
@@ -22,7 +25,38 @@ const FARTHEST: f64 = 1e8;
 pub struct Role {
     pub host: &'static str,
     pub packets: Vec<Packet>,
-    pub filter: Option<Filter>,
+    pub wish: Wish,
+}
+
+pub enum Wish {
+    Nothing,
+    Subscribe(Filter),
+    /// The host has no AFSP software. Its router follows the entity that it has published.
+    Follow(Packet),
+}
+
+impl Wish {
+    /// What the host must get.
+    pub fn filter(&self) -> Option<Filter> {
+        match self {
+            Self::Nothing => None,
+            Self::Subscribe(filter) => Some(filter.clone()),
+            Self::Follow(entity) => {
+                let around = |axis| {
+                    let at: f64 = entity.records[0][&axis];
+                    Filter::within(axis, at - SIGHT, at + SIGHT)
+                };
+                Field::AXES.map(around).into_iter().reduce(Filter::and)
+            }
+        }
+    }
+}
+
+/// The host that only opens a UDP socket, as a simulator that cannot be modified does.
+fn unmodified() -> Option<Role> {
+    let region = Region { radius: 1000.0, ..MIDDLE };
+    let entity = Scenario { site: 6, region, entities: 1, ..Scenario::default() }.packets().next()?;
+    Some(Role { host: UNMODIFIED, packets: Vec::new(), wish: Wish::Follow(entity) })
 }
 
 /// Each host plays entities in the region of its router, and has an interest of its own.
@@ -38,17 +72,18 @@ pub fn generated() -> Vec<Role> {
     let role = |((host, region, filter), site)| {
         let scenario = Scenario { site, region, entities: 100, ..Scenario::default() };
         let packets = scenario.packets().take(PACKETS_PER_HOST).collect();
-        Role { host, packets, filter: Some(filter) }
+        Role { host, packets, wish: Wish::Subscribe(filter) }
     };
-    hosts.into_iter().zip(1..).map(role).collect()
+    hosts.into_iter().zip(1..).map(role).chain(unmodified()).collect()
 }
 
 /// h1 replays a capture, and the others each ask for a part of it.
 pub fn replaying(path: &Path) -> Result<Vec<Role>> {
     let packets = read(path).with_context(|| format!("cannot replay {}", path.display()))?;
     let listeners = ["h2", "h3", "h4", "h5"].into_iter().zip(choose_filters(&packets));
-    let mut roles = vec![Role { host: "h1", packets, filter: None }];
-    roles.extend(listeners.map(|(host, f)| Role { host, packets: Vec::new(), filter: Some(f) }));
+    let mut roles = vec![Role { host: "h1", packets, wish: Wish::Nothing }];
+    roles.extend(listeners.map(|(host, f)| Role { host, packets: Vec::new(), wish: Wish::Subscribe(f) }));
+    roles.extend(unmodified());
     Ok(roles)
 }
 
@@ -116,7 +151,7 @@ mod tests {
         let roles = generated();
         for role in &roles {
             let others = roles.iter().filter(|other| other.host != role.host);
-            let wanted = role.filter.as_ref().unwrap().select(others.flat_map(|o| &o.packets));
+            let wanted = role.wish.filter().unwrap().select(others.flat_map(|o| &o.packets));
             assert!((50..1000).contains(&wanted.len()), "{}: {}", role.host, wanted.len());
         }
     }

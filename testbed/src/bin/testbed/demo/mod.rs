@@ -9,9 +9,9 @@ use std::{panic, thread};
 
 use anyhow::{Result, ensure};
 use testbed::dis::Packet;
-use testbed::{CHANNEL, Config, Network, Receiver, Tally, Topology};
+use testbed::{CHANNEL, Config, Network, PATIENCE, Receiver, Tally, Topology, wait_for};
 
-use self::cast::Role;
+use self::cast::{Role, SIGHT, UNMODIFIED, Wish};
 use self::report::{Delivery, Load};
 
 /// How long the hosts send for.
@@ -23,8 +23,8 @@ const MTU: u16 = 1500;
 pub fn run(capture: Option<&Path>) -> Result<()> {
     let roles = capture.map_or_else(|| Ok(cast::generated()), cast::replaying)?;
 
-    println!("Starting three routers and five hosts:\n\n{}", report::MAP);
-    let network = Network::build(Topology::load("chain")?.with_mtu(MTU).bridged())?;
+    println!("Starting three routers and six hosts:\n\n{}", report::MAP);
+    let network = Network::build(include_str!("topology.toml").parse::<Topology>()?.with_mtu(MTU).bridged())?;
     let outcome = perform(&network, &roles);
     if outcome.is_err() {
         eprint!("{}", network.logs());
@@ -34,16 +34,24 @@ pub fn run(capture: Option<&Path>) -> Result<()> {
 
 fn perform(network: &Network, roles: &[Role]) -> Result<()> {
     let taps = network.links().map(|link| link.tap()).collect::<Result<Vec<_>>>()?;
-    network.start_routers(&Config::default())?;
+    let follow =
+        format!("[[follow]]\nchannel = 'exercise'\ninterface = '{UNMODIFIED}'\nradius = '{SIGHT}m'");
+    for router in network.routers() {
+        router.launch(&Config::default().append(if router.name() == "r2" { &follow } else { "" }))?;
+    }
+    network.routers().try_for_each(|router| router.wait_until_ready())?;
     network.wait_until_settled()?;
 
+    // The others would hear the followed entity, so it comes first.
     let mut listeners = Vec::new();
-    for role in roles {
-        if let Some(filter) = &role.filter {
-            // In this order, because a join without a subscription asks for everything.
-            let host = network.node(role.host);
-            listeners.push((role, filter, host.subscribe(filter)?, host.receiver(CHANNEL)?));
-        }
+    for role in roles.iter().rev() {
+        let (host, Some(filter)) = (network.node(role.host), role.wish.filter()) else { continue };
+        let subscription = match &role.wish {
+            Wish::Follow(entity) => publish(network, entity).map(|()| None)?,
+            _ => Some(host.subscribe(&filter)?),
+        };
+        // Not before, because a join without a subscription asks for everything.
+        listeners.insert(0, (role, filter, subscription, host.receiver(CHANNEL)?));
     }
 
     let total: usize = roles.iter().map(|role| role.packets.len()).sum();
@@ -55,7 +63,7 @@ fn perform(network: &Network, roles: &[Role]) -> Result<()> {
         let others = roles.iter().filter(|other| other.host != role.host);
         let wanted = filter.select(others.flat_map(|other| &other.packets));
         let (tally, fragmented) = judge(&wanted, receiver);
-        deliveries.push(Delivery { host: role.host, filter, tally, fragmented });
+        deliveries.push(Delivery { role, tally, fragmented });
     }
     let frames: Vec<_> = taps.iter().map(|tap| tap.take()).collect();
     // Plain multicast would carry all that the hosts sent over each link of this tree, once.
@@ -73,6 +81,14 @@ fn perform(network: &Network, roles: &[Role]) -> Result<()> {
     ensure!(missed == 0, "{missed} wanted datagrams were not delivered");
     println!("Every host got all that it asked for.");
     Ok(())
+}
+
+/// Has the unmodified host send its entity, and waits until its router follows that.
+fn publish(network: &Network, entity: &Packet) -> Result<()> {
+    network.node(UNMODIFIED).sender(CHANNEL)?.send(entity)?;
+    wait_for("the entity to be followed", PATIENCE, || {
+        Ok((network.node("r2").query(&["show", "entities"])?[0]["count"] == 1).then_some(()))
+    })
 }
 
 /// Has all hosts send at once.

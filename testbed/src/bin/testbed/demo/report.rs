@@ -1,21 +1,20 @@
 //! The demonstration's tables.
 
 use comfy_table::{CellAlignment, Table, presets};
-use testbed::dis::Filter;
 use testbed::{CHANNEL, Frame, Tally};
 
 use super::MTU;
+use super::cast::{Role, SIGHT, UNMODIFIED, Wish};
 
 pub const MAP: &str = "  h1 ─┐              ┌─ h3
       r1 ─── r2 ─── r3
-  h4 ─┘      │       └─ h5
-             h2
+  h4 ─┘     │ │      └─ h5
+           h2 h6
 ";
 
 /// What one host got.
 pub struct Delivery<'a> {
-    pub host: &'a str,
-    pub filter: &'a Filter,
+    pub role: &'a Role,
     pub tally: Tally,
     /// How many of the unwanted datagrams came in fragments.
     pub fragmented: usize,
@@ -45,12 +44,20 @@ impl Load {
 }
 
 pub fn print_hosts(deliveries: &[Delivery]) {
-    let rows = deliveries.iter().map(|Delivery { host, filter, tally, .. }| {
+    let rows = deliveries.iter().map(|Delivery { role: Role { host, wish, .. }, tally, .. }| {
+        let filter = match wish {
+            Wish::Subscribe(filter) => filter.to_string(),
+            _ => format!("followed: {SIGHT} m around its entity"),
+        };
         let counts = [tally.wanted, tally.received, tally.missed, tally.unwanted];
         let [wanted, received, missed, unwanted] = counts.map(|count| count.to_string());
-        [host.to_string(), filter.to_string(), wanted, received, missed, unwanted]
+        [host.to_string(), filter, wanted, received, missed, unwanted]
     });
     print_table(["Host", "Filter", "Wanted", "Received", "Missed", "Unwanted"], 2, rows);
+    println!(
+        "{UNMODIFIED} has no AFSP software. Its router subscribes for it, with a margin for the \
+         entity to move in.\n"
+    );
 
     let fragmented: usize = deliveries.iter().map(|delivery| delivery.fragmented).sum();
     if fragmented > 0 {

@@ -1,0 +1,82 @@
+//! Broadcast channels.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use anyhow::Result;
+use etherparse::{Ipv4Header, UdpHeader};
+use testbed::dis::Packet;
+use testbed::{Config, Offloads};
+
+use crate::support::frames::ETHERNET;
+use crate::support::*;
+
+const EVERYONE: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::BROADCAST, 3000);
+
+on_each_path!(is_filtered_and_readdressed);
+
+fn config() -> Config {
+    Config::default().channels(channel_table("exercise", EVERYONE, "dis"))
+}
+
+fn is_filtered_and_readdressed(path: Path) -> Result<()> {
+    let network = path.start(pair(), config())?;
+    let [source, h2, h3] = ["h1", "h2", "h3"].map(|name| network.node(name));
+    let _held = (h2.subscribe_to(EVERYONE, force(1))?, h3.subscribe_to(EVERYONE, "all")?);
+    // Bound to their subnets' addresses, they hear nothing that is not readdressed.
+    let listen = |host: testbed::Node| {
+        host.receiver(SocketAddrV4::new(host.interface("eth0").broadcast(), EVERYONE.port()))
+    };
+    let (narrow, wide) = (listen(h2)?, listen(h3)?);
+    let large = Packet::bundle(entity_states(2).take(30));
+    let sent: Vec<_> = burst(1).into_iter().chain([large]).collect();
+
+    let foreign = Ipv4Addr::new(192, 168, 7, 255);
+    ip(source, "address add 192.168.7.1/24 broadcast + dev eth0")?;
+    for to in [*EVERYONE.ip(), source.interface("eth0").broadcast(), foreign] {
+        source.sender(SocketAddrV4::new(to, EVERYONE.port()))?.send_all(&sent)?;
+        assert_receives(&narrow, force(1).select(&sent));
+        assert_receives(&wide, &sent);
+    }
+    Ok(())
+}
+
+/// A veth vouches for checksums, so here they are finished, and checked by the test.
+#[test]
+fn every_copy_has_right_checksums() -> Result<()> {
+    let network = start_with(single().with_offloads(Offloads::NicLike), &config())?;
+    let (source, hosts) = (network.node("h1"), ["h2", "h3"].map(|name| network.node(name)));
+    let _held = (hosts[0].subscribe_to(EVERYONE, "all")?, hosts[1].subscribe_to(EVERYONE, "all")?);
+    let (taps, sent) = (hosts.map(|host| host.interface("eth0").tap()), burst(1));
+    let (last, local) = (hosts[1].receiver(EVERYONE)?, network.node("r1").receiver(EVERYONE)?);
+    let subnet = SocketAddrV4::new(source.interface("eth0").broadcast(), EVERYONE.port());
+    source.sender(subnet)?.send_all(&sent)?;
+    assert_receives(&last, &sent);
+    assert_receives(&local, &sent);
+
+    for (host, tap) in hosts.into_iter().zip(taps) {
+        let mut copies = tap?.take();
+        copies.retain(|frame| frame.is_udp_to(host.interface("eth0").broadcast()));
+        assert_eq!(copies.len(), sent.len());
+        for copy in copies {
+            let (ip, rest) = Ipv4Header::from_slice(&copy.bytes[ETHERNET..])?;
+            let (udp, payload) = UdpHeader::from_slice(rest)?;
+            assert_eq!(copy.bytes[..6], [0xff; 6]);
+            assert_eq!(ip.header_checksum, ip.calc_header_checksum());
+            assert_eq!(udp.checksum, udp.calc_checksum_ipv4(&ip, payload)?);
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn unicast_and_other_ports_stay_where_they_are() -> Result<()> {
+    let network = start_with(single(), &config().append(interest_table("exercise", "h2", "all")))?;
+    let (router, source) = (network.node("r1"), network.node("h1"));
+    for to in [SocketAddrV4::new(router.address(), 3000), SocketAddrV4::new(*EVERYONE.ip(), 3001)] {
+        let listener = router.receiver(to)?;
+        source.sender(to)?.send("mine")?;
+        assert_receives(&listener, ["mine"]);
+    }
+    assert_eq!(router.counters()?.total("received"), 0);
+    Ok(())
+}
