@@ -77,10 +77,11 @@ pub fn install_network_tools() -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =
         env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect();
-    let missing: Vec<_> = [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")]
-        .into_iter()
-        .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
-        .map(|(_, package)| package)
-        .collect();
+    let missing: Vec<_> =
+        [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")]
+            .into_iter()
+            .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
+            .map(|(_, package)| package)
+            .collect();
     if missing.is_empty() { Ok(()) } else { install(&missing) }
 }

@@ -171,9 +171,9 @@ pub fn against_the_floor(report: &Report, choice: &Choice) -> Result<()> {
 
 pub fn against_rivals(report: &Report, choice: &Choice) -> Result<()> {
     let entrants = [
-        ("afspd", Contestant::Afspd(Path::Generic), usize::MAX),
-        ("afspd on TC", Contestant::Afspd(Path::Tc), usize::MAX),
-        ("Floor", Contestant::Floor(Path::Generic), usize::MAX),
+        ("afspd", Contestant::Afspd(Path::Tc), usize::MAX),
+        ("afspd on generic XDP", Contestant::Afspd(Path::Generic), usize::MAX),
+        ("Floor", Contestant::Floor(Path::Tc), usize::MAX),
         ("nftables, one map", Contestant::Nftables(Rules::OneMap), 10_000),
         ("nftables, a set per port", Contestant::Nftables(Rules::SetPerPort), 10_000),
         ("Linear scan", Contestant::Scan, 2_000),
@@ -196,7 +196,7 @@ pub fn against_rivals(report: &Report, choice: &Choice) -> Result<()> {
             let result = (size <= entrant.2).then(|| results.next()).flatten();
             line.1.extend(result.map(|result| (size as f64, median(result))));
             row.push(result.map_or(String::new(), |result| match entrant.1 {
-                Contestant::Afspd(Path::Generic) => count(median(result)),
+                Contestant::Afspd(Path::Tc) => count(median(result)),
                 _ => format!("{} ({:.2}×)", count(median(result)), ratio(result, &times[0])),
             }));
         }
@@ -216,7 +216,7 @@ pub fn on_two_cores(report: &Report) -> Result<()> {
     let workload = Workload::new(Shape::Disjoint, 10_000, RECORDS);
     let (frames, mut rows) = (frames(&workload), Vec::new());
     for (name, contestant) in
-        [("afspd", Contestant::Afspd(Path::Generic)), ("Floor", Contestant::Floor(Path::Generic))]
+        [("afspd", Contestant::Afspd(Path::Tc)), ("Floor", Contestant::Floor(Path::Tc))]
     {
         let mut rig = Rig::new(contestant, &workload)?;
         let mut rates = [Vec::new(), Vec::new()];

@@ -40,7 +40,8 @@ impl Roster<'_> {
             for (port, address) in all {
                 // Without them, some joins count that need not.
                 let macs = macs.get_or_insert_with(|| kernel::macs().unwrap_or_default());
-                let mac = dataplane.port(port).and_then(|it| macs.get(&(it.link.index, address)));
+                let device = dataplane.port(port).map(|it| it.link.bridge.unwrap_or(it.link.index));
+                let mac = device.and_then(|device| macs.get(&(device, address)));
                 by_port.entry(port).or_default().add(address, mac.copied());
             }
             by_port

@@ -60,7 +60,8 @@ fn a_bridge_lets_out_what_is_wanted_and_what_is_in_doubt() -> Result<()> {
 
 #[test]
 fn requests_cross_two_bridges() -> Result<()> {
-    let network = start_bridges(pair(), Config::default())?;
+    // A bridge passes on its subscribers' joins, which the next would take for plain hosts'.
+    let network = start_bridges(pair(), Config::default().every_interface("trust-joins = false"))?;
     let subscriber = Subscriber::new(network.node("h2"), force(1))?;
     let other = Subscriber::new(network.node("h3"), force(2))?;
     wait_for_request(network.node("r1"), BOTH[0], "r2", |boxes| !is_everything(boxes))?;

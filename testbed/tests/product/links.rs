@@ -59,7 +59,8 @@ fn a_datagram_is_fragmented_for_a_small_mtu(path: Path) -> Result<()> {
     let tap = h3.interface("eth0").tap()?;
 
     // The last comes in fragments already. On a veth, the others' checksums are unfinished.
-    let sent = [3, 4, 10, 30].map(|records| Packet::bundle(entity_states(records).take(records.into())));
+    let sent =
+        [3, 4, 10, 30].map(|records| Packet::bundle(entity_states(records).take(records.into())));
     source.enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/ip_no_pmtu_disc", "1")?))?;
     source.sender(CHANNEL)?.send_all(&sent)?;
     assert_eq!(subscribers.each_ref().map(|it| it.assert_exact(&sent)), [4, 4]);
@@ -111,7 +112,9 @@ fn a_subscription_outlasts_changes_to_its_interface(path: Path) -> Result<()> {
 
     ip(router, "address flush h2\naddress add 10.0.2.77/24 dev h2")?;
     ip(router, "link set h2 address 02:00:00:00:00:77")?;
-    eventually("the new address", || Ok(router.status()?["interfaces"][1]["address"] == "10.0.2.77"))?;
+    eventually("the new address", || {
+        Ok(router.status()?["interfaces"][1]["address"] == "10.0.2.77")
+    })?;
     assert_recovers().map(drop)
 }
 
@@ -135,7 +138,8 @@ fn a_tun_carries_both_versions_both_ways() -> Result<()> {
     for channel in BOTH {
         for (from, to) in [(h1, h2), (h2, h1)] {
             let _held = to.subscribe_to(channel, force(1))?;
-            let (receiver, large) = (to.receiver(channel)?, Packet::bundle(entity_states(2).take(30)));
+            let (receiver, large) =
+                (to.receiver(channel)?, Packet::bundle(entity_states(2).take(30)));
             assert_receives(&receiver, force(1).select(&send_burst_to(from, channel)?));
             from.sender(channel)?.send(&large)?;
             assert_receives(&receiver, [large]);
@@ -173,21 +177,25 @@ fn foreign_program() -> Result<Vec<u8>> {
 #[test]
 fn a_foreign_xdp_program_is_never_displaced() -> Result<()> {
     let network = Network::build(single())?;
-    let (router, file) = (network.node("r1"), network.write_file("firewall.o", foreign_program()?)?);
-    let mut config = Config::default();
-    let cases = [("h1", "xdpgeneric", "generic"), ("h2", "xdpdrv", "native"), ("h3", "xdpgeneric", "native")];
-    for (interface, mode, wish) in cases {
+    let (router, file) =
+        (network.node("r1"), network.write_file("firewall.o", foreign_program()?)?);
+    for (interface, mode) in [("h1", "xdpgeneric"), ("h2", "xdpdrv"), ("h3", "xdpgeneric")] {
         ip(router, &format!("link set {interface} {mode} object {} section xdp", file.display()))?;
-        config = config.interface(interface, format!("path = '{wish}'"));
     }
     let programs = || {
         let links = router.run("ip", &["link"])?;
-        anyhow::Ok(Vec::from_iter(links.lines().filter(|it| it.contains("prog/xdp")).map(String::from)))
+        anyhow::Ok(Vec::from_iter(
+            links.lines().filter(|it| it.contains("prog/xdp")).map(String::from),
+        ))
     };
     let before = programs()?;
     assert_eq!(before.len(), 3);
 
-    router.start(&config)?;
+    for (interface, path) in [("h1", "generic"), ("h2", "native"), ("h3", "native")] {
+        let forced = Config::default().interface(interface, format!("path = '{path}'"));
+        assert_has(&format!("{:#}", router.start(&forced).unwrap_err()), "another XDP program");
+    }
+    router.start(&Config::default())?;
     assert_all_hear_all(&network)?;
     assert_has(&table(router, &["status"])?, "another XDP program");
     assert_eq!(programs()?, before);

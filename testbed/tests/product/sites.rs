@@ -30,7 +30,8 @@ fn follow_the_guide() -> Result<Network> {
     carrier.enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/ip_forward", "1")?))?;
     let keys = network.write_file("keys", r1.afspctl(&["keygen"])?.output()?)?;
 
-    for (near, far, lan, tunnel) in [(r1, r2, "west", "10.255.0.1"), (r2, r1, "east", "10.255.0.2")] {
+    for (near, far, lan, tunnel) in [(r1, r2, "west", "10.255.0.1"), (r2, r1, "east", "10.255.0.2")]
+    {
         ip(near, &format!("route add default via {}", carrier.interface(near.name()).address()))?;
         let variables = format!("THERE={} TUNNEL={tunnel}\n", far.address());
         near.run("sh", &["-ec", &(variables + block("type vxlan"))])?;
@@ -80,7 +81,10 @@ fn simulators_written_on_opendis_see_each_other() -> Result<()> {
     let network = follow_the_guide()?;
     let run = |host: &str, entities: &[&str]| {
         let (host, mut python) = (network.node(host), network.node(host).command("python3"));
-        host.spawn("opendis", python.env("PYTHONPATH", &packages).args(["-uc", SIMULATOR]).args(entities))
+        host.spawn(
+            "opendis",
+            python.env("PYTHONPATH", &packages).args(["-uc", SIMULATOR]).args(entities),
+        )
     };
     // Only 11 and 21 are within 20 km of each other.
     let west = run("h1", &["11,36.0,-123.0", "12,40.0,-123.0"])?;

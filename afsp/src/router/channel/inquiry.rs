@@ -52,7 +52,7 @@ impl Channel {
         };
         let mut subscribers = Vec::new();
         let presumed = self.interests.presumed();
-for &port in self.filters.keys().filter(|port| presumed & port.bit() == 0) {
+        for &port in self.filters.keys().filter(|port| presumed & port.bit() == 0) {
             let witness = witnesses.get(&port).filter(|(it, _)| self.interests.has(port, it));
             let boxes = self.interests.boxes(port).count();
             subscribers.push(describe(port, boxes, witness, &mut self.interests.boxes(port)));

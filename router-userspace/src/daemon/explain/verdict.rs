@@ -103,10 +103,14 @@ impl Case<'_> {
         {
             Some((Reason::ArrivalDown, format!("it cannot arrive: {name} {trouble}")))
         } else if self.daemon.looped == Some(true) {
-            Some((Reason::Unsure, "the routers' links make a loop, so everything is let out".into()))
+            Some((
+                Reason::Unsure,
+                "the routers' links make a loop, so everything is let out".into(),
+            ))
         } else if self.daemon.plan.filter_only {
             let text = "nobody here has said what they want, so everything is let out";
-            (!is_subscribed || self.inquiry.presumed & port.bit() != 0).then(|| (Reason::Unsure, text.into()))
+            (!is_subscribed || self.inquiry.presumed & port.bit() != 0)
+                .then(|| (Reason::Unsure, text.into()))
         } else if self.packet.is_some_and(|packet| packet.is_corrupt) {
             Some((Reason::Malformed, "its IP checksum is wrong".into()))
         } else if let Some((_, from)) = from.filter(|(from, _)| !is_active(*from)) {

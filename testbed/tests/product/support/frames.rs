@@ -40,7 +40,7 @@ impl Datagram {
     /// Its fragments in order, with 64 bytes in each.
     pub fn fragments(&self, id: u16) -> Result<Vec<Vec<u8>>> {
         let udp = self.udp()?;
-let last = udp.len().div_ceil(64) - 1;
+        let last = udp.len().div_ceil(64) - 1;
         let fragment = |(number, piece): (usize, &[u8])| {
             let mut ip = self.ip.clone();
             (ip.identification, ip.dont_fragment, ip.more_fragments) = (id, false, number < last);

@@ -55,7 +55,8 @@ impl Wish {
 /// The host that only opens a UDP socket, as a simulator that cannot be modified does.
 fn unmodified() -> Option<Role> {
     let region = Region { radius: 1000.0, ..MIDDLE };
-    let entity = Scenario { site: 6, region, entities: 1, ..Scenario::default() }.packets().next()?;
+    let entity =
+        Scenario { site: 6, region, entities: 1, ..Scenario::default() }.packets().next()?;
     Some(Role { host: UNMODIFIED, packets: Vec::new(), wish: Wish::Follow(entity) })
 }
 
@@ -82,7 +83,11 @@ pub fn replaying(path: &Path) -> Result<Vec<Role>> {
     let packets = read(path).with_context(|| format!("cannot replay {}", path.display()))?;
     let listeners = ["h2", "h3", "h4", "h5"].into_iter().zip(choose_filters(&packets));
     let mut roles = vec![Role { host: "h1", packets, wish: Wish::Nothing }];
-    roles.extend(listeners.map(|(host, f)| Role { host, packets: Vec::new(), wish: Wish::Subscribe(f) }));
+    roles.extend(listeners.map(|(host, f)| Role {
+        host,
+        packets: Vec::new(),
+        wish: Wish::Subscribe(f),
+    }));
     roles.extend(unmodified());
     Ok(roles)
 }

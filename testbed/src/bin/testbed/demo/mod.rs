@@ -24,7 +24,8 @@ pub fn run(capture: Option<&Path>) -> Result<()> {
     let roles = capture.map_or_else(|| Ok(cast::generated()), cast::replaying)?;
 
     println!("Starting three routers and six hosts:\n\n{}", report::MAP);
-    let network = Network::build(include_str!("topology.toml").parse::<Topology>()?.with_mtu(MTU).bridged())?;
+    let network =
+        Network::build(include_str!("topology.toml").parse::<Topology>()?.with_mtu(MTU).bridged())?;
     let outcome = perform(&network, &roles);
     if outcome.is_err() {
         eprint!("{}", network.logs());
@@ -34,10 +35,15 @@ pub fn run(capture: Option<&Path>) -> Result<()> {
 
 fn perform(network: &Network, roles: &[Role]) -> Result<()> {
     let taps = network.links().map(|link| link.tap()).collect::<Result<Vec<_>>>()?;
-    let follow =
-        format!("[[follow]]\nchannel = 'exercise'\ninterface = '{UNMODIFIED}'\nradius = '{SIGHT}m'");
+    let follow = format!(
+        "[[follow]]\nchannel = 'exercise'\ninterface = '{UNMODIFIED}'\nradius = '{SIGHT}m'"
+    );
     for router in network.routers() {
-        router.launch(&Config::default().append(if router.name() == "r2" { &follow } else { "" }))?;
+        router.launch(&Config::default().append(if router.name() == "r2" {
+            &follow
+        } else {
+            ""
+        }))?;
     }
     network.routers().try_for_each(|router| router.wait_until_ready())?;
     network.wait_until_settled()?;

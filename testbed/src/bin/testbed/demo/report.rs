@@ -44,15 +44,16 @@ impl Load {
 }
 
 pub fn print_hosts(deliveries: &[Delivery]) {
-    let rows = deliveries.iter().map(|Delivery { role: Role { host, wish, .. }, tally, .. }| {
-        let filter = match wish {
-            Wish::Subscribe(filter) => filter.to_string(),
-            _ => format!("followed: {SIGHT} m around its entity"),
-        };
-        let counts = [tally.wanted, tally.received, tally.missed, tally.unwanted];
-        let [wanted, received, missed, unwanted] = counts.map(|count| count.to_string());
-        [host.to_string(), filter, wanted, received, missed, unwanted]
-    });
+    let rows =
+        deliveries.iter().map(|Delivery { role: Role { host, wish, .. }, tally, .. }| {
+            let filter = match wish {
+                Wish::Subscribe(filter) => filter.to_string(),
+                _ => format!("followed: {SIGHT} m around its entity"),
+            };
+            let counts = [tally.wanted, tally.received, tally.missed, tally.unwanted];
+            let [wanted, received, missed, unwanted] = counts.map(|count| count.to_string());
+            [host.to_string(), filter, wanted, received, missed, unwanted]
+        });
     print_table(["Host", "Filter", "Wanted", "Received", "Missed", "Unwanted"], 2, rows);
     println!(
         "{UNMODIFIED} has no AFSP software. Its router subscribes for it, with a margin for the \
