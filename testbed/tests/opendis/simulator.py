@@ -14,6 +14,8 @@ from opendis.RangeCoordinates import GPS
 
 def entity_state(number, latitude, longitude):
     pdu = EntityStatePdu()
+    # The package leaves the type at 0, and the length too, which its users often do not mend.
+    pdu.pduType = pdu.protocolFamily = 1
     pdu.entityID.entityID = number
     pdu.pduStatus = pdu.capabilities = pdu.entityAppearance = 0
     place = pdu.entityLocation
