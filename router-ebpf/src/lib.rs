@@ -7,6 +7,7 @@
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
 #![allow(missing_docs, reason = "aya's macros drop the comments of the entry points")]
+#![allow(clippy::needless_borrows_for_generic_args, reason = "a key by value takes scarce stack")]
 
 mod admission;
 mod calls;
