@@ -52,9 +52,9 @@ counters! {
     TooBig = "drop_mtu",
     /// Wanted here but not sent: the kernel refused it, for a full queue or a link that is down
     SendFailed = "drop_send_failed",
-    /// Dropped on its way out, in filter-only mode: matched no filter of this interface
+    /// Dropped on its way out, in filter-only or host mode: matched no filter of this interface
     Filtered = "drop_filtered",
-    /// Let out in filter-only mode, for want of knowing what this interface's hosts want
+    /// Let out in filter-only or host mode, for want of knowing what this interface's hosts want
     Unsure = "passed_unsure",
     /// Left alone: it has a VLAN tag, so it is for that VLAN's own interface to forward
     OfVlan = "of_vlan",
@@ -84,6 +84,47 @@ counters! {
     Sent = "sent",
     /// Their IP bytes
     SentBytes = "sent_bytes",
+    /// The IP bytes of the packets in `drop_filtered`
+    FilteredBytes = "drop_filtered_bytes",
+    /// Left with a mark, and would not have left if marking were off
+    Marked = "marked",
+    /// Their IP bytes
+    MarkedBytes = "marked_bytes",
+    /// While marking: wanted, and came without a mark
+    Wr = "wr",
+    /// While marking: not wanted, and came with a mark
+    Nwnr = "nwnr",
+    /// While marking: not wanted, but came without a mark
+    Nwr = "nwr",
+    /// While marking: wanted, but came with a mark, so a filter would have dropped it
+    Wnr = "wnr",
+}
+
+impl Counter {
+    /// The four classes of a packet under marking.
+    pub const CLASSES: [Self; 4] = [Self::Wr, Self::Nwnr, Self::Nwr, Self::Wnr];
+
+    /// One of [`Self::CLASSES`]. A marked packet counts as not received.
+    #[inline(always)]
+    pub fn class(is_wanted: bool, is_marked: bool) -> Self {
+        match (is_wanted, is_marked) {
+            (true, false) => Self::Wr,
+            (false, true) => Self::Nwnr,
+            (false, false) => Self::Nwr,
+            (true, true) => Self::Wnr,
+        }
+    }
+
+    /// The counter of the same packets' bytes, for those that count copies.
+    #[inline(always)]
+    pub fn bytes(self) -> Option<Self> {
+        match self {
+            Self::Sent => Some(Self::SentBytes),
+            Self::Filtered => Some(Self::FilteredBytes),
+            Self::Marked => Some(Self::MarkedBytes),
+            _ => None,
+        }
+    }
 }
 
 /// The counters of one channel on one port.

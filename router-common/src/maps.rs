@@ -14,6 +14,10 @@ pub const MAX_PORT_SETS: usize = 4096;
 pub const PORT_HINT_SLOTS: usize = 1024;
 /// Hosts whose advertisements the kernel knows of.
 pub const MAX_ADVERTISERS: usize = 16_384;
+/// The DSCP of a marked packet: one of those for local use (RFC 2474, 6).
+pub const MARK: u8 = 3;
+/// The port that stands for an end host's own applications.
+pub const LOCAL: u8 = 1;
 
 /// An IP address in network byte order. One of IPv4 is the last word, after zeros.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq, Pod, Zeroable)]
@@ -104,12 +108,12 @@ pub struct Channel {
     pub interested: Word,
     /// Ports on which every sender is believed to have advertised.
     pub watched: Word,
-    /// One more than the number of the next channel at the same address, or 0.
-    pub next: Word,
     /// Ports that have a grid of groups.
     pub gateways: Word,
-    /// Those of `gateways` that also get the channel on its own group.
-    pub plain: Word,
+    /// Other than 0 while unwanted packets are marked and sent, instead of dropped.
+    pub marking: Word,
+    /// Of 2³² packets, how many are shown to the daemon as a [`Glimpse`].
+    pub glimpses: Word,
     /// The least TTL that is forwarded.
     pub least_ttl: u32,
     /// The address of the channel.
@@ -118,6 +122,12 @@ pub struct Channel {
     pub roots: Roots,
     /// What is known of the traffic that arrives on each port.
     pub arrivals: [Arrival; MAX_PORTS],
+    /// One more than the number of the next channel at the same address, or 0.
+    pub next: Word,
+    /// Where the programs only filter: the ports whose wishes are in doubt, and so get everything.
+    pub open: Word,
+    /// Those of `gateways` that also get the channel on its own group.
+    pub plain: Word,
     /// The number of the grid of each of `gateways`.
     pub grids: [u8; MAX_PORTS],
     /// The content space.
@@ -152,6 +162,29 @@ pub struct Oversize {
     pub segment: u32,
 }
 
+/// A packet that was picked at random, with its verdict.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Glimpse {
+    /// The ports that want it.
+    pub passed: u64,
+    /// The channel's number.
+    pub channel: u16,
+    /// The port that it arrived on, or with [`Self::LEAVING`] the one that it was to leave by.
+    pub place: u16,
+    /// How much of `payload` is filled.
+    pub size: u32,
+    /// The start of its payload.
+    pub payload: [u8; Self::ROOM],
+}
+
+impl Glimpse {
+    /// All of a datagram that fits an Ethernet frame.
+    pub const ROOM: usize = 1472;
+    /// A flag in `place`.
+    pub const LEAVING: u16 = 1 << 8;
+}
+
 /// State of the router as a whole.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
@@ -159,8 +192,6 @@ pub struct Status {
     /// Forwarding stops at this time, in nanoseconds of `CLOCK_MONOTONIC`, unless the daemon
     /// renews it. By then the neighbours may have routed around the router.
     pub lease: Word,
-    /// Other than 0 while filter-only mode is to let everything out.
-    pub open: Word,
     /// Set by the kernel on finding that the copies of a generic XDP broadcast share their bytes,
     /// and so cannot each have their own source address.
     pub shared_copies: Word,

@@ -19,14 +19,14 @@ use crate::switches::uses_ipv6;
 
 /// Counts a frame's arrival and describes it, if it belongs to a channel.
 #[inline(always)]
-pub fn admit(frame: &TcContext) -> Option<&'static Parcel> {
+pub fn admit(frame: &TcContext) -> Option<&'static mut Parcel> {
     let is_ours = match frame.fields().protocol as u16 {
         IPV4 => afsp_admit(frame.skb.skb),
         IPV6 if uses_ipv6() => afsp_admit6(frame.skb.skb),
         _ => return None,
     };
     yes(is_ours).then_some(())?;
-    Parcel::of_this_cpu().map(|parcel| &*parcel)
+    Parcel::of_this_cpu()
 }
 
 #[unsafe(no_mangle)]
@@ -57,6 +57,11 @@ fn admit_ip<const PROTOCOL: u16>(frame: &TcContext) -> Option<()> {
     packet.count_arrival(Counter::ByTc);
     (parcel.replica, parcel.port, parcel.group) =
         (packet.copy(), port.number.into(), packet.channel.group);
+    parcel.is_marking = packet.channel.marking.get() as u32;
+    if parcel.is_marking != 0 {
+        // What the last router sends is then more than it has promised.
+        parcel.prefiltered = 0;
+    }
     parcel.candidates = verdict.inspect_err(|&reason| packet.count(reason)).unwrap_or(0);
     Some(())
 }
@@ -71,7 +76,7 @@ fn describe(frame: &TcContext, ip: &Ip, parcel: &mut Parcel) {
     (parcel.is_v6, parcel.may_fragment) = (ip.is_v6.into(), ip.may_fragment.into());
     (parcel.link_header, parcel.destination) = (ip.start, ip.destination);
     (parcel.hop, parcel.next_hop) = (ip.hop, ip.next_hop());
-    (parcel.size, parcel.prefiltered) = (UNREAD, 0);
+    (parcel.size, parcel.prefiltered, parcel.marked) = (UNREAD, 0, 0);
 }
 
 /// The ports that may want a packet, or why none does.

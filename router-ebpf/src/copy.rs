@@ -6,12 +6,13 @@ use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_
 use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_skb_load_bytes};
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
-use router_common::maps::{Address, Oversize};
+use router_common::maps::{Address, MARK, Oversize};
 
 use crate::calls::{lent, yes};
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Udp, destination_mac};
 use crate::maps::{OVERSIZE, PARCEL, PORTS};
+use crate::marking::set_dscp;
 use crate::packet::Replica;
 
 /// Stands for the size of a payload that cannot be read.
@@ -24,6 +25,8 @@ pub struct Parcel {
     pub candidates: u64,
     /// Those for which its last router has done the filtering.
     pub prefiltered: u64,
+    /// Those whose copies are marked.
+    pub marked: u64,
     pub replica: Replica,
     /// The channel's address.
     pub group: Address,
@@ -42,8 +45,11 @@ pub struct Parcel {
     /// The word that has the TTL, as it came and as it leaves.
     pub hop: u32,
     pub next_hop: u32,
-    /// These three are 0 or 1. This says that the kernel's own stack gets it too.
+    /// The DSCP that it came with, if `marked` has any port.
+    pub dscp: u32,
+    /// These four are 0 or 1. This says that the kernel's own stack gets it too.
     pub keep: u32,
+    pub is_marking: u32,
     pub is_v6: u32,
     pub may_fragment: u32,
 }
@@ -76,6 +82,13 @@ impl Parcel {
             Some(Err(_)) => self.replica.count(port, Counter::SendFailed),
             None => {}
         }
+    }
+
+    /// Marks the frame, or gives it back its own DSCP.
+    #[inline(always)]
+    pub fn mark(&self, frame: &TcContext, is_marked: bool) -> Option<()> {
+        let dscp = if is_marked { MARK.into() } else { self.dscp };
+        if self.marked == 0 { Some(()) } else { set_dscp(frame, ETHERNET, self.is_v6, dscp) }
     }
 
     /// Sets the IP destination, and mends the checksums.
@@ -112,9 +125,16 @@ extern "C" fn afsp_prepare(
     let to =
         if !is_v6 && group.0[3] == u32::MAX { Address([0, 0, 0, port.broadcast]) } else { *group };
     let addresses = [destination_mac(to, is_v6), bytemuck::cast(port.mac)];
-    if parcel.address(frame, &to).and_then(|()| frame.write(0, addresses)).is_none() {
+    let is_marked = parcel.marked >> (number & 63) & 1 != 0;
+    let ready = parcel.mark(frame, is_marked).and_then(|()| parcel.address(frame, &to));
+    if ready.and_then(|()| frame.write(0, addresses)).is_none() {
         count(Counter::SendFailed);
-    } else if fits {
+        return 0;
+    }
+    if is_marked {
+        count(Counter::Marked);
+    }
+    if fits {
         return port.ifindex;
     } else if yes(afsp_hand_over(skb, port.ifindex, port.mtu)) {
         count(Counter::Fragmented);

@@ -1,58 +1,96 @@
-//! Filter-only mode: something else forwards, and this drops what the outgoing port does not want.
+//! Where something else forwards, and on an end host: dropping what a port does not want.
 
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
-use router_common::maps::Port;
+use router_common::maps::{Glimpse, LOCAL, MARK, Port};
 
 use crate::classify::classify;
 use crate::flow::Flow;
-use crate::follow;
 use crate::frame::Skb;
 use crate::headers::{IPV4, IPV6, Ip, Udp};
-use crate::maps::STATUS;
+use crate::maps::PORTS;
 use crate::packet::{self, Packet, is_leased, now};
 use crate::switches::uses_ipv6;
+use crate::{follow, glimpse, marking};
 
 /// AFSP's UDP port.
 const SIGNALLING: u16 = 3455;
+/// The type of a multicast that this machine has sent to itself.
+const PACKET_LOOPBACK: u32 = 5;
 
-/// Gives `Some` only if it is sure that a frame is unwanted.
+/// Gives `Some` only if it is sure that a frame is unwanted on the link that it is leaving by.
 #[inline(always)]
 pub fn refuse(frame: &TcContext) -> Option<()> {
     let port = packet::port(frame.fields().ifindex)?;
+    let place = u32::from(Glimpse::LEAVING | u16::from(port.number));
+    judge(frame, port, port, place)
+}
+
+/// The same for a frame that arrives, and this machine's applications.
+#[inline(always)]
+pub fn turn_away(frame: &TcContext) -> Option<()> {
+    (frame.fields().pkt_type != PACKET_LOOPBACK).then_some(())?;
+    let port = packet::port(frame.fields().ifindex)?;
+    judge(frame, port, PORTS.get(LOCAL.into())?, port.number.into())
+}
+
+/// Holds a frame on `link` against the filter of `port`.
+#[inline(always)]
+fn judge(frame: &TcContext, link: &Port, port: &'static Port, place: u32) -> Option<()> {
     match frame.fields().protocol as u16 {
-        IPV4 => refuse_ip(frame, port, &Ip::v4(frame, port.link_header)?),
-        IPV6 => refuse_ip(frame, port, &Ip::plain_v6(frame, port.link_header)?),
+        IPV4 => judge_ip(frame, link, port, place, &Ip::v4(frame, link.link_header)?),
+        IPV6 => judge_ip(frame, link, port, place, &Ip::plain_v6(frame, link.link_header)?),
         _ => None,
     }
 }
 
 #[inline(always)]
-fn refuse_ip(frame: &TcContext, port: &'static Port, ip: &Ip) -> Option<()> {
+fn judge_ip(
+    frame: &TcContext,
+    link: &Port,
+    port: &'static Port,
+    place: u32,
+    ip: &Ip,
+) -> Option<()> {
     let udp = Udp::after(ip, frame).filter(|_| ip.is_first && !frame.is_of_vlan())?;
     if udp.destination() == SIGNALLING {
         // Neighbours that met across a bridge would take it for a plain link, and not tell it all.
-        return packet::port(frame.fields().ingress_ifindex).and(is_leased(now()).then_some(()));
+        let from = frame.fields().ingress_ifindex;
+        (from != 0 && from != link.ifindex).then_some(())?;
+        return packet::port(from).and(is_leased(now()).then_some(()));
     }
-    let flow = Flow::of(frame, port, ip, &udp)?;
+    let flow = Flow::of(frame, link, ip, &udp)?;
     let packet = Packet::new(ip, port, flow.channel)?;
-    let (channel, port) = (packet.channel, 1 << (port.number & 63));
+    let (channel, bit) = (packet.channel, 1 << (port.number & 63));
+    let count_copy = |outcome| packet.copy().count(port.number.into(), outcome);
 
-    let is_known = channel.active.get() & channel.interested.get() & port != 0
-        && STATUS.get(0)?.open.get() == 0;
-    let (ports, method) = match udp.payload_length(ip) {
-        _ if !is_known || !is_leased(flow.now) => (port, Counter::Unsure),
-        _ if ip.is_fragment => (port, Counter::Fragment),
-        _ if frame.fields().gso_size != 0 => (port, Counter::Batch),
-        None => (port, Counter::Unsure),
-        Some(size) => classify(frame, packet.number, [ip.payload(), size], port, 0),
+    let is_known = channel.active.get() & !channel.open.get() & bit != 0 && is_leased(flow.now);
+    let size = udp.payload_length(ip);
+    let (wanted, method) = match size {
+        _ if !is_known => (bit, Counter::Unsure),
+        _ if ip.is_fragment => (bit, Counter::Fragment),
+        _ if frame.fields().gso_size != 0 => (bit, Counter::Batch),
+        None => (bit, Counter::Unsure),
+        Some(_) if channel.interested.get() & bit == 0 => (0, Counter::Searched),
+        Some(size) => classify(frame, packet.number, [ip.payload(), size], bit, 0),
     };
     packet.count(method);
-    if ports == 0 {
-        packet.count(Counter::Filtered);
+    glimpse::offer(frame, packet.number, place, [ip.payload(), size.unwrap_or(0)], wanted);
+    if channel.marking.get() != 0 {
+        let is_marked = marking::dscp(frame, ip.start, ip.is_v6) == MARK.into();
+        if method == Counter::Searched {
+            packet.count(Counter::class(wanted != 0, is_marked));
+        }
+        if (wanted == 0 || is_marked)
+            && marking::set_dscp(frame, ip.start, ip.is_v6.into(), MARK.into()).is_some()
+        {
+            count_copy(Counter::Marked);
+        }
+    } else if wanted == 0 {
+        count_copy(Counter::Filtered);
         return Some(());
     }
-    packet.copy().count(packet.port.number.into(), Counter::Sent);
+    count_copy(Counter::Sent);
     None
 }
 

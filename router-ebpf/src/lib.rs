@@ -2,7 +2,7 @@
 //!
 //! [`xdp`] is the fast path. It passes on, untouched and uncounted, whatever it cannot forward
 //! correctly, and [`tc`] takes that up with the same classifier. Where something else forwards,
-//! [`filter_only`] runs instead.
+//! and on an end host, [`filter_only`] runs instead.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
@@ -19,9 +19,11 @@ mod follow;
 mod fragments;
 mod frame;
 mod gateway;
+mod glimpse;
 mod headers;
 mod loops;
 mod maps;
+mod marking;
 mod packet;
 mod switches;
 mod tc;
@@ -29,6 +31,7 @@ mod xdp;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::{TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
@@ -63,10 +66,22 @@ pub fn afsp_tc(context: TcContext) -> i32 {
     action(tc::forward(&context))
 }
 
-/// Filters a frame that something else has forwarded.
+/// Filters a frame that something else has forwarded or sent.
 #[classifier]
 pub fn afsp_out(context: TcContext) -> i32 {
-    action(filter_only::refuse(&context).map(|()| Fate::Drop))
+    // A socket can be told of a drop, and may take it for an error. It is not told that a redirect
+    // led nowhere.
+    action(filter_only::refuse(&context).map(|()| {
+        // SAFETY: the helper takes no pointers.
+        unsafe { bpf_redirect(0, 0) };
+        Fate::Redirect
+    }))
+}
+
+/// Filters a frame on its way to an end host's applications.
+#[classifier]
+pub fn afsp_local(context: TcContext) -> i32 {
+    action(filter_only::turn_away(&context).map(|()| Fate::Drop))
 }
 
 /// Samples a frame that something else will forward.

@@ -142,8 +142,8 @@ impl Replica {
     pub fn count(self, port: usize, outcome: Counter) {
         if let Some(counters) = COUNTERS.get_ptr_mut(Counters::key(self.channel, port as u32)) {
             add(counters, outcome, 1);
-            if outcome == Counter::Sent {
-                add(counters, Counter::SentBytes, self.bytes.into());
+            if let Some(bytes) = outcome.bytes() {
+                add(counters, bytes, self.bytes.into());
             }
         }
     }

@@ -8,6 +8,8 @@ static USES_IPV6: Global<u64> = Global::new(0);
 static USES_GATEWAYS: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static FOLLOWED_PORTS: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static USES_PAGE: Global<u64> = Global::new(0);
 
 #[inline(always)]
 pub fn uses_ipv6() -> bool {
@@ -17,6 +19,11 @@ pub fn uses_ipv6() -> bool {
 #[inline(always)]
 pub fn uses_gateways() -> bool {
     USES_GATEWAYS.load() != 0
+}
+
+#[inline(always)]
+pub fn uses_page() -> bool {
+    USES_PAGE.load() != 0
 }
 
 /// The ports on which any channel is followed.

@@ -5,6 +5,7 @@ use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_change_head, bpf_skb_vl
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use router_common::counters::Counter;
+use router_common::maps::MARK;
 use router_common::{forget, lowest_bit};
 
 use crate::admission::admit;
@@ -15,7 +16,7 @@ use crate::headers::{ETHERNET, ETHERTYPE, IPV4, IPV6, Udp, hop_offset};
 use crate::loops::for_each_port;
 use crate::maps::CHANNELS;
 use crate::switches::uses_gateways;
-use crate::{Fate, follow, gateway};
+use crate::{Fate, follow, gateway, glimpse, marking};
 
 /// The `tc_index` of a packet that has been forwarded, and has come back for the kernel's stack.
 const RETURNED: u32 = 0xaf5d;
@@ -27,27 +28,44 @@ pub fn forward(frame: &TcContext) -> Option<Fate> {
         return None;
     }
     let parcel = admit(frame)?;
-    let (channel, count) = (parcel.replica.channel, |counter| parcel.count(counter));
-    let udp = parcel.udp + parcel.link_header - ETHERNET;
+    let (channel, udp) = (parcel.replica.channel, parcel.udp + parcel.link_header - ETHERNET);
     if parcel.udp != 0 {
         follow::sample(frame, channel, parcel.port, udp);
     }
     let mut ports = parcel.candidates;
-    if ports != 0 && parcel.size != UNREAD {
+    if parcel.size != UNREAD {
         let payload = [udp + Udp::LENGTH, parcel.size];
-        let method;
-        (ports, method) = classify(frame, channel, payload, ports, parcel.prefiltered);
-        count(method);
-        if ports == 0 {
-            count(Counter::Unwanted);
+        if ports != 0 {
+            let method;
+            (ports, method) = classify(frame, channel, payload, ports, parcel.prefiltered);
+            parcel.count(method);
+            if parcel.is_marking != 0 {
+                sort(frame, parcel, ports, method);
+            }
+        }
+        glimpse::offer(frame, channel, parcel.port, payload, ports);
+        ports |= parcel.marked;
+        if ports == 0 && parcel.candidates != 0 {
+            parcel.count(Counter::Unwanted);
         }
     }
     if ports == 0 {
         return Some(if parcel.keep != 0 { Fate::Pass } else { Fate::Drop });
     }
     log(frame, parcel.port, ports);
-    count(Counter::Forwarded);
+    parcel.count(Counter::Forwarded);
     Some(send(frame, parcel, ports).unwrap_or(Fate::Drop))
+}
+
+/// Counts a packet in its class, and chooses the copies to be marked.
+#[inline(always)]
+fn sort(frame: &TcContext, parcel: &mut Parcel, wanted: u64, method: Counter) {
+    parcel.dscp = marking::dscp(frame, parcel.link_header, parcel.is_v6 != 0);
+    let is_marked = parcel.dscp == MARK.into();
+    if method == Counter::Searched {
+        parcel.count(Counter::class(wanted != 0, is_marked));
+    }
+    parcel.marked = if is_marked { parcel.candidates } else { parcel.candidates & !wanted };
 }
 
 /// The macro makes a closure, and whatever that borrows has to live on the stack.
@@ -78,6 +96,7 @@ fn send(frame: &TcContext, parcel: &Parcel, mut ports: u64) -> Option<Fate> {
         for_each_port(cloned, move |port| parcel.send(frame, port, &parcel.group));
     }
     if keep {
+        parcel.mark(frame, false)?;
         parcel.address(frame, &parcel.destination)?;
         stamp(frame, parcel, parcel.hop)?;
         return frame.write(0, addresses).map(|()| Fate::Pass);

@@ -7,10 +7,9 @@ use aya_log_ebpf::debug;
 use router_common::counters::Counter;
 use router_common::lowest_bit;
 
-use crate::Fate;
+use crate::{Fate, follow, glimpse};
 use crate::classify::{UdpPayload, classify};
 use crate::flow::Flow;
-use crate::follow;
 use crate::frame::Frame;
 use crate::headers::{
     ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, SOURCE_MAC, Udp, destination_mac, hop_offset,
@@ -39,9 +38,14 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
     let flow = Flow::of(frame, port, ip, &udp)?;
     let packet = Packet::new(ip, port, flow.channel)?;
     let size = udp.payload_length(ip)?;
-    if !ip.is_sound(frame) || flow.has_listener() || !flow.is_to_own_group() {
+    // The copies of a broadcast are all alike, so none of them could be marked.
+    let is_marking = packet.channel.marking.get() != 0;
+    if !ip.is_sound(frame) || flow.has_listener() || !flow.is_to_own_group() || is_marking {
         return None;
     }
+    let show = |ports| {
+        glimpse::offer(frame, packet.number, port.number.into(), [ip.payload(), size], ports);
+    };
 
     follow::sample(frame, packet.number, port.number.into(), ip.body);
     let prefiltered = packet.check_sender(frame);
@@ -50,6 +54,7 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
         Err(reason) => {
             packet.count_arrival(Counter::ByXdp);
             packet.count(reason);
+            show(0);
             return Some(Fate::Drop);
         }
     };
@@ -70,6 +75,7 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
     };
     packet.count_arrival(Counter::ByXdp);
     packet.count(method);
+    show(ports);
     Some(fate)
 }
 
