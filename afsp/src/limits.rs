@@ -55,6 +55,9 @@ pub(crate) const WHILE_OPENING: Pulse =
 pub(crate) const EAGER_HELLO: Duration = Duration::from_millis(50);
 /// How long a router listens for others on a new link before it takes itself to be alone there.
 pub(crate) const LISTENING: Duration = Duration::from_millis(400);
+/// How long hosts that were there first may take to be heard on a new link: a query for joins is
+/// answered within a second, and a Hello comes once a second.
+pub(crate) const GATHERING: Duration = Duration::from_millis(1500);
 /// How long a channel's filters must stand still before responses are worked out.
 pub(crate) const STILLNESS: Duration = Duration::from_millis(100);
 /// How long a sender that has not advertised is remembered: longer than DIS's longest time-out.

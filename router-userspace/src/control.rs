@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use afsp::router::report::Summary;
+use router_common::counters::Counter;
 use serde::{Deserialize, Serialize};
 
 use crate::dataplane::Path;
@@ -23,6 +24,7 @@ pub enum Request {
     Entities { limit: usize },
     Counters,
     Joins,
+    Mark { channel: String, on: bool },
 }
 
 pub type Reply<T> = Result<T, String>;
@@ -39,7 +41,7 @@ pub struct Status {
     pub rejected: Vec<Rejected>,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 pub struct Interface {
     pub name: String,
     pub state: State,
@@ -79,10 +81,22 @@ pub struct Counters {
     pub counts: BTreeMap<String, u64>,
 }
 
+impl Counters {
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.counts.get(counter.name()).copied().unwrap_or(0)
+    }
+
+    /// Leaves what has been counted since `before`.
+    pub fn subtract(&mut self, before: &Self) {
+        for (count, old) in self.counts.values_mut().zip(before.counts.values()) {
+            *count = count.saturating_sub(*old);
+        }
+    }
+}
+
 /// What `afspctl doctor` needs of the config.
 #[derive(Deserialize, Serialize)]
 pub struct Setup {
-    pub filter_only: bool,
     /// The text of each channel's space.
     pub spaces: Vec<String>,
 }

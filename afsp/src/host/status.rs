@@ -98,6 +98,7 @@ impl Host {
     pub fn routers(&self, qualifier: &str) -> Vec<RouterInfo> {
         let found = self
             .introduced()
+            .filter(|(_, about)| !about.is_end_host)
             .filter(|(_, about)| qualifier.is_empty() || about.qualifier == qualifier);
         let describe =
             |(address, Carries { fingerprint, forwarding, space, name, .. })| ChannelInfo {

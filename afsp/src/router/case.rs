@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 
 use interest::{Hyperbox, simplify};
 
-use super::config::ChannelConfig;
+use super::config::{ChannelConfig, Mode};
 use super::policy::Policy;
 use crate::delta::BoxSet;
 use crate::link::Session;
@@ -22,6 +22,7 @@ pub struct Case<'a> {
     pub policy: &'a Policy,
     /// The boxes granted in other sessions and channels to the same key's holder.
     pub granted_elsewhere: usize,
+    pub mode: Mode,
 }
 
 impl Case<'_> {
@@ -90,8 +91,9 @@ impl Case<'_> {
     /// A router's standing interests on the link, as far as its key allows them.
     pub fn standing(&self) -> BoxSet {
         match self.session.hop.role {
-            Role::Router => self.cut_to_fit(SetKind::STANDING),
-            Role::Host => BoxSet::default(),
+            // They would include an end host's own join.
+            Role::Router if self.mode != Mode::Host => self.cut_to_fit(SetKind::STANDING),
+            _ => BoxSet::default(),
         }
     }
 

@@ -1,9 +1,11 @@
 //! What a router is told when it starts.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 
 use interest::{Cost, Filter, Hyperbox, Space};
+use serde::{Deserialize, Serialize};
 
 use crate::{Auth, OverLimit, Port, limits};
 
@@ -18,14 +20,44 @@ pub struct Config {
     pub priority: u8,
     /// The most boxes that the data plane is given, over all channels and ports.
     pub max_boxes: NonZeroUsize,
-    /// Whether something else forwards. A link on which nothing is asked for then wants everything.
-    pub filter_only: bool,
+    /// What it is there for.
+    pub mode: Mode,
     /// Its keys.
     pub auth: Auth,
     /// At most 64, in the order of their numbers.
     pub ports: Vec<PortConfig>,
     /// Its channels, in the order of their numbers.
     pub channels: Vec<ChannelConfig>,
+}
+
+/// What a router is there for.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Mode {
+    /// It forwards.
+    #[default]
+    Router,
+    /// Something else forwards. A link on which nothing is asked for then wants everything.
+    FilterOnly,
+    /// It filters for its own machine. Its ports are [`Mode::LINK`] and [`Mode::LOCAL`].
+    Host,
+}
+
+impl Mode {
+    /// An end host's interface.
+    pub const LINK: Port = Port(0);
+    /// Stands for an end host's own applications.
+    pub const LOCAL: Port = Port(1);
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Router => "router",
+            Self::FilterOnly => "filter-only",
+            Self::Host => "host",
+        })
+    }
 }
 
 impl Config {
@@ -62,6 +94,8 @@ pub struct ChannelConfig {
     pub cost: Cost,
     /// Standing subscriptions.
     pub interests: Vec<(Port, Filter)>,
+    /// Whether its filters mark instead of dropping, until someone switches that.
+    pub marking: bool,
 }
 
 impl ChannelConfig {

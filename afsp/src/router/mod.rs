@@ -3,6 +3,7 @@
 //! Feed it with [`Router::receive`] and the other inputs, then call [`Router::advance`] and carry
 //! out its [`Output`]. Call that again no later than [`Router::deadline`].
 
+mod audience;
 mod budgets;
 mod case;
 mod channel;
@@ -11,6 +12,7 @@ mod demand;
 mod directory;
 mod flood;
 mod inquiry;
+mod marking;
 mod neighbours;
 mod outlet;
 mod output;
@@ -28,15 +30,16 @@ use std::time::Instant;
 
 use interest::{Diagnostic, Hyperbox};
 
+pub use self::audience::Bystanders;
 use self::budgets::Budgets;
 use self::channel::Channel;
-pub use self::config::{ChannelConfig, Config, PortConfig};
+pub use self::config::{ChannelConfig, Config, Mode, PortConfig};
 use self::directory::Services;
 pub use self::inquiry::{Inquiry, Party, Subscriber};
 pub use self::output::{Forwarding, Notice, Output, Shortcut, Update};
 use self::policy::Policy;
 use self::topology::Topology;
-use crate::link::Endpoint;
+use crate::link::{Endpoint, PeerId};
 use crate::wire::facts::About;
 use crate::{Attachment, Auth, NodeId, Port, Rejection, Role, Transmit, limits};
 
@@ -51,7 +54,11 @@ pub struct Router {
     numbers: BTreeMap<SocketAddr, usize>,
     services: Services,
     budgets: Budgets,
-    filter_only: bool,
+    mode: Mode,
+    /// The neighbouring routers that are end hosts.
+    end_hosts: BTreeSet<PeerId>,
+    /// The ports on which a host may not have been heard yet.
+    gathering: u64,
     roster_version: u64,
     due: Due,
     output: Output,
@@ -63,6 +70,7 @@ struct Due {
     survey: bool,
     services: bool,
     policies: bool,
+    audiences: bool,
     /// The holders of keys with a quota, some of which has been given back.
     quotas: BTreeSet<String>,
     /// Channels that must look at their tree.
@@ -75,21 +83,23 @@ impl Router {
     pub fn new(node: NodeId, config: Config) -> Result<Self, Diagnostic> {
         config.check().map_err(|error| Diagnostic::new(error.to_string()))?;
         let (topology, budgets) = (Topology::new(node, &config), Budgets::new(&config));
-        let Config { name, qualifier, filter_only, auth, ports, channels, .. } = config;
+        let Config { name, qualifier, mode, auth, ports, channels, .. } = config;
         Ok(Self {
             numbers: channels.iter().map(|channel| channel.address).zip(0..).collect(),
             channels: channels
                 .into_iter()
-                .map(|channel| Channel::new(channel, &auth))
+                .map(|channel| Channel::new(channel, mode, &name, &auth))
                 .collect::<Result<_, _>>()?,
             endpoint: Endpoint::new(node, Role::Router, auth),
-            about: About { name, qualifier },
+            about: About { name, qualifier, is_end_host: mode == Mode::Host },
             ports,
             attachments: BTreeMap::new(),
             topology,
             services: Services::default(),
             budgets,
-            filter_only,
+            mode,
+            end_hosts: BTreeSet::new(),
+            gathering: 0,
             roster_version: 0,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),
@@ -165,11 +175,7 @@ impl Router {
         self.hear_neighbours();
         self.retry_refused();
         self.follow_topology(now);
-        if self.filter_only {
-            let routers = self.endpoint.sessions.routers().filter(|other| other.is_up());
-            let lans = routers.fold(self.topology.up, |ports, other| ports & !other.port.bit());
-            self.channels.iter_mut().for_each(|channel| channel.presume(lans));
-        }
+        self.mind_audience(now);
 
         let Self { endpoint, topology, channels, budgets, output, .. } = self;
         if budgets.review(now, channels, &mut output.notices) {
@@ -236,12 +242,16 @@ impl Router {
 
     /// The router at a glance.
     pub fn summary(&self) -> report::Summary {
+        // A router's filters hold from the start, since it forwards nothing unasked.
+        let is_ready = self.mode == Mode::Router || self.gathering == 0;
+        let describe = |channel: &Channel| channel.summary(&self.ports, is_ready);
         report::Summary {
             name: self.about.name.clone(),
             node: self.endpoint.node.to_string(),
             routers: self.topology.view.records.len(),
             services: self.services.len(),
-            channels: self.channels.iter().map(|channel| channel.summary(&self.ports)).collect(),
+            mode: self.mode,
+            channels: self.channels.iter().map(describe).collect(),
         }
     }
 
@@ -251,5 +261,21 @@ impl Router {
             .iter()
             .flat_map(|channel| channel.filters(&self.ports, &self.endpoint.sessions, limit))
             .collect()
+    }
+
+    /// A number that changes whenever a channel's [`Self::regions`] may have.
+    pub fn revision(&self, channel: usize) -> u64 {
+        self.channels[channel].revision()
+    }
+
+    /// The filters on one way across a link, with at most `limit` boxes of each.
+    pub fn regions(
+        &self,
+        channel: usize,
+        port: Port,
+        way: report::Way,
+        limit: usize,
+    ) -> report::Regions {
+        self.channels[channel].regions(port, way, &self.endpoint.sessions, limit)
     }
 }

@@ -12,7 +12,7 @@ use super::output::Notice;
 use super::{Router, report};
 use crate::link::{Changes, Event, PeerId, Session};
 use crate::wire::facts::{
-    About, Agreed, Carries, Directory, InForce, Mark, Query, Record, Refused, Response,
+    About, Agreed, Carries, Directory, InForce, Mark, Marking, Query, Record, Refused, Response,
 };
 use crate::wire::transaction::SetKind;
 use crate::{Port, Role, Service};
@@ -25,7 +25,7 @@ impl Router {
         let describe = |session: &Session| report::Neighbour {
             interface: self.ports[usize::from(session.port.0)].name.clone(),
             address: session.hop.address,
-            role: session.hop.role,
+            role: self.role_of(session),
             name: session.inbox.get::<About>(&()).map(|about| printable(&about.name)),
             node: session.hop.node.to_string(),
             key: session.key,
@@ -38,12 +38,16 @@ impl Router {
 
     /// The MAC addresses of the other routers on a link.
     pub fn routers_on(&self, port: Port) -> impl Iterator<Item = [u8; 6]> {
-        let routers = self.endpoint.sessions.routers();
-        routers.filter(move |other| other.is_up() && other.port == port).map(|other| other.hop.mac)
+        self.true_routers().filter(move |other| other.port == port).map(|other| other.hop.mac)
+    }
+
+    /// What a neighbour is to an operator.
+    fn role_of(&self, session: &Session) -> Role {
+        if self.end_hosts.contains(&session.id) { Role::Host } else { session.hop.role }
     }
 
     fn name_of(&self, session: &Session) -> String {
-        let role = if session.hop.role == Role::Router { "router" } else { "host" };
+        let role = if self.role_of(session) == Role::Router { "router" } else { "host" };
         format!(
             "{role} {} on {}",
             session.hop.address,
@@ -63,6 +67,7 @@ impl Router {
                         "{} is gone: {ending}",
                         self.name_of(&session)
                     )));
+                    self.end_hosts.remove(&session.id);
                     let unheard = session.inbox.take_changes();
                     self.channels.iter_mut().for_each(|channel| channel.part(&session, &unheard));
                     self.due.quotas.extend(self.quota_holder(&session).map(String::from));
@@ -94,6 +99,7 @@ impl Router {
                 channel.offer(port, outbox);
                 if role == Role::Router {
                     channel.state_interests(port, outbox);
+                    outbox.state(&channel.config.address, Some(&channel.marking));
                 }
             }
         });
@@ -145,6 +151,14 @@ impl Router {
             self.due.services |= changes.any::<Service>() || changes.any::<Query>();
             return;
         }
+        if changes.any::<About>() {
+            match session.inbox.get::<About>(&()).is_some_and(|about| about.is_end_host) {
+                true => self.end_hosts.insert(id),
+                false => self.end_hosts.remove(&id),
+            };
+            self.roster_version += 1;
+            self.due.audiences = true;
+        }
         self.due.survey |= changes.any::<Record>();
         self.due.services |= changes.any::<Directory>();
         let number = |address| self.numbers.get(&address).copied();
@@ -165,6 +179,9 @@ impl Router {
                     .notices
                     .push(self.channels[number].warning(&self.name_of(session), what));
             }
+        }
+        for number in Vec::from_iter(changes.subjects::<Marking>().filter_map(number)) {
+            self.hear_marking(id, number);
         }
     }
 

@@ -67,7 +67,8 @@ impl Outlet {
         }
     }
 
-    fn inputs<'a>(&self, table: &'a Table) -> impl Iterator<Item = &'a Hyperbox> + use<'a> {
+    /// The boxes before simplification.
+    pub fn inputs<'a>(&self, table: &'a Table) -> impl Iterator<Item = &'a Hyperbox> + use<'a> {
         let ports = self.ports;
         table
             .iter()

@@ -25,6 +25,10 @@ pub struct Output {
 pub struct Forwarding {
     /// The ports on the tree. No other sends or receives.
     pub active: u64,
+    /// Where the router only filters: the ports that get everything, since their wishes are in doubt.
+    pub open: u64,
+    /// Whether unwanted packets are marked instead of dropped.
+    pub marking: bool,
     /// Ports on which a sender that is neither an advertiser nor a shortcut's router is to be
     /// reported to [`super::Router::stranger`].
     pub watched: u64,

@@ -52,6 +52,11 @@ impl Policy {
         Ok(Self { holder, allowed, region, max_boxes: key.max_boxes, exclude: key.exclude })
     }
 
+    /// Whether it may ask for all of the channel, in any detail.
+    pub fn is_unlimited(&self) -> bool {
+        self.allowed && self.region.is_none() && self.max_boxes.is_none()
+    }
+
     pub fn refusal(&self, reason: Reason, what: impl std::fmt::Display) -> Refusal {
         Refusal { reason, text: format!("the key `{}` {what}", self.holder) }
     }

@@ -2,8 +2,10 @@
 
 use std::net::SocketAddr;
 
+use interest::Hyperbox;
 use serde::{Deserialize, Serialize};
 
+use super::Mode;
 use crate::Role;
 
 /// The router at a glance.
@@ -13,6 +15,8 @@ pub struct Summary {
     pub name: String,
     /// The id of this run.
     pub node: String,
+    /// What it is there for.
+    pub mode: Mode,
     /// Routers that it can reach, itself included.
     pub routers: usize,
     /// Services that it knows of.
@@ -36,6 +40,12 @@ pub struct ChannelSummary {
     pub root: String,
     /// Whether every router has agreed on the tree, and every link is in its place.
     pub settled: bool,
+    /// Whether filters mark instead of dropping.
+    pub marking: bool,
+    /// The router at which that was last switched.
+    pub marking_set_at: Option<String>,
+    /// Where the router only filters: the interfaces that get everything, for want of knowing better.
+    pub unfiltered: Vec<String>,
     /// The interfaces that are on the tree.
     pub forwarding: Vec<String>,
     /// Those that are kept off it, to prevent a loop.
@@ -99,4 +109,34 @@ pub struct Boxes {
     pub simplified_from: Option<usize>,
     /// As many of them as were asked for, in the filter language.
     pub boxes: Vec<String>,
+}
+
+/// One of the two ways across a link.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Way {
+    /// Toward this router.
+    In,
+    /// Away from it.
+    Out,
+}
+
+/// The filters on one way across a link.
+#[derive(Clone, Debug)]
+pub struct Regions {
+    /// What the receiving side wants.
+    pub request: Region,
+    /// What stands in for that, if it is over a budget.
+    pub simplified: Option<Region>,
+    /// What the sending side says that it sends.
+    pub response: Option<Region>,
+}
+
+/// Some or all of the boxes of a filter.
+#[derive(Clone, Debug, Default)]
+pub struct Region {
+    /// How many it has.
+    pub count: usize,
+    /// As many of them as were asked for.
+    pub boxes: Vec<Hyperbox>,
 }

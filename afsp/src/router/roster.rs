@@ -19,10 +19,9 @@ impl Router {
         sessions.map(|session| (session.port, session.hop.address.ip()))
     }
 
-    /// The neighbouring routers.
+    /// The neighbouring routers, apart from end hosts.
     pub fn routers(&self) -> impl Iterator<Item = (Port, IpAddr)> {
-        let sessions = self.endpoint.sessions.routers().filter(|session| session.is_up());
-        sessions.map(|session| (session.port, session.hop.address.ip()))
+        self.true_routers().map(|session| (session.port, session.hop.address.ip()))
     }
 
     /// The ports on a channel's tree that want some of it.

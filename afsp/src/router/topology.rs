@@ -22,6 +22,8 @@ pub struct Topology {
     /// Until when each new link is kept out of the record. Meeting one router there does not cut
     /// that short, since it may be as new as this one, and know as little.
     listening: BTreeMap<Port, Instant>,
+    /// Until when the hosts on each new link may not all have spoken.
+    gathering: BTreeMap<Port, Instant>,
     /// The sessions whose links the view has shown.
     met: BTreeSet<PeerId>,
 }
@@ -37,8 +39,8 @@ impl Topology {
         };
         let view = View::new(node, [(node, own.clone())].into());
         let costs = config.ports.iter().map(|port| port.cost).collect();
-        let (listening, met) = Default::default();
-        Self { view, up: 0, unsure: 0, node, own, costs, listening, met }
+        let (listening, gathering, met) = Default::default();
+        Self { view, up: 0, unsure: 0, node, own, costs, listening, gathering, met }
     }
 
     pub fn set_link(&mut self, now: Instant, port: Port, up: bool) {
@@ -47,6 +49,7 @@ impl Topology {
         if up {
             self.up |= port.bit();
             self.listening.insert(port, now + limits::LISTENING);
+            self.gathering.insert(port, now + limits::GATHERING);
         }
     }
 
@@ -82,6 +85,12 @@ impl Topology {
         self.listening.extract_if(.., |_, until| *until <= now).count() > 0
     }
 
+    /// The ports on which a host may be waiting that has not been heard yet.
+    pub fn gathering(&mut self, now: Instant) -> u64 {
+        self.gathering.retain(|_, until| *until > now);
+        self.gathering.keys().fold(0, |ports, port| ports | port.bit())
+    }
+
     /// The ports whose link has only just come up.
     pub fn fresh(&self) -> u64 {
         self.listening.keys().fold(0, |ports, port| ports | port.bit())
@@ -95,6 +104,6 @@ impl Topology {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.listening.values().copied().min()
+        self.listening.values().chain(self.gathering.values()).copied().min()
     }
 }

@@ -42,6 +42,8 @@ facts! {
     9: Service, about ServiceId, trails false;
     10: Query, about u32, trails false;
     11: Directory, about NodeId, trails false;
+    12: Marking, about SocketAddr, trails false;
+    13: Audience, about SocketAddr, trails false;
 }
 
 /// A router's introduction.
@@ -49,8 +51,10 @@ facts! {
 pub struct About {
     pub name: String,
     pub qualifier: String,
+    /// Whether it forwards nothing, and speaks for the applications of its own machine.
+    pub is_end_host: bool,
 }
-wire_struct!(About { name, qualifier });
+wire_struct!(About { name, qualifier, is_end_host });
 
 /// The sender takes part in a channel. A host sets only `fingerprint` and `space`.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -133,6 +137,27 @@ wire_struct!(Adjacency { port, cost, neighbours });
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Agreed(pub u64);
 wire_struct!(Agreed { 0 });
+
+/// Whether a channel's filters mark instead of dropping. Routers take over the greatest.
+#[derive(Clone, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Marking {
+    /// How often it has been switched.
+    pub version: u64,
+    pub is_on: bool,
+    /// The router at which it was last switched.
+    pub by: String,
+}
+wire_struct!(Marking { version, is_on, by });
+
+/// Tells an end host who hears it on this link, apart from those that subscribe.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Audience {
+    /// Other hosts may be listening.
+    pub hosts: bool,
+    /// The sender itself must see every packet.
+    pub router: bool,
+}
+wire_struct!(Audience { hosts, router });
 
 /// Identifies a service: its host, and the host's number for it.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]

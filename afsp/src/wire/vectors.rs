@@ -115,7 +115,7 @@ fn facts() {
     let links = vec![Adjacency { port: Port(3), cost: 10, neighbours }];
     let channels = vec![channel(), "[ff15::1]:3000".parse().unwrap()];
     let refusal = Refusal { reason: Reason::Region, text: "no".into() };
-    check_fact((), About { name: "r1".into(), qualifier: "blue".into() });
+    check_fact((), About { name: "r1".into(), qualifier: "blue".into(), is_end_host: false });
     check_fact(channel(), InForce(1));
     check_fact(channel(), Refused { mark: 2, refusal });
     check_fact(channel(), Response { mark: 1, listed: true });
@@ -124,6 +124,8 @@ fn facts() {
     check_fact(id, service.clone());
     check_fact(2, Query("map".into()));
     check_fact(ROUTER, Directory { sequence: 1, services: vec![(id, service)] });
+    check_fact(channel(), Marking { version: 3, is_on: true, by: "r1".into() });
+    check_fact(channel(), Audience { hosts: true, router: false });
 }
 
 #[test]

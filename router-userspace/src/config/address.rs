@@ -2,6 +2,14 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+/// Where the live page is served unless the config says otherwise.
+pub const PAGE: &str = "127.0.0.1:3455";
+
+/// Reads the address of the live page.
+pub fn parse_page(text: &str) -> Result<SocketAddr, String> {
+    text.trim().parse().map_err(|_| format!("write an IP address and a port, as in \"{PAGE}\""))
+}
+
 /// Reads a channel's address.
 pub fn parse_channel(text: &str) -> Result<SocketAddr, &'static str> {
     let address: SocketAddr = text.trim().parse().map_err(|_| {

@@ -3,6 +3,7 @@
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
+use afsp::router::Mode;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -19,7 +20,8 @@ pub struct File {
     pub priority: Option<u8>,
     pub max_boxes: Option<NonZeroUsize>,
     #[serde(default)]
-    pub filter_only: bool,
+    pub mode: Mode,
+    pub page: Option<Spanned<toml::Value>>,
     #[serde(default)]
     pub interface: Vec<Interface>,
     #[serde(default)]
@@ -60,6 +62,8 @@ pub struct Channel {
     pub traffic: Option<Spanned<PathBuf>>,
     #[serde(default)]
     pub forward_ttl_1: bool,
+    #[serde(default)]
+    pub marking: bool,
 }
 
 #[derive(Deserialize)]

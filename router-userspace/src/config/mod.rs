@@ -5,17 +5,19 @@ mod file;
 mod follow;
 mod gateway;
 mod joins;
+mod mode;
 
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use afsp::router::{self, ChannelConfig, PortConfig};
+use afsp::router::{self, ChannelConfig, Mode, PortConfig};
 use afsp::{Auth, Keys, Port, limits};
 use interest::{Cost, Diagnostic, Filter, Space, suggest, text};
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 use toml::Spanned;
 
-pub use self::address::parse_channel;
+pub use self::address::{PAGE, parse_channel, parse_page};
 use self::file::File;
 use crate::{captures, dataplane};
 
@@ -30,7 +32,9 @@ type Result<T> = std::result::Result<T, Diagnostic>;
 pub struct Config {
     pub run_dir: PathBuf,
     pub key_file: Option<PathBuf>,
-    /// One for each of the router's ports.
+    /// Where the live page is served.
+    pub page: Option<SocketAddr>,
+    /// One for each interface.
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
     pub joins: crate::joins::Settings,
@@ -73,7 +77,11 @@ impl Reader<'_> {
                 ));
             }
         };
-        let ports = self.ports(&file.interface)?;
+        let mut ports = self.ports(&file.interface)?;
+        self.check_mode(&file)?;
+        let is_host = file.mode == Mode::Host;
+        let local = || PortConfig { name: mode::LOCAL.into(), cost: COST, max_boxes: None };
+        ports.extend(is_host.then(local));
         let mut channels = self.channels(&file.channel)?;
         for interest in &file.interest {
             let (number, port) =
@@ -86,13 +94,15 @@ impl Reader<'_> {
             space: channel.space.clone(),
             forward_ttl_1: table.forward_ttl_1,
         };
+        let page = file.page.as_ref().map_or(Ok(None), |value| self.page(value))?;
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),
             follows: self.follows(&file.follow, &ports, &channels)?,
-            filter_only: file.filter_only,
+            mode: file.mode,
+            has_page: page.is_some(),
             gateways: self.gateways(&file.gateway, &ports, &channels)?,
         };
-        let joins = self.joins(&file, &channels, &plan)?;
+        let joins = Self::joins(&file, &channels, &plan);
 
         let host_name = || {
             let name = nix::unistd::gethostname().unwrap_or_default();
@@ -112,8 +122,8 @@ impl Reader<'_> {
                 .map(|text| self.name(text, limits::NAME))
                 .transpose()?
                 .unwrap_or_default(),
-            priority: file.priority.unwrap_or(PRIORITY),
-            filter_only: file.filter_only,
+            priority: file.priority.unwrap_or(if is_host { 0 } else { PRIORITY }),
+            mode: file.mode,
             max_boxes: file.max_boxes.unwrap_or(MAX_BOXES),
             auth,
             ports,
@@ -123,11 +133,22 @@ impl Reader<'_> {
         Ok(Config {
             run_dir,
             key_file,
+            page,
             paths: file.interface.iter().map(|table| table.path).collect(),
             plan,
             joins,
             router,
         })
+    }
+
+    fn page(&self, value: &Spanned<toml::Value>) -> Result<Option<SocketAddr>> {
+        let address = match value.get_ref() {
+            toml::Value::Boolean(false) => return Ok(None),
+            toml::Value::Boolean(true) => PAGE,
+            other => other.as_str().unwrap_or_default(),
+        };
+        let advise = |advice| self.error(value, format!("{advice}, or `true`"));
+        parse_page(address).map(Some).map_err(advise)
     }
 
     fn ports(&self, tables: &[file::Interface]) -> Result<Vec<PortConfig>> {
@@ -171,7 +192,7 @@ impl Reader<'_> {
                     .map_err(|error| self.error(path, format!("{error:#}")))
             })?;
             let name = self.name(&table.name, limits::NAME)?;
-            channels.push(ChannelConfig { name, address, space, cost, interests: Vec::new() });
+            channels.push(ChannelConfig { name, address, space, cost, interests: Vec::new(), marking: table.marking });
         }
         Ok(channels)
     }

@@ -5,8 +5,7 @@ use crate::joins::report::{Interface, Join, Report};
 
 pub fn lay_out(Report { interfaces, joins, left_out }: Report) -> String {
     if interfaces.is_empty() {
-        return "No joins are tracked: no interface is up, no channel has a group, or \
-                `filter-only` is set."
+        return "No joins are tracked: no interface is up, no channel has a group, or this is a host."
             .into();
     }
     let header = ["Interface", "Protocol", "Querier", "Joins", "Joined as an uplink"];

@@ -2,18 +2,16 @@
 
 use std::path::PathBuf;
 
-use afsp::Port;
 use anyhow::Result;
 use clap::Args;
 use indicatif::HumanBytes;
-use router_common::Word;
-use router_common::search::{Outcome, Roots};
+use router_common::search::Outcome;
 use serde::Serialize;
 
 use super::options::Selection;
 use super::{print, print_json};
 use crate::captures;
-use crate::index::{self, Arena, Entrance, Index};
+use crate::index::Matcher;
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;
@@ -48,23 +46,12 @@ struct Report {
 impl Match {
     pub fn run(self) -> Result<()> {
         let (space, filter) = self.selection.load()?;
-        let (mut arena, roots, interested) =
-            (Arena::on_heap(), bytemuck::zeroed_box::<Roots>(), Word::default());
-        let entrance = Entrance { roots: &roots, interested: &interested };
-        let boxes: Vec<_> = filter.into_iter().map(|member| (Port(0), member)).collect();
-        Index::new(&mut arena, &space, entrance)?.update(&mut arena, entrance, &boxes, &[])?;
-
+        let matcher = Matcher::new(space, filter)?;
         let mut report = Report::default();
         let remarks = captures::read(&self.capture, |datagram| {
             if self.port.is_none_or(|port| port == datagram.destination.port()) {
-                let (ports, outcome) = index::search(
-                    &arena,
-                    space.format(),
-                    &roots,
-                    &datagram.payload,
-                    interested.get(),
-                );
-                report.count(datagram.payload.len(), ports != 0, outcome);
+                let (matched, outcome) = matcher.judge(&datagram.payload);
+                report.count(datagram.payload.len(), matched, outcome);
             }
             Ok(())
         })?;

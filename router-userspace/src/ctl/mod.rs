@@ -1,11 +1,13 @@
 //! afspctl: the commands of hosts and operators.
 
+mod audit;
 mod discover;
 mod doctor;
 mod entities;
 mod explain;
 mod hold;
 mod joins;
+mod mark;
 mod matching;
 mod options;
 mod replay;
@@ -58,6 +60,10 @@ pub enum Arguments {
     Explain(explain::Explain),
     /// Look for the usual reasons that packets do not arrive, on a router or a host
     Doctor(doctor::Doctor),
+    /// Have all routers mark a channel's unwanted packets instead of dropping them, or no longer
+    Mark(mark::Mark),
+    /// While marking is on, sort packets into WR, NWNR, NWR and WNR. Fails on any WNR
+    Audit(audit::Audit),
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -91,6 +97,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Show(command) => command.run(),
         Arguments::Explain(command) => command.run(),
         Arguments::Doctor(command) => command.run(),
+        Arguments::Mark(command) => command.run(),
+        Arguments::Audit(command) => command.run().await,
     }
 }
 

@@ -11,10 +11,10 @@ use interest::{Diagnostic, Filter, Space, text};
 pub struct Selection {
     /// The content space: `dis`, or a file
     #[arg(long)]
-    space: String,
+    pub space: String,
     /// The filter, such as 'force = 1 and near(36.0, -122.99, 5km)', or @FILE
     #[arg(long = "where", value_name = "FILTER")]
-    filter: String,
+    pub filter: String,
 }
 
 impl Selection {

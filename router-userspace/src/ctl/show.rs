@@ -80,7 +80,7 @@ impl Daemon {
         self.show(Request::Status, status)
     }
 
-    fn show<T: DeserializeOwned + Serialize>(
+    pub fn show<T: DeserializeOwned + Serialize>(
         &self,
         request: Request,
         lay_out: fn(T) -> String,
@@ -141,17 +141,23 @@ fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: St
         );
         let root = format!("{}{}", channel.root, if channel.settled { "" } else { " (settling)" });
         let blocked = or_dash(Some(channel.blocked.join(", ")).filter(|names| !names.is_empty()));
-        [channel.name, channel.address.to_string(), channel.space, root, blocked, boxes]
+        let filters = match (channel.marking, &channel.unfiltered[..]) {
+            (true, _) => format!("mark, as set at {}", or_dash(channel.marking_set_at)),
+            (false, []) => "drop".into(),
+            (false, open) => format!("drop, but are open on {}", open.join(", ")),
+        };
+        [channel.name, channel.address.to_string(), channel.space, root, blocked, boxes, filters]
     });
     let mut parts = vec![
         format!(
-            "{}: afspd {version}, up {}, auth {auth}, routers in the network: {}",
+            "{}: afspd {version}, up {}, mode {}, auth {auth}, routers in the network: {}",
             router.name,
             age(up_seconds),
+            router.mode,
             router.routers
         ),
         table(["Interface", "State", "Address", "MTU", "Path", "Why"], interfaces),
-        table(["Channel", "Address", "Space", "Root", "Blocked", "Boxes"], channels),
+        table(["Channel", "Address", "Space", "Root", "Blocked", "Boxes", "Filters"], channels),
     ];
     if !rejected.is_empty() {
         let rows = rejected

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use interest::text::printable;
 use router_common::counters::Counter;
 use serde_json::{Value, to_value};
 
@@ -13,13 +14,17 @@ use crate::control::{Counters, Request, Setup, Status};
 const MAX_LISTED: usize = 200_000;
 
 impl Daemon {
-    pub(super) fn answer(&self, request: Request) -> Result<Value> {
+    pub(super) fn answer(&mut self, request: Request) -> Result<Value> {
         Ok(match request {
             Request::Explain(question) => to_value(self.explain(&question)?)?,
             Request::Setup => to_value(Setup {
-                filter_only: self.plan.filter_only,
                 spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect(),
             })?,
+            Request::Mark { channel, on } => {
+                let number = self.channel_named(&channel)?;
+                self.router.mark(number, on);
+                to_value(self.router.summary().channels.swap_remove(number))?
+            }
             Request::Status => to_value(self.status())?,
             Request::Neighbours => to_value(self.router.neighbours(Instant::now()))?,
             Request::Joins => to_value(self.joins.report(&self.router, &self.dataplane))?,
@@ -42,7 +47,17 @@ impl Daemon {
         })
     }
 
-    fn status(&self) -> Status {
+    /// The channel that has a name or an address.
+    fn channel_named(&self, name: &str) -> Result<usize> {
+        let channels = self.router.summary().channels;
+        let found = channels.iter().position(|it| it.name == name || name.parse() == Ok(it.address));
+        found.with_context(|| {
+            let names = Vec::from_iter(channels.iter().map(|it| it.name.as_str())).join(", ");
+            format!("there is no channel `{}`, only {names}", printable(name))
+        })
+    }
+
+    pub(super) fn status(&self) -> Status {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             up_seconds: self.started.elapsed().as_secs(),
@@ -55,20 +70,22 @@ impl Daemon {
 
     fn counters(&self) -> Result<Vec<Counters>> {
         let mut rows = Vec::new();
-        for (number, channel) in self.router.summary().channels.into_iter().enumerate() {
-            for (port, interface) in self.interfaces.names() {
-                let counters = self.dataplane.counters(number, port)?;
-                let counts = Counter::ALL
-                    .iter()
-                    .map(|&counter| (counter.name().into(), counters.get(counter)))
-                    .collect();
-                rows.push(Counters {
-                    channel: channel.name.clone(),
-                    interface: interface.into(),
-                    counts,
-                });
-            }
+        for (number, channel) in self.router.summary().channels.iter().enumerate() {
+            rows.extend(self.counters_of(number, &channel.name)?);
         }
         Ok(rows)
+    }
+
+    pub(super) fn counters_of(&self, number: usize, channel: &str) -> Result<Vec<Counters>> {
+        let row = |(port, interface): (_, &str)| {
+            let counters = self.dataplane.counters(number, port)?;
+            let counts = Counter::ALL.iter().map(|&it| (it.name().into(), counters.get(it)));
+            Ok(Counters {
+                channel: channel.into(),
+                interface: interface.into(),
+                counts: counts.collect(),
+            })
+        };
+        self.interfaces.names().map(row).collect()
     }
 }

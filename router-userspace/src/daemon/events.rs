@@ -2,28 +2,46 @@
 
 use std::io;
 
-use serde_json::Value;
+use anyhow::{Context, Result};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::control::{Reply, Request};
+use super::Daemon;
 use crate::netlink::Watcher;
 
 pub enum Event {
     /// The kernel has announced a change to its interfaces.
     Links,
-    Question(Request, oneshot::Sender<Reply<Value>>),
+    Visit(Box<dyn FnOnce(&mut Daemon) + Send>),
     ReloadKeys,
     Stop,
 }
 
-/// Starts to watch signals and interfaces. Questions come through the sender.
-pub fn watch() -> io::Result<(mpsc::Sender<Event>, mpsc::Receiver<Event>)> {
+/// How other tasks reach the daemon.
+#[derive(Clone)]
+pub struct Door(mpsc::Sender<Event>);
+
+impl Door {
+    /// Has the main loop do something between its turns.
+    pub async fn visit<T: Send + 'static>(
+        &self,
+        errand: impl FnOnce(&mut Daemon) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (answer, answered) = oneshot::channel();
+        // The visitor may have gone.
+        let visit = Event::Visit(Box::new(|daemon| drop(answer.send(errand(daemon)))));
+        let _ = self.0.send(visit).await;
+        answered.await.context("afspd is stopping")?
+    }
+}
+
+/// Starts to watch signals and interfaces.
+pub fn watch() -> io::Result<(Door, mpsc::Receiver<Event>)> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (mut hangup, watcher) = (signal(SignalKind::hangup())?, Watcher::new()?);
     let (sender, events) = mpsc::channel(16);
-    let questions = sender.clone();
+    let door = Door(sender.clone());
     tokio::spawn(async move {
         // An event is taken only when there is room for it, so that bursts merge.
         while let Ok(room) = sender.reserve().await {
@@ -35,5 +53,5 @@ pub fn watch() -> io::Result<(mpsc::Sender<Event>, mpsc::Receiver<Event>)> {
             });
         }
     });
-    Ok((questions, events))
+    Ok((door, events))
 }

@@ -1,11 +1,12 @@
 //! Keeping the data plane, the sockets and the router in step with the kernel's interfaces.
 
 use std::future::poll_fn;
+use std::net::SocketAddr;
 use std::task::Poll;
 use std::time::Instant;
 
-use afsp::Port;
-use afsp::router::Router;
+use afsp::router::{Config, Mode, Router};
+use afsp::{Port, Transmit};
 use anyhow::{Context, Result};
 use interest::suggest;
 use tracing::{info, warn};
@@ -16,7 +17,11 @@ use crate::dataplane::{Dataplane, Path};
 use crate::netlink::{self, Link};
 
 /// The interfaces of the config, in the order of their port numbers.
-pub struct Interfaces(Vec<Interface>);
+pub struct Interfaces {
+    all: Vec<Interface>,
+    /// On an end host, the name of the port that stands for its own applications.
+    local: Option<String>,
+}
 
 struct Interface {
     name: String,
@@ -28,35 +33,50 @@ struct Interface {
 }
 
 impl Interfaces {
-    pub fn new(wishes: impl Iterator<Item = (String, Path)>) -> Self {
-        Self(
-            wishes
-                .map(|(name, wish)| Interface {
-                    name,
-                    wish,
-                    link: None,
-                    sockets: Sockets::default(),
-                    state: None,
-                })
-                .collect(),
-        )
+    /// `wishes` has a path for each of the ports that is an interface.
+    pub fn new(config: &Config, wishes: Vec<Path>) -> Self {
+        let mut names = config.ports.iter().map(|port| port.name.clone());
+        let interface = |(wish, name)| {
+            Interface { name, wish, link: None, sockets: Sockets::default(), state: None }
+        };
+        let all = wishes.into_iter().zip(&mut names).map(interface).collect();
+        Self { all, local: names.next() }
     }
 
     pub fn names(&self) -> impl Iterator<Item = (Port, &str)> {
-        self.0.iter().zip(0..).map(|(interface, n)| (Port(n), interface.name.as_str()))
+        let names = self.all.iter().map(|interface| &interface.name).chain(&self.local);
+        (0..).map(Port).zip(names.map(String::as_str))
     }
 
-    pub fn sockets(&mut self) -> impl Iterator<Item = (Port, &mut Sockets)> {
-        self.0.iter_mut().zip(0..).map(|(interface, n)| (Port(n), &mut interface.sockets))
+    /// Reads the messages that wait.
+    pub fn receive(&mut self, mut take: impl FnMut(Port, SocketAddr, &[u8])) {
+        for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
+            let own = interface.sockets.addresses();
+            interface.sockets.receive(|from, bytes| {
+                if !own.iter().flatten().any(|own| own.ip() == from.ip()) {
+                    take(port, from, bytes);
+                } else if self.local.is_some() {
+                    take(Mode::LOCAL, from, bytes);
+                }
+                // A router cannot serve its own applications: their packets arrive from the link.
+            });
+        }
     }
 
-    pub fn sockets_of(&self, port: Port) -> Option<&Sockets> {
-        Some(&self.0.get(usize::from(port.0))?.sockets)
+    pub fn send(&self, transmits: Vec<Transmit>) {
+        for Transmit { port, to, bytes } in transmits {
+            match self.all.get(usize::from(port.0)) {
+                Some(interface) => interface.sockets.send(to, &bytes),
+                // The link must not hear of the local port. Its hosts send their own Hellos.
+                None if to.ip().is_multicast() => {}
+                None => self.all[0].sockets.send(to, &bytes),
+            }
+        }
     }
 
     pub async fn readable(&self) {
         let any = |context: &mut std::task::Context| {
-            self.0.iter().any(|interface| interface.sockets.is_readable(context))
+            self.all.iter().any(|interface| interface.sockets.is_readable(context))
         };
         poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
@@ -65,7 +85,7 @@ impl Interfaces {
     /// later the others carry on without it.
     pub fn refresh(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
         let links = netlink::links().context("cannot list the interfaces")?;
-        for (interface, port) in self.0.iter_mut().zip((0..).map(Port)) {
+        for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
             let link = links.iter().find(|link| link.name == interface.name);
             let unchanged = link == interface.link.as_ref();
             if unchanged
@@ -73,8 +93,12 @@ impl Interfaces {
             {
                 continue;
             }
+            let mut attach = |attachment| {
+                let ports = [port].into_iter().chain(self.local.as_ref().map(|_| Mode::LOCAL));
+                ports.for_each(|port| router.attach(Instant::now(), port, attachment));
+            };
             if link.map(|link| link.index) != interface.link.as_ref().map(|link| link.index) {
-                router.attach(Instant::now(), port, None);
+                attach(None);
             }
             interface.link = link.cloned();
             let state = match (interface.set_up(port, dataplane), link) {
@@ -102,7 +126,7 @@ impl Interfaces {
             };
             let mac =
                 link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
-            router.attach(Instant::now(), port, mac.map(|mac| interface.sockets.attachment(mac)));
+            attach(mac.map(|mac| interface.sockets.attachment(mac)));
             interface.enter(state, dataplane.port(port).map(|attached| attached.path));
         }
         Ok(())
@@ -130,7 +154,12 @@ impl Interfaces {
                 by_tc_to: indirect.map(|(_, name)| name.into()).collect(),
             }
         };
-        self.0.iter().zip(self.names()).map(describe).collect()
+        let mut rows: Vec<_> = self.all.iter().zip(self.names()).map(describe).collect();
+        if let Some(name) = &self.local {
+            let (name, reason) = (name.clone(), "this host's own applications".into());
+            rows.push(control::Interface { name, reason, ..rows[0].clone() });
+        }
+        rows
     }
 }
 

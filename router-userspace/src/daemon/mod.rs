@@ -7,16 +7,18 @@ mod explain;
 mod follower;
 mod indexer;
 mod interfaces;
+mod page;
 mod rejections;
 mod server;
 mod signalling;
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use afsp::router::{Notice, Router};
-use afsp::{Auth, Keys, NodeId, Port, Transmit, limits};
+use afsp::router::{Mode, Notice, Router};
+use afsp::{Auth, Keys, NodeId, Port, limits};
 use anyhow::{Context, Result};
 use clap::Parser;
 use interest::Filter;
@@ -27,9 +29,10 @@ use self::events::Event;
 use self::follower::Follower;
 use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
+use self::page::{Dots, Page};
 use self::rejections::Rejections;
 use self::server::RunDir;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::dataplane::{self, Dataplane, Plan};
 use crate::joins::Joins;
 
@@ -46,6 +49,10 @@ pub struct Arguments {
     /// The config file
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
+    /// Serve the live page, on loopback unless an address is given
+    #[arg(long, value_name = "ADDR:PORT", value_parser = config::parse_page)]
+    #[arg(num_args = 0..=1, default_missing_value = config::PAGE)]
+    page: Option<SocketAddr>,
     /// Log more, and a line from the kernel for every packet, which is slow
     #[arg(long)]
     debug: bool,
@@ -54,6 +61,7 @@ pub struct Arguments {
 struct Daemon {
     router: Router,
     dataplane: Dataplane,
+    dots: Dots,
     follower: Follower,
     indexer: Indexer,
     interfaces: Interfaces,
@@ -69,30 +77,33 @@ struct Daemon {
 }
 
 /// Runs the daemon until it is told to stop.
-pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
+pub async fn run(Arguments { config, page: asked_page, debug }: Arguments) -> Result<()> {
     let level = if debug { Level::DEBUG } else { Level::INFO };
     let log = tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal());
     log.with_target(false).with_max_level(level).init();
 
-    let Config { run_dir, key_file, paths, plan, joins, router } = Config::load(&config)?;
-    let interfaces = Interfaces::new(router.ports.iter().map(|port| port.name.clone()).zip(paths));
+    let Config { run_dir, key_file, page, paths, mut plan, joins, router } = Config::load(&config)?;
+    let interfaces = Interfaces::new(&router, paths);
     let follower = Follower::new(&plan.follows, &router);
     let interests = router.channels.iter().map(|channel| channel.interests.clone()).collect();
     let router = Router::new(NodeId::random()?, router)?;
     let run_dir = RunDir::claim(&run_dir)?;
+    let page = asked_page.or(page).map(Page::bind).transpose()?;
+    plan.has_page = page.is_some();
     let (mut dataplane, filters) = Dataplane::load(&plan, debug)?;
     if debug {
         pass_on_kernel_log(&mut dataplane)?;
     }
     let (indexer, rejections, started) =
         (Indexer::start(filters)?, Rejections::default(), Instant::now());
-    let looped = plan.filter_only.then_some(false);
+    let looped = (plan.mode == Mode::FilterOnly).then_some(false);
     let joins = Joins::new(joins);
     let mut daemon = Daemon {
         router,
         dataplane,
+        dots: Dots::default(),
         follower,
         indexer,
         interfaces,
@@ -105,10 +116,10 @@ pub async fn run(Arguments { config, debug }: Arguments) -> Result<()> {
         looped,
     };
 
-    let result = daemon.serve(&run_dir).await;
+    let result = daemon.serve(&run_dir, page).await;
     // Neighbours route around a router as soon as it says goodbye.
     daemon.dataplane.lease(Duration::ZERO);
-    send(&daemon.interfaces, daemon.router.leave());
+    daemon.interfaces.send(daemon.router.leave());
     result
 }
 
@@ -123,18 +134,13 @@ fn pass_on_kernel_log(dataplane: &mut Dataplane) -> Result<()> {
     Ok(())
 }
 
-fn send(interfaces: &Interfaces, transmits: Vec<Transmit>) {
-    for Transmit { port, to, bytes } in transmits {
-        interfaces.sockets_of(port).inspect(|sockets| sockets.send(to, &bytes));
-    }
-}
-
 impl Daemon {
-    async fn serve(&mut self, run_dir: &RunDir) -> Result<()> {
-        let (questions, mut events) = events::watch()?;
+    async fn serve(&mut self, run_dir: &RunDir, page: Option<Page>) -> Result<()> {
+        let (door, mut events) = events::watch()?;
         self.interfaces.refresh(&mut self.dataplane, &mut self.router)?;
-        self.joins.rescan(&self.dataplane);
-        run_dir.listen(questions)?;
+        self.joins.rescan(&self.router, &self.dataplane);
+        page.map(|page| page.serve(door.clone())).transpose()?;
+        run_dir.listen(door)?;
         info!("afspd {} is running", env!("CARGO_PKG_VERSION"));
 
         // Chores have no timers of their own: waking costs more than most of them do.
@@ -153,6 +159,7 @@ impl Daemon {
             // Every packet reads the lease, so it is written seldom.
             if now >= leased + TICK / 2 {
                 self.renew_lease(now);
+                self.dots.gather(now, &self.plan, &mut self.dataplane);
                 leased = now;
             }
             let tick = Instant::now() + TICK.min(self.follower.patience());
@@ -169,10 +176,7 @@ impl Daemon {
                 }
                 event = events.recv() => match event {
                     Some(Event::Links) => self.rescan(),
-                    Some(Event::Question(request, reply)) => {
-                        // The client may have gone.
-                        let _ = reply.send(self.answer(request).map_err(|error| format!("{error:#}")));
-                    }
+                    Some(Event::Visit(errand)) => errand(self),
                     Some(Event::ReloadKeys) => self.reload_keys(),
                     Some(Event::Stop) | None => return Ok(()),
                 },
@@ -189,7 +193,7 @@ impl Daemon {
             .for_each(|(channel, forwarding)| self.dataplane.set_forwarding(*channel, forwarding));
         // A gateway must be open for a subscriber before that is told so.
         let mut again = self.joins.advance(&mut self.router, &self.dataplane);
-        send(&self.interfaces, output.transmits);
+        self.interfaces.send(output.transmits);
         for notice in output.notices {
             match notice {
                 Notice::Info(text) => info!("{text}"),
@@ -209,30 +213,27 @@ impl Daemon {
         if let Some(looped) = self.looped.as_mut().filter(|was| **was != self.router.has_loop()) {
             *looped = !*looped;
             match looped {
-                true => warn!("the routers' links make a loop, so `filter-only` passes everything"),
-                false => info!("the loop is gone, and `filter-only` filters again"),
+                true => warn!("the routers' links make a loop, so the filters pass everything"),
+                false => info!("the loop is gone, and the filters hold again"),
             }
         }
         self.dataplane.lease(now + limits::LEASE);
-        self.dataplane.open_filters(self.looped == Some(true));
     }
 
     fn receive(&mut self) {
         let now = Instant::now();
-        for (port, sockets) in self.interfaces.sockets() {
-            sockets.receive(|from, bytes| {
-                if let Err(rejection) = self.router.receive(now, port, from, bytes) {
-                    self.rejections.note(now, rejection, from);
-                }
-            });
-        }
+        self.interfaces.receive(|port, from, bytes| {
+            if let Err(rejection) = self.router.receive(now, port, from, bytes) {
+                self.rejections.note(now, rejection, from);
+            }
+        });
     }
 
     fn rescan(&mut self) {
         if let Err(error) = self.interfaces.refresh(&mut self.dataplane, &mut self.router) {
             warn!("{error:#}");
         }
-        self.joins.rescan(&self.dataplane);
+        self.joins.rescan(&self.router, &self.dataplane);
     }
 
     fn reload_keys(&mut self) {

@@ -8,10 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{mpsc, oneshot};
 use tokio::time;
 
-use super::events::Event;
+use super::events::Door;
 use crate::control::SOCKET;
 
 /// Room for the longest datagram in JSON.
@@ -42,7 +41,7 @@ impl RunDir {
     }
 
     /// Starts to take questions. A slow client holds up nobody else.
-    pub fn listen(&self, questions: mpsc::Sender<Event>) -> Result<()> {
+    pub fn listen(&self, door: Door) -> Result<()> {
         // One that is there was left by a crash.
         let _ = fs::remove_file(&self.socket);
         let listener = UnixListener::bind(&self.socket)
@@ -53,7 +52,7 @@ impl RunDir {
                 match listener.accept().await {
                     Ok((stream, _)) => drop(tokio::spawn(time::timeout(
                         PATIENCE,
-                        converse(stream, questions.clone()),
+                        converse(stream, door.clone()),
                     ))),
                     Err(_) => time::sleep(Duration::from_millis(100)).await,
                 }
@@ -69,7 +68,7 @@ impl Drop for RunDir {
     }
 }
 
-async fn converse(mut stream: UnixStream, questions: mpsc::Sender<Event>) -> Result<()> {
+async fn converse(mut stream: UnixStream, door: Door) -> Result<()> {
     let mut line = Vec::new();
     BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
     let reply = match serde_json::from_slice(&line) {
@@ -77,9 +76,7 @@ async fn converse(mut stream: UnixStream, questions: mpsc::Sender<Event>) -> Res
             Err(format!("afspd {} does not know this request: {error}", env!("CARGO_PKG_VERSION")))
         }
         Ok(request) => {
-            let (answer, answered) = oneshot::channel();
-            questions.send(Event::Question(request, answer)).await?;
-            answered.await?
+            door.visit(|daemon| daemon.answer(request)).await.map_err(|error| format!("{error:#}"))
         }
     };
     Ok(stream.write_all(&serde_json::to_vec(&reply)?).await?)

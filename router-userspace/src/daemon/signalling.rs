@@ -57,8 +57,12 @@ impl Sockets {
         Ok(())
     }
 
+    pub fn addresses(&self) -> [Option<SocketAddr>; 2] {
+        self.0.each_ref().map(|slot| Some(slot.as_ref()?.0.address))
+    }
+
     pub fn attachment(&self, mac: [u8; 6]) -> Attachment {
-        let [v4, v6] = self.0.each_ref().map(|slot| Some(slot.as_ref()?.0.address));
+        let [v4, v6] = self.addresses();
         Attachment { v4, v6, mac }
     }
 

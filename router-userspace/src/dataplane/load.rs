@@ -2,6 +2,7 @@
 
 use std::{fs, io};
 
+use afsp::router::Mode;
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{ArrayOfMaps, Map, MapData};
 use aya::programs::{SchedClassifier, TcAttachType, Xdp};
@@ -12,13 +13,14 @@ use router_common::MAX_PORTS;
 use router_common::index::Page;
 
 use super::mapped::{Mapped, Single};
-use super::{Plan, samples};
+use super::{Plan, glimpses, samples};
 use crate::index::{Arena, OwnedPage};
 
 pub const XDP: &str = "afsp_xdp";
 pub const COPY: &str = "afsp_copy";
 pub const TC: &str = "afsp_tc";
 const OUT: &str = "afsp_out";
+const LOCAL: &str = "afsp_local";
 const IN: &str = "afsp_in";
 
 /// `bpf_loop` came in 5.17, and XDP programs that take jumbo frames in 5.18.
@@ -39,20 +41,25 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
     let ipv6 = u64::from(plan.uses_ipv6());
     let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports());
+    let page = u64::from(plan.has_page);
     let mut loader = EbpfLoader::new();
+    if plan.has_page {
+        loader.map_max_entries("GLIMPSES", glimpses::RING_BYTES as u32);
+    }
     samples::size_maps(&mut loader, &plan.follows);
     let mut ebpf = loader
         .override_global(aya_log::LEVEL, &level, true)
         .override_global("USES_IPV6", &ipv6, true)
         .override_global("USES_GATEWAYS", &gateways, true)
         .override_global("FOLLOWED_PORTS", &followed, true)
+        .override_global("USES_PAGE", &page, true)
         .map_max_entries("CHANNELS", channels)
         .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)
         .map_max_entries("DESTINATIONS", plan.destinations().count().max(1) as u32)
         .map_max_entries("GRIDS", plan.gateways.len().max(1) as u32)
         .load(aya::include_bytes_aligned!("programs.bpf.o"))
         .map_err(|error| explain(error.into()))?;
-    let xdp: &[_] = if plan.filter_only { &[COPY] } else { &[XDP, COPY] };
+    let xdp: &[_] = if plan.mode == Mode::Router { &[XDP, COPY] } else { &[COPY] };
     for name in xdp {
         program::<Xdp>(&mut ebpf, name)?.load().map_err(|error| explain(error.into()))?;
     }
@@ -66,9 +73,10 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
 /// The TC programs that go on every interface.
 pub fn classifiers(plan: &Plan) -> Vec<(&'static str, TcAttachType)> {
     let all = [
-        (TC, TcAttachType::Ingress, !plan.filter_only),
-        (OUT, TcAttachType::Egress, plan.filter_only),
-        (IN, TcAttachType::Ingress, plan.filter_only && !plan.follows.is_empty()),
+        (TC, TcAttachType::Ingress, plan.mode == Mode::Router),
+        (OUT, TcAttachType::Egress, plan.mode != Mode::Router),
+        (LOCAL, TcAttachType::Ingress, plan.mode == Mode::Host),
+        (IN, TcAttachType::Ingress, plan.mode == Mode::FilterOnly && !plan.follows.is_empty()),
     ];
     all.into_iter().filter_map(|(name, hook, needed)| needed.then_some((name, hook))).collect()
 }

@@ -1,6 +1,7 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
 mod fragmenter;
+mod glimpses;
 mod load;
 mod mapped;
 mod multicast;
@@ -27,6 +28,7 @@ use router_common::maps::{Address, Advertiser, Channel, Status, mac_word};
 use router_common::search::Outcome;
 
 use self::fragmenter::Fragmenter;
+pub use self::glimpses::Glimpses;
 pub use self::load::requirements;
 use self::mapped::{Mapped, Plain};
 pub use self::path::{Path, choose as choose_path};
@@ -41,6 +43,8 @@ use crate::netlink::Link;
 pub struct Dataplane {
     /// What the programs report of entities.
     pub samples: Samples,
+    /// The packets that they pick for the live page.
+    pub glimpses: Glimpses,
     ports: Ports,
     _fragmenter: Fragmenter,
     ebpf: Ebpf,
@@ -102,6 +106,7 @@ impl Dataplane {
         let mapped = Arc::new(mapped);
         let dataplane = Self {
             samples: Samples::new(&mut ebpf, &plan.follows)?,
+            glimpses: Glimpses::new(&mut ebpf)?,
             ports: Ports::new(&mut ebpf, plan)?,
             _fragmenter: Fragmenter::start(&mut ebpf)?,
             status: load::mapped(&mut ebpf, "STATUS")?,
@@ -148,14 +153,17 @@ impl Dataplane {
         self.status[0].lease.set(until.as_nanos() as u64);
     }
 
-    /// In filter-only mode, has everything let out, or no longer.
-    pub fn open_filters(&self, open: bool) {
-        self.status[0].open.set(open.into());
+    /// Has that share of a channel's packets, from 0 to 1, put among [`Self::glimpses`].
+    pub fn show(&self, channel: usize, share: f64) {
+        self.channels[channel].glimpses.set((share * 2f64.powi(32)).ceil() as u64);
     }
 
     /// Sets where a channel's packets may go.
     pub fn set_forwarding(&mut self, number: usize, forwarding: &Forwarding) {
         let channel = &self.channels[number];
+        // A port must never be active and closed before its time.
+        channel.open.set(forwarding.open);
+        channel.marking.set(forwarding.marking.into());
         channel.active.set(forwarding.active);
         for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
             let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use afsp::router::Mode;
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{Array, HashMap};
@@ -25,8 +26,10 @@ pub struct Plan {
     pub gateways: Vec<Gateway>,
     /// The channels and ports whose entities are followed.
     pub follows: Vec<Following>,
-    /// Whether something else forwards, and the programs only filter what leaves.
-    pub filter_only: bool,
+    /// Whether the programs forward, or only filter.
+    pub mode: Mode,
+    /// Whether they must be able to show packets to the live page.
+    pub has_page: bool,
 }
 
 /// What the programs know of a channel from the start.

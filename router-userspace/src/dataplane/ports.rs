@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use afsp::Port;
+use afsp::router::Mode;
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
@@ -27,7 +28,7 @@ pub struct Ports {
     by_number: Array<MapData, Plain<maps::Port>>,
     hints: Array<MapData, u32>,
     sets: PortSets,
-    filter_only: bool,
+    mode: Mode,
     classifiers: Vec<(&'static str, TcAttachType)>,
 }
 
@@ -70,14 +71,20 @@ impl Attached {
 
 impl Ports {
     pub fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
-        let (by_ifindex, by_number) = (load::map(ebpf, "INTERFACES")?, load::map(ebpf, "PORTS")?);
+        let by_ifindex = load::map(ebpf, "INTERFACES")?;
+        let mut by_number: Array<_, _> = load::map(ebpf, "PORTS")?;
+        if plan.mode == Mode::Host {
+            const { assert!(Mode::LOCAL.0 == maps::LOCAL) };
+            let local = maps::Port { number: maps::LOCAL, ..maps::Port::default() };
+            by_number.set(maps::LOCAL.into(), Plain(local), 0)?;
+        }
         Ok(Self {
             attached: BTreeMap::new(),
             by_ifindex,
             by_number,
             hints: load::map(ebpf, "PORT_HINTS")?,
             sets: PortSets::start(ebpf)?,
-            filter_only: plan.filter_only,
+            mode: plan.mode,
             classifiers: load::classifiers(plan),
         })
     }
@@ -98,7 +105,7 @@ impl Ports {
         match (self.attached.get_mut(&port), link) {
             (Some(attached), Some(link)) if attached.link.index == link.index => {
                 let old = std::mem::replace(&mut attached.link, link.clone());
-                if wish == Path::Auto && !self.filter_only && old.hides_vlans != link.hides_vlans {
+                if wish == Path::Auto && self.mode == Mode::Router && old.hides_vlans != link.hides_vlans {
                     result = attached.choose_path(ebpf, wish);
                 }
             }
@@ -119,22 +126,23 @@ impl Ports {
     fn attach(&self, ebpf: &mut Ebpf, port: Port, wish: Path, link: &Link) -> Result<Attached> {
         ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
         ensure!(
-            link.bridge.is_none() || self.filter_only,
-            "it is a port of a bridge: name the bridge instead, or set `filter-only = true`"
+            link.bridge.is_none() || self.mode == Mode::FilterOnly,
+            "it is a port of a bridge: name the bridge instead, or set `mode = \"filter-only\"`"
         );
         let classifiers =
             self.classifiers.iter().map(|&(name, hook)| attach_tc(ebpf, name, hook, link));
-        let multicast = (!self.filter_only).then(|| AllMulticast::new(link.index)).transpose();
+        let forwards = self.mode == Mode::Router;
+        let multicast = forwards.then(|| AllMulticast::new(link.index)).transpose();
         let mut attached = Attached {
             link: link.clone(),
             path: Path::Tc,
-            reason: "it only filters what leaves".into(),
+            reason: "it only filters".into(),
             told: maps::Port::default(),
             xdp: None,
             _multicast: multicast.context("cannot make it accept all multicast")?,
             _tc: classifiers.collect::<Result<_>>()?,
         };
-        if !self.filter_only {
+        if forwards {
             self.sets.set_interface(port, link.index)?;
             attached.choose_path(ebpf, wish)?;
         }

@@ -7,6 +7,7 @@
 mod arena;
 mod build;
 mod entries;
+mod matcher;
 mod node;
 mod partition;
 mod span;
@@ -22,6 +23,7 @@ use router_common::search::{MAX_STEPS, Outcome, Roots, Search};
 use router_common::{MAX_PORTS, Word};
 use slab::Slab;
 
+pub use self::matcher::Matcher;
 pub use self::arena::{Arena, OwnedPage};
 use self::entries::{Entries, Key};
 use self::node::{Node, NodeId};

@@ -7,6 +7,7 @@ use std::task::Context;
 use std::time::Instant;
 
 use afsp::Port;
+use afsp::router::Mode;
 use membership::{Host, Lan, wire};
 use nix::libc;
 use socket2::SockFilter;
@@ -35,7 +36,7 @@ pub struct Listener {
 impl Listener {
     pub fn new(settings: &Settings, port: Port, is_v6: bool) -> Self {
         let (queries, uplink) = (settings.port(port).queries, settings.port(port).uplink);
-        let is_modest = settings.filter_only;
+        let is_modest = settings.mode == Mode::FilterOnly;
         let part = membership::Settings { queries, advertises: !uplink && !is_modest };
         let lan = Lan::new(Instant::now(), last_resort(is_v6), part);
         Self { port, lan, socket: None, ifindex: 0, is_modest }

@@ -1,5 +1,6 @@
 //! Plain IGMP and MLD joins, turned into interests of the router.
 
+mod bystanders;
 mod judge;
 mod kernel;
 mod listener;
@@ -68,7 +69,9 @@ impl Joins {
     }
 
     /// Follows the data plane's interfaces. Call it at least every second.
-    pub fn rescan(&mut self, dataplane: &Dataplane) {
+    pub fn rescan(&mut self, router: &Router, dataplane: &Dataplane) {
+        // Nothing announces this machine's own joins.
+        self.is_stale |= router.has_end_hosts();
         let (now, mut own, failed) = (Instant::now(), None, std::mem::take(&mut self.failed));
         for listener in &mut self.listeners {
             let port = listener.port;
@@ -111,16 +114,17 @@ impl Joins {
         let has_news = self.roster.replace(router.roster_version()) != self.roster;
         self.is_stale |= has_news;
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
-        let mut amended = false;
+        let (mut amended, mut has_told) = (false, false);
         if self.is_stale && now >= self.rested {
             let judged = self.judge(router, dataplane);
             (self.is_stale, self.rested) = (false, now + REST * judged.len() as u32);
             amended = self.grant(router, &judged);
+            has_told = self.name_bystanders(router, dataplane, &judged);
         }
         if has_news || amended {
             self.open_gateways(router, dataplane);
         }
-        amended
+        amended || has_told
     }
 
     /// Gives the router the joins that count, and says whether any is new or gone.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use afsp::Port;
+use afsp::router::Mode;
 
 use crate::gateway::Gateway;
 
@@ -16,8 +17,10 @@ pub struct Settings {
     /// The channels and ports on which the config speaks for hosts that have no subscription. There
     /// plain joins do not count, and a gateway delivers on the channel's own group too.
     pub spoken_for: BTreeSet<(usize, Port)>,
-    /// Whether something else forwards, and should be the querier if it can be.
-    pub filter_only: bool,
+    /// Those of them on which entities are followed.
+    pub followed: BTreeSet<(usize, Port)>,
+    /// Where something else forwards, that should be the querier. An end host leaves joins alone.
+    pub mode: Mode,
 }
 
 pub struct PortSettings {
@@ -43,7 +46,7 @@ impl Settings {
     pub fn has_groups(&self, port: Port, is_v6: bool) -> bool {
         let mut groups = (self.channels.iter().map(|(_, address)| *address))
             .chain(self.gateways_on(port).map(|gateway| gateway.catch_all));
-        groups.any(|group| group.is_multicast() && group.is_ipv6() == is_v6)
+        self.mode != Mode::Host && groups.any(|group| group.is_multicast() && group.is_ipv6() == is_v6)
     }
 
     /// The channels that a join of `group` on `port` is about, each with the gateway whose group

@@ -74,9 +74,9 @@ fn gateways_on_one_interface_must_be_told_apart() {
 
 #[test]
 fn a_mere_filter_has_no_uplink_and_no_gateway() {
-    let config = format!("filter-only = true\n{CONFIG}");
+    let config = format!("mode = 'filter-only'\n{CONFIG}");
     let with = |value| config.replace("'lan0'", &format!("'lan0', uplink = {value}"));
-    assert_refused(with(true), 3, "an uplink must forward, so it cannot be `filter-only`");
+    assert_refused(with(true), 3, "an uplink must forward, so `mode` cannot be \"filter-only\"");
     Folder::new().with("a.toml", with(false)).output(&VALIDATE);
-    assert_refused(config + GATEWAY, 9, "a gateway must forward, so it cannot be `filter-only`");
+    assert_refused(config + GATEWAY, 9, "a gateway must forward, so `mode` cannot be \"filter-only\"");
 }

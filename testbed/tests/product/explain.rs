@@ -245,7 +245,7 @@ fn filter_only_verdicts_are_the_kernels() -> Result<()> {
     for port in ["h1", "h2", "h3"] {
         router.run("ip", &["link", "set", port, "master", "br0"])?;
     }
-    let config = Config::default().setting("filter-only = true");
+    let config = Config::default().setting("mode = 'filter-only'");
     router.start(&config.append(interest_table("exercise", "h2", force(1))))?;
     network.wait_until_settled()?;
 

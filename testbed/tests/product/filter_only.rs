@@ -8,7 +8,7 @@ use crate::support::joins::*;
 use crate::support::*;
 
 fn filtering(config: Config) -> Config {
-    config.setting("filter-only = true")
+    config.setting("mode = 'filter-only'")
 }
 
 /// Makes a router into a switch, which has all its addresses.

@@ -76,15 +76,17 @@ impl Channel {
         self.apply(port, &delta.added, &delta.removed);
     }
 
-    /// Takes each of `ports` to want everything, unless anything has been asked for there.
-    pub fn presume(&mut self, ports: u64) {
+    /// Takes each of `ports` to want everything, unless anything has been asked for there and
+    /// no more is expected, as it is on those in `gathering`.
+    pub fn presume(&mut self, ports: u64, gathering: u64) {
         let silent = self.demands.values().filter(|demand| demand.len() > 0);
         let silent = silent.fold(ports, |ports, demand| ports & !demand.port.bit());
         let known = self.interests.0.keys().fold(ports, |ports, port| ports | port.bit());
         for port in Port::each(known) {
             let here = self.interests.0.entry(port).or_default();
             let uses: usize = here.uses.values().take(2).sum();
-            let presumed = silent & port.bit() != 0 && uses == usize::from(here.is_presumed);
+            let presumed = ports & gathering & port.bit() != 0
+                || silent & port.bit() != 0 && uses == usize::from(here.is_presumed);
             match (std::mem::replace(&mut here.is_presumed, presumed), presumed) {
                 (false, true) => self.amend_interest(port, &[Hyperbox::all()], &[]),
                 (true, false) => self.amend_interest(port, &[], &[Hyperbox::all()]),

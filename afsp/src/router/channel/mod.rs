@@ -4,6 +4,7 @@
 mod grants;
 mod inquiry;
 mod interests;
+mod regions;
 mod report;
 mod response;
 mod supply;
@@ -19,8 +20,9 @@ use interest::{Diagnostic, Hyperbox};
 use self::interests::Interests;
 use self::response::SecondPass;
 use self::tree::Tree;
+use super::audience::Bystanders;
 use super::budgets::Budgets;
-use super::config::ChannelConfig;
+use super::config::{ChannelConfig, Mode};
 use super::demand::Demand;
 use super::outlet::Outlet;
 use super::output::{Forwarding, Notice, Output, Update};
@@ -29,7 +31,7 @@ use super::table::{Standing, Table};
 use crate::Port;
 use crate::keys::{Auth, KeyId};
 use crate::link::{PeerId, Session, Sessions};
-use crate::wire::facts::{InForce, Mark};
+use crate::wire::facts::{InForce, Mark, Marking};
 use crate::wire::transaction::{SetId, SetKind};
 
 pub type Policies = BTreeMap<Option<KeyId>, Policy>;
@@ -37,6 +39,13 @@ pub type Policies = BTreeMap<Option<KeyId>, Policy>;
 pub struct Channel {
     pub config: ChannelConfig,
     pub policies: Policies,
+    pub marking: Marking,
+    pub bystanders: BTreeMap<Port, Bystanders>,
+    /// The ports that may want more than has been asked for there.
+    pub doubt: u64,
+    /// The ports that get everything, where the router only filters.
+    open: u64,
+    mode: Mode,
     demands: BTreeMap<PeerId, Demand>,
     interests: Interests,
     /// The neighbours that have marks which are not yet in force.
@@ -78,8 +87,14 @@ impl Progress {
 }
 
 impl Channel {
-    pub fn new(config: ChannelConfig, auth: &Auth) -> Result<Self, Diagnostic> {
+    pub fn new(config: ChannelConfig, mode: Mode, name: &str, auth: &Auth) -> Result<Self, Diagnostic> {
+        let by = if config.marking { name.into() } else { String::new() };
         Ok(Self {
+            marking: Marking { version: 0, is_on: config.marking, by },
+            bystanders: BTreeMap::new(),
+            doubt: 0,
+            open: 0,
+            mode,
             policies: Policy::of_each_key(auth, &config)?,
             interests: Interests::new(&config.interests),
             config,
@@ -159,7 +174,9 @@ impl Channel {
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
-        self.restate_interests(budgets, sessions);
+        if self.mode != Mode::Host {
+            self.restate_interests(budgets, sessions);
+        }
         if std::mem::take(&mut self.changed) {
             self.send_requests(budgets, sessions);
             output.updates.extend(self.update(number, budgets.filter()));
@@ -167,11 +184,32 @@ impl Channel {
             self.unsettle(now, sessions);
         }
         self.confirm(sessions);
+        self.review_open();
         if let Some(forwarding) = self.respond(now, sessions).filter(|new| *new != self.forwarding)
         {
             self.forwarding = forwarding.clone();
             output.forwarding.push((number, forwarding));
         }
+    }
+
+    /// Opens ports at once, and closes them once their filters are installed.
+    fn review_open(&mut self) {
+        let silent = match self.mode {
+            Mode::Router => return,
+            Mode::FilterOnly => !self.interested_ports(),
+            Mode::Host => !self.interested_ports() & Mode::LOCAL.bit(),
+        };
+        let kept = if self.data_plane.has_reached(self.epoch) { 0 } else { self.open };
+        let open = (self.doubt | silent | kept) & self.tree.active;
+        if std::mem::replace(&mut self.open, open) != open {
+            self.supply_changed();
+        }
+    }
+
+    /// Whether the tree is agreed on, and each neighbour on it has made its request.
+    pub fn has_heard_its_peers(&self) -> bool {
+        let has_asked = |id| self.demands.get(id).is_some_and(|demand| demand.mark > 0);
+        self.tree.settled && self.peers.keys().all(has_asked)
     }
 
     fn send_requests(&mut self, budgets: &Budgets, sessions: &mut Sessions) {

@@ -1,13 +1,13 @@
 //! Describing a channel.
 
 use interest::Hyperbox;
+use interest::text::printable;
 
 use super::Channel;
-use super::supply::Promise;
 use crate::link::{Session, Sessions};
 use crate::router::config::PortConfig;
 use crate::router::outlet::Outlet;
-use crate::router::report::{Boxes, ChannelSummary, Filters};
+use crate::router::report::{Boxes, ChannelSummary, Filters, Region};
 use crate::wire::facts::Refused;
 use crate::{Port, limits};
 
@@ -16,14 +16,17 @@ fn names(ports: &[PortConfig], set: u64) -> Vec<String> {
 }
 
 impl Channel {
-    pub fn summary(&self, ports: &[PortConfig]) -> ChannelSummary {
+    pub fn summary(&self, ports: &[PortConfig], is_ready: bool) -> ChannelSummary {
         ChannelSummary {
             name: self.config.name.clone(),
             address: self.config.address,
             space: self.config.space.name().into(),
             fingerprint: self.config.space.fingerprint().to_string(),
-            root: interest::text::printable(&self.tree.branch.root),
-            settled: self.tree.settled,
+            root: printable(&self.tree.branch.root),
+            settled: self.tree.settled && is_ready,
+            marking: self.marking.is_on,
+            marking_set_at: (!self.marking.by.is_empty()).then(|| printable(&self.marking.by)),
+            unfiltered: names(ports, self.open),
             forwarding: names(ports, self.tree.active),
             blocked: names(ports, self.tree.branch.blocked),
             boxes: self.filters.values().map(Outlet::len).sum(),
@@ -53,9 +56,8 @@ impl Channel {
                 interface: ports[usize::from(port.0)].name.clone(),
                 request: self.outlet(filter, limit),
                 request_sent: peer.map(|(_, peer)| self.outlet(&peer.request, limit)),
-                response: self.arriving(port, sessions, limit),
-                response_sent: peer
-                    .and_then(|(&id, _)| self.response_sent(sessions.get(id)?, limit)),
+                response: self.listing(self.arriving(port, sessions, limit), limit),
+                response_sent: self.listing(self.response_sent(port, sessions, limit), limit),
                 supplementary: self.supplementary(
                     filter,
                     self.tree.active & !port.bit() & !prefiltered,
@@ -88,26 +90,8 @@ impl Channel {
         Boxes { simplified_from, ..self.list(outlet.len(), outlet.boxes(&self.table), limit) }
     }
 
-    fn arriving(&self, port: Port, sessions: &Sessions, limit: usize) -> Option<Boxes> {
-        if let Some(boxes) = self.known_supply(port, sessions) {
-            return Some(self.list(boxes.len(), boxes, limit));
-        }
-        let (session, peer) = self.only_peer(port, sessions)?;
-        match self.promise(session, peer) {
-            Promise::Unknown => None,
-            Promise::AsRequested => Some(self.outlet(&peer.request, limit)),
-            Promise::Listed(listed) => Some(self.list(listed.len(), listed, limit)),
-        }
-    }
-
-    fn response_sent(&self, session: &Session, limit: usize) -> Option<Boxes> {
-        let (response, listed) = self.second_pass.sent.get(&session.id)?;
-        let boxes = if response.as_ref()?.listed {
-            listed
-        } else {
-            self.demands.get(&session.id)?.granted(self.request(session))
-        };
-        Some(self.list(boxes.len(), boxes, limit))
+    fn listing(&self, region: Option<Region>, limit: usize) -> Option<Boxes> {
+        region.map(|Region { count, boxes }| self.list(count, &boxes, limit))
     }
 
     /// What `filter` must still pick out of the traffic that arrives on the ports `from`.

@@ -11,6 +11,7 @@ use super::supply::Promise;
 use super::{Channel, Peer};
 use crate::delta::{BoxSet, Delta};
 use crate::link::{PeerId, Session, Sessions};
+use crate::router::Mode;
 use crate::router::demand::Demand;
 use crate::router::output::{Forwarding, Shortcut};
 use crate::wire::facts::Response;
@@ -26,6 +27,8 @@ pub struct SecondPass {
     resumes: Option<Instant>,
     /// Whether the forwarding state needs to be worked out again.
     stale: bool,
+    /// How often it has been.
+    revision: u64,
     /// Until when each port is taken to have a sender that has not advertised.
     strangers: BTreeMap<Port, Instant>,
     /// The response that each peer has, and the boxes last listed for it.
@@ -45,6 +48,10 @@ impl SecondPass {
 impl Channel {
     pub fn deadline(&self) -> Option<Instant> {
         self.second_pass.strangers.values().copied().chain(self.second_pass.resumes).min()
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.second_pass.revision
     }
 
     pub fn stranger(&mut self, now: Instant, port: Port) {
@@ -82,8 +89,11 @@ impl Channel {
             pass.stale = true;
         }
         std::mem::take(&mut pass.stale).then_some(())?;
-        let mut forwarding = Forwarding { active: self.tree.active, ..Forwarding::default() };
-        if pass.resumes.is_some() {
+        pass.revision += 1;
+        let (active, open, marking) = (self.tree.active, self.open, self.marking.is_on);
+        let mut forwarding = Forwarding { active, open, marking, ..Forwarding::default() };
+        // An end host cannot tell which of its applications sends, and so cannot promise anything.
+        if pass.resumes.is_some() || self.mode == Mode::Host {
             return Some(forwarding);
         }
 

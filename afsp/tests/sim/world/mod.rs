@@ -13,7 +13,7 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use afsp::host::Host;
-use afsp::router::{ChannelConfig, Config, Notice, PortConfig, Router};
+use afsp::router::{ChannelConfig, Config, Mode, Notice, PortConfig, Router};
 use afsp::{ALL_ROUTERS, Auth, NodeId, Port, Rejection};
 use interest::Cost;
 use rand::SeedableRng;
@@ -100,7 +100,7 @@ pub struct HostBox {
 
 pub fn channel_config(number: u8) -> ChannelConfig {
     let (name, address) = (format!("c{number}"), group(number));
-    ChannelConfig { name, address, space: space(), cost: Cost::Volume, interests: Vec::new() }
+    ChannelConfig { name, address, space: space(), cost: Cost::Volume, interests: Vec::new(), marking: false }
 }
 
 impl World {
@@ -149,7 +149,7 @@ impl World {
             name: format!("r{}", self.routers.len()),
             qualifier: String::new(),
             priority: 0,
-            filter_only: false,
+            mode: Mode::Router,
             max_boxes: NonZeroUsize::MAX,
             auth: self.auth.clone(),
             ports: Vec::new(),

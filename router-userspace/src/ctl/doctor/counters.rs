@@ -1,5 +1,6 @@
 //! What the data plane's counters tell.
 
+use afsp::router::Mode;
 use afsp::router::report::ChannelSummary;
 use router_common::counters::Counter;
 
@@ -85,15 +86,11 @@ const TROUBLES: &[Trouble] = &[
     },
 ];
 
-fn count(row: &Counters, counter: Counter) -> u64 {
-    row.counts.get(counter.name()).copied().unwrap_or(0)
-}
-
 fn packets(count: u64) -> String {
     format!("{count} packet{}", if count == 1 { "" } else { "s" })
 }
 
-pub fn check(Snapshot { status, counters }: &Snapshot, filter_only: bool) -> Vec<Finding> {
+pub fn check(Snapshot { status, counters }: &Snapshot) -> Vec<Finding> {
     let mut findings = Vec::new();
     for row in counters {
         let subject = format!("{} on {}", row.channel, row.interface);
@@ -107,21 +104,21 @@ pub fn check(Snapshot { status, counters }: &Snapshot, filter_only: bool) -> Vec
                 )
             };
             findings
-                .extend(Some(count(row, counter)).filter(|n| *n > 0).map(|n| finding(n).at(level)));
+                .extend(Some(row.get(counter)).filter(|n| *n > 0).map(|n| finding(n).at(level)));
         }
     }
-    findings.extend(status.router.channels.iter().map(|it| traffic(it, counters, filter_only)));
+    findings.extend(status.router.channels.iter().map(|it| traffic(it, counters, status.router.mode)));
     findings
 }
 
 /// Whether a channel has both senders and subscribers.
-fn traffic(channel: &ChannelSummary, counters: &[Counters], filter_only: bool) -> Finding {
+fn traffic(channel: &ChannelSummary, counters: &[Counters], mode: Mode) -> Finding {
     let ChannelSummary { name, address, boxes, .. } = channel;
     let rows = counters.iter().filter(|row| row.channel == *name);
-    let total = |counter| rows.clone().map(|row| count(row, counter)).sum::<u64>();
-    let (seen, passed) = match filter_only {
-        true => (total(Counter::Sent) + total(Counter::Filtered), total(Counter::Sent)),
-        false => (total(Counter::Received), total(Counter::Forwarded)),
+    let total = |counter| rows.clone().map(|row| row.get(counter)).sum::<u64>();
+    let (seen, passed) = match mode {
+        Mode::Router => (total(Counter::Received), total(Counter::Forwarded)),
+        _ => (total(Counter::Sent) + total(Counter::Filtered), total(Counter::Sent)),
     };
     let tally = format!("{} seen, {passed} passed on", packets(seen));
     if *boxes == 0 {

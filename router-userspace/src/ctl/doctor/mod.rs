@@ -112,12 +112,12 @@ impl Doctor {
         }
         findings.extend(links::check(&links, now.as_ref().map(|now| &now.status)));
         findings.extend(reverse_path::check(&links, dropped, now.is_some()));
-        if let Some((now, setup)) = now.zip(setup) {
+        if let Some(now) = now {
             let neighbours: Vec<_> = self.daemon.ask(&Request::Neighbours)?;
             findings.extend(router::check(&now.status, &neighbours));
             findings
                 .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
-            findings.extend(counters::check(&now, setup.filter_only));
+            findings.extend(counters::check(&now));
         }
         findings.extend(survey.findings(self.capture.is_some()));
 
@@ -181,11 +181,7 @@ impl Doctor {
 impl Snapshot {
     /// Leaves the counts of what has happened since `before`.
     fn subtract(&mut self, before: &Self) {
-        for (row, old) in self.counters.iter_mut().zip(&before.counters) {
-            for (count, old) in row.counts.values_mut().zip(old.counts.values()) {
-                *count = count.saturating_sub(*old);
-            }
-        }
+        self.counters.iter_mut().zip(&before.counters).for_each(|(row, old)| row.subtract(old));
         self.status.rejected.retain_mut(|row| {
             let old = before.status.rejected.iter().find(|old| old.reason == row.reason);
             row.count = row.count.saturating_sub(old.map_or(0, |old| old.count));

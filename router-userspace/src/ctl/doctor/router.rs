@@ -21,6 +21,11 @@ pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
                 "wait a few seconds; if it lasts, look for a link that flaps or works one way";
             findings.push(Finding::note("unsettled", &channel.name, text, remedy));
         }
+        if channel.marking {
+            let text = "marking is on, so nothing is filtered out";
+            let remedy = "end the trial with `afspctl mark CHANNEL off`";
+            findings.push(Finding::note("marking", &channel.name, text, remedy));
+        }
         if channel.out_of_room {
             let text = "its filters are simplified for want of room, so unwanted packets pass";
             findings.push(Finding::note(

@@ -6,6 +6,7 @@ mod values;
 mod verdict;
 
 use afsp::Port;
+use afsp::router::Mode;
 use anyhow::{Context, Result};
 use interest::text::printable;
 use interest::{Space, suggest};
@@ -77,11 +78,14 @@ impl Daemon {
             joins,
         };
 
-        if self.plan.filter_only {
-            remarks.push(
-                "This router is filter-only: it forwards nothing, and `sent` means that it lets the packet out."
-                    .into(),
-            );
+        if self.plan.mode != Mode::Router {
+            let mode = self.plan.mode;
+            remarks.push(format!(
+                "In {mode} mode afspd forwards nothing, and `sent` means that it lets the packet through."
+            ));
+        }
+        if state.marking.get() != 0 {
+            remarks.push("Marking is on: where no filter matches, the packet is marked and sent all the same.".into());
         }
         remarks.extend(packet.and_then(|packet| packet.vlan).map(|vlan| {
             format!("It is tagged for VLAN {vlan}. This holds only if it arrives on that VLAN's own interface: on a trunk, afspd leaves it alone.")

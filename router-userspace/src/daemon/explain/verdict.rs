@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use afsp::Port;
-use afsp::router::Inquiry;
+use afsp::router::{Inquiry, Mode};
 
 use crate::control::{Interface, State};
 use crate::daemon::Daemon;
@@ -56,7 +56,7 @@ impl Case<'_> {
             unlisted: subscribers.len().saturating_sub(LISTED),
             subscribers: subscribers.drain(..).take(LISTED).collect(),
         };
-        if sent && !self.daemon.plan.filter_only {
+        if sent && self.daemon.plan.mode == Mode::Router {
             match self.excess(port) {
                 Some((excess, false)) => {
                     (verdict.sent, verdict.reason) = (false, Reason::Mtu);
@@ -107,10 +107,13 @@ impl Case<'_> {
                 Reason::Unsure,
                 "the routers' links make a loop, so everything is let out".into(),
             ))
-        } else if self.daemon.plan.filter_only {
-            let text = "nobody here has said what they want, so everything is let out";
-            (!is_subscribed || self.inquiry.presumed & port.bit() != 0)
-                .then(|| (Reason::Unsure, text.into()))
+        } else if self.daemon.plan.mode != Mode::Router {
+            let text = match (self.daemon.plan.mode, port) {
+                (Mode::Host, Mode::LINK) => "someone here may listen without a subscription",
+                _ => "nobody here has said what they want",
+            };
+            (!is_active(port) || (state.open.get() | self.inquiry.presumed) & port.bit() != 0)
+                .then(|| (Reason::Unsure, format!("{text}, so everything is let out")))
         } else if self.packet.is_some_and(|packet| packet.is_corrupt) {
             Some((Reason::Malformed, "its IP checksum is wrong".into()))
         } else if let Some((_, from)) = from.filter(|(from, _)| !is_active(*from)) {

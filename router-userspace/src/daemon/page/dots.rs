@@ -1,0 +1,101 @@
+//! The latest records that the kernel has picked, for each channel that someone is looking at.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use afsp::Port;
+use interest::Space;
+use router_common::maps::Glimpse;
+use serde::Serialize;
+
+use crate::dataplane::{Dataplane, Plan};
+
+/// The packets a second that are picked of a busy channel.
+const RATE: f64 = 400.0;
+/// The dots that are kept of a channel.
+const KEPT: usize = 1000;
+/// How often the share of packets is set anew.
+const PERIOD: Duration = Duration::from_millis(250);
+/// Picking ends when no page has asked for so long.
+const LINGER: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Dots {
+    watches: BTreeMap<usize, Watch>,
+    /// The number of the last dot.
+    last: u64,
+}
+
+struct Watch {
+    asked: Duration,
+    share: f64,
+    /// When `share` was set, and how many packets have been picked since.
+    period: (Duration, u32),
+    dots: VecDeque<Dot>,
+}
+
+/// A record, with the verdict on its datagram.
+#[derive(Clone, Serialize)]
+pub struct Dot {
+    number: u64,
+    /// One for each dimension.
+    values: Vec<Option<f64>>,
+    /// The port that it arrived on, if it was held against the filters of all the others.
+    from: Option<u8>,
+    /// Or else the one port whose filter it was held against.
+    toward: Option<u8>,
+    /// The ports that want it.
+    passed: Vec<u8>,
+}
+
+impl Dots {
+    /// The dots after number `after`, and the share of packets that is picked.
+    pub fn ask(&mut self, now: Duration, channel: usize, after: u64) -> (Vec<Dot>, f64) {
+        let new = || Watch { asked: now, share: 1.0, period: Default::default(), dots: [].into() };
+        let watch = self.watches.entry(channel).or_insert_with(new);
+        watch.asked = now;
+        (watch.dots.iter().filter(|dot| dot.number > after).cloned().collect(), watch.share)
+    }
+
+    /// Reads what the kernel has picked, and tells it how much to pick.
+    pub fn gather(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
+        for glimpse in dataplane.glimpses.take() {
+            let channel = usize::from(glimpse.channel);
+            if let Some(watch) = self.watches.get_mut(&channel) {
+                watch.add(&glimpse, &plan.channels[channel].space, &mut self.last);
+            }
+        }
+        self.watches.retain(|&channel, watch| {
+            let ((since, picked), is_watched) = (watch.period, now < watch.asked + LINGER);
+            if !is_watched {
+                dataplane.show(channel, 0.0);
+            } else if now >= since + PERIOD {
+                let rate = f64::from(picked) / (now - since).as_secs_f64();
+                watch.share = (watch.share * (RATE / rate).min(4.0)).min(1.0);
+                watch.period = (now, 0);
+                dataplane.show(channel, watch.share);
+            }
+            is_watched
+        });
+    }
+}
+
+impl Watch {
+    fn add(&mut self, glimpse: &Glimpse, space: &Space, last: &mut u64) {
+        self.period.1 += 1;
+        let payload = &glimpse.payload[..Glimpse::ROOM.min(glimpse.size as usize)];
+        let (port, is_leaving) = (glimpse.place as u8, glimpse.place & Glimpse::LEAVING != 0);
+        for keys in space.records(payload).unwrap_or_default() {
+            let values = space.dimensions().iter().zip(keys);
+            *last += 1;
+            self.dots.push_back(Dot {
+                number: *last,
+                values: values.map(|(it, key)| Some(it.scalar.value(key?))).collect(),
+                from: (!is_leaving).then_some(port),
+                toward: is_leaving.then_some(port),
+                passed: Port::each(glimpse.passed).map(|port| port.0).collect(),
+            });
+        }
+        self.dots.drain(..self.dots.len().saturating_sub(KEPT));
+    }
+}

@@ -1,0 +1,26 @@
+//! The map through which the programs show packets to the live page.
+
+use anyhow::Result;
+use aya::Ebpf;
+use aya::maps::{MapData, RingBuf};
+use router_common::maps::Glimpse;
+
+use super::load;
+
+/// Room for about 700.
+pub(super) const RING_BYTES: usize = 1 << 20;
+
+/// The packets that the programs have picked.
+pub struct Glimpses(RingBuf<MapData>);
+
+impl Glimpses {
+    pub(super) fn new(ebpf: &mut Ebpf) -> Result<Self> {
+        load::map(ebpf, "GLIMPSES").map(Self)
+    }
+
+    /// Those that wait. It ends even if they keep coming.
+    pub fn take(&mut self) -> impl Iterator<Item = Glimpse> {
+        std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.0.next()?).ok())
+            .take(RING_BYTES / size_of::<Glimpse>())
+    }
+}

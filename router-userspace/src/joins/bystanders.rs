@@ -1,0 +1,54 @@
+//! Who listens on a link without a subscription, trusted or not. End hosts there must not withhold
+//! anything from them.
+
+use std::collections::BTreeMap;
+
+use afsp::router::{Bystanders, Mode, Router};
+
+use super::judge::Judged;
+use super::{Joins, Reason, kernel};
+use crate::dataplane::Dataplane;
+
+impl Joins {
+    /// Tells the router, and says whether that has anyone to pass it on to.
+    pub(super) fn name_bystanders(
+        &self,
+        router: &mut Router,
+        dataplane: &Dataplane,
+        judged: &[Judged],
+    ) -> bool {
+        let settings = &self.settings;
+        if settings.mode == Mode::Host {
+            return false;
+        }
+        let mut joined = BTreeMap::new();
+        for &Judged { channel, port, member, reason } in judged {
+            let is_alone = !member.may_hide_others();
+            let has_asked = matches!(reason, Reason::Subscribed | Reason::Router) && is_alone;
+            if member.group == settings.channels[channel].1 && !has_asked {
+                let one = member.host.mac.filter(|_| is_alone).map(Bystanders::One);
+                let known = joined.entry((channel, port));
+                known.and_modify(|it| *it = Bystanders::Any).or_insert(one.unwrap_or_default());
+            }
+        }
+        let own = router.has_end_hosts().then(kernel::own_groups).unwrap_or_default();
+        for (port, here) in settings.each_port() {
+            let device = dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
+            for (channel, &(_, group)) in settings.channels.iter().enumerate() {
+                let is_heard = group.is_multicast() && self.failed & port.bit() == 0;
+                let bystanders = if here.uplink
+                    || settings.followed.contains(&(channel, port))
+                    || own.contains(&(device, group))
+                {
+                    Bystanders::Router
+                } else if !is_heard || settings.spoken_for.contains(&(channel, port)) {
+                    Bystanders::Any
+                } else {
+                    joined.remove(&(channel, port)).unwrap_or(Bystanders::None)
+                };
+                router.set_bystanders(channel, port, bystanders);
+            }
+        }
+        router.has_end_hosts()
+    }
+}
