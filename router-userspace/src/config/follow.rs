@@ -21,7 +21,7 @@ const MARGIN: f64 = 0.1;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Table {
-    channel: Spanned<String>,
+    pub channel: Spanned<String>,
     interface: Spanned<String>,
     radius: Spanned<Value>,
     #[serde(rename = "where")]

@@ -42,11 +42,12 @@ macro_rules! files {
 }
 
 /// Each with its path and type.
-const FILES: [(&str, &str, &str); 8] = files! {
+const FILES: [(&str, &str, &str); 9] = files! {
     "/": "index.html" as "text/html; charset=utf-8",
     "/icon.svg": "icon.svg" as "image/svg+xml",
     "/style.css": "style.css" as "text/css; charset=utf-8",
     "/main.js": "main.js" as SCRIPT,
+    "/canvas.js": "canvas.js" as SCRIPT,
     "/histogram.js": "histogram.js" as SCRIPT,
     "/panels.js": "panels.js" as SCRIPT,
     "/plot.js": "plot.js" as SCRIPT,
