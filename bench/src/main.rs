@@ -47,6 +47,8 @@ enum Part {
     Exercise,
     /// Following 10,000 entities
     Follow,
+    /// A receiver with and without a filter on its host
+    Host,
 }
 
 fn main() -> Result<()> {
@@ -68,6 +70,7 @@ fn main() -> Result<()> {
             Part::Scale => signalling::scale::run(&report),
             Part::Exercise => signalling::exercise::run(&report),
             Part::Follow => signalling::follow::run(&report),
+            Part::Host => signalling::host::run(&report),
         }?;
     }
     Ok(())

@@ -74,14 +74,16 @@ pub fn install(packages: &[&str]) -> Result<()> {
 
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {
+    install_missing(&[("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")])
+}
+
+/// Installs the package of each program that is not there.
+pub fn install_missing(programs: &[(&str, &str)]) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =
         env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect();
-    let missing: Vec<_> =
-        [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")]
-            .into_iter()
-            .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
-            .map(|(_, package)| package)
-            .collect();
+    let is_there = |program| folders.iter().any(|folder| folder.join(program).exists());
+    let missing = programs.iter().filter(|(program, _)| !is_there(program));
+    let missing: Vec<_> = missing.map(|(_, package)| *package).collect();
     if missing.is_empty() { Ok(()) } else { install(&missing) }
 }

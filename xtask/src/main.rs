@@ -98,6 +98,7 @@ fn opendis() -> Result<()> {
 /// `cargo test`, with all that the tests need made ready.
 fn test() -> Result<Command> {
     host::install_network_tools()?;
+    host::install_missing(&[("chromium", "chromium")])?;
     // The testbed's tests run afspd and afspctl, which `cargo test` does not promise to build.
     // With the tests, they get the same features, and so nothing is compiled twice.
     run(cargo().args(["build", "--bins", "--tests"]))?;

@@ -17,7 +17,7 @@ const TRIALS: u32 = 300;
 /// Between the packets that a new subscriber waits for.
 const GAP: Duration = Duration::from_micros(50);
 
-fn listen(host: Node) -> Result<UdpSocket> {
+pub fn listen(host: Node) -> Result<UdpSocket> {
     host.enter(|| {
         let socket = UdpSocket::bind(CHANNEL)?;
         socket.join_multicast_v4(CHANNEL.ip(), &host.address())?;

@@ -3,4 +3,5 @@
 pub mod delays;
 pub mod exercise;
 pub mod follow;
+pub mod host;
 pub mod scale;

@@ -1,4 +1,4 @@
-//! Running afspd on a router.
+//! Running afspd on a node.
 
 use std::fs;
 use std::path::PathBuf;
@@ -17,7 +17,6 @@ use crate::{Config, PATIENCE, Process, Signal};
 /// The kernel's verifier takes seconds of CPU for each daemon, and many may start at once.
 const START: Duration = PATIENCE.saturating_mul(3);
 
-/// Each of these fails on a host.
 impl<'a> Node<'a> {
     /// Starts afspd and waits until it is ready.
     pub fn start(&self, config: &Config) -> Result<()> {
@@ -27,7 +26,7 @@ impl<'a> Node<'a> {
 
     /// Starts afspd and does not wait. The run directory is as the last daemon left it.
     pub fn launch(&self, config: &Config) -> Result<()> {
-        let mut daemon = self.daemon()?;
+        let mut daemon = self.daemon();
         let running = daemon.as_mut().is_some_and(Process::is_running);
         ensure!(!running, "afspd is running on {} already", self.name);
         let mut command = self.command(self.product("afspd")?);
@@ -85,7 +84,7 @@ impl<'a> Node<'a> {
 
     /// Calls `action` on the latest afspd, running or not.
     pub fn with_daemon<T>(&self, action: impl FnOnce(&mut Process) -> Result<T>) -> Result<T> {
-        let mut daemon = self.daemon()?;
+        let mut daemon = self.daemon();
         action(daemon.as_mut().with_context(|| format!("{} was never started", self.name))?)
     }
 
@@ -107,9 +106,7 @@ impl<'a> Node<'a> {
         run(command.arg("--run-dir").arg(self.run_dir()).arg("--json"), "")
     }
 
-    fn daemon(&self) -> Result<MutexGuard<'a, Option<Process>>> {
-        let slot = self.network.daemons.get(self.name);
-        let slot = slot.with_context(|| format!("{} is a host, and runs no afspd", self.name))?;
-        Ok(slot.lock().unwrap_or_else(PoisonError::into_inner))
+    fn daemon(&self) -> MutexGuard<'a, Option<Process>> {
+        self.network.daemons[self.name].lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

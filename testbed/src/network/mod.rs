@@ -53,7 +53,7 @@ impl Network {
         let network = Self {
             site,
             product_folder: programs::product_folder(),
-            daemons: topology.routers.iter().map(|name| (name.clone(), Mutex::default())).collect(),
+            daemons: topology.routers.iter().chain(&topology.hosts).map(|name| (name.clone(), Mutex::default())).collect(),
             spawned: AtomicU32::new(1),
             topology,
         };
@@ -125,6 +125,7 @@ impl Network {
 
     /// Waits until every router knows all the others, and each channel's tree has settled.
     pub fn wait_until_settled(&self) -> Result<()> {
+        self.routers().try_for_each(|router| router.wait_until_ready())?;
         self.routers().try_for_each(|router| router.wait_until_settled(self.routers().count()))
     }
 

@@ -33,7 +33,7 @@ fn sum<'a>(rows: impl Iterator<Item = &'a Value>, name: &str) -> usize {
     }
 }
 
-/// Each of these fails on a host.
+/// Each of these needs afspd to be running there.
 impl Node<'_> {
     /// `afspctl status`.
     pub fn status(&self) -> Result<Value> {
@@ -72,6 +72,11 @@ impl Node<'_> {
             let settled = channels.iter().all(|channel| channel["settled"] == true);
             Ok((settled && status["routers"] == routers).then_some(()))
         })
+    }
+
+    /// Switches the marking of a channel, here and so everywhere.
+    pub fn mark(&self, channel: &str, is_on: bool) -> Result<()> {
+        self.query(&["mark", channel, if is_on { "on" } else { "off" }]).map(drop)
     }
 
     /// Waits until the daemon has logged `text`.

@@ -44,6 +44,18 @@ impl Frame {
         destination == address.into() && protocol == IpNumber::UDP
     }
 
+    /// Its UDP payload, with the byte that has its DSCP and ECN.
+    pub fn payload_and_class(&self) -> Option<(&[u8], u8)> {
+        let SlicedPacket { net, transport, .. } = self.headers()?;
+        let class = match net? {
+            NetSlice::Ipv4(ip) => ip.header().slice()[1],
+            NetSlice::Ipv6(ip) => ip.header().traffic_class(),
+            NetSlice::Arp(_) => return None,
+        };
+        let TransportSlice::Udp(udp) = transport? else { return None };
+        Some((udp.payload(), class))
+    }
+
     /// Whether it is an AFSP message.
     pub fn is_signalling(&self) -> bool {
         matches!(self.headers().and_then(|headers| headers.transport), Some(TransportSlice::Udp(udp))

@@ -6,6 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use anyhow::Result;
 use testbed::{Network, PATIENCE, Process, Signal, shared_capture};
 
+use crate::support::browser::Browser;
 use crate::support::*;
 
 /// The demo builds a network of its own. This one only holds its output.
@@ -64,6 +65,25 @@ fn plays_a_capture() -> Result<()> {
         assert!((1..=759).contains(&wanted));
         assert_eq!([received, missed, unwanted], [wanted, 0, 0]);
     }
+    Ok(())
+}
+
+#[test]
+fn can_be_watched_from_outside_its_network() -> Result<()> {
+    let holder = Network::build(single())?;
+    let mut demo = demo(&holder, &["--watch"])?;
+    let line = demo.wait_for_line("r2: ", 5 * PATIENCE)?;
+    let mut page = Browser::open(holder.node("h1"), &line["r2: ".len()..])?;
+    page.choose("way", "Arriving on")?;
+    for colour in ["request", "simplified", "passed", "dropped"] {
+        page.wait_for_colour("plot", colour)?;
+    }
+    page.wait_for_colour("histogram", "wr")?;
+    page.wait_for_text("neighbours", "r3 r3 router")?;
+    page.screenshot("page-demo")?;
+    assert_eq!(page.faults(), [""; 0]);
+    demo.stop()?;
+    assert_eq!(traces(&demo)?, [""; 0]);
     Ok(())
 }
 

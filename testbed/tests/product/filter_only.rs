@@ -5,6 +5,7 @@ use testbed::dis::{Filter, Packet};
 use testbed::{CHANNEL, Config, Ip, Network, Node, Signal, Topology};
 
 use crate::support::joins::*;
+use crate::support::marks::*;
 use crate::support::*;
 
 fn filtering(config: Config) -> Config {
@@ -56,6 +57,26 @@ fn a_bridge_lets_out_what_is_wanted_and_what_is_in_doubt() -> Result<()> {
     });
     router.signal(Signal::SIGCONT)?;
     opened
+}
+
+/// A bridge's copies share their bytes until one is written to.
+#[test]
+fn each_port_of_a_bridge_gets_its_own_marks() -> Result<()> {
+    let network = start_bridges(single().with_ip(Ip::Dual), dual_config())?;
+    mark(&network, "r1", true)?;
+    for channel in BOTH {
+        let mut ends = Vec::new();
+        for (host, filter) in [(network.node("h2"), force(1)), (network.node("h3"), force(2))] {
+            let held = host.subscribe_to(channel, &filter)?;
+            ends.push((filter, held, host.receiver(channel)?, host.interface("eth0").tap()?));
+        }
+        let sent = send_burst_to(network.node("h1"), channel)?;
+        for (filter, _, receiver, tap) in &ends {
+            assert_receives(receiver, &sent);
+            assert_marks(tap, channel, &sent, filter, 0);
+        }
+    }
+    Ok(())
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod generate;
 mod playground;
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -46,6 +47,10 @@ enum Command {
         /// Replay the DIS payloads of this pcap or pcapng file, instead of generated entities
         #[arg(long, value_name = "FILE")]
         capture: Option<PathBuf>,
+        /// Then keep running, and serve the routers' live pages at this address and the next ports
+        #[arg(long, value_name = "ADDR:PORT", num_args = 0..=1)]
+        #[arg(default_missing_value = "127.0.0.1:3455")]
+        watch: Option<SocketAddr>,
     },
 }
 
@@ -63,7 +68,7 @@ fn run(command: Command) -> Result<()> {
         Command::Exec { which, node, command } => playground::exec(&which.site, &node, &command),
         Command::Down { which } => playground::down(&which.site),
         Command::Generate(options) => generate::run(&options),
-        Command::Demo { capture } => demo::run(capture.as_deref()),
+        Command::Demo { capture, watch } => demo::run(capture.as_deref(), watch),
     }
 }
 

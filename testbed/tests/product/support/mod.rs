@@ -1,10 +1,12 @@
 //! What the scenarios share.
 
 mod application;
+pub mod browser;
 pub mod explaining;
 pub mod frames;
 pub mod joins;
 pub mod keys;
+pub mod marks;
 mod paths;
 mod stream;
 mod subscriber;
@@ -74,7 +76,6 @@ pub fn start_with(topology: Topology, config: &Config) -> Result<Network> {
 pub fn start_each(topology: Topology, config: impl Fn(&str) -> Config) -> Result<Network> {
     let network = Network::build(topology)?;
     network.routers().try_for_each(|router| router.launch(&config(router.name())))?;
-    network.routers().try_for_each(|router| router.wait_until_ready())?;
     network.wait_until_settled()?;
     Ok(network)
 }

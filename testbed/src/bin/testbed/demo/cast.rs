@@ -26,6 +26,8 @@ pub struct Role {
     pub host: &'static str,
     pub packets: Vec<Packet>,
     pub wish: Wish,
+    /// What it plays while the demo is watched, in place of `packets` over and over.
+    pub encore: Option<Scenario>,
 }
 
 pub enum Wish {
@@ -57,7 +59,8 @@ fn unmodified() -> Option<Role> {
     let region = Region { radius: 1000.0, ..MIDDLE };
     let entity =
         Scenario { site: 6, region, entities: 1, ..Scenario::default() }.packets().next()?;
-    Some(Role { host: UNMODIFIED, packets: Vec::new(), wish: Wish::Follow(entity) })
+    let encore = Some(Scenario { site: 7, region: MIDDLE, entities: 3, ..Scenario::default() });
+    Some(Role { host: UNMODIFIED, packets: Vec::new(), wish: Wish::Follow(entity), encore })
 }
 
 /// Each host plays entities in the region of its router, and has an interest of its own.
@@ -73,7 +76,7 @@ pub fn generated() -> Vec<Role> {
     let role = |((host, region, filter), site)| {
         let scenario = Scenario { site, region, entities: 100, ..Scenario::default() };
         let packets = scenario.packets().take(PACKETS_PER_HOST).collect();
-        Role { host, packets, wish: Wish::Subscribe(filter) }
+        Role { host, packets, wish: Wish::Subscribe(filter), encore: Some(scenario) }
     };
     hosts.into_iter().zip(1..).map(role).chain(unmodified()).collect()
 }
@@ -82,11 +85,12 @@ pub fn generated() -> Vec<Role> {
 pub fn replaying(path: &Path) -> Result<Vec<Role>> {
     let packets = read(path).with_context(|| format!("cannot replay {}", path.display()))?;
     let listeners = ["h2", "h3", "h4", "h5"].into_iter().zip(choose_filters(&packets));
-    let mut roles = vec![Role { host: "h1", packets, wish: Wish::Nothing }];
+    let mut roles = vec![Role { host: "h1", packets, wish: Wish::Nothing, encore: None }];
     roles.extend(listeners.map(|(host, f)| Role {
         host,
         packets: Vec::new(),
         wish: Wish::Subscribe(f),
+        encore: None,
     }));
     roles.extend(unmodified());
     Ok(roles)

@@ -2,14 +2,16 @@
 
 mod cast;
 mod report;
+mod watch;
 
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 use std::{panic, thread};
 
 use anyhow::{Result, ensure};
 use testbed::dis::Packet;
-use testbed::{CHANNEL, Config, Network, PATIENCE, Receiver, Tally, Topology, wait_for};
+use testbed::{CHANNEL, Config, Network, PATIENCE, Process, Receiver, Tally, Topology, wait_for};
 
 use self::cast::{Role, SIGHT, UNMODIFIED, Wish};
 use self::report::{Delivery, Load};
@@ -20,32 +22,31 @@ const PLAYING_TIME: Duration = Duration::from_secs(5);
 const HEADERS: usize = 28;
 const MTU: u16 = 1500;
 
-pub fn run(capture: Option<&Path>) -> Result<()> {
+pub fn run(capture: Option<&Path>, watch: Option<SocketAddr>) -> Result<()> {
+    let pages = watch.map(watch::Pages::open).transpose()?;
     let roles = capture.map_or_else(|| Ok(cast::generated()), cast::replaying)?;
 
     println!("Starting three routers and six hosts:\n\n{}", report::MAP);
     let network =
         Network::build(include_str!("topology.toml").parse::<Topology>()?.with_mtu(MTU).bridged())?;
-    let outcome = perform(&network, &roles);
+    let outcome = perform(&network, &roles, pages.is_some())
+        .and_then(|_subscriptions| pages.map_or(Ok(()), |pages| pages.show(&network, &roles)));
     if outcome.is_err() {
         eprint!("{}", network.logs());
     }
     outcome
 }
 
-fn perform(network: &Network, roles: &[Role]) -> Result<()> {
+/// Gives the subscriptions.
+fn perform(network: &Network, roles: &[Role], is_watched: bool) -> Result<Vec<Process>> {
     let taps = network.links().map(|link| link.tap()).collect::<Result<Vec<_>>>()?;
     let follow = format!(
         "[[follow]]\nchannel = 'exercise'\ninterface = '{UNMODIFIED}'\nradius = '{SIGHT}m'"
     );
     for router in network.routers() {
-        router.launch(&Config::default().append(if router.name() == "r2" {
-            &follow
-        } else {
-            ""
-        }))?;
+        let config = Config::default().append(if router.name() == "r2" { &follow } else { "" });
+        router.launch(&if is_watched { watch::configure(config, router) } else { config })?;
     }
-    network.routers().try_for_each(|router| router.wait_until_ready())?;
     network.wait_until_settled()?;
 
     // The others would hear the followed entity, so it comes first.
@@ -86,7 +87,7 @@ fn perform(network: &Network, roles: &[Role]) -> Result<()> {
     let missed: usize = deliveries.iter().map(|delivery| delivery.tally.missed).sum();
     ensure!(missed == 0, "{missed} wanted datagrams were not delivered");
     println!("Every host got all that it asked for.");
-    Ok(())
+    Ok(listeners.into_iter().filter_map(|(_, _, subscription, _)| subscription).collect())
 }
 
 /// Has the unmodified host send its entity, and waits until its router follows that.
