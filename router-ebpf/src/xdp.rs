@@ -7,7 +7,6 @@ use aya_log_ebpf::debug;
 use router_common::counters::Counter;
 use router_common::lowest_bit;
 
-use crate::{Fate, follow, glimpse};
 use crate::classify::{UdpPayload, classify};
 use crate::flow::Flow;
 use crate::frame::Frame;
@@ -18,6 +17,7 @@ use crate::loops::for_each_port;
 use crate::maps::{MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
 use crate::switches::uses_ipv6;
+use crate::{Fate, follow, glimpse};
 
 /// The source address of a broadcast until [`address_copy`] has seen it.
 const UNADDRESSED: [u8; 6] = [0; 6];

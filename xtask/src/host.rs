@@ -74,7 +74,12 @@ pub fn install(packages: &[&str]) -> Result<()> {
 
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {
-    install_missing(&[("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")])
+    install_missing(&[
+        ("ip", "iproute2"),
+        ("ethtool", "ethtool"),
+        ("nft", "nftables"),
+        ("socat", "socat"),
+    ])
 }
 
 /// Installs the package of each program that is not there.

@@ -16,7 +16,9 @@ const PACKETS: u32 = 200_000;
 const GAP: Duration = Duration::from_micros(50);
 
 pub fn run(report: &Report) -> Result<()> {
-    let network = Network::build("routers = []\nhosts = ['a', 'b']\nlink = [{ ends = ['a', 'b'] }]".parse()?)?;
+    let network = Network::build(
+        "routers = []\nhosts = ['a', 'b']\nlink = [{ ends = ['a', 'b'] }]".parse()?,
+    )?;
     let (source, host) = (network.node("a"), network.node("b"));
     let workload = Workload::new(Shape::Disjoint, 10_000, PACKETS as usize);
     let mut without = measure(source, host, &workload, None)?;
@@ -33,11 +35,22 @@ pub fn run(report: &Report) -> Result<()> {
 
     without.insert(0, "Without afspd".into());
     with.insert(0, "With `mode = \"host\"`".into());
-    let header = ["", "Datagrams read", "Application, % of a core", "afspd, % of a core", "Kernel's way, ns a packet"];
+    let header = [
+        "",
+        "Datagrams read",
+        "Application, % of a core",
+        "afspd, % of a core",
+        "Kernel's way, ns a packet",
+    ];
     report.table("host", &header, &[without, with])
 }
 
-fn measure(source: Node, host: Node, workload: &Workload, daemon: Option<Process>) -> Result<Vec<String>> {
+fn measure(
+    source: Node,
+    host: Node,
+    workload: &Workload,
+    daemon: Option<Process>,
+) -> Result<Vec<String>> {
     let (sender, socket) = (source.sender(CHANNEL)?, listen(host)?);
     nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &(32 << 20))?;
     socket.set_read_timeout(Some(Duration::from_secs(1)))?;

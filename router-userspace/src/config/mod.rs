@@ -192,7 +192,14 @@ impl Reader<'_> {
                     .map_err(|error| self.error(path, format!("{error:#}")))
             })?;
             let name = self.name(&table.name, limits::NAME)?;
-            channels.push(ChannelConfig { name, address, space, cost, interests: Vec::new(), marking: table.marking });
+            channels.push(ChannelConfig {
+                name,
+                address,
+                space,
+                cost,
+                interests: Vec::new(),
+                marking: table.marking,
+            });
         }
         Ok(channels)
     }

@@ -50,7 +50,8 @@ impl Daemon {
     /// The channel that has a name or an address.
     fn channel_named(&self, name: &str) -> Result<usize> {
         let channels = self.router.summary().channels;
-        let found = channels.iter().position(|it| it.name == name || name.parse() == Ok(it.address));
+        let found =
+            channels.iter().position(|it| it.name == name || name.parse() == Ok(it.address));
         found.with_context(|| {
             let names = Vec::from_iter(channels.iter().map(|it| it.name.as_str())).join(", ");
             format!("there is no channel `{}`, only {names}", printable(name))

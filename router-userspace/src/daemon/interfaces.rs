@@ -36,8 +36,12 @@ impl Interfaces {
     /// `wishes` has a path for each of the ports that is an interface.
     pub fn new(config: &Config, wishes: Vec<Path>) -> Self {
         let mut names = config.ports.iter().map(|port| port.name.clone());
-        let interface = |(wish, name)| {
-            Interface { name, wish, link: None, sockets: Sockets::default(), state: None }
+        let interface = |(wish, name)| Interface {
+            name,
+            wish,
+            link: None,
+            sockets: Sockets::default(),
+            state: None,
         };
         let all = wishes.into_iter().zip(&mut names).map(interface).collect();
         Self { all, local: names.next() }

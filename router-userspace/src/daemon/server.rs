@@ -50,10 +50,9 @@ impl RunDir {
         tokio::spawn(async move {
             loop {
                 match listener.accept().await {
-                    Ok((stream, _)) => drop(tokio::spawn(time::timeout(
-                        PATIENCE,
-                        converse(stream, door.clone()),
-                    ))),
+                    Ok((stream, _)) => {
+                        drop(tokio::spawn(time::timeout(PATIENCE, converse(stream, door.clone()))))
+                    }
                     Err(_) => time::sleep(Duration::from_millis(100)).await,
                 }
             }

@@ -105,7 +105,10 @@ impl Ports {
         match (self.attached.get_mut(&port), link) {
             (Some(attached), Some(link)) if attached.link.index == link.index => {
                 let old = std::mem::replace(&mut attached.link, link.clone());
-                if wish == Path::Auto && self.mode == Mode::Router && old.hides_vlans != link.hides_vlans {
+                if wish == Path::Auto
+                    && self.mode == Mode::Router
+                    && old.hides_vlans != link.hides_vlans
+                {
                     result = attached.choose_path(ebpf, wish);
                 }
             }

@@ -23,9 +23,9 @@ use router_common::search::{MAX_STEPS, Outcome, Roots, Search};
 use router_common::{MAX_PORTS, Word};
 use slab::Slab;
 
-pub use self::matcher::Matcher;
 pub use self::arena::{Arena, OwnedPage};
 use self::entries::{Entries, Key};
+pub use self::matcher::Matcher;
 use self::node::{Node, NodeId};
 use self::tree::{Forest, interrupt};
 

@@ -33,7 +33,8 @@ impl Joins {
         }
         let own = router.has_end_hosts().then(kernel::own_groups).unwrap_or_default();
         for (port, here) in settings.each_port() {
-            let device = dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
+            let device =
+                dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
             for (channel, &(_, group)) in settings.channels.iter().enumerate() {
                 let is_heard = group.is_multicast() && self.failed & port.bit() == 0;
                 let bystanders = if here.uplink

@@ -46,7 +46,8 @@ impl Settings {
     pub fn has_groups(&self, port: Port, is_v6: bool) -> bool {
         let mut groups = (self.channels.iter().map(|(_, address)| *address))
             .chain(self.gateways_on(port).map(|gateway| gateway.catch_all));
-        self.mode != Mode::Host && groups.any(|group| group.is_multicast() && group.is_ipv6() == is_v6)
+        self.mode != Mode::Host
+            && groups.any(|group| group.is_multicast() && group.is_ipv6() == is_v6)
     }
 
     /// The channels that a join of `group` on `port` is about, each with the gateway whose group

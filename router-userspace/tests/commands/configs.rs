@@ -44,11 +44,15 @@ fn assert_explained(cases: &[[&str; 3]]) {
 
 #[test]
 fn a_host_has_one_interface_and_follows_nothing() {
-    let host = format!("mode = 'host'\n{}", CONFIG.replace("interface = 'lan0'", "interface = 'local'"));
+    let host =
+        format!("mode = 'host'\n{}", CONFIG.replace("interface = 'lan0'", "interface = 'local'"));
     assert!(folder(&host, keys()).output(&VALIDATE).contains("lan0, local"));
     let follow = "[[follow]]\nchannel = 'exercise'\ninterface = 'lan0'\nradius = '1km'";
     for (config, message) in [
-        (format!("{host}[[interface]]\nname = 'lan1'"), "line 18, column 8: a host has one interface"),
+        (
+            format!("{host}[[interface]]\nname = 'lan1'"),
+            "line 18, column 8: a host has one interface",
+        ),
         (format!("{host}{follow}"), "line 18, column 11: only a router follows entities"),
         (host.replace("'lan0'", "'local'"), "line 5, column 8: on a host, this name stands for"),
         (format!("page = 3455\n{host}"), "line 1, column 8: write an IP address and a port"),

@@ -78,5 +78,9 @@ fn a_mere_filter_has_no_uplink_and_no_gateway() {
     let with = |value| config.replace("'lan0'", &format!("'lan0', uplink = {value}"));
     assert_refused(with(true), 3, "an uplink must forward, so `mode` cannot be \"filter-only\"");
     Folder::new().with("a.toml", with(false)).output(&VALIDATE);
-    assert_refused(config + GATEWAY, 9, "a gateway must forward, so `mode` cannot be \"filter-only\"");
+    assert_refused(
+        config + GATEWAY,
+        9,
+        "a gateway must forward, so `mode` cannot be \"filter-only\"",
+    );
 }

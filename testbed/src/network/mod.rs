@@ -53,7 +53,12 @@ impl Network {
         let network = Self {
             site,
             product_folder: programs::product_folder(),
-            daemons: topology.routers.iter().chain(&topology.hosts).map(|name| (name.clone(), Mutex::default())).collect(),
+            daemons: topology
+                .routers
+                .iter()
+                .chain(&topology.hosts)
+                .map(|name| (name.clone(), Mutex::default()))
+                .collect(),
             spawned: AtomicU32::new(1),
             topology,
         };

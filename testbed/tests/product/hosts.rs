@@ -68,7 +68,8 @@ fn what_nobody_wants_never_leaves_the_sender() -> Result<()> {
         assert_receives(&own, &sent);
         assert_on_wire(&tap, channel, Vec::new());
 
-        let _held = [far.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
+        let _held =
+            [far.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
         let (there, next_door) = (far.receiver(channel)?, neighbour.receiver(channel)?);
         sender.send_all(&sent)?;
         assert_receives(&there, force(1).select(&sent));
@@ -97,7 +98,8 @@ fn what_only_a_neighbour_wants_wakes_no_application() -> Result<()> {
         neighbour.start(&on_host(dual_config()))?;
         host.wait_until_ready()?;
         host.wait_until_settled(3)?;
-        let _held = [host.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
+        let _held =
+            [host.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
         let receivers = [host.receiver(channel)?, neighbour.receiver(channel)?];
         [host, neighbour].into_iter().try_for_each(|it| wait_for_open(it, channel, &[]))?;
         for source in [far, near] {

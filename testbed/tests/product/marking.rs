@@ -44,7 +44,8 @@ fn a_mark_takes_the_place_of_a_drop(path: Path) -> Result<()> {
 
     let [first, second] = [network.node("r1").counters()?, network.node("r2").counters()?];
     let of_force = |number| BOTH.len() * force(number).select(&burst(1)).len();
-    let classes = |counters: &testbed::Counters| ["wr", "nwnr", "nwr", "wnr"].map(|it| counters.total(it));
+    let classes =
+        |counters: &testbed::Counters| ["wr", "nwnr", "nwr", "wnr"].map(|it| counters.total(it));
     assert_eq!(classes(&first), [of_force(1) + of_force(2), 0, of_force(3), 0]);
     assert_eq!(classes(&second), [of_force(1) + of_force(2), of_force(3), 0, 0]);
     assert_eq!(second.on("h2", "marked"), of_force(2) + of_force(3));
@@ -63,7 +64,8 @@ fn a_hosts_audit_finds_each_class() -> Result<()> {
     let [source, host, neighbour] = ["h1", "h2", "h3"].map(|name| network.node(name));
     mark(&network, "r1", true)?;
     for channel in BOTH {
-        let _held = [host.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
+        let _held =
+            [host.subscribe_to(channel, force(1))?, neighbour.subscribe_to(channel, force(2))?];
         // It needs more than it has asked for.
         let unasked = force(3).and(Filter::within(Field::Entity, 1, 20));
         let audit = Audit::on_host(host, channel, force(1).or(unasked.clone()))?;
@@ -72,7 +74,8 @@ fn a_hosts_audit_finds_each_class() -> Result<()> {
         assert_receives(&receiver, &sent);
 
         let (report, status) = audit.finish()?;
-        let [wr, third, nwr, wnr] = [force(1), force(3), force(2), unasked].map(|it| it.select(&sent).len());
+        let [wr, third, nwr, wnr] =
+            [force(1), force(3), force(2), unasked].map(|it| it.select(&sent).len());
         assert!(wr > 0 && nwr > 0 && 0 < wnr && wnr < third);
         assert_eq!((classes(&report), status), ([wr, third - wnr, nwr, wnr], Some(1)));
         assert_eq!(report["rows"][0]["marked_bytes"], third * sent[0].payload.len());
@@ -116,7 +119,8 @@ fn an_audit_shows_each_second_and_says_what_it_cannot_see() -> Result<()> {
     let wanted = force(1).select(&send_burst(network.node("h1"))?).len();
 
     let output = squeeze(&audit.output()?);
-    let seconds = output.lines().filter_map(|line| line.strip_suffix(" 0 0 0")?.parse::<usize>().ok());
+    let seconds =
+        output.lines().filter_map(|line| line.strip_suffix(" 0 0 0")?.parse::<usize>().ok());
     assert_eq!(seconds.sum::<usize>(), wanted, "{output}");
     assert_has(&output, &format!("{} {wanted} 0 0 0", network.node("h1").address()));
     assert_has(&output, "No packet had a mark");
@@ -139,7 +143,8 @@ fn a_listener_on_the_router_gets_the_packet_as_it_came() -> Result<()> {
 #[test]
 fn marking_starts_from_a_config_and_outlasts_a_restart() -> Result<()> {
     let marking = Config::default().append("marking = true");
-    let network = start_each(pair(), |name| if name == "r1" { marking.clone() } else { Config::default() })?;
+    let network =
+        start_each(pair(), |name| if name == "r1" { marking.clone() } else { Config::default() })?;
     let [first, second] = ["r1", "r2"].map(|name| network.node(name));
     wait_for_marking(second, true)?;
     mark(&network, "r2", false)?;
@@ -201,7 +206,8 @@ fn an_aircraft_hears_just_the_platoon_that_it_nears() -> Result<()> {
 
         let (report, status) = audit.finish()?;
         let rows = report["rows"].as_array().unwrap().iter();
-        let rows: Vec<_> = rows.map(|row| (row["name"].as_str().unwrap().into(), classes(row))).collect();
+        let rows: Vec<_> =
+            rows.map(|row| (row["name"].as_str().unwrap().into(), classes(row))).collect();
         let second = if is_near { [100, 0, 0, 0] } else { [0, 100, 0, 0] };
         let names = platoons.iter().map(|(host, ..)| host.address().to_string());
         assert_eq!(rows, Vec::from_iter(names.zip([[0, 100, 0, 0], second])), "at {longitude}");

@@ -90,8 +90,13 @@ fn it_shows_regions_packets_classes_and_its_own_troubles() -> Result<()> {
     page.choose("up", "z")?;
     page.wait_for_text("request", "2")?;
     assert_eq!(page.text("simplified")?, "none");
-    page.call("Emulation.setEmulatedMedia", json!({"features": [{"name": "prefers-color-scheme", "value": "dark"}]}))?;
-    ["request", "passed"].into_iter().try_for_each(|colour| page.wait_for_colour("plot", colour))?;
+    page.call(
+        "Emulation.setEmulatedMedia",
+        json!({"features": [{"name": "prefers-color-scheme", "value": "dark"}]}),
+    )?;
+    ["request", "passed"]
+        .into_iter()
+        .try_for_each(|colour| page.wait_for_colour("plot", colour))?;
     page.screenshot("page-flat-dark")?;
 
     router.kill()?;
@@ -107,7 +112,8 @@ fn it_shows_regions_packets_classes_and_its_own_troubles() -> Result<()> {
 #[test]
 fn it_draws_10_000_boxes_in_their_place() -> Result<()> {
     let network = start_with(single(), &serving())?;
-    let place = |n: u32| near(35.5 + f64::from(n / 100) / 100.0, -123.5 + f64::from(n % 100) / 80.0, 300.0);
+    let place =
+        |n: u32| near(35.5 + f64::from(n / 100) / 100.0, -123.5 + f64::from(n % 100) / 80.0, 300.0);
     let text = Vec::from_iter((0..10_000).map(|n| place(n).to_string())).join(" or ");
     let file = network.write_file("places", text)?;
     let _held = network.node("h1").subscribe(format!("@{}", file.display()))?;
@@ -129,7 +135,10 @@ fn it_draws_10_000_boxes_in_their_place() -> Result<()> {
         }})"
     ))?;
     for [across, up] in serde_json::from_value::<[[f64; 2]; 3]>(drawn)? {
-        assert!((across - longitude.to_degrees()).abs() < 3e-5 && (up - latitude.to_degrees()).abs() < 3e-5);
+        assert!(
+            (across - longitude.to_degrees()).abs() < 3e-5
+                && (up - latitude.to_degrees()).abs() < 3e-5
+        );
     }
 
     let times = page.run(
@@ -166,7 +175,9 @@ fn a_dot_has_the_kernels_verdict(path: Path) -> Result<()> {
     })?;
     let names: Vec<String> = serde_json::from_value(view(router, "state")?["dimensions"].take())?;
     let value = |dot: &Value, field: Field| {
-        dot["values"][names.iter().position(|it| *it == field.to_string()).unwrap()].as_f64().unwrap()
+        dot["values"][names.iter().position(|it| *it == field.to_string()).unwrap()]
+            .as_f64()
+            .unwrap()
     };
     for dot in &dots {
         let is_it = |packet: &&testbed::dis::Packet| {
@@ -182,7 +193,8 @@ fn a_dot_has_the_kernels_verdict(path: Path) -> Result<()> {
 
 #[test]
 fn it_is_read_only_private_and_served_only_when_asked() -> Result<()> {
-    let network = start_each(pair(), |name| if name == "r1" { serving() } else { Config::default() })?;
+    let network =
+        start_each(pair(), |name| if name == "r1" { serving() } else { Config::default() })?;
     let (router, host) = (network.node("r1"), network.node("h1"));
     assert!(http(network.node("r2"), "GET /", ADDRESS).is_err());
     let from_link = (router.interface("h1").address(), 3455);
@@ -190,7 +202,10 @@ fn it_is_read_only_private_and_served_only_when_asked() -> Result<()> {
 
     // A client that says nothing holds up nobody.
     let _idle = router.enter(|| Ok(TcpStream::connect(ADDRESS)?))?;
-    assert_has(&http(router, "GET /", "localhost:3455")?, "content-security-policy: default-src 'self'");
+    assert_has(
+        &http(router, "GET /", "localhost:3455")?,
+        "content-security-policy: default-src 'self'",
+    );
     for (line, host, status, text) in [
         ("POST /view/state", ADDRESS, 405, "read-only"),
         ("GET /", "rebound.example:3455", 403, "by its IP address"),
@@ -201,7 +216,10 @@ fn it_is_read_only_private_and_served_only_when_asked() -> Result<()> {
         ("GET /view/regions?channel=0&port=0&way=in&axes=0,16", ADDRESS, 400, "dimensions"),
     ] {
         let answer = http(router, line, host)?;
-        assert!(answer.starts_with(&format!("HTTP/1.1 {status}")) && answer.contains(text), "{answer}");
+        assert!(
+            answer.starts_with(&format!("HTTP/1.1 {status}")) && answer.contains(text),
+            "{answer}"
+        );
     }
 
     let clash = host.enter(|| Ok(std::net::TcpListener::bind(ADDRESS)?))?;

@@ -62,7 +62,8 @@ impl Channel {
             return None;
         }
         let policy = self.policies.get(&session.key)?;
-        let case = Case { session, channel: &self.config, policy, granted_elsewhere, mode: self.mode };
+        let case =
+            Case { session, channel: &self.config, policy, granted_elsewhere, mode: self.mode };
         let demand = self.demands.entry(id).or_insert_with(|| Demand::new(session.port));
         if demand.defers(&case, &change) {
             return None;

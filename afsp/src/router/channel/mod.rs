@@ -87,7 +87,12 @@ impl Progress {
 }
 
 impl Channel {
-    pub fn new(config: ChannelConfig, mode: Mode, name: &str, auth: &Auth) -> Result<Self, Diagnostic> {
+    pub fn new(
+        config: ChannelConfig,
+        mode: Mode,
+        name: &str,
+        auth: &Auth,
+    ) -> Result<Self, Diagnostic> {
         let by = if config.marking { name.into() } else { String::new() };
         Ok(Self {
             marking: Marking { version: 0, is_on: config.marking, by },

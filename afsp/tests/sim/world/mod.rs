@@ -100,7 +100,14 @@ pub struct HostBox {
 
 pub fn channel_config(number: u8) -> ChannelConfig {
     let (name, address) = (format!("c{number}"), group(number));
-    ChannelConfig { name, address, space: space(), cost: Cost::Volume, interests: Vec::new(), marking: false }
+    ChannelConfig {
+        name,
+        address,
+        space: space(),
+        cost: Cost::Volume,
+        interests: Vec::new(),
+        marking: false,
+    }
 }
 
 impl World {

@@ -10,7 +10,9 @@ use interest::text::printable;
 use interest::{Filter, Space};
 use nix::ifaddrs::getifaddrs;
 use nix::net::if_::{InterfaceFlags, if_nametoindex};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+};
 use router_common::counters::{Counter, Counters};
 use router_common::maps::MARK;
 use router_common::search::Outcome;
@@ -84,9 +86,9 @@ impl Listener {
         self.socket.readable().await?;
         if self.drain()? {
             // This makes it wait the next time, unless more has come.
-            let _ = self.socket.try_io(Interest::READABLE, || {
-                socket2::SockRef::from(&self.socket).peek_sender()
-            });
+            let _ = self
+                .socket
+                .try_io(Interest::READABLE, || socket2::SockRef::from(&self.socket).peek_sender());
         }
         Ok(())
     }
@@ -143,7 +145,10 @@ impl Listener {
         let unread: u64 = self.senders.values().map(|it| it.get(Counter::TooManyRecords)).sum();
         let has_marks = report.total.nwnr + report.total.wnr > 0;
         let remarks = [
-            (self.senders.is_empty(), "Nothing has arrived. Does anyone on this link subscribe?".into()),
+            (
+                self.senders.is_empty(),
+                "Nothing has arrived. Does anyone on this link subscribe?".into(),
+            ),
             (
                 !self.senders.is_empty() && !has_marks,
                 "No packet had a mark. Unless marking is on, losses cannot be seen.".into(),
@@ -151,7 +156,9 @@ impl Listener {
             (unread > 0, format!("Not sorted, for they cannot be read to their end: {unread}.")),
             (self.missed > 0, format!("Missed, for they came too fast: {}.", self.missed)),
         ];
-        report.remarks.extend(remarks.into_iter().filter_map(|(holds, text)| holds.then_some(text)));
+        report
+            .remarks
+            .extend(remarks.into_iter().filter_map(|(holds, text)| holds.then_some(text)));
         Ok(report)
     }
 }

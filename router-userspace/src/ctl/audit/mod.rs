@@ -22,8 +22,10 @@ use crate::config::parse_channel;
 const PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
-#[command(after_help = "With --channel, --space and --where, it listens on this host and needs no \
-                        privilege. Without, it reads the counters of this machine's afspd.")]
+#[command(
+    after_help = "With --channel, --space and --where, it listens on this host and needs no \
+                        privilege. Without, it reads the counters of this machine's afspd."
+)]
 pub struct Audit {
     /// The multicast group, or 255.255.255.255, and the UDP port
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]

@@ -21,7 +21,10 @@ impl<'a> Reader<'a> {
         let Status { router, .. } = daemon.ask(&Request::Status)?;
         let marking = router.channels.into_iter().filter(|channel| channel.marking);
         let channels: Vec<_> = marking.map(|channel| channel.name).collect();
-        ensure!(!channels.is_empty(), "marking is off; switch it on with `afspctl mark CHANNEL on`");
+        ensure!(
+            !channels.is_empty(),
+            "marking is off; switch it on with `afspctl mark CHANNEL on`"
+        );
         Ok(Self { daemon, node: router.node, channels, start: daemon.ask(&Request::Counters)? })
     }
 
@@ -38,7 +41,8 @@ impl<'a> Reader<'a> {
         };
         let rows = now.iter().filter(|row| self.channels.contains(&row.channel)).map(row);
         let mut report = Report::new(["Channel", "Sent"], rows.collect());
-        let ended = router.channels.iter().filter(|it| !it.marking && self.channels.contains(&it.name));
+        let ended =
+            router.channels.iter().filter(|it| !it.marking && self.channels.contains(&it.name));
         report.remarks.extend(ended.map(|it| format!("Marking of {} was switched off.", it.name)));
         Ok(report)
     }

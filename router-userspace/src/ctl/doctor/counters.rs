@@ -107,7 +107,8 @@ pub fn check(Snapshot { status, counters }: &Snapshot) -> Vec<Finding> {
                 .extend(Some(row.get(counter)).filter(|n| *n > 0).map(|n| finding(n).at(level)));
         }
     }
-    findings.extend(status.router.channels.iter().map(|it| traffic(it, counters, status.router.mode)));
+    findings
+        .extend(status.router.channels.iter().map(|it| traffic(it, counters, status.router.mode)));
     findings
 }
 

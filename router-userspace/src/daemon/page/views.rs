@@ -93,7 +93,10 @@ impl Daemon {
         Ok(self.plan.channels.get(channel).context("there is no such channel")?.space.clone())
     }
 
-    pub(super) fn page_state(&mut self, StateQuery { channel, after }: StateQuery) -> Result<State> {
+    pub(super) fn page_state(
+        &mut self,
+        StateQuery { channel, after }: StateQuery,
+    ) -> Result<State> {
         let (space, status) = (self.space(channel)?, self.status());
         let (dots, share) = self.dots.ask(dataplane::now(), channel, after);
         let mut neighbours = self.router.neighbours(Instant::now());
@@ -118,7 +121,8 @@ impl Daemon {
     pub(super) fn page_regions(&self, query: RegionsQuery) -> Result<Layers> {
         let (space, port) = (self.space(query.channel)?, Port(query.port));
         ensure!(self.interfaces.names().any(|it| it.0 == port), "there is no such interface");
-        let axis = |text: &str| text.parse().ok().filter(|n| usize::from(*n) < space.dimensions().len());
+        let axis =
+            |text: &str| text.parse().ok().filter(|n| usize::from(*n) < space.dimensions().len());
         let axes: Option<Vec<u8>> = query.axes.split(',').map(axis).collect();
         let axes = axes.filter(|axes| axes.len() <= 3).context("give up to three dimensions")?;
         let layer = |Region { count, boxes }| Layer {

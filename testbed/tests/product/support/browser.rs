@@ -92,7 +92,8 @@ impl Browser {
     }
 
     pub fn wait_for_text(&mut self, id: &str, part: &str) -> Result<()> {
-        let outcome = eventually(&format!("`{part}` in #{id}"), || Ok(self.text(id)?.contains(part)));
+        let outcome =
+            eventually(&format!("`{part}` in #{id}"), || Ok(self.text(id)?.contains(part)));
         outcome.with_context(|| format!("it has {:?}; {:?}", self.text(id), self.faults()))
     }
 
