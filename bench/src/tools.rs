@@ -32,11 +32,11 @@ pub fn load_programs(global: &str, value: u32) -> Result<Ebpf> {
     Ok(EbpfLoader::new().override_global(global, &value, true).load_file(path)?)
 }
 
-pub fn attach_tc(ebpf: &mut Ebpf, name: &str, interface: &str) -> Result<()> {
+pub fn attach_tc(ebpf: &mut Ebpf, name: &str, interfaces: &[&str]) -> Result<()> {
     let program: &mut SchedClassifier =
         ebpf.program_mut(name).context("no such program")?.try_into()?;
     program.load()?;
-    Ok(program.attach(interface, TcAttachType::Ingress).map(drop)?)
+    interfaces.iter().try_for_each(|it| Ok(program.attach(it, TcAttachType::Ingress).map(drop)?))
 }
 
 /// The frame in which the host of that number sends a payload.
@@ -100,7 +100,7 @@ impl Sink {
     /// A packet is wanted if this bit of its payload is set.
     pub fn attach(host: Node, bit: usize) -> Result<Self> {
         let mut ebpf = load_programs("SINK_BIT", bit as u32)?;
-        host.enter(|| attach_tc(&mut ebpf, "sink", "eth0"))?;
+        host.enter(|| attach_tc(&mut ebpf, "sink", &["eth0"]))?;
         Ok(Self(ebpf))
     }
 

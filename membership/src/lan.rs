@@ -37,6 +37,8 @@ pub struct Lan {
     checks: BTreeMap<IpAddr, Series>,
     advertisements: Series,
     advertised: Instant,
+    /// When the first general query will have been answered.
+    census: Option<Instant>,
 }
 
 impl Lan {
@@ -50,6 +52,7 @@ impl Lan {
             checks: BTreeMap::new(),
             advertisements: Series { due: now, left: FIRST_ADVERTISEMENTS },
             advertised: now,
+            census: None,
         }
     }
 
@@ -57,6 +60,7 @@ impl Lan {
     /// stay until they fail to answer.
     pub fn restart(&mut self, now: Instant, address: IpAddr) {
         self.querier.restart(now, address);
+        self.census = None;
         self.advertisements = Series { due: now, left: FIRST_ADVERTISEMENTS };
     }
 
@@ -83,6 +87,11 @@ impl Lan {
     /// Every join, in the order of the groups.
     pub fn members(&self) -> impl Iterator<Item = Member> {
         self.groups.members()
+    }
+
+    /// Whether hosts that joined before the router listened have had their turn to say so.
+    pub fn knows_all(&self, now: Instant) -> bool {
+        self.census.is_some_and(|end| end <= now)
     }
 
     /// Whether [`Self::members`] has changed since the last call.
@@ -125,7 +134,7 @@ impl Lan {
         match query.group {
             None => {
                 self.querier.hear(now, from, query);
-                self.ask_all(now);
+                self.ask_all(now, query);
             }
             Some(_) if query.inconclusive => {}
             Some(group) => self.groups.ask(group, self.end(now, query.response)),
@@ -133,7 +142,8 @@ impl Lan {
     }
 
     /// However long ago a member was heard, it gets as many queries as the robustness says.
-    fn ask_all(&mut self, now: Instant) {
+    fn ask_all(&mut self, now: Instant, query: &Query) {
+        self.census.get_or_insert(now + query.response);
         let pace = self.querier.pace();
         self.groups.ask_all(pace.lifetime(), now + pace.lifetime() - pace.interval);
     }
@@ -157,9 +167,7 @@ impl Lan {
     /// Acts on the time, and gives the packets to send.
     pub fn advance(&mut self, now: Instant) -> Vec<Packet> {
         let mut queries = Vec::from_iter(self.querier.advance(now));
-        if !queries.is_empty() {
-            self.ask_all(now);
-        }
+        queries.iter().for_each(|query| self.ask_all(now, query));
         self.check_groups(now, &mut queries);
         self.groups.expire(now);
         let advertisement = self.advertise(now);

@@ -6,15 +6,16 @@ use router_common::maps::{Glimpse, LOCAL, MARK, Port};
 
 use crate::classify::classify;
 use crate::flow::Flow;
-use crate::frame::Skb;
+use crate::frame::{Frame, Skb};
 use crate::headers::{IPV4, IPV6, Ip, Udp};
 use crate::maps::PORTS;
 use crate::packet::{self, Packet, is_leased, now};
 use crate::switches::uses_ipv6;
 use crate::{follow, glimpse, marking};
 
-/// AFSP's UDP port.
-const SIGNALLING: u16 = 3455;
+/// AFSP's UDP port, and its group.
+const SIGNALLING: u32 = 3455;
+const ALL_ROUTERS: u32 = u32::from_be_bytes([224, 0, 0, 254]);
 /// The type of a multicast that this machine has sent to itself.
 const PACKET_LOOPBACK: u32 = 5;
 
@@ -22,6 +23,11 @@ const PACKET_LOOPBACK: u32 = 5;
 #[inline(always)]
 pub fn refuse(frame: &TcContext) -> Option<()> {
     let port = packet::port(frame.fields().ifindex)?;
+    // Neighbours that met across a bridge would take it for a plain link, and not tell it all.
+    let from = frame.fields().ingress_ifindex;
+    if from != 0 && is_signalling(frame, port.link_header) == Some(true) {
+        return packet::port(from).and(is_leased(now()).then_some(()));
+    }
     let place = u32::from(Glimpse::LEAVING | u16::from(port.number));
     judge(frame, port, port, place)
 }
@@ -32,6 +38,22 @@ pub fn turn_away(frame: &TcContext) -> Option<()> {
     (frame.fields().pkt_type != PACKET_LOOPBACK).then_some(())?;
     let port = packet::port(frame.fields().ifindex)?;
     judge(frame, port, PORTS.get(LOCAL.into())?, port.number.into())
+}
+
+/// Whether it is an AFSP message to a router. Those have no options and a TTL of 1.
+#[inline(always)]
+fn is_signalling(frame: &TcContext, start: u32) -> Option<bool> {
+    let word = |at: u32| frame.read(start + at).map(u32::from_be);
+    let (udp, is_to_router) = match frame.fields().protocol as u16 {
+        IPV4 if word(8)? >> 16 == 0x0111 && word(0)? >> 24 == 0x45 && word(4)? & 0x3fff == 0 => {
+            (20, word(16)? == ALL_ROUTERS || word(16)? >> 28 < 0xe)
+        }
+        IPV6 if word(4)? & 0xffff == 0x1101 => {
+            (40, word(24)? >> 24 != 0xff || word(24)? >> 16 == 0xff02)
+        }
+        _ => return None,
+    };
+    Some(is_to_router && word(udp)? & 0xffff == SIGNALLING)
 }
 
 /// Holds a frame on `link` against the filter of `port`.
@@ -53,12 +75,6 @@ fn judge_ip(
     ip: &Ip,
 ) -> Option<()> {
     let udp = Udp::after(ip, frame).filter(|_| ip.is_first && !frame.is_of_vlan())?;
-    if udp.destination() == SIGNALLING {
-        // Neighbours that met across a bridge would take it for a plain link, and not tell it all.
-        let from = frame.fields().ingress_ifindex;
-        (from != 0 && from != link.ifindex).then_some(())?;
-        return packet::port(from).and(is_leased(now()).then_some(()));
-    }
     let flow = Flow::of(frame, link, ip, &udp)?;
     let packet = Packet::new(ip, port, flow.channel)?;
     let (channel, bit) = (packet.channel, 1 << (port.number & 63));

@@ -15,9 +15,20 @@ use nix::sys::socket::{self, AddressFamily, NetlinkAddr, SockFlag, SockProtocol,
 use tokio::net::UdpSocket;
 
 /// The kinds of link that the kernel gives no header (`dev_is_mac_header_xmit`).
-const BARE_IP: [u16; 6] = {
+const BARE_IP: [u16; 8] = {
     use libc::*;
-    [ARPHRD_NONE, ARPHRD_PPP, ARPHRD_TUNNEL, ARPHRD_TUNNEL6, ARPHRD_SIT, ARPHRD_IPGRE]
+    const ARPHRD_RAWIP: u16 = 519;
+    const ARPHRD_IP6GRE: u16 = 823;
+    [
+        ARPHRD_NONE,
+        ARPHRD_PPP,
+        ARPHRD_TUNNEL,
+        ARPHRD_TUNNEL6,
+        ARPHRD_SIT,
+        ARPHRD_IPGRE,
+        ARPHRD_IP6GRE,
+        ARPHRD_RAWIP,
+    ]
 };
 
 const BR_STATE_FORWARDING: u8 = 3;
@@ -127,10 +138,11 @@ fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) ->
         match attributes.get_local().or_else(|_| attributes.get_address()) {
             Ok(IpAddr::V4(address)) if link.address.is_none() => {
                 let hosts = u32::MAX.unbounded_shr(header.ifa_prefixlen.into());
-                let implied =
-                    (hosts > 1 && !link.is_bare_ip).then(|| address | Ipv4Addr::from_bits(hosts));
-                (link.address, link.broadcast) =
-                    (Some(address), attributes.get_broadcast().ok().or(implied));
+                let implied = (hosts > 1).then(|| address | Ipv4Addr::from_bits(hosts));
+                // With no link header, the next router could not tell it from a unicast.
+                let broadcast =
+                    attributes.get_broadcast().ok().or(implied).filter(|_| !link.is_bare_ip);
+                (link.address, link.broadcast) = (Some(address), broadcast);
             }
             Ok(IpAddr::V6(_)) if has(libc::IFA_F_TENTATIVE) => {
                 link.is_probing |= !has(libc::IFA_F_DADFAILED);

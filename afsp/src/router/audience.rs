@@ -3,13 +3,15 @@
 //! A router that forwards can wait for them to speak. One that only filters would take away what
 //! they already had, so it filters a port only once it knows who is there.
 
+use std::collections::BTreeSet;
 use std::mem;
 use std::time::Instant;
 
+use super::channel::Channel;
 use super::{Mode, Router};
-use crate::Port;
 use crate::link::Session;
 use crate::wire::facts::{About, Audience, Carries};
+use crate::{Port, Role};
 
 /// Who receives a channel on a link without a subscription.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -46,16 +48,25 @@ impl Router {
     pub(super) fn mind_audience(&mut self, now: Instant) {
         let gathering = self.topology.gathering(now);
         let has_gathered = mem::replace(&mut self.gathering, gathering) != gathering;
-        if (mem::take(&mut self.due.audiences) || has_gathered) && self.mode != Mode::Host {
+        let has_news =
+            mem::replace(&mut self.told_roster, self.roster_version) != self.roster_version;
+        if (mem::take(&mut self.due.audiences) || has_gathered || has_news)
+            && self.mode != Mode::Host
+        {
             self.tell_end_hosts();
         }
         match self.mode {
             Mode::Router => {}
             Mode::FilterOnly => {
-                let routed = self.true_routers().fold(0, |ports, other| ports | other.port.bit());
+                let routers: Vec<_> =
+                    self.true_routers().map(|it| (it.id, it.port.bit())).collect();
+                let routed = routers.iter().fold(0, |ports, (_, port)| ports | port);
                 let doubt = if self.has_loop() { u64::MAX } else { gathering };
                 for channel in &mut self.channels {
-                    channel.presume(self.topology.up & !routed, gathering);
+                    // A router that has yet to make its request may have anyone behind it.
+                    let mute = routers.iter().filter(|(id, _)| !channel.has_heard(*id));
+                    let mute = mute.fold(0, |ports, (_, port)| ports | port);
+                    channel.presume(self.topology.up & !routed | mute, gathering | mute);
                     channel.doubt = doubt;
                 }
             }
@@ -71,18 +82,29 @@ impl Router {
     fn tell_end_hosts(&mut self) {
         for &id in &self.end_hosts {
             let Some(host) = self.endpoint.sessions.get(id) else { continue };
-            let (port, mac) = (host.port, host.hop.mac);
+            let audience =
+                |channel: &Channel| (channel.config.address, self.audience(channel, host));
+            let audiences: Vec<_> = self.channels.iter().map(audience).collect();
             self.endpoint.sessions.tell(id, |outbox| {
-                for channel in &self.channels {
-                    let known = channel.bystanders.get(&port).copied().unwrap_or_default();
-                    let is_alone = known == Bystanders::None || known == Bystanders::One(mac);
-                    let audience = Audience {
-                        hosts: !is_alone || self.gathering & port.bit() != 0,
-                        router: known == Bystanders::Router,
-                    };
-                    outbox.state(&channel.config.address, Some(&audience));
-                }
+                audiences
+                    .iter()
+                    .for_each(|(address, audience)| outbox.state(address, Some(audience)));
             });
+        }
+    }
+
+    fn audience(&self, channel: &Channel, host: &Session) -> Audience {
+        let known = channel.bystanders.get(&host.port).copied().unwrap_or_default();
+        let is_alone = known == Bystanders::None || known == Bystanders::One(host.hop.mac);
+        let is_fellow = |other: &&Session| {
+            let is_host = other.hop.role == Role::Host || self.end_hosts.contains(&other.id);
+            is_host && other.port == host.port && other.id != host.id
+        };
+        let subscribers = channel.subscribers().filter_map(|id| self.endpoint.sessions.get(id));
+        Audience {
+            hosts: !is_alone || self.gathering & host.port.bit() != 0,
+            router: known == Bystanders::Router,
+            subscribers: subscribers.filter(is_fellow).map(|other| other.hop.node).collect(),
         }
     }
 
@@ -102,5 +124,13 @@ impl Router {
         (is_configured || all_subscribe)
             && !audiences.iter().any(|it| it.router)
             && channel.has_heard_its_peers()
+            && self.has_granted(channel, &audiences)
+    }
+
+    /// A router may take a key, or a request, that this host does not.
+    fn has_granted(&self, channel: &Channel, audiences: &[Audience]) -> bool {
+        let sessions = channel.unrefused().filter_map(|id| self.endpoint.sessions.get(id));
+        let granted: BTreeSet<_> = sessions.map(|session| session.hop.node).collect();
+        audiences.iter().flat_map(|it| &it.subscribers).all(|node| granted.contains(node))
     }
 }

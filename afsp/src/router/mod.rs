@@ -59,6 +59,8 @@ pub struct Router {
     end_hosts: BTreeSet<PeerId>,
     /// The ports on which a host may not have been heard yet.
     gathering: u64,
+    /// The `roster_version` that end hosts know of.
+    told_roster: u64,
     roster_version: u64,
     due: Due,
     output: Output,
@@ -100,6 +102,7 @@ impl Router {
             mode,
             end_hosts: BTreeSet::new(),
             gathering: 0,
+            told_roster: 0,
             roster_version: 0,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),

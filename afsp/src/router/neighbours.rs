@@ -157,7 +157,6 @@ impl Router {
                 false => self.end_hosts.remove(&id),
             };
             self.roster_version += 1;
-            self.due.audiences = true;
         }
         self.due.survey |= changes.any::<Record>();
         self.due.services |= changes.any::<Directory>();

@@ -149,15 +149,17 @@ pub struct Marking {
 }
 wire_struct!(Marking { version, is_on, by });
 
-/// Tells an end host who hears it on this link, apart from those that subscribe.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+/// Tells an end host who hears it on this link.
+#[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Audience {
-    /// Other hosts may be listening.
+    /// Other hosts may be listening without a subscription.
     pub hosts: bool,
     /// The sender itself must see every packet.
     pub router: bool,
+    /// Those that have a subscription there.
+    pub subscribers: Vec<NodeId>,
 }
-wire_struct!(Audience { hosts, router });
+wire_struct!(Audience { hosts, router, subscribers });
 
 /// Identifies a service: its host, and the host's number for it.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]

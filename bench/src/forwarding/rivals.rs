@@ -43,7 +43,7 @@ pub fn attach_program(router: Node, path: Path, scanned: Option<&[Region]>) -> R
         let mode = match path {
             Path::Native => XdpMode::Driver,
             Path::Generic => XdpMode::Skb,
-            Path::Tc => return attach_tc(&mut ebpf, "floor_tc", SOURCES[0]),
+            Path::Tc => return attach_tc(&mut ebpf, "floor_tc", &SOURCES),
         };
         let program = xdp(&mut ebpf, name)?;
         SOURCES.iter().try_for_each(|source| Ok(program.attach(source, mode).map(drop)?))

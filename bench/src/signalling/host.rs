@@ -25,7 +25,7 @@ pub fn run(report: &Report) -> Result<()> {
 
     host.start(&Config::default().setting("mode = 'host'"))?;
     let subscriber = Subscriber::start(host)?;
-    let own = workload.boxes.iter().filter(|(port, _)| *port == 0);
+    let own = workload.boxes.iter().filter(|(port, _)| port.0 == 0);
     subscriber.subscribe(own.map(|(_, member)| member.clone()))?;
     subscriber.wait()?;
     wait_for("the input filter", PATIENCE, || {

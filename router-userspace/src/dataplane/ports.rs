@@ -103,7 +103,9 @@ impl Ports {
     ) -> Result<()> {
         let mut result = Ok(());
         match (self.attached.get_mut(&port), link) {
-            (Some(attached), Some(link)) if attached.link.index == link.index => {
+            (Some(attached), Some(link))
+                if (attached.link.index, attached.link.bridge) == (link.index, link.bridge) =>
+            {
                 let old = std::mem::replace(&mut attached.link, link.clone());
                 if wish == Path::Auto
                     && self.mode == Mode::Router

@@ -2,10 +2,12 @@
 //! anything from them.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use afsp::router::{Bystanders, Mode, Router};
 
 use super::judge::Judged;
+use super::listener::Listener;
 use super::{Joins, Reason, kernel};
 use crate::dataplane::Dataplane;
 
@@ -36,7 +38,12 @@ impl Joins {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
             for (channel, &(_, group)) in settings.channels.iter().enumerate() {
-                let is_heard = group.is_multicast() && self.failed & port.bit() == 0;
+                let hears = |it: &Listener| {
+                    (it.port, it.lan.address().is_ipv4()) == (port, group.is_ipv4())
+                        && it.is_up()
+                        && it.lan.knows_all(Instant::now())
+                };
+                let is_heard = group.is_multicast() && self.listeners.iter().any(hears);
                 let bystanders = if here.uplink
                     || settings.followed.contains(&(channel, port))
                     || own.contains(&(device, group))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use afsp::Port;
-use afsp::router::Router;
+use afsp::router::{Mode, Router};
 use membership::Member;
 
 use super::verdict::{Reason, Speakers};
@@ -79,6 +79,35 @@ impl Joins {
                 }
             }
         }
+        if self.settings.mode == Mode::FilterOnly {
+            judged.extend(self.echoes(&judged, dataplane));
+        }
         judged
+    }
+
+    /// A bridge that does not snoop floods an old version's report, and so silences the hosts on its
+    /// other ports too.
+    fn echoes(&self, judged: &[Judged], dataplane: &Dataplane) -> Vec<Judged> {
+        let bridge = |port| dataplane.port(port).and_then(|attached| attached.link.bridge);
+        let mut hiders = BTreeMap::new();
+        for it in judged.iter().filter(|it| it.member.may_hide_others()) {
+            for (port, here) in self.settings.each_port() {
+                let counts =
+                    here.trusted && !self.settings.spoken_for.contains(&(it.channel, port));
+                if counts
+                    && port != it.port
+                    && bridge(port).is_some_and(|own| bridge(it.port) == Some(own))
+                {
+                    hiders.entry((it.channel, port)).or_insert(it.member);
+                }
+            }
+        }
+        let echo = |((channel, port), member)| Judged {
+            channel,
+            port,
+            member,
+            reason: Reason::Suppression,
+        };
+        hiders.into_iter().map(echo).collect()
     }
 }

@@ -29,6 +29,8 @@ pub struct Listener {
     /// It has one while the interface is up.
     socket: Option<AsyncFd<LinkSocket>>,
     ifindex: u32,
+    /// The interface on which this machine's own sockets join: this one, or its bridge.
+    device: u32,
     /// Whether it yields to any other querier.
     is_modest: bool,
 }
@@ -39,7 +41,7 @@ impl Listener {
         let is_modest = settings.mode == Mode::FilterOnly;
         let part = membership::Settings { queries, advertises: !uplink && !is_modest };
         let lan = Lan::new(Instant::now(), last_resort(is_v6), part);
-        Self { port, lan, socket: None, ifindex: 0, is_modest }
+        Self { port, lan, socket: None, ifindex: 0, device: 0, is_modest }
     }
 
     pub fn is_up(&self) -> bool {
@@ -50,6 +52,7 @@ impl Listener {
     pub fn set_link(&mut self, link: Option<&Link>) -> io::Result<()> {
         self.socket.take_if(|_| link.is_none_or(|link| link.index != self.ifindex));
         let Some(link) = link else { return Ok(()) };
+        self.device = link.bridge.unwrap_or(link.index);
         let is_v6 = self.lan.address().is_ipv6();
         let address = if self.is_modest { last_resort(is_v6) } else { source(link, is_v6) };
         if self.socket.is_none() || address != self.lan.address() {
@@ -86,7 +89,7 @@ impl Listener {
 
     /// Takes in the groups that this machine itself has joined, by interface.
     pub fn excuse(&mut self, now: Instant, own: &BTreeSet<(u32, IpAddr)>) {
-        for (_, group) in own.iter().filter(|(ifindex, _)| *ifindex == self.ifindex) {
+        for (_, group) in own.iter().filter(|(ifindex, _)| *ifindex == self.device) {
             self.lan.excuse(now, *group);
         }
     }

@@ -114,6 +114,34 @@ fn an_earlier_join_beside_a_subscriber_gets_everything() -> Result<()> {
 }
 
 #[test]
+fn an_old_versions_join_opens_the_ports_that_it_silences() -> Result<()> {
+    let network = start_bridges(single(), Config::default())?;
+    let _subscription = network.node("h2").subscribe(force(1))?;
+    force_older_versions(network.node("h3"))?;
+    let _old = network.node("h3").receiver(CHANNEL)?;
+    wait_for_request(network.node("r1"), BOTH[0], "h2", is_everything)
+}
+
+#[test]
+fn routers_that_met_across_a_bridge_part_when_its_daemon_starts() -> Result<()> {
+    let network = Network::build(built_in("chain"))?;
+    let [first, bridge, last] = ["r1", "r2", "r3"].map(|name| network.node(name));
+    make_bridge(bridge)?;
+    for (router, host) in [(first, "1.9"), (last, "1.8")] {
+        ip(router, &format!("address flush r2\naddress add 10.0.{host}/16 dev r2"))?;
+        router.start(&Config::default())?;
+    }
+    first.wait_until_settled(2)?;
+    bridge.start(&filtering(Config::default()))?;
+    eventually("them to part", || Ok(first.neighbours()?.iter().all(|it| it["name"] == "r2")))?;
+    network.wait_until_settled()?;
+    let subscriber = Subscriber::new(network.node("h2"), force(1))?;
+    eventually("the filters to hold", || {
+        Ok(subscriber.tally(&send_burst(network.node("h1"))?).is_exact())
+    })
+}
+
+#[test]
 fn entities_are_followed() -> Result<()> {
     let follow = "[[follow]]\nchannel = 'exercise'\ninterface = 'h2'\nradius = '1m'";
     let network = start_bridges(single(), Config::default().append(follow))?;
@@ -151,5 +179,8 @@ fn a_bridges_port_cannot_be_routed() -> Result<()> {
     make_bridge(network.node("r1"))?;
     let error = network.node("r1").start(&Config::default()).unwrap_err();
     assert_has(&format!("{error:#}"), "filter-only");
-    Ok(())
+
+    let network = start(single())?;
+    ip(network.node("r1"), "link add br0 type bridge\nlink set h2 master br0")?;
+    network.node("r1").wait_for_log("h2 is not in use: it is a port of a bridge")
 }

@@ -119,7 +119,7 @@ fn what_only_a_neighbour_wants_wakes_no_application() -> Result<()> {
         near.sender(channel)?.send(&large)?;
         assert_receives(&receivers[0], [large]);
 
-        host.kill()?;
+        host.stop()?;
         let sent = send_burst_to(near, channel)?;
         assert_receives(&receivers[0], &sent);
     }
@@ -152,6 +152,24 @@ fn a_hosts_config_subscribes_for_an_unmodified_simulator() -> Result<()> {
     assert_receives(&receiver, &sent);
     let wanted = force(1).select(&sent).len();
     assert_eq!(classes(&audit.finish()?.0), [wanted, sent.len() - wanted, 0, 0]);
+    Ok(())
+}
+
+#[test]
+fn a_neighbour_whose_key_the_host_lacks_still_hears_it() -> Result<()> {
+    let (site, guest, network) =
+        (key(1, "site", "router"), key(2, "guest", "host"), Network::build(office())?);
+    start_keyed(&network, &[&site, &guest])?;
+    let host = network.node("h1");
+    host.start(&on_host(keyed(&key_file(&network, "host", &[&site])?)))?;
+    wait_for_open(host, BOTH[0], &["local"])?;
+
+    let (neighbour, keys) = (network.node("h2"), key_file(&network, "guest", &[&guest])?);
+    let _held = hold(neighbour, "subscribe", force(1), &["--key-file", &keys])?;
+    let receiver = neighbour.receiver(CHANNEL)?;
+    wait_for_joins(network.node("r1"), BOTH[0], &["office IGMPv3 subscribed"])?;
+    wait_for_open(host, BOTH[0], &["eth0", "local"])?;
+    assert_receives(&receiver, send_burst(host)?);
     Ok(())
 }
 

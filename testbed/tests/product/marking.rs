@@ -128,6 +128,21 @@ fn an_audit_shows_each_second_and_says_what_it_cannot_see() -> Result<()> {
 }
 
 #[test]
+fn an_audit_of_broadcasts_takes_no_unicast_from_the_application() -> Result<()> {
+    let network = Network::build(shared_lan())?;
+    let (source, host) = (network.node("h2").interface("eth0"), network.node("h3"));
+    let channel = (std::net::Ipv4Addr::BROADCAST, 3000).into();
+    let application = host.receiver(channel)?;
+    let (audit, sent) = (Audit::on_host(host, channel, "all")?, burst(1));
+    for to in [std::net::Ipv4Addr::BROADCAST, source.broadcast(), host.address()] {
+        source.sender((to, 3000))?.send_all(&sent)?;
+        assert_receives(&application, &sent);
+    }
+    assert_eq!(classes(&audit.finish()?.0), [2 * sent.len(), 0, 0, 0]);
+    Ok(())
+}
+
+#[test]
 fn a_listener_on_the_router_gets_the_packet_as_it_came() -> Result<()> {
     let network = start(single())?;
     mark(&network, "r1", true)?;

@@ -24,6 +24,11 @@ impl Channel {
         self.demands.iter().filter(|(_, demand)| demand.subscribes).map(|(&id, _)| id)
     }
 
+    /// The neighbours that get all that they ask for.
+    pub fn unrefused(&self) -> impl Iterator<Item = PeerId> {
+        self.demands.iter().filter(|(_, demand)| demand.refusal.is_none()).map(|(&id, _)| id)
+    }
+
     pub fn is_subscriber(&self, id: PeerId) -> bool {
         self.demands.get(&id).is_some_and(|demand| demand.subscribes)
     }

@@ -213,8 +213,12 @@ impl Channel {
 
     /// Whether the tree is agreed on, and each neighbour on it has made its request.
     pub fn has_heard_its_peers(&self) -> bool {
-        let has_asked = |id| self.demands.get(id).is_some_and(|demand| demand.mark > 0);
-        self.tree.settled && self.peers.keys().all(has_asked)
+        self.tree.settled && self.peers.keys().all(|&id| self.has_heard(id))
+    }
+
+    /// Whether a neighbour has made its request, be that for nothing.
+    pub fn has_heard(&self, id: PeerId) -> bool {
+        self.demands.get(&id).is_some_and(|demand| demand.mark > 0)
     }
 
     fn send_requests(&mut self, budgets: &Budgets, sessions: &mut Sessions) {

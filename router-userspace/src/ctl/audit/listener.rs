@@ -1,14 +1,16 @@
 //! Auditing on a host, with an ordinary UDP socket.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
+use std::task::Poll;
 
 use anyhow::{Context, Result, ensure};
 use interest::text::printable;
 use interest::{Filter, Space};
-use nix::ifaddrs::getifaddrs;
+use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::{InterfaceFlags, if_nametoindex};
 use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
@@ -16,7 +18,7 @@ use nix::sys::socket::{
 use router_common::counters::{Counter, Counters};
 use router_common::maps::MARK;
 use router_common::search::Outcome;
-use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
@@ -29,20 +31,29 @@ const SENDERS: usize = 1000;
 const BATCH: usize = 4096;
 
 pub struct Listener {
-    socket: UdpSocket,
+    /// Each with the datagrams for which it has had no room.
+    sockets: Vec<(UdpSocket, u32)>,
     matcher: Matcher,
     /// What comes from these has passed no router.
     own: BTreeSet<IpAddr>,
     /// `None` has the senders past the limit.
     senders: BTreeMap<Option<IpAddr>, Counters>,
-    /// Datagrams for which the socket had no room.
-    missed: u32,
     buffer: Vec<u8>,
 }
 
 fn ip_of(address: &SockaddrStorage) -> Option<IpAddr> {
     let v6 = || Some(address.as_sockaddr_in6()?.ip().into());
     address.as_sockaddr_in().map(|v4| v4.ip().into()).or_else(v6)
+}
+
+/// The one that has been set, and the one that the kernel takes in any case.
+fn subnet_broadcasts(entry: &InterfaceAddress) -> impl Iterator<Item = IpAddr> + use<> {
+    let [address, mask, stated] = [entry.address, entry.netmask, entry.broadcast]
+        .map(|address| Some(address?.as_sockaddr_in()?.ip()));
+    let implied =
+        address.zip(mask).filter(|(_, mask)| !mask.to_bits() > 1).map(|(own, mask)| own | !mask);
+    let stated = stated.filter(|it| !it.is_unspecified() && Some(*it) != address);
+    stated.into_iter().chain(implied).map(IpAddr::from)
 }
 
 impl Listener {
@@ -53,64 +64,81 @@ impl Listener {
         filter: Filter,
     ) -> Result<Self> {
         let (mut own, mut names) = (BTreeSet::new(), BTreeSet::new());
+        // A socket for all addresses would take unicasts from the application.
+        let mut addresses = BTreeSet::from([channel.ip()]);
         for entry in getifaddrs().context("cannot list the interfaces")? {
             own.extend(entry.address.as_ref().and_then(ip_of));
             let is_usual = entry.flags.contains(InterfaceFlags::IFF_UP)
                 && !entry.flags.contains(InterfaceFlags::IFF_LOOPBACK);
             if only.map_or(is_usual, |name| name == entry.interface_name) {
+                addresses
+                    .extend(subnet_broadcasts(&entry).filter(|_| !channel.ip().is_multicast()));
                 names.insert(entry.interface_name);
             }
         }
         let missing = only.map_or("that is up".into(), |name| format!("`{}`", printable(name)));
         ensure!(!names.is_empty(), "there is no interface {missing}");
 
-        let socket = bind(channel).with_context(|| {
-            format!("cannot listen on {channel}; another program there must set SO_REUSEADDR")
-        })?;
-        // It is enough that one of them has this version of IP.
-        let joins: Vec<_> = names.iter().map(|name| join(&socket, channel.ip(), name)).collect();
-        let joined = joins.into_iter().reduce(Result::or).transpose();
-        joined.with_context(|| format!("cannot join {}", channel.ip()))?;
+        let open = |address| {
+            let socket = bind((address, channel.port()).into()).with_context(|| {
+                format!("cannot listen on {channel}; another program there must set SO_REUSEADDR")
+            })?;
+            // It is enough that one of them has this version of IP.
+            let joins: Vec<_> = names.iter().map(|name| join(&socket, address, name)).collect();
+            let joined = joins.into_iter().reduce(Result::or).transpose();
+            joined.with_context(|| format!("cannot join {address}"))?;
+            Ok((UdpSocket::from_std(socket.into())?, 0))
+        };
         Ok(Self {
-            socket: UdpSocket::from_std(socket.into())?,
+            sockets: addresses.into_iter().map(open).collect::<Result<_>>()?,
             matcher: Matcher::new(space, filter)?,
             own,
             senders: BTreeMap::new(),
-            missed: 0,
             buffer: vec![0; 1 << 16],
         })
     }
 
     /// Waits for datagrams, and counts them.
     pub async fn receive(&mut self) -> Result<()> {
-        self.socket.readable().await?;
-        if self.drain()? {
-            // This makes it wait the next time, unless more has come.
-            let _ = self
-                .socket
-                .try_io(Interest::READABLE, || socket2::SockRef::from(&self.socket).peek_sender());
+        poll_fn(|context| {
+            match self.sockets.iter().any(|it| it.0.poll_recv_ready(context).is_ready()) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        })
+        .await;
+        self.drain()?;
+        // Timers and signals get their turn, even in a flood.
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    fn drain(&mut self) -> io::Result<()> {
+        for number in 0..self.sockets.len() {
+            match (0..BATCH).try_for_each(|_| self.read_one(number)) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    // This has tokio wait the next time, unless more has come.
+                    let socket = &self.sockets[number].0;
+                    let _ =
+                        socket.try_io(Interest::READABLE, || SockRef::from(socket).peek_sender());
+                }
+                other => other?,
+            }
         }
         Ok(())
     }
 
-    /// Says whether it has read all.
-    fn drain(&mut self) -> io::Result<bool> {
-        match (0..BATCH).try_for_each(|_| self.read_one()) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(true),
-            other => other.map(|()| false),
-        }
-    }
-
-    fn read_one(&mut self) -> io::Result<()> {
+    fn read_one(&mut self, socket: usize) -> io::Result<()> {
         let mut control = nix::cmsg_space!(i32, u32);
-        let (fd, data) = (self.socket.as_raw_fd(), &mut [IoSliceMut::new(&mut self.buffer)]);
+        let (fd, data) =
+            (self.sockets[socket].0.as_raw_fd(), &mut [IoSliceMut::new(&mut self.buffer)]);
         let message = recvmsg::<SockaddrStorage>(fd, data, Some(&mut control), MsgFlags::empty())?;
         let mut traffic_class = 0;
         for item in message.cmsgs()? {
             match item {
                 ControlMessageOwned::Ipv4Tos(class) => traffic_class = class,
                 ControlMessageOwned::Ipv6TClass(class) => traffic_class = class as u8,
-                ControlMessageOwned::RxqOvfl(total) => self.missed = total,
+                ControlMessageOwned::RxqOvfl(total) => self.sockets[socket].1 = total,
                 _ => {}
             }
         }
@@ -143,6 +171,7 @@ impl Listener {
         };
         let mut report = Report::new(["Sender", "Payload"], self.senders.iter().map(row).collect());
         let unread: u64 = self.senders.values().map(|it| it.get(Counter::TooManyRecords)).sum();
+        let missed: u64 = self.sockets.iter().map(|(_, missed)| u64::from(*missed)).sum();
         let has_marks = report.total.nwnr + report.total.wnr > 0;
         let remarks = [
             (
@@ -154,7 +183,7 @@ impl Listener {
                 "No packet had a mark. Unless marking is on, losses cannot be seen.".into(),
             ),
             (unread > 0, format!("Not sorted, for they cannot be read to their end: {unread}.")),
-            (self.missed > 0, format!("Missed, for they came too fast: {}.", self.missed)),
+            (missed > 0, format!("Missed, for they came too fast: {missed}.")),
         ];
         report
             .remarks
@@ -173,9 +202,9 @@ fn bind(channel: SocketAddr) -> io::Result<Socket> {
         SocketAddr::V4(_) => socket.set_recv_tos_v4(true)?,
         SocketAddr::V6(_) => socket.set_recv_tclass_v6(true)?,
     }
-    // A broadcast channel has subnet broadcasts too.
-    let any = (Ipv4Addr::UNSPECIFIED, channel.port()).into();
-    socket.bind(&if channel.ip().is_multicast() { channel } else { any }.into())?;
+    // A subnet that is down has no address to bind to.
+    socket.set_freebind_v4(true)?;
+    socket.bind(&channel.into())?;
     Ok(socket)
 }
 
