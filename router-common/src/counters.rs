@@ -128,9 +128,15 @@ impl Counter {
 }
 
 /// The counters of one channel on one port.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Counters(pub [u64; Counter::ALL.len()]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self::zeroed()
+    }
+}
 
 impl Counters {
     /// The place of a channel's and port's counters in their map.

@@ -175,7 +175,7 @@ pub struct Glimpse {
     /// How much of `payload` is filled.
     pub size: u32,
     /// The start of its payload.
-    pub payload: [u8; Self::ROOM],
+    pub payload: [u8; Glimpse::ROOM],
 }
 
 impl Glimpse {

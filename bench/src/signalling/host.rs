@@ -29,7 +29,8 @@ pub fn run(report: &Report) -> Result<()> {
     subscriber.subscribe(own.map(|(_, member)| member.clone()))?;
     subscriber.wait()?;
     wait_for("the input filter", PATIENCE, || {
-        Ok((host.status()?["channels"][0]["unfiltered"] == ["eth0"].as_slice()).then_some(()))
+        let channel = &host.status()?["channels"][0];
+        Ok((channel["settled"] == true && channel["unfiltered"][1].is_null()).then_some(()))
     })?;
     let mut with = measure(source, host, &workload, Some(Process::of_daemon(host)?))?;
 
