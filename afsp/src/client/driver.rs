@@ -168,15 +168,15 @@ fn bind(address: IpAddr, index: u32) -> io::Result<(SocketAddr, UdpSocket)> {
     let local = scoped((address, 0).into(), index);
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
-    // A router on this very machine does not serve it, as its packets arrive from the link. So
-    // Hellos are not looped back.
+    // Hellos are looped back for a router on this very machine. The host ignores its own, and
+    // those of other hosts.
     if let IpAddr::V4(address) = address {
         socket.set_ttl_v4(1)?;
         socket.set_multicast_if_v4(&address)?;
-        socket.set_multicast_loop_v4(false)?;
+        socket.set_multicast_loop_v4(true)?;
     } else {
         socket.set_unicast_hops_v6(1)?;
-        socket.set_multicast_loop_v6(false)?;
+        socket.set_multicast_loop_v6(true)?;
     }
     socket.bind(&local.into())?;
     let socket = UdpSocket::from_std(socket.into())?;
