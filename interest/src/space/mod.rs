@@ -16,7 +16,10 @@ pub use self::entities::Entities;
 pub use self::fingerprint::Fingerprint;
 use crate::{Diagnostic, Scalar, suggest, text};
 
-const BUILT_IN: [(&str, &str); 1] = [("dis", include_str!("../../spaces/dis.toml"))];
+const BUILT_IN: [(&str, &str); 2] = [
+    ("dis", include_str!("../../spaces/dis.toml")),
+    ("objects", include_str!("../../spaces/objects.toml")),
+];
 
 /// A content space. Clones share their memory.
 #[derive(Clone, Debug)]
