@@ -2,13 +2,14 @@
 
 use std::net::SocketAddr;
 
-use interest::Fingerprint;
 use interest::text::printable;
+use interest::{Fingerprint, Hyperbox};
 
 use super::Host;
 use crate::Refusal;
 use crate::link::Session;
 use crate::wire::facts::{About, Carries, InForce, Refused};
+use crate::wire::transaction::{SetId, SetKind};
 
 /// How a host's latest subscription and advertisement for a channel stand.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -59,10 +60,7 @@ pub struct ChannelInfo {
 impl Host {
     /// How the latest subscription and advertisement for a channel stand.
     pub fn status(&self, channel: SocketAddr) -> Status {
-        let routers = self.introduced().map(|(session, _)| session);
-        let carriers: Vec<_> = routers
-            .filter_map(|session| Some((session, session.inbox.get::<Carries>(&channel)?)))
-            .collect();
+        let carriers = self.carriers(channel);
         if carriers.is_empty() {
             return self.introduced().next().map_or(Status::NoRouter, |_| Status::NotCarried);
         }
@@ -74,17 +72,20 @@ impl Host {
         if let Some(refused) = refusals.find(|refused| refused.mark == mark) {
             return Status::Refused(refused.refusal);
         }
-        // Any forwarder on a link may be the way in for some sender.
-        let confirmations = |port| {
-            let here = carriers
-                .iter()
-                .filter(|(session, carries)| session.port == port && carries.forwarding);
-            here.filter(|(session, _)| session.inbox.get(&channel) == Some(InForce(mark))).count()
-        };
-        let is_served = |(session, carries): &(&Session, Carries)| {
-            confirmations(session.port) >= usize::from(carries.forwarders.max(1))
-        };
-        if carriers.iter().all(is_served) { Status::InForce } else { Status::Pending }
+        let confirms = |session: &Session| session.inbox.get(&channel) == Some(InForce(mark));
+        if all_forwarders(&carriers, confirms) { Status::InForce } else { Status::Pending }
+    }
+
+    /// Whether the routers know that nobody else wants any of `offer`, a box of the advertisement.
+    pub fn is_unwanted(&self, channel: SocketAddr, offer: &Hyperbox) -> bool {
+        let (carriers, set) = (self.carriers(channel), SetId::new(channel, SetKind::UNWANTED));
+        !carriers.is_empty()
+            && all_forwarders(&carriers, |session| session.inbox.boxes(set).contains(offer))
+    }
+
+    fn carriers(&self, channel: SocketAddr) -> Vec<(&Session, Carries)> {
+        let routers = self.introduced().map(|(session, _)| session);
+        routers.filter_map(|session| Some((session, session.inbox.get(&channel)?))).collect()
     }
 
     fn introduced(&self) -> impl Iterator<Item = (&Session, About)> {
@@ -117,4 +118,14 @@ impl Host {
         routers.sort_by_key(|router| router.address);
         routers
     }
+}
+
+/// Whether every forwarder `agrees`. Any of those on a link may be the way to some other host.
+fn all_forwarders(carriers: &[(&Session, Carries)], agrees: impl Fn(&Session) -> bool) -> bool {
+    carriers.iter().all(|(on, counted)| {
+        let here = carriers.iter().filter(|(session, carries)| {
+            session.port == on.port && carries.forwarding && agrees(session)
+        });
+        here.count() >= usize::from(counted.forwarders.max(1))
+    })
 }

@@ -28,6 +28,7 @@ impl SetKind {
     pub const ADVERTISEMENT: Self = Self(3);
     pub const RESPONSE: Self = Self(4);
     pub const STANDING: Self = Self(5);
+    pub const UNWANTED: Self = Self(6);
 }
 
 /// Names a set of boxes.

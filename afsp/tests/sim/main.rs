@@ -2,6 +2,7 @@
 //!
 //! `AFSP_SCALE=10` runs ten times as many random histories. `AFSP_SEED=n` runs just that one.
 
+mod audience;
 mod discovery;
 mod histories;
 mod limits;

@@ -84,6 +84,7 @@ impl Channel {
             self.waiting.insert(id);
         }
         self.changed = true;
+        self.audience.hear(id);
         let [request, standing] = &deltas;
         self.apply(
             port,

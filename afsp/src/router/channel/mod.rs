@@ -1,6 +1,7 @@
 //! One channel of a router: requests come in, are merged, and go on to the data plane and to
 //! the other routers of the tree.
 
+mod audience;
 mod grants;
 mod inquiry;
 mod interests;
@@ -16,6 +17,7 @@ use std::time::Instant;
 use interest::text::printable;
 use interest::{Diagnostic, Hyperbox};
 
+use self::audience::Audience;
 use self::interests::Interests;
 use self::response::SecondPass;
 use self::tree::Tree;
@@ -49,6 +51,7 @@ pub struct Channel {
     peers: BTreeMap<PeerId, Peer>,
     tree: Tree,
     second_pass: SecondPass,
+    audience: Audience,
     /// Numbers the next change. Marks sent from here are epochs.
     epoch: u64,
     changed: bool,
@@ -90,6 +93,7 @@ impl Channel {
             peers: BTreeMap::new(),
             tree: Tree::default(),
             second_pass: SecondPass::default(),
+            audience: Audience::default(),
             epoch: 1,
             changed: false,
             data_plane: Progress::default(),
@@ -160,6 +164,7 @@ impl Channel {
         output: &mut Output,
     ) {
         self.restate_interests(budgets, sessions);
+        self.review_audience(sessions);
         if std::mem::take(&mut self.changed) {
             self.send_requests(budgets, sessions);
             output.updates.extend(self.update(number, budgets.filter()));
