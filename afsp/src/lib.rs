@@ -1,8 +1,11 @@
 //! The Active Filter Signalling Protocol, which carries filters from hosts toward senders.
 //!
-//! Applications use [`Client`]. Beneath it, [`host::Host`] and [`router::Router`] are the
-//! protocol's two state machines. They have no sockets and no clock: datagrams and the time go
-//! in, datagrams and a deadline come out.
+//! Applications use [`Member`] or [`blocking::Member`] to publish, subscribe, send and receive.
+//! Beneath those, [`host::Host`] and [`router::Router`] are the protocol's two state machines.
+//! They have no sockets and no clock: datagrams and the time go in, datagrams and a deadline come
+//! out.
+//!
+//! A program that has its own sockets for the data needs only [`Client`], which signals:
 //!
 //! ```no_run
 //! use afsp::{Auth, Channel, Client};
@@ -24,6 +27,7 @@ pub mod host;
 mod keys;
 pub mod limits;
 mod link;
+mod member;
 mod node;
 pub mod router;
 mod service;
@@ -33,6 +37,10 @@ pub use client::{Advertisement, Client, Monitor, Sighting};
 pub use errors::{OverLimit, Reason, Refusal, Rejection};
 pub use host::{Channel, RouterInfo, Status};
 pub use keys::{Auth, Keys};
+pub use member::{
+    Class, Counters, Datagram, Delivery, Departure, Error, Event, Extent, Member, Message,
+    ObjectId, Options, Outgoing, RegionId, blocking,
+};
 pub use node::{ALL_ROUTERS, Attachment, NodeId, Port, Role, Transmit, all_routers};
 pub use service::Service;
 pub use wire::facts::ServiceId;

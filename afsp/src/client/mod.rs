@@ -18,26 +18,26 @@ use crate::{Auth, NodeId, OverLimit, Refusal};
 
 /// This host's standing with the routers on its links. All that it asked for ends with it.
 pub struct Client {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     /// Dropping this stops the driver.
     stop: oneshot::Sender<()>,
     driver: JoinHandle<()>,
 }
 
-struct Shared {
+pub(crate) struct Shared {
     host: Mutex<Host>,
     /// Wakes the driver.
     work: Notify,
     /// Wakes those who wait for something from the routers.
-    news: watch::Sender<()>,
+    pub news: watch::Sender<()>,
 }
 
 impl Shared {
-    fn host(&self) -> MutexGuard<'_, Host> {
+    pub fn host(&self) -> MutexGuard<'_, Host> {
         self.host.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Host) -> T) -> T {
+    pub fn change<T>(&self, change: impl FnOnce(&mut Host) -> T) -> T {
         let result = change(&mut self.host());
         self.work.notify_one();
         self.news.send_replace(());

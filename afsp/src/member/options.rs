@@ -1,0 +1,64 @@
+//! How to join a channel.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::error::{Error, require};
+use crate::Auth;
+
+/// The settings for [`Member::join`](crate::Member::join).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(super) channel: SocketAddr,
+    pub(super) auth: Auth,
+    pub(super) space: String,
+    pub(super) interface: Option<String>,
+    pub(super) ttl: u8,
+    pub(super) object_timeout: Option<Duration>,
+}
+
+impl Options {
+    /// `channel` is a multicast group, or 255.255.255.255, and a UDP port.
+    pub fn new(channel: SocketAddr, auth: Auth) -> Self {
+        let space = "objects".into();
+        Self { channel, auth, space, interface: None, ttl: 64, object_timeout: None }
+    }
+
+    /// The channel's content space: a built-in name or a file. The default is `objects`.
+    pub fn space(self, name_or_path: impl Into<String>) -> Self {
+        Self { space: name_or_path.into(), ..self }
+    }
+
+    /// The interface to use. The default is the one to which the system routes the channel.
+    pub fn interface(self, name: impl Into<String>) -> Self {
+        Self { interface: Some(name.into()), ..self }
+    }
+
+    /// One more than the routers that a datagram may cross. The default is 64.
+    pub fn ttl(self, ttl: u8) -> Self {
+        Self { ttl, ..self }
+    }
+
+    /// How long an object that has no heartbeat stays in scope unheard. The default is for ever.
+    pub fn object_timeout(self, timeout: Duration) -> Self {
+        Self { object_timeout: Some(timeout), ..self }
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let channel = self.channel;
+        let is_shared = match channel {
+            SocketAddr::V4(v4) => v4.ip().is_multicast() || v4.ip().is_broadcast(),
+            SocketAddr::V6(v6) => {
+                let is_plain = (v6.scope_id(), v6.flowinfo()) == (0, 0);
+                require!(is_plain, "{channel} has a scope or a flow label; a channel has neither");
+                v6.ip().is_multicast()
+            }
+        };
+        require!(is_shared, "{} is neither a multicast group nor 255.255.255.255", channel.ip());
+        require!(channel.port() != 0, "the UDP port cannot be 0");
+        require!(self.ttl != 0, "the TTL cannot be 0");
+        require!(self.object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0");
+        Ok(())
+    }
+}
