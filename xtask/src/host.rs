@@ -72,16 +72,29 @@ pub fn install(packages: &[&str]) -> Result<()> {
         .with_context(|| format!("install {} by hand and try again", packages.join(" and ")))
 }
 
+/// Programs, each with its Debian package.
+const NETWORK_TOOLS: [(&str, &str); 4] =
+    [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
+const C_TOOLS: [(&str, &str); 2] = [("c++", "g++"), ("pkg-config", "pkgconf")];
+
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {
+    install_missing(&NETWORK_TOOLS)
+}
+
+/// The same, and what the tests of the C interface build with.
+pub fn install_test_tools() -> Result<()> {
+    install_missing(&[&NETWORK_TOOLS[..], &C_TOOLS].concat())
+}
+
+fn install_missing(tools: &[(&str, &str)]) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =
         env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect();
-    let missing: Vec<_> =
-        [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")]
-            .into_iter()
-            .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
-            .map(|(_, package)| package)
-            .collect();
+    let missing: Vec<_> = tools
+        .iter()
+        .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
+        .map(|&(_, package)| package)
+        .collect();
     if missing.is_empty() { Ok(()) } else { install(&missing) }
 }

@@ -97,10 +97,10 @@ fn opendis() -> Result<()> {
 
 /// `cargo test`, with all that the tests need made ready.
 fn test() -> Result<Command> {
-    host::install_network_tools()?;
-    // The testbed's tests run afspd and afspctl, which `cargo test` does not promise to build.
+    host::install_test_tools()?;
+    // The testbed's tests use afspd, afspctl and libafsp, which `cargo test` need not build.
     // With the tests, they get the same features, and so nothing is compiled twice.
-    run(cargo().args(["build", "--bins", "--tests"]))?;
+    run(cargo().args(["build", "--lib", "--bins", "--tests"]))?;
     let mut test: Command = cargo();
     test.arg("test");
     if !host::is_root() {

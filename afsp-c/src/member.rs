@@ -1,0 +1,128 @@
+//! Joining and leaving.
+
+use std::ffi::{c_char, c_int};
+use std::mem::MaybeUninit;
+use std::path::Path;
+use std::ptr;
+use std::time::Duration;
+
+use afsp::blocking::Member;
+use afsp::{Auth, Error, Keys, Options};
+
+use crate::arguments::{given, string};
+use crate::outcome::{Failure, guard, invalid};
+
+/// An application's place in one channel.
+pub struct afsp_member(Member);
+
+/// Runs the body of a function on a member.
+pub fn with(
+    member: Option<&afsp_member>,
+    body: impl FnOnce(&Member) -> Result<(), Failure>,
+) -> c_int {
+    guard(|| body(&given(member, "member")?.0))
+}
+
+/// The library's release, such as "0.1.0".
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}
+
+/// Joins a channel such as "239.1.2.3:3000", and sets *member, to NULL on a failure.
+///
+/// `options` is a list of these strings that ends with NULL. One of the first two is required.
+///
+///     key-file=PATH          sign with the first key of this file
+///     auth=none              do not sign
+///     space=NAME-OR-PATH     the content space; else `objects`
+///     interface=NAME         else the one to which the system routes the channel
+///     ttl=N                  else 64
+///     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn afsp_join(
+    channel: *const c_char,
+    options: *const *const c_char,
+    member: Option<&mut MaybeUninit<*mut afsp_member>>,
+) -> c_int {
+    guard(|| {
+        let member = given(member, "member")?.write(ptr::null_mut());
+        // SAFETY: the crate's contract.
+        let (channel, options) = unsafe { (string(channel, "channel")?, strings(options)?) };
+        *member = Box::into_raw(Box::new(afsp_member(Member::join(parse(channel, &options)?)?)));
+        Ok(())
+    })
+}
+
+/// `list` must be NULL, or strings up to a NULL.
+unsafe fn strings<'a>(mut list: *const *const c_char) -> Result<Vec<&'a str>, Failure> {
+    let mut found = Vec::new();
+    // SAFETY: no item after the NULL is read.
+    unsafe {
+        while let Some(&item) = list.as_ref().filter(|item| !item.is_null()) {
+            found.push(string(item, "options")?);
+            list = list.add(1);
+        }
+    }
+    Ok(found)
+}
+
+fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
+    let address = channel.parse().map_err(|_| {
+        invalid(format!("{channel:?} is not a channel such as 239.1.2.3:3000 or [ff15::3]:3000"))
+    })?;
+    let is_auth = |it: &&&str| it.starts_with("key-file=") || **it == "auth=none";
+    let auth = match Vec::from_iter(settings.iter().filter(is_auth))[..] {
+        [only] => only.strip_prefix("key-file=").map_or(Ok(Auth::None), load_keys)?,
+        _ => return Err(invalid("give one of the options key-file=PATH and auth=none")),
+    };
+    let mut others = settings.iter().filter(|setting| !is_auth(setting));
+    others.try_fold(Options::new(address, auth), |options, setting| {
+        let bad = |error| invalid(format!("the option {setting:?} has a bad number: {error}"));
+        Ok(match setting.split_once('=') {
+            Some(("space", space)) => options.space(space),
+            Some(("interface", name)) => options.interface(name),
+            Some(("ttl", ttl)) => options.ttl(ttl.parse().map_err(bad)?),
+            Some(("object-timeout-ms", timeout)) => {
+                options.object_timeout(Duration::from_millis(timeout.parse().map_err(bad)?))
+            }
+            _ => return Err(invalid(format!("there is no option {setting:?}"))),
+        })
+    })
+}
+
+fn load_keys(path: &str) -> Result<Auth, Failure> {
+    Ok(Auth::Keys(Keys::load(Path::new(path)).map_err(Error::from)?))
+}
+
+/// Changes the keys, without a break if the new first key has the name of the old.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn afsp_set_key_file(
+    member: Option<&afsp_member>,
+    path: *const c_char,
+) -> c_int {
+    with(member, |member| {
+        // SAFETY: the crate's contract.
+        member.set_auth(load_keys(unsafe { string(path, "path")? })?);
+        Ok(())
+    })
+}
+
+/// Removes the member's objects and says goodbye to the routers. Calls that wait in other threads
+/// end with AFSP_ERROR_CLOSED. The member must still be freed.
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_leave(member: Option<&afsp_member>) -> c_int {
+    with(member, |member| {
+        member.leave();
+        Ok(())
+    })
+}
+
+/// Leaves, if that has not been done, and frees a member that no thread is using. NULL is allowed.
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_free(member: Option<Box<afsp_member>>) {
+    guard(|| {
+        drop(member);
+        Ok(())
+    });
+}
