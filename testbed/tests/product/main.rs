@@ -4,6 +4,7 @@ mod support;
 
 mod broadcast;
 mod budgets;
+mod c_interface;
 mod captures;
 mod demo;
 mod discovery;
@@ -18,6 +19,7 @@ mod gateways;
 mod ipv6;
 mod joins;
 mod keys;
+mod library;
 mod lifecycle;
 mod limits;
 mod links;

@@ -6,6 +6,7 @@ pub mod frames;
 pub mod joins;
 pub mod keys;
 mod paths;
+pub mod scope;
 mod stream;
 mod subscriber;
 
