@@ -22,8 +22,3 @@ mod sending;
 mod events;
 
 mod arguments;
-mod declarations;
-mod events;
-mod member;
-mod outcome;
-mod sending;
