@@ -18,7 +18,11 @@ pub unsafe fn string<'a>(pointer: *const c_char, name: &str) -> Result<&'a str, 
 }
 
 /// `pointer` must be NULL, or `count` items that last for `'a`.
-pub unsafe fn array<'a, T>(pointer: *const T, count: usize, name: &str) -> Result<&'a [T], Failure> {
+pub unsafe fn array<'a, T>(
+    pointer: *const T,
+    count: usize,
+    name: &str,
+) -> Result<&'a [T], Failure> {
     if count == 0 {
         return Ok(&[]);
     }

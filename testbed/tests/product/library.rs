@@ -326,7 +326,9 @@ fn dis_is_sent_and_filtered_as_it_is() -> Result<()> {
     packets.extend([2, 3, 30].map(|count| Packet::bundle(entity_states(2).skip(1).take(count))));
     for some in packets.chunks(50) {
         some.iter().try_for_each(|packet| sender.send_datagram(&packet.payload))?;
-        for (packet, member) in filter.select(some).iter().flat_map(|it| [it; 2]).zip(members.iter().cycle()) {
+        for (packet, member) in
+            filter.select(some).iter().flat_map(|it| [it; 2]).zip(members.iter().cycle())
+        {
             assert!(matches!(next(member)?, Event::Datagram(it) if it.payload == packet.payload));
         }
     }
