@@ -72,23 +72,29 @@ pub fn install(packages: &[&str]) -> Result<()> {
         .with_context(|| format!("install {} by hand and try again", packages.join(" and ")))
 }
 
+/// Programs, each with its Debian package.
+const NETWORK_TOOLS: [(&str, &str); 4] =
+    [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
+const TEST_TOOLS: [(&str, &str); 3] = [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium")];
+
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {
-    install_missing(&[
-        ("ip", "iproute2"),
-        ("ethtool", "ethtool"),
-        ("nft", "nftables"),
-        ("socat", "socat"),
-    ])
+    install_missing(&NETWORK_TOOLS)
 }
 
-/// Installs the package of each program that is not there.
-pub fn install_missing(programs: &[(&str, &str)]) -> Result<()> {
+/// The same, and what the tests of the C interface and of the page need.
+pub fn install_test_tools() -> Result<()> {
+    install_missing(&[&NETWORK_TOOLS[..], &TEST_TOOLS].concat())
+}
+
+fn install_missing(tools: &[(&str, &str)]) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =
         env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect();
-    let is_there = |program| folders.iter().any(|folder| folder.join(program).exists());
-    let missing = programs.iter().filter(|(program, _)| !is_there(program));
-    let missing: Vec<_> = missing.map(|(_, package)| *package).collect();
+    let missing: Vec<_> = tools
+        .iter()
+        .filter(|(program, _)| !folders.iter().any(|folder| folder.join(program).exists()))
+        .map(|&(_, package)| package)
+        .collect();
     if missing.is_empty() { Ok(()) } else { install(&missing) }
 }

@@ -43,7 +43,7 @@ fn assert_on_wire(tap: &Tap, channel: SocketAddr, expected: Vec<&Packet>) {
     let seen = frames.iter().filter(|frame| frame.is_udp_to(channel.ip()));
     let seen = seen.filter_map(|frame| Some(frame.payload_and_class()?.0));
     let tally = testbed::Tally::of(&expected, seen);
-    assert!(tally.is_exact(), "{tally:?}");
+    assert_eq!((tally.missed, tally.unwanted), (0, 0));
 }
 
 #[test]

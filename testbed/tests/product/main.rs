@@ -4,6 +4,7 @@ mod support;
 
 mod broadcast;
 mod budgets;
+mod c_interface;
 mod captures;
 mod demo;
 mod discovery;
@@ -19,6 +20,7 @@ mod hosts;
 mod ipv6;
 mod joins;
 mod keys;
+mod library;
 mod lifecycle;
 mod limits;
 mod links;

@@ -8,6 +8,7 @@ pub mod joins;
 pub mod keys;
 pub mod marks;
 mod paths;
+pub mod scope;
 mod stream;
 mod subscriber;
 
