@@ -1,0 +1,243 @@
+// libafsp: multicast that is filtered by its content. docs/library.md is the manual.
+//
+// A function that returns int gives a negative AFSP_ERROR_ code when it fails. It has then changed
+// nothing, and afsp_error() has the cause. NULL is refused unless a comment allows it. Strings are
+// UTF-8. Nothing that is passed in is kept after the call.
+//
+// Threads may share a member. It has a thread of its own, and so does not survive fork().
+//
+// SPDX-License-Identifier: MIT OR Apache-2.0
+
+#ifndef AFSP_H
+#define AFSP_H
+
+// Made from afsp-c/src. `cargo test -p afsp-c` says how to bring it up to date.
+
+#include <stddef.h>
+#include <stdint.h>
+
+// Success.
+#define AFSP_OK 0
+
+// An argument is wrong, or does not suit what was declared before.
+#define AFSP_ERROR_INVALID -1
+
+// It would go past a limit.
+#define AFSP_ERROR_LIMIT -2
+
+// A router refused the subscriptions or publications.
+#define AFSP_ERROR_REFUSED -3
+
+// The time given has passed.
+#define AFSP_ERROR_TIMED_OUT -4
+
+// The member has left the channel.
+#define AFSP_ERROR_CLOSED -5
+
+// The operating system failed it.
+#define AFSP_ERROR_SYSTEM -6
+
+// A fault in the library. The member is fit only to be freed.
+#define AFSP_ERROR_INTERNAL -7
+
+// Every class, for publishing and subscribing.
+#define AFSP_ANY_CLASS 4294967295
+
+// In place of a region: the whole space.
+#define AFSP_EVERYWHERE 0
+
+// In place of an object: the message is an interaction.
+#define AFSP_NO_OBJECT 0
+
+// The message is sent once. `interval_ms` must be 0.
+#define AFSP_BEST_EFFORT 0
+
+// The update is repeated every `interval_ms`, from 1 to 65000, until the object's next.
+#define AFSP_MINIMUM_RATE 1
+
+// An update or an interaction.
+#define AFSP_EVENT_MESSAGE 1
+
+// A datagram of a space other than `objects`. It has only a payload and a source.
+#define AFSP_EVENT_DATAGRAM 2
+
+// An object has come into scope. Its update is next.
+#define AFSP_EVENT_ENTERED 3
+
+// An object has gone out of scope.
+#define AFSP_EVENT_LEFT 4
+
+// As far as the routers know, nobody else wants this published class.
+#define AFSP_EVENT_UNWANTED 5
+
+// Somebody may want it again.
+#define AFSP_EVENT_WANTED 6
+
+// A router has refused the latest change. What it had granted before stays.
+#define AFSP_EVENT_REFUSED 7
+
+// The object moved out of the subscribed regions.
+#define AFSP_LEFT_MOVED 1
+
+// Its sender removed it, or left the channel.
+#define AFSP_LEFT_REMOVED 2
+
+// A subscription or a region changed, and none holds it now.
+#define AFSP_LEFT_UNSUBSCRIBED 3
+
+// Nothing has been heard of it for too long.
+#define AFSP_LEFT_TIMED_OUT 4
+
+// Datagrams that arrived, but matched no subscription.
+#define AFSP_COUNTER_UNWANTED 1
+
+// Datagrams with no content header that this release can read.
+#define AFSP_COUNTER_UNREADABLE 2
+
+// Datagrams that were dropped, because 64 MiB of events were waiting.
+#define AFSP_COUNTER_OVERRUN 3
+
+// Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.
+#define AFSP_COUNTER_UNTRACKED 4
+
+// Heartbeats that the operating system would not send.
+#define AFSP_COUNTER_UNSENT 5
+
+// An application's place in one channel.
+typedef struct afsp_member afsp_member;
+
+// The values of one dimension from `low` to `high`, both included. Either may be infinite.
+typedef struct afsp_range {
+    const char *dimension;
+    double low;
+    double high;
+} afsp_range;
+
+// What afsp_receive() gives. A field that does not apply is 0 or empty; none is NULL.
+//
+// Only the library makes these. Later releases may add kinds, which are to be ignored, and fields
+// at the end.
+typedef struct afsp_event {
+    // An AFSP_EVENT_ constant.
+    int kind;
+    uint32_t class_id;
+    uint64_t object;
+    // Why the object left: an AFSP_LEFT_ constant.
+    int departure;
+    // 1 if later news of the object has overtaken this update.
+    int is_late;
+    const double *position;
+    size_t coordinates;
+    const uint8_t *payload;
+    size_t payload_size;
+    // The sender's address and port.
+    const char *source;
+    // The cause of a refusal.
+    const char *text;
+} afsp_event;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// The cause of this thread's last failure, which is valid until its next. It is never NULL.
+const char *afsp_error(void);
+
+// The library's release, such as "0.1.0".
+const char *afsp_version(void);
+
+// Joins a channel such as "239.1.2.3:3000", and sets *member, to NULL on a failure.
+//
+// `options` is a list of these strings that ends with NULL. One of the first two is required.
+//
+//     key-file=PATH          sign with the first key of this file
+//     auth=none              do not sign
+//     space=NAME-OR-PATH     the content space; else `objects`
+//     interface=NAME         else the one to which the system routes the channel
+//     ttl=N                  else 64
+//     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
+int afsp_join(const char *channel, const char *const *options, struct afsp_member **member);
+
+// Changes the keys, without a break if the new first key has the name of the old.
+int afsp_set_key_file(const struct afsp_member *member, const char *path);
+
+// Removes the member's objects and says goodbye to the routers. Calls that wait in other threads
+// end with AFSP_ERROR_CLOSED. The member must still be freed.
+int afsp_leave(const struct afsp_member *member);
+
+// Leaves, if that has not been done, and frees a member that no thread is using. NULL is allowed.
+void afsp_free(struct afsp_member *member);
+
+// Declares that this member sends a class. It counts as wanted until AFSP_EVENT_UNWANTED.
+int afsp_publish(const struct afsp_member *member, uint32_t class_id);
+
+// Undoes afsp_publish(). The class's objects must have been removed.
+int afsp_unpublish(const struct afsp_member *member, uint32_t class_id);
+
+// 0 while the routers know of nobody else who wants a published class; else 1, or an error.
+int afsp_is_wanted(const struct afsp_member *member, uint32_t class_id);
+
+// Makes a region from a filter, such as "x in 0..100 or y > 5", and sets *region.
+int afsp_create_region(const struct afsp_member *member, const char *filter, uint64_t *region);
+
+// The same for one box, given as a range for each of some dimensions.
+int afsp_create_region_ranges(const struct afsp_member *member,
+                              const struct afsp_range *ranges,
+                              size_t count,
+                              uint64_t *region);
+
+// Moves or resizes a region. What both extents hold is delivered without a break.
+int afsp_modify_region(const struct afsp_member *member, uint64_t region, const char *filter);
+
+// The same with ranges.
+int afsp_modify_region_ranges(const struct afsp_member *member,
+                              uint64_t region,
+                              const struct afsp_range *ranges,
+                              size_t count);
+
+// Deletes a region, and the subscriptions in it.
+int afsp_delete_region(const struct afsp_member *member, uint64_t region);
+
+// Asks for a class in a region. Subscriptions add up, and what several match is received once.
+int afsp_subscribe(const struct afsp_member *member, uint32_t class_id, uint64_t region);
+
+// Undoes the afsp_subscribe() that had these arguments.
+int afsp_unsubscribe(const struct afsp_member *member, uint32_t class_id, uint64_t region);
+
+// Waits until every router has all the subscriptions and publications so far. A time-out of 0
+// polls, and a negative one never ends.
+int afsp_in_force(const struct afsp_member *member, int timeout_ms);
+
+// Sends an update or an interaction of a published class, in the space `objects`. The position is
+// up to six coordinates: x, y, z, u, v, w. An array may be NULL if its size is 0.
+int afsp_send(const struct afsp_member *member,
+              uint32_t class_id,
+              uint64_t object,
+              const double *position,
+              size_t coordinates,
+              const void *payload,
+              size_t payload_size,
+              int delivery,
+              uint32_t interval_ms);
+
+// Ends an object of this member, and tells those who have it in scope.
+int afsp_remove(const struct afsp_member *member, uint64_t object);
+
+// Sends a payload as it is, in a space other than `objects`.
+int afsp_send_datagram(const struct afsp_member *member, const void *payload, size_t payload_size);
+
+// Waits for the next event, and sets *event, to NULL on a failure. A time-out of 0 polls, and a
+// negative one never ends. A member never hears itself.
+int afsp_receive(const struct afsp_member *member, int timeout_ms, struct afsp_event **event);
+
+// Frees an event and all that it points to. It may outlive its member. NULL is allowed.
+void afsp_event_free(struct afsp_event *event);
+
+// Sets *value to the count of an AFSP_COUNTER_ constant, since the member joined.
+int afsp_counter(const struct afsp_member *member, int counter, uint64_t *value);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* AFSP_H */

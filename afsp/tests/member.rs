@@ -168,3 +168,9 @@ fn a_change_past_a_limit_changes_nothing() -> Result<(), Error> {
     assert!(matches!(event, Some(Event::Message(it)) if it.position == [-5.0]));
     Ok(())
 }
+
+#[test]
+fn the_manual_shows_the_example_that_is_compiled() {
+    let (_, code) = include_str!("../examples/subscribe.rs").split_once("\n\n").unwrap();
+    assert!(include_str!("../../docs/library.md").contains(code));
+}

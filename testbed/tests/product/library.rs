@@ -1,8 +1,8 @@
 //! Applications on the client library.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::mem::discriminant;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::path::Path;
 use std::time::Duration;
 
@@ -157,7 +157,7 @@ fn assert_scope_follows_the_model(channel: SocketAddr, ip: Ip) -> Result<()> {
     })?;
 
     let (mut rng, mut alive) = (ChaCha8Rng::seed_from_u64(1), BTreeSet::new());
-    let mut far_away = Vec::new();
+    let mut kinds_far_away = HashSet::new();
     for round in 0..60 {
         for fickle in &mut all {
             (0..3).try_for_each(|_| fickle.change(&mut rng))?;
@@ -183,9 +183,9 @@ fn assert_scope_follows_the_model(channel: SocketAddr, ip: Ip) -> Result<()> {
             all.iter_mut().for_each(|fickle| fickle.model.sent(class, object, position, &payload));
         }
         let told = all.iter_mut().map(Fickle::check).collect::<Result<Vec<_>>>()?;
-        far_away.extend(told[2].iter().map(discriminant));
+        kinds_far_away.extend(told[2].iter().map(discriminant));
     }
-    assert_eq!(far_away.into_iter().collect::<std::collections::HashSet<_>>().len(), 5);
+    assert_eq!(kinds_far_away.len(), 5, "the history must have every kind of event");
 
     drop(sender);
     for fickle in &mut all {
@@ -275,10 +275,10 @@ fn a_member_outlives_its_interface() -> Result<()> {
 #[test]
 fn a_publisher_learns_of_every_kind_of_audience() -> Result<()> {
     let network = start_with(near_and_far(), &objects_at(V4))?;
+    let _indifferent = subscriber(network.node("h2"), Class(2))?;
     let publisher = subscriber(network.node("h1"), TANK)?;
     publisher.publish(TANK)?;
     assert!(publisher.is_wanted(TANK));
-    let _indifferent = subscriber(network.node("h2"), Class(2))?;
     assert_eq!(next(&publisher)?, Event::Unwanted(TANK));
 
     let assert_counts = |audience: Box<dyn Send>| -> Result<()> {
@@ -367,4 +367,18 @@ fn the_interface_is_the_routed_one_or_must_be_named() -> Result<()> {
     ip(router, "route add 224.0.0.0/4 dev h2")?;
     let _member = with_a_tank(router, b"routed")?;
     eventually("a datagram", || Ok(listener.count() > 0))
+}
+
+#[test]
+fn hellos_are_looped_back_for_a_router_on_the_same_machine() -> Result<()> {
+    let network = Network::build(single().with_ip(Ip::Dual))?;
+    let host = network.node("h1");
+    let index = host.enter(|| Ok(nix::net::if_::if_nametoindex("eth0")?))?;
+    let group = SocketAddrV6::new("ff02::114".parse()?, afsp::ALL_ROUTERS.port(), 0, index);
+    let listeners = [host.receiver(afsp::ALL_ROUTERS)?, host.receiver(group)?];
+    let member = join(host, V4)?;
+    member.publish(TANK)?;
+    eventually("Hellos", || Ok(listeners.iter().all(|listener| listener.count() > 1)))?;
+    assert_eq!(member.status(), Status::NoRouter);
+    Ok(())
 }
