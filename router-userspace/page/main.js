@@ -103,7 +103,7 @@ function showDots() {
   say("dropped", number(mine.length - passed));
   plot.setDots(mine.filter((dot) => dot.point));
   const [{ share }, unplaced] = [watch.state, mine.length - plot.dots.length];
-  const remarks = [share < 1 && `1 packet in ${(1 / share).toFixed(share > 0.1 ? 1 : 0)} is shown`, unplaced && `${number(unplaced)} off these axes`];
+  const remarks = [share < 0.7 && `1 packet in ${number(1 / Math.min(share, 0.5))}`, unplaced && `${number(unplaced)} off these axes`];
   say("sampling", remarks.filter(Boolean).join("; "));
   // Boxes with an open side can be placed once anything else has been.
   if (scene.regions && scene.anchor !== projection.anchor) scene.revision = null;

@@ -15,9 +15,9 @@ export const FADE = 5000;
 const FAR = 1e15;
 
 const STYLES = {
-  simplified: { fill: 0.1, width: 1.5, dash: [] },
-  request: { fill: 0.13, width: 1.25, dash: [] },
-  response: { fill: 0, width: 2.5, dash: [2, 4] },
+  simplified: { fill: 0, width: 5, ink: 0.5, dash: [] },
+  request: { fill: 0.09, width: 1.25, ink: 1, dash: [] },
+  response: { fill: 0, width: 2, ink: 1, dash: [2, 7] },
 };
 
 /** What part of the plane is shown: its middle, and the units in a pixel. */
@@ -163,13 +163,13 @@ export class Plot {
     const picture = this.#spare;
     const pen = clear(picture, view.width, view.height);
     let [end, quota] = [performance.now() + BUDGET, QUOTA];
-    for (const [name, { fill, width, dash }] of Object.entries(STYLES)) {
+    for (const [name, { fill, width, ink, dash }] of Object.entries(STYLES)) {
       const shapes = layers[name] ?? [];
       pen.fillStyle = pen.strokeStyle = colour(name);
       pen.lineWidth = shapes.length > 1000 ? 1 : width;
       pen.setLineDash(dash);
       for (const shape of shapes) {
-        quota -= paintShape(pen, view, shape, fill);
+        quota -= paintShape(pen, view, shape, fill, ink);
         if (quota <= 0 || performance.now() > end) {
           yield;
           [end, quota] = [performance.now() + BUDGET, QUOTA];
@@ -228,7 +228,7 @@ export class Plot {
 }
 
 /** Gives a rough measure of the work. */
-function paintShape(pen, view, shape, fill) {
+function paintShape(pen, view, shape, fill, ink) {
   const within = (at, size) => Math.min(Math.max(at, -5), size + 5);
   const [left, right] = [shape.left, shape.right].map((x) => within(view.column(x), view.width));
   const [top, bottom] = [shape.top, shape.bottom].map((y) => within(view.row(y), view.height));
@@ -244,10 +244,10 @@ function paintShape(pen, view, shape, fill) {
   else pen.rect(left, top, width, height);
   pen.closePath();
   if (fill) {
-    pen.globalAlpha = fill;
+    pen.globalAlpha = shape.isOpen ? fill / 3 : fill;
     pen.fill();
   }
-  pen.globalAlpha = 1;
+  pen.globalAlpha = ink;
   pen.stroke();
   return 1 + (width * height) / 20000;
 }

@@ -75,7 +75,8 @@ pub fn install(packages: &[&str]) -> Result<()> {
 /// Programs, each with its Debian package.
 const NETWORK_TOOLS: [(&str, &str); 4] =
     [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
-const TEST_TOOLS: [(&str, &str); 3] = [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium")];
+const TEST_TOOLS: [(&str, &str); 3] =
+    [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium")];
 
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {

@@ -2,7 +2,6 @@
 //!
 //! `AFSP_SCALE=10` runs ten times as many random histories. `AFSP_SEED=n` runs just that one.
 
-mod audience;
 mod discovery;
 mod histories;
 mod limits;
@@ -13,4 +12,5 @@ mod refusals;
 mod requests;
 mod responses;
 mod security;
+mod unwanted;
 mod world;

@@ -9,7 +9,7 @@ use interest::{Diagnostic, Filter, Space, text};
 
 #[derive(Args)]
 pub struct Selection {
-    /// The content space: `dis`, or a file
+    /// The content space: `dis`, `objects`, or a file
     #[arg(long)]
     pub space: String,
     /// The filter, such as 'force = 1 and near(36.0, -122.99, 5km)', or @FILE

@@ -48,7 +48,8 @@ pub fn build(topology: &Topology, site: &Site) -> Result<()> {
     plans[0].namespace.ip(&veths(topology, site))?;
     for port in topology.segments.iter().flat_map(|segment| &segment.ports) {
         if port.ip.has_v6() {
-            site.namespace(&port.node).enter(|| enable_ipv6(&port.interface))?;
+            site.namespace(&port.node)
+                .enter(|| ["lo", &port.interface].into_iter().try_for_each(enable_ipv6))?;
         }
     }
     for Plan { namespace, veths, batch } in &plans {

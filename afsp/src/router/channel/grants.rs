@@ -90,7 +90,7 @@ impl Channel {
             self.waiting.insert(id);
         }
         self.changed = true;
-        self.audience.hear(id);
+        self.unwanted.hear(id);
         let [request, standing] = &deltas;
         self.apply(
             port,

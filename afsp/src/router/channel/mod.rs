@@ -1,7 +1,6 @@
 //! One channel of a router: requests come in, are merged, and go on to the data plane and to
 //! the other routers of the tree.
 
-mod audience;
 mod grants;
 mod inquiry;
 mod interests;
@@ -10,6 +9,7 @@ mod report;
 mod response;
 mod supply;
 mod tree;
+mod unwanted;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
@@ -18,10 +18,10 @@ use std::time::Instant;
 use interest::text::printable;
 use interest::{Diagnostic, Hyperbox};
 
-use self::audience::Audience;
 use self::interests::Interests;
 use self::response::SecondPass;
 use self::tree::Tree;
+use self::unwanted::Unwanted;
 use super::audience::Bystanders;
 use super::budgets::Budgets;
 use super::config::{ChannelConfig, Mode};
@@ -60,7 +60,7 @@ pub struct Channel {
     peers: BTreeMap<PeerId, Peer>,
     tree: Tree,
     second_pass: SecondPass,
-    audience: Audience,
+    unwanted: Unwanted,
     /// Numbers the next change. Marks sent from here are epochs.
     epoch: u64,
     changed: bool,
@@ -113,7 +113,7 @@ impl Channel {
             peers: BTreeMap::new(),
             tree: Tree::default(),
             second_pass: SecondPass::default(),
-            audience: Audience::default(),
+            unwanted: Unwanted::default(),
             epoch: 1,
             changed: false,
             data_plane: Progress::default(),
@@ -186,7 +186,7 @@ impl Channel {
         if self.mode != Mode::Host {
             self.restate_interests(budgets, sessions);
         }
-        self.review_audience(sessions);
+        self.review_unwanted(sessions);
         if std::mem::take(&mut self.changed) {
             self.send_requests(budgets, sessions);
             output.updates.extend(self.update(number, budgets.filter()));

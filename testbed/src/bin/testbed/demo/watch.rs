@@ -20,7 +20,7 @@ const LONGEST: Duration = Duration::from_hours(8);
 pub fn configure(config: Config, router: Node) -> Config {
     let config = config.setting("page = true");
     // So that there is a simplified request to see.
-    if router.name() == "r2" { config.interface("r1", "max-boxes = 6") } else { config }
+    if router.name() == "r2" { config.interface("r1", "max-boxes = 5") } else { config }
 }
 
 /// A socket of this machine for each of [`ROUTERS`].

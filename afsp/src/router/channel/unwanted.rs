@@ -16,13 +16,13 @@ use crate::{Port, Role};
 const WORK: usize = 65_536;
 
 #[derive(Default)]
-pub struct Audience {
+pub struct Unwanted {
     /// What each neighbour that may have an advertisement was last told.
     told: BTreeMap<PeerId, BoxSet>,
     was_settled: bool,
 }
 
-impl Audience {
+impl Unwanted {
     /// Notes that a neighbour has spoken of the channel.
     pub fn hear(&mut self, id: PeerId) {
         self.told.entry(id).or_default();
@@ -31,13 +31,13 @@ impl Audience {
 
 impl Channel {
     /// Brings the hosts up to date. It must run before `changed` is cleared.
-    pub(super) fn review_audience(&mut self, sessions: &mut Sessions) {
-        let was_settled = std::mem::replace(&mut self.audience.was_settled, self.tree.settled);
+    pub(super) fn review_unwanted(&mut self, sessions: &mut Sessions) {
+        let was_settled = std::mem::replace(&mut self.unwanted.was_settled, self.tree.settled);
         if !self.changed && was_settled == self.tree.settled {
             return;
         }
         let set = |kind| SetId::new(self.config.address, kind);
-        let (mut told, mut survey) = (std::mem::take(&mut self.audience.told), None);
+        let (mut told, mut survey) = (std::mem::take(&mut self.unwanted.told), None);
         told.retain(|&id, old| {
             let host = sessions.get(id).filter(|session| session.hop.role == Role::Host);
             let Some(host) = host else { return false };
@@ -55,7 +55,7 @@ impl Channel {
             *old = new;
             advertises
         });
-        self.audience.told = told;
+        self.unwanted.told = told;
     }
 }
 
