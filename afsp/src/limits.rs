@@ -63,5 +63,10 @@ pub(crate) const STILLNESS: Duration = Duration::from_millis(100);
 /// How long a sender that has not advertised is remembered: longer than DIS's longest time-out.
 pub(crate) const STRANGER: Duration = Duration::from_secs(180);
 
+/// How long a router that has restarted waits for a session that is still opening, then for its
+/// trees to settle, and for everything together.
+pub(crate) const RECOVERY: [Duration; 3] =
+    [Duration::from_secs(3), Duration::from_secs(5), Duration::from_secs(30)];
+
 /// How long a router may go on forwarding after it last ran. Its neighbours wait longer.
 pub const LEASE: Duration = Duration::from_secs(2);

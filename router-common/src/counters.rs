@@ -46,7 +46,7 @@ counters! {
     OffTree = "drop_off_tree",
     /// Dropped: the IP checksum or a length was wrong
     Malformed = "drop_malformed",
-    /// Dropped: afspd was not running to renew its lease
+    /// Not forwarded: afspd was not running to renew its lease
     LeaseExpired = "drop_lease",
     /// Wanted here but not sent: larger than this interface's MTU, and IPv6 or marked Don't Fragment
     TooBig = "drop_mtu",

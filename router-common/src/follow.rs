@@ -173,6 +173,27 @@ pub struct Memo {
     motion: [u64; 2 * MAX_AXES],
 }
 
+impl Memo {
+    /// A report that says as much, for a daemon that did not see the first.
+    pub fn recall(&self, subject: Subject, sampler: &Sampler) -> Report {
+        let mut report = Report { subject, time: self.time, source: self.source, ..Report::zeroed() };
+        let identity = sampler.identity.iter().zip(subject.identity);
+        identity.for_each(|(&dimension, key)| report.set(dimension.into(), key));
+        let axes = sampler.position[..MAX_AXES].iter().map(|&dimension| usize::from(dimension));
+        for (n, place) in axes.chain(MAX_DIMENSIONS..MAX_DIMENSIONS + MAX_AXES).enumerate() {
+            if self.present >> n & 1 != 0 {
+                report.set(place, self.motion[n]);
+            }
+        }
+        report
+    }
+
+    /// The same, such that the next record that has any of [`Sampler::class`] is news.
+    pub fn unclassed(self) -> Self {
+        Self { class: 0, ..self }
+    }
+}
+
 /// What [`Sampling::read`] came to.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Reading {

@@ -62,6 +62,8 @@ fn admit_ip<const PROTOCOL: u16>(frame: &TcContext) -> Option<()> {
         // What the last router sends is then more than it has promised.
         parcel.prefiltered = 0;
     }
+    // What a dead daemon has left must not stand in the way of another.
+    parcel.keep |= u32::from(verdict == Err(Counter::LeaseExpired));
     parcel.candidates = verdict.inspect_err(|&reason| packet.count(reason)).unwrap_or(0);
     Some(())
 }

@@ -51,6 +51,7 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
     let prefiltered = packet.check_sender(frame);
     let candidates = match packet.admit(subscribers(packet.channel, packet.port), flow.now) {
         Ok(candidates) => candidates,
+        Err(Counter::LeaseExpired) => return None,
         Err(reason) => {
             packet.count_arrival(Counter::ByXdp);
             packet.count(reason);

@@ -40,7 +40,7 @@ function startWatch(state, channel) {
     const usual = position.length >= 2 ? position : [0, Math.min(1, axes.length - 1)];
     [byId("across").value, byId("up").value] = isGeocentric ? [MAP, MAP] : usual;
   }
-  watch = { node: status.node, channel, state, dots: [], last: 0, past: [] };
+  watch = { run: [status.node, status.run].join(), channel, state, dots: [], last: 0, past: [] };
   histogram.reset();
   startScene();
 }
@@ -137,7 +137,7 @@ function showCounters(state, channel, now) {
 async function poll() {
   const chosen = +byId("channel").value;
   const state = await ask("state", { channel: chosen, after: watch?.channel === chosen ? watch.last : 0 });
-  if (watch?.node !== state.status.node || watch.channel !== chosen) startWatch(state, chosen);
+  if (watch?.run !== [state.status.node, state.status.run].join() || watch.channel !== chosen) startWatch(state, chosen);
   const [now, channel] = [performance.now(), state.status.channels[chosen]];
   watch.state = state;
   watch.last = state.dots.at(-1)?.number ?? watch.last;

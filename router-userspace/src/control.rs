@@ -24,6 +24,7 @@ pub enum Request {
     Entities { limit: usize },
     Counters,
     Joins,
+    Reload,
     Mark { channel: String, on: bool },
 }
 
@@ -92,6 +93,13 @@ impl Counters {
             *count = count.saturating_sub(*old);
         }
     }
+}
+
+/// What a reload has come to.
+#[derive(Deserialize, Serialize)]
+pub struct Reloaded {
+    /// False if just the keys needed reading.
+    pub changed: bool,
 }
 
 /// What `afspctl doctor` needs of the config.

@@ -15,6 +15,7 @@ mod joins;
 mod link_socket;
 pub mod netlink;
 mod records;
+mod run_dir;
 
 use std::io;
 use std::process::ExitCode;

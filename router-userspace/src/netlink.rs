@@ -65,6 +65,8 @@ pub struct Link {
     pub is_bare_ip: bool,
     /// Whether it could run XDP, but takes VLAN tags off frames before that would see them.
     pub hides_vlans: bool,
+    /// Whether it has been set to accept every multicast frame.
+    pub is_all_multicast: bool,
     /// Whether anyone has attached an XDP program.
     pub has_xdp_program: bool,
     /// Whether its driver runs XDP programs that redirect.
@@ -98,6 +100,7 @@ pub fn links() -> Result<Vec<Link>> {
             mac: mac.and_then(|mac| mac.try_into().ok()),
             qdisc: attributes.get_qdisc().map_or("noop".into(), text),
             is_bare_ip: BARE_IP.contains(&header.ifi_type),
+            is_all_multicast: header.ifi_flags & libc::IFF_ALLMULTI as u32 != 0,
             is_veth: kind == Some(c"veth"),
             has_xdp_program: attributes
                 .get_xdp()
@@ -161,6 +164,15 @@ fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) ->
         });
     }
     Ok(())
+}
+
+/// Opens an interface's hardware filter to every multicast frame, or closes it.
+pub fn set_all_multicast(ifindex: u32, is_open: bool) -> Result<()> {
+    let mut header = rt_link::Ifinfomsg::new();
+    (header.ifi_index, header.ifi_change) = (ifindex.cast_signed(), libc::IFF_ALLMULTI as u32);
+    header.ifi_flags = if is_open { header.ifi_change } else { 0 };
+    let request = rt_link::Request::new().op_setlink_do(&header);
+    Ok(NetlinkSocket::new().request(&request)?.recv_ack()?)
 }
 
 /// The kernel's names for the offloads that are on, such as `rx-gro`.

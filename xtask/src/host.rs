@@ -88,6 +88,26 @@ pub fn install_test_tools() -> Result<()> {
     install_missing(&[&NETWORK_TOOLS[..], &TEST_TOOLS].concat())
 }
 
+/// Debian 12 has promtool only in the package of the server, which installing would start. So that
+/// is just unpacked.
+pub fn promtool() -> Result<PathBuf> {
+    let folder = target().join("promtool");
+    let unpacked = folder.join("usr/bin/promtool");
+    if output(Command::new("promtool").arg("--version")).is_some() {
+        return Ok("promtool".into());
+    }
+    if !unpacked.exists() {
+        std::fs::create_dir_all(&folder)?;
+        let script = "{ apt-get -qq download promtool || apt-get -qq download prometheus; } 2>/dev/null \
+                      && dpkg-deb --extract prom*.deb . && rm prom*.deb";
+        let fetch = || run(Command::new("sh").args(["-c", script]).current_dir(&folder));
+        fetch()
+            .or_else(|_| run(as_root("apt-get").args(["-qq", "update"])).and_then(|()| fetch()))
+            .context("put promtool on the PATH by hand and try again")?;
+    }
+    Ok(unpacked)
+}
+
 fn install_missing(tools: &[(&str, &str)]) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =

@@ -102,10 +102,10 @@ fn test() -> Result<Command> {
     // With the tests, they get the same features, and so nothing is compiled twice.
     run(cargo().args(["build", "--lib", "--bins", "--tests"]))?;
     let mut test: Command = cargo();
-    test.arg("test");
+    test.arg("test").env("PROMTOOL", host::promtool()?);
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,OPENDIS']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL']";
         test.args(["--config", runner]);
     }
     Ok(test)

@@ -15,7 +15,7 @@ use interest::{Hyperbox, Space};
 pub use self::status::{ChannelInfo, RouterInfo, Status};
 use crate::delta::{BoxSet, Delta};
 use crate::link::{Endpoint, Event, Outbox};
-use crate::wire::facts::{Carries, Mark, Query, ServiceId};
+use crate::wire::facts::{Carries, Mark, Query, ServiceId, Stated};
 use crate::wire::transaction::{SetId, SetKind};
 use crate::{
     Attachment, Auth, NodeId, OverLimit, Port, Rejection, Role, Service, Transmit, limits,
@@ -124,6 +124,7 @@ impl Host {
                 }
                 outbox.state_all(&self.services);
                 outbox.state_all(&self.queries);
+                outbox.state(&(), Some(&Stated { is_final: true }));
             });
         }
         while sessions.next_changes().is_some() {

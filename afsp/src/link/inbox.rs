@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use crate::delta::{BoxSet, Delta};
 use crate::wire::Wire;
-use crate::wire::facts::Fact;
+use crate::wire::facts::{Fact, Stated};
 use crate::wire::transaction::{FactId, Operation, SetId};
 use crate::{Rejection, limits};
 
@@ -23,6 +23,8 @@ pub struct Inbox {
     boxes: usize,
     digest: Wrapping<u64>,
     changes: Changes,
+    /// What a neighbour has stated since it restarted. The rest stays until it has finished.
+    restated: Option<Box<Inbox>>,
 }
 
 /// The most that an inbox holds.
@@ -83,18 +85,45 @@ impl Inbox {
     }
 
     pub fn digest(&self) -> u64 {
-        self.digest.0
+        self.restated.as_deref().unwrap_or(self).digest.0
     }
 
     pub fn take_changes(&mut self) -> Changes {
         mem::take(&mut self.changes)
     }
 
+    /// Notes that the neighbour will state everything again.
+    pub(super) fn resume(&mut self) {
+        self.restated = Some(Box::default());
+    }
+
     /// Applies a transaction. After an error the session must end.
     pub fn apply(&mut self, transaction: &[u8], capacity: Capacity) -> Result<(), Rejection> {
-        Operation::get_all(transaction)?.into_iter().for_each(|operation| self.perform(operation));
-        let fits = self.boxes <= capacity.boxes && self.fact_bytes <= capacity.fact_bytes;
-        if fits && self.sets.len() <= limits::SETS { Ok(()) } else { Err(Rejection::TooMuchState) }
+        for operation in Operation::get_all(transaction)? {
+            if let Some(restated) = &mut self.restated {
+                restated.perform(operation.clone());
+                restated.take_changes();
+            }
+            self.perform(operation);
+        }
+        let is_final = |it: &mut Box<Self>| it.get(&()) == Some(Stated { is_final: true });
+        if let Some(restated) = self.restated.take_if(is_final) {
+            self.keep_only(&restated);
+        }
+        // Old and new may each fill the room.
+        let Self { boxes, fact_bytes, sets, .. } = self;
+        let times = if self.restated.is_some() { 2 } else { 1 };
+        let fits = *boxes <= times * capacity.boxes && *fact_bytes <= times * capacity.fact_bytes;
+        if fits && sets.len() <= limits::SETS { Ok(()) } else { Err(Rejection::TooMuchState) }
+    }
+
+    fn keep_only(&mut self, kept: &Self) {
+        let boxes = self.sets.iter().map(|(&set, members)| {
+            Operation::Remove(set, members.difference(kept.boxes(set)).cloned().collect())
+        });
+        let facts = self.facts.keys().filter(|id| !kept.facts.contains_key(id));
+        let stale: Vec<_> = boxes.chain(facts.cloned().map(Operation::Retract)).collect();
+        stale.into_iter().for_each(|operation| self.perform(operation));
     }
 
     fn perform(&mut self, operation: Operation) {

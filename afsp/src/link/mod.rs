@@ -33,6 +33,8 @@ pub struct Endpoint {
     links: BTreeMap<Port, Link>,
     /// Messages that belong to no session that is still open.
     loose: Vec<Transmit>,
+    /// Nothing is stated yet to neighbours of this role, or a lesser one.
+    quiet_toward: Option<Role>,
 }
 
 struct Link {
@@ -59,7 +61,14 @@ impl Endpoint {
             auth,
             links: BTreeMap::new(),
             loose: Vec::new(),
+            quiet_toward: None,
         }
+    }
+
+    /// Holds back what is stated to neighbours of `role` or a lesser one.
+    pub fn keep_quiet_toward(&mut self, role: Option<Role>) {
+        self.quiet_toward = role;
+        self.sessions.touch_all();
     }
 
     pub fn auth(&self) -> &Auth {
@@ -139,11 +148,14 @@ impl Endpoint {
 
         let principal = key.filter(|_| hop.role == Role::Host).map(|key| key.name.clone());
         let identity = Identity { port, address: from, role: hop.role, principal, node: hop.node };
+        let both_routers = (self.role, hop.role) == (Role::Router, Role::Router);
+        if let Some(stamp) = message.stamp.filter(|_| both_routers) {
+            self.sessions.resume(&identity, hop, stamp);
+        }
         let id = match self.sessions.find(&identity, message.stamp) {
             Some(id) => id,
             None if message.kind == Kind::Bye => return Ok(()),
             None => {
-                let both_routers = (self.role, hop.role) == (Role::Router, Role::Router);
                 let pulse = if both_routers { limits::BETWEEN_ROUTERS } else { limits::WITH_HOST };
                 self.sessions.open(identity, |id| Session::new(now, id, port, hop, pulse))?
             }
@@ -163,7 +175,7 @@ impl Endpoint {
         let was_up = session.is_up();
         if !was_up {
             // What opened it may have been old. Only the message that brings it up is believed.
-            (session.key, session.hop) = (key, message.hop);
+            session.believe(message.hop, key);
         }
         let Some(stamp) = message.stamp else {
             session.greeted(now);
@@ -239,7 +251,8 @@ impl Endpoint {
         }
         self.sessions.serve(|session| {
             let own = self.links.get(&session.port).and_then(|link| link.own(session));
-            while let Some(message) = own.and_then(|own| session.poll(now, own)) {
+            let is_quiet = Some(session.hop.role) <= self.quiet_toward;
+            while let Some(message) = own.and_then(|own| session.poll(now, own, is_quiet)) {
                 out.push(seal(&self.auth, &message, session));
             }
         });

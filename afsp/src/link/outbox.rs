@@ -18,6 +18,8 @@ const FACT_BYTES: usize = 64 << 10;
 #[derive(Debug, Default)]
 pub struct Outbox {
     facts: BTreeMap<FactId, Vec<u8>>,
+    /// The kinds among them that trail.
+    trailers: BTreeSet<u8>,
     /// Facts to send at once, and after the boxes.
     urgent: BTreeSet<FactId>,
     trailing: BTreeSet<FactId>,
@@ -42,6 +44,7 @@ impl Outbox {
         id.pad(&mut value);
         if self.facts.get(&id) != Some(&value) {
             self.facts.insert(id.clone(), value);
+            self.trailers.extend(F::TRAILS.then_some(F::KIND));
             if F::TRAILS { &mut self.trailing } else { &mut self.urgent }.insert(id);
         }
     }
@@ -78,6 +81,14 @@ impl Outbox {
         if self.sent_sets.contains_key(&set) {
             self.pending.insert(set, Pending { cleared: true, delta: Delta::default() });
         }
+    }
+
+    /// Starts over for a neighbour that has forgotten everything. The facts will be sent again,
+    /// and the sets are empty.
+    pub fn start_over(&mut self) {
+        let (facts, trailers) = (mem::take(&mut self.facts), mem::take(&mut self.trailers));
+        let (trailing, urgent) = facts.keys().cloned().partition(|id| trailers.contains(&id.kind));
+        *self = Self { facts, trailers, urgent, trailing, ..Self::default() };
     }
 
     /// The digest of what the transactions so far have stated.

@@ -20,6 +20,9 @@ use crate::{Port, Rejection};
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct PeerId(pub u64);
 
+/// The upper half of a session's number counts how often its router has restarted as the same node.
+pub(super) const RUN_SHIFT: u32 = 32;
+
 pub struct Session {
     pub id: PeerId,
     /// The port of this node that it is on.
@@ -32,6 +35,9 @@ pub struct Session {
     pub outbox: Outbox,
     /// The neighbour's number for the session, or 0.
     pub(super) theirs: u64,
+    /// The neighbour's number for its port. After a restart that may change, and `hop` follows only
+    /// once it states anything.
+    their_port: Port,
     pulse: Pulse,
     counter: u64,
     window: ReplayWindow,
@@ -54,6 +60,7 @@ impl Session {
             inbox: Inbox::default(),
             outbox: Outbox::default(),
             theirs: 0,
+            their_port: hop.port,
             pulse,
             counter: 0,
             window: ReplayWindow::default(),
@@ -89,6 +96,24 @@ impl Session {
         if self.theirs == 0 {
             self.heard = now;
         }
+    }
+
+    /// Takes a message's word for who the neighbour is.
+    pub(super) fn believe(&mut self, hop: Hop, key: Option<KeyId>) {
+        (self.hop, self.their_port, self.key) = (hop, hop.port, key);
+    }
+
+    /// Carries on if a message is from a later run of the same router, and says whether it is.
+    pub(super) fn resume(&mut self, hop: Hop, stamp: Stamp) -> bool {
+        let resumes = self.is_up()
+            && hop.mac == self.hop.mac
+            && stamp.from >> RUN_SHIFT > self.theirs >> RUN_SHIFT;
+        if resumes {
+            (self.theirs, self.their_port) = (stamp.from, hop.port);
+            (self.window, self.sender, self.receiver) = Default::default();
+            self.inbox.resume();
+        }
+        resumes
     }
 
     /// Checks a stamp, and says whether its message is for this session.
@@ -138,7 +163,7 @@ impl Session {
         let mut changed = false;
         while let Some(transaction) = self.receiver.poll()? {
             self.inbox.apply(&transaction, capacity)?;
-            changed = true;
+            (changed, self.hop.port) = (true, self.their_port);
         }
         match message.digest {
             Some(Digest { chunks, sum })
@@ -150,9 +175,9 @@ impl Session {
         }
     }
 
-    /// The next message to send, as node `own`.
-    pub(super) fn poll(&mut self, now: Instant, own: Hop) -> Option<Message> {
-        if self.is_up() && self.sender.is_hungry() {
+    /// The next message to send, as node `own`. While it `is_quiet`, the outbox waits.
+    pub(super) fn poll(&mut self, now: Instant, own: Hop, is_quiet: bool) -> Option<Message> {
+        if self.is_up() && !is_quiet && self.sender.is_hungry() {
             self.sender.push(&self.outbox.transaction());
         }
         let (chunk, pulse_due) = (self.sender.poll(now), self.next_pulse <= now);
@@ -173,7 +198,7 @@ impl Session {
 
     pub(super) fn message(&mut self, kind: Kind, own: Hop) -> Message {
         self.counter += 1;
-        let receiver = (self.hop.node, self.hop.port);
+        let receiver = (self.hop.node, self.their_port);
         let stamp = Stamp { receiver, from: self.id.0, to: self.theirs, counter: self.counter };
         Message::new(kind, own, Some(stamp))
     }

@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use super::inbox::Changes;
 use super::outbox::Outbox;
-use super::session::{PeerId, Session};
-use crate::wire::message::Stamp;
+use super::session::{PeerId, RUN_SHIFT, Session};
+use crate::wire::message::{Hop, Stamp};
 use crate::{NodeId, Port, Rejection, Role, limits};
 
 /// Tells one neighbour from another. A host cannot reach another's session unless it also has a
@@ -43,6 +43,8 @@ pub enum Event {
     Up(PeerId),
     /// The neighbour signs with another key than before.
     Rekeyed(PeerId),
+    /// The router has restarted, and must be told everything again.
+    Resumed(PeerId),
     Down(Box<Session>, Ending),
 }
 
@@ -103,6 +105,30 @@ impl Sessions {
     pub fn next_changes(&mut self) -> Option<(PeerId, Changes)> {
         let id = self.changed.pop_first()?;
         Some((id, self.entries.get_mut(&id)?.session.inbox.take_changes()))
+    }
+
+    /// Keeps the numbers of this run's sessions above those of every earlier run.
+    pub fn begin_run(&mut self, run: u32) {
+        self.last_id = u64::from(run) << RUN_SHIFT;
+    }
+
+    /// Whether any session is still being opened.
+    pub fn any_opening(&self) -> bool {
+        !self.opening.is_empty()
+    }
+
+    /// Notes that every session may have something to send.
+    pub(super) fn touch_all(&mut self) {
+        self.ready.extend(self.entries.keys());
+    }
+
+    /// Keeps the session of a router that has restarted as the same node.
+    pub(super) fn resume(&mut self, identity: &Identity, hop: Hop, stamp: Stamp) {
+        if let Some(&id) = self.identities.get(identity)
+            && self.touch(id).is_some_and(|session| session.resume(hop, stamp))
+        {
+            self.events.push_back(Event::Resumed(id));
+        }
     }
 
     /// The session that a message belongs to. One that its neighbour has given up is ended.

@@ -25,6 +25,11 @@ pub fn gather<F: Flooded>(sessions: &Sessions, node: NodeId, own: &mut F) -> BTr
     newest
 }
 
+/// The newest fact that neighbours have in this router's name.
+pub fn recall<F: Flooded>(sessions: &Sessions, node: NodeId) -> Option<F> {
+    sessions.routers().filter_map(|session| session.inbox.get(&node)).max_by_key(F::to_bytes)
+}
+
 /// An encoding starts with the sequence number. The rest breaks a tie alike at every router.
 fn supersedes<F: Flooded>(new: &F, old: &F) -> bool {
     new != old && new.to_bytes() > old.to_bytes()

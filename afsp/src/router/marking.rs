@@ -17,6 +17,12 @@ impl Router {
         self.adopt_marking(channel, Marking { version, is_on, by: self.about.name.clone() });
     }
 
+    /// What a channel's marking has been switched to, if anyone has switched it.
+    pub fn switched(&self, channel: usize) -> Option<bool> {
+        let Marking { version, is_on, .. } = self.channels[channel].marking;
+        (version > 0).then_some(is_on)
+    }
+
     pub(super) fn hear_marking(&mut self, id: PeerId, number: usize) {
         let (channel, Some(session)) = (&self.channels[number], self.endpoint.sessions.get(id))
         else {
@@ -38,7 +44,7 @@ impl Router {
             let (name, by) = (&channel.config.name, &marking.by);
             let state = if marking.is_on { "on" } else { "off" };
             let text = format!("channel `{name}`: marking is {state}, as set at {by}");
-            self.output.notices.push(Notice::Info(printable(&text)));
+            self.output.notices.push(Notice::Info("marking", printable(&text)));
         }
         let address = channel.config.address;
         self.endpoint.sessions.tell_routers(|outbox| outbox.state(&address, Some(&marking)));

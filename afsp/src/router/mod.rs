@@ -18,6 +18,7 @@ mod outlet;
 mod output;
 mod policy;
 pub mod report;
+mod restart;
 mod roster;
 mod table;
 mod topology;
@@ -38,6 +39,7 @@ use self::directory::Services;
 pub use self::inquiry::{Inquiry, Party, Subscriber};
 pub use self::output::{Forwarding, Notice, Output, Shortcut, Update};
 use self::policy::Policy;
+use self::restart::Recovery;
 use self::topology::Topology;
 use crate::link::{Endpoint, PeerId};
 use crate::wire::facts::About;
@@ -61,6 +63,9 @@ pub struct Router {
     gathering: u64,
     /// The `roster_version` that end hosts know of.
     told_roster: u64,
+    /// How often it has restarted as this node.
+    run: u32,
+    recovery: Option<Recovery>,
     roster_version: u64,
     due: Due,
     output: Output,
@@ -73,6 +78,8 @@ struct Due {
     services: bool,
     policies: bool,
     audiences: bool,
+    /// The routers that have restarted.
+    restatements: BTreeSet<PeerId>,
     /// The holders of keys with a quota, some of which has been given back.
     quotas: BTreeSet<String>,
     /// Channels that must look at their tree.
@@ -103,6 +110,8 @@ impl Router {
             end_hosts: BTreeSet::new(),
             gathering: 0,
             told_roster: 0,
+            run: 0,
+            recovery: None,
             roster_version: 0,
             due: Due { survey: true, ..Due::default() },
             output: Output::default(),
@@ -179,6 +188,7 @@ impl Router {
         self.retry_refused();
         self.follow_topology(now);
         self.mind_audience(now);
+        self.recover(now);
 
         let Self { endpoint, topology, channels, budgets, output, .. } = self;
         if budgets.review(now, channels, &mut output.notices) {
@@ -192,12 +202,13 @@ impl Router {
                 self.services.refresh(endpoint.node, &topology.view, &mut endpoint.sessions);
             let limit = limits::ROUTER_SERVICES;
             let warning = || {
-                Notice::Warning(format!("{left_out} services are not listed: the limit is {limit}"))
+                Notice::Warning("services", format!("{left_out} services are not listed: the limit is {limit}"))
             };
             output.notices.extend((left_out > 0).then(warning));
         }
-        output.transmits = endpoint.transmits(now);
-        mem::take(output)
+        self.restate();
+        self.output.transmits = self.endpoint.transmits(now);
+        mem::take(&mut self.output)
     }
 
     /// Whether the routers' links make a loop. Something else that forwards may then take another
@@ -209,6 +220,7 @@ impl Router {
     /// When [`Self::advance`] is next due, if nothing comes in.
     pub fn deadline(&self) -> Option<Instant> {
         let own = [self.endpoint.deadline(), self.topology.deadline(), self.budgets.deadline()];
+        let own = own.into_iter().chain([self.recovery.as_ref().map(Recovery::deadline)]);
         self.channels.iter().map(Channel::deadline).chain(own).flatten().min()
     }
 
@@ -246,13 +258,14 @@ impl Router {
     /// The router at a glance.
     pub fn summary(&self) -> report::Summary {
         // A router's filters hold from the start, since it forwards nothing unasked.
-        let is_ready = self.mode == Mode::Router || self.gathering == 0;
+        let is_ready = self.recovery.is_none() && (self.mode == Mode::Router || self.gathering == 0);
         let describe = |channel: &Channel| channel.summary(&self.ports, is_ready);
         report::Summary {
             name: self.about.name.clone(),
             node: self.endpoint.node.to_string(),
             routers: self.topology.view.records.len(),
             services: self.services.len(),
+            run: self.run,
             mode: self.mode,
             channels: self.channels.iter().map(describe).collect(),
         }

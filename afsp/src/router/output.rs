@@ -12,6 +12,9 @@ pub struct Output {
     /// New states, by channel number. They must hold before `transmits` leave, which may promise
     /// that a port is blocked.
     pub forwarding: Vec<(usize, Forwarding)>,
+    /// Whether the data plane of this run is now to replace that of the last: after `forwarding`,
+    /// and before `transmits`.
+    pub take_over: bool,
     /// Changes to the filters. They may take their time, but must keep their order.
     pub updates: Vec<Update>,
     /// Datagrams to send.
@@ -65,11 +68,12 @@ pub struct Update {
     pub removed: Vec<(Port, Hyperbox)>,
 }
 
-/// A line for the log. What neighbours wrote has been made printable.
+/// A line for the log: the name of what has happened, and a text. What neighbours wrote has been
+/// made printable.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub enum Notice {
     /// Something happened.
-    Info(String),
+    Info(&'static str, String),
     /// Something needs an operator.
-    Warning(String),
+    Warning(&'static str, String),
 }

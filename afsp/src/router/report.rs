@@ -13,8 +13,10 @@ use crate::Role;
 pub struct Summary {
     /// Its name.
     pub name: String,
-    /// The id of this run.
+    /// Its id, which lasts through the restarts that its neighbours do not notice.
     pub node: String,
+    /// How many of those there have been.
+    pub run: u32,
     /// What it is there for.
     pub mode: Mode,
     /// Routers that it can reach, itself included.

@@ -16,6 +16,8 @@ pub struct Topology {
     pub up: u64,
     /// Those of them on which there may be a router that the view does not show yet.
     pub unsure: u64,
+    /// Whether no neighbour has yet been told of a record of this run.
+    pub is_unheard: bool,
     node: NodeId,
     own: Record,
     costs: Vec<u16>,
@@ -40,7 +42,7 @@ impl Topology {
         let view = View::new(node, [(node, own.clone())].into());
         let costs = config.ports.iter().map(|port| port.cost).collect();
         let (listening, gathering, met) = Default::default();
-        Self { view, up: 0, unsure: 0, node, own, costs, listening, gathering, met }
+        Self { view, up: 0, unsure: 0, is_unheard: false, node, own, costs, listening, gathering, met }
     }
 
     pub fn set_link(&mut self, now: Instant, port: Port, up: bool) {
@@ -69,6 +71,11 @@ impl Topology {
         if links != self.own.links {
             self.own.links = links;
             self.own.sequence = self.own.sequence.saturating_add(1);
+        }
+        // With its old record, a router that has restarted changes nobody's view.
+        let old = self.is_unheard.then(|| flood::recall::<Record>(sessions, self.node)).flatten();
+        if let Some(old) = old.filter(|old| Record { sequence: self.own.sequence, ..old.clone() } == self.own) {
+            self.own = old;
         }
         self.view = View::new(self.node, flood::gather(sessions, self.node, &mut self.own));
         flood::spread(sessions, &self.view.records);

@@ -44,6 +44,7 @@ facts! {
     11: Directory, about NodeId, trails false;
     12: Marking, about SocketAddr, trails false;
     13: Audience, about SocketAddr, trails false;
+    14: Stated, about (), trails true;
 }
 
 /// A router's introduction.
@@ -160,6 +161,14 @@ pub struct Audience {
     pub subscribers: Vec<NodeId>,
 }
 wire_struct!(Audience { hosts, router, subscribers });
+
+/// The sender has stated all that it had to say when the session began.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Stated {
+    /// False while a router that has restarted may still have more to learn.
+    pub is_final: bool,
+}
+wire_struct!(Stated { is_final });
 
 /// Identifies a service: its host, and the host's number for it.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]

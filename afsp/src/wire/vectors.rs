@@ -126,6 +126,7 @@ fn facts() {
     check_fact(ROUTER, Directory { sequence: 1, services: vec![(id, service)] });
     check_fact(channel(), Marking { version: 3, is_on: true, by: "r1".into() });
     check_fact(channel(), Audience { hosts: true, router: false, subscribers: vec![HOST] });
+    check_fact((), Stated { is_final: true });
 }
 
 #[test]

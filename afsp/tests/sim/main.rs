@@ -11,6 +11,7 @@ mod recovery;
 mod refusals;
 mod requests;
 mod responses;
+mod restarts;
 mod security;
 mod unwanted;
 mod world;

@@ -9,7 +9,7 @@ use crate::world::{Node, TIME_OUTS, World, at, ms, strip};
 
 /// A ring of 3 to 8 routers with router 0 for root. Each has a subscriber on its LAN. A last LAN,
 /// with the last subscriber, is shared by routers 0 and 1.
-fn build_ring(world: &mut World) -> usize {
+pub fn build_ring(world: &mut World) -> usize {
     let routers = 3 + world.below(6);
     for _ in 0..routers {
         let router = world.add_router();

@@ -22,6 +22,7 @@ pub struct File {
     #[serde(default)]
     pub mode: Mode,
     pub page: Option<Spanned<toml::Value>>,
+    pub metrics: Option<Spanned<toml::Value>>,
     #[serde(default)]
     pub interface: Vec<Interface>,
     #[serde(default)]

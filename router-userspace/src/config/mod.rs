@@ -34,6 +34,10 @@ pub struct Config {
     pub key_file: Option<PathBuf>,
     /// Where the live page is served.
     pub page: Option<SocketAddr>,
+    /// Where the metrics alone are.
+    pub metrics: Option<SocketAddr>,
+    /// The text of the config and of its spaces.
+    pub sources: Vec<String>,
     /// One for each interface.
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
@@ -94,7 +98,9 @@ impl Reader<'_> {
             space: channel.space.clone(),
             forward_ttl_1: table.forward_ttl_1,
         };
-        let page = file.page.as_ref().map_or(Ok(None), |value| self.page(value))?;
+        let [page, metrics] =
+            [&file.page, &file.metrics].map(|key| key.as_ref().map_or(Ok(None), |it| self.listener(it)));
+        let (page, metrics) = (page?, metrics?);
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),
             follows: self.follows(&file.follow, &ports, &channels)?,
@@ -129,11 +135,14 @@ impl Reader<'_> {
             ports,
             channels,
         };
+        let spaces = plan.channels.iter().map(|channel| channel.space.text());
         let run_dir = file.run_dir.map_or(RUN_DIR.into(), |path| self.folder.join(path));
         Ok(Config {
             run_dir,
             key_file,
             page,
+            metrics,
+            sources: [self.text].into_iter().chain(spaces).map(String::from).collect(),
             paths: file.interface.iter().map(|table| table.path).collect(),
             plan,
             joins,
@@ -141,7 +150,7 @@ impl Reader<'_> {
         })
     }
 
-    fn page(&self, value: &Spanned<toml::Value>) -> Result<Option<SocketAddr>> {
+    fn listener(&self, value: &Spanned<toml::Value>) -> Result<Option<SocketAddr>> {
         let address = match value.get_ref() {
             toml::Value::Boolean(false) => return Ok(None),
             toml::Value::Boolean(true) => PAGE,

@@ -13,6 +13,7 @@ mod options;
 mod replay;
 mod show;
 mod simplify;
+mod upkeep;
 mod validate;
 
 use std::io::{self, Write};
@@ -52,6 +53,10 @@ pub enum Arguments {
     },
     /// Check a config of afspd, and the files that it names
     Validate(validate::Validate),
+    /// Have the daemon read its config and keys again. If they are bad, the old ones stay
+    Reload(show::Daemon),
+    /// Detach the programs of a daemon that has died
+    Clear(show::Daemon),
     /// Show the daemon's interfaces and channels
     Status(show::Daemon),
     /// Show the daemon's neighbours, joins, filters or counters
@@ -93,6 +98,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             print(Keys::generate(role, name.as_deref())?.trim_end())
         }
         Arguments::Validate(command) => command.run(),
+        Arguments::Reload(daemon) => daemon.reload(),
+        Arguments::Clear(daemon) => daemon.clear(),
         Arguments::Status(daemon) => daemon.status(),
         Arguments::Show(command) => command.run(),
         Arguments::Explain(command) => command.run(),

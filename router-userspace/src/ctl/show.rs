@@ -98,7 +98,9 @@ impl Daemon {
             ErrorKind::PermissionDenied => anyhow!("{folder} is closed to this user; run afspctl as the one that runs afspd"),
             _ => anyhow!("cannot reach afspd in {folder}: {error}"),
         })?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        // A reload waits for the verifier, and then for the neighbours.
+        let patience = if matches!(request, Request::Reload) { 12 * PATIENCE } else { PATIENCE };
+        stream.set_read_timeout(Some(patience))?;
         let reply = writeln!(stream, "{}", serde_json::to_string(request)?)
             .and_then(|()| io::read_to_string(stream));
         let reply: Reply<T> = serde_json::from_str(

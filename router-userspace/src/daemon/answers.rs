@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use interest::text::printable;
 use router_common::counters::Counter;
 use serde_json::{Value, to_value};
@@ -25,10 +25,12 @@ impl Daemon {
                 self.router.mark(number, on);
                 to_value(self.router.summary().channels.swap_remove(number))?
             }
+            Request::Reload => bail!("a reload cannot be done at once"),
             Request::Status => to_value(self.status())?,
             Request::Neighbours => to_value(self.router.neighbours(Instant::now()))?,
             Request::Joins => to_value(self.joins.report(&self.router, &self.dataplane))?,
             Request::Filters { limit } => {
+                // Counting first keeps an answer that is too long from being made at all.
                 let filters = self.router.filters(0);
                 let lists = filters.iter().flat_map(|filters| {
                     let optional =
@@ -61,7 +63,7 @@ impl Daemon {
     pub(super) fn status(&self) -> Status {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            up_seconds: self.started.elapsed().as_secs(),
+            up_seconds: self.home.started.elapsed().as_secs(),
             auth: if self.key_file.is_some() { "keys" } else { "none" }.into(),
             router: self.router.summary(),
             interfaces: self.interfaces.report(&self.dataplane),
@@ -69,7 +71,7 @@ impl Daemon {
         }
     }
 
-    fn counters(&self) -> Result<Vec<Counters>> {
+    pub(super) fn counters(&self) -> Result<Vec<Counters>> {
         let mut rows = Vec::new();
         for (number, channel) in self.router.summary().channels.iter().enumerate() {
             rows.extend(self.counters_of(number, &channel.name)?);

@@ -7,13 +7,18 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Daemon;
+use crate::dataplane::Programs;
 use crate::netlink::Watcher;
 
 pub enum Event {
     /// The kernel has announced a change to its interfaces.
     Links,
     Visit(Box<dyn FnOnce(&mut Daemon) + Send>),
-    ReloadKeys,
+    Reload,
+    /// The programs that are to replace those of the last daemon.
+    Verified(Result<Programs>),
+    /// End, and leave the programs forwarding for the next daemon.
+    Leave,
     Stop,
 }
 
@@ -22,6 +27,11 @@ pub enum Event {
 pub struct Door(mpsc::Sender<Event>);
 
 impl Door {
+    pub async fn send(&self, event: Event) {
+        // If the main loop has ended, so will this task.
+        let _ = self.0.send(event).await;
+    }
+
     /// Has the main loop do something between its turns.
     pub async fn visit<T: Send + 'static>(
         &self,
@@ -30,7 +40,7 @@ impl Door {
         let (answer, answered) = oneshot::channel();
         // The visitor may have gone.
         let visit = Event::Visit(Box::new(|daemon| drop(answer.send(errand(daemon)))));
-        let _ = self.0.send(visit).await;
+        self.send(visit).await;
         answered.await.context("afspd is stopping")?
     }
 }
@@ -40,6 +50,7 @@ pub fn watch() -> io::Result<(Door, mpsc::Receiver<Event>)> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (mut hangup, watcher) = (signal(SignalKind::hangup())?, Watcher::new()?);
+    let mut leave = signal(SignalKind::user_defined2())?;
     let (sender, events) = mpsc::channel(16);
     let door = Door(sender.clone());
     tokio::spawn(async move {
@@ -47,7 +58,8 @@ pub fn watch() -> io::Result<(Door, mpsc::Receiver<Event>)> {
         while let Ok(room) = sender.reserve().await {
             room.send(tokio::select! {
                 () = watcher.changed() => Event::Links,
-                _ = hangup.recv() => Event::ReloadKeys,
+                _ = hangup.recv() => Event::Reload,
+                _ = leave.recv() => Event::Leave,
                 _ = terminate.recv() => Event::Stop,
                 _ = interrupt.recv() => Event::Stop,
             });

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use afsp::router::Router;
 use anyhow::{Result, ensure};
+use router_common::follow::Subject;
 use router_common::maps::mac_word;
 use tracing::{info, warn};
 
-use crate::dataplane::{self, Samples};
+use crate::dataplane::{self, Estate, Samples};
 use crate::follow::report::Followed;
 use crate::follow::{Amendment, Following, MAX_ENTITIES, Tracker};
 
@@ -26,6 +27,8 @@ struct Post {
     tracker: Tracker,
     /// Of the channel and the interface.
     names: [String; 2],
+    /// Two posts for which this is the same number their entities alike.
+    identity: String,
     last_miss: Option<Duration>,
     is_open: bool,
 }
@@ -38,10 +41,37 @@ impl Follower {
                 config.channels[following.channel].name.clone(),
                 config.ports[usize::from(following.port.0)].name.clone(),
             ],
+            identity: format!(
+                "{} {}\n{}",
+                config.channels[following.channel].address,
+                config.ports[usize::from(following.port.0)].name,
+                following.space.text()
+            ),
             last_miss: None,
             is_open: false,
         };
         Self { posts: follows.iter().map(post).collect(), due: Duration::ZERO }
+    }
+
+    /// Names what each post follows.
+    pub fn posts(&self) -> Vec<String> {
+        self.posts.iter().map(|post| post.identity.clone()).collect()
+    }
+
+    /// Takes in the entities that another data plane, which has `posts`, has seen after `since`.
+    pub fn inherit(&mut self, from: &Estate, posts: &[String], since: Duration, own: &mut Estate) {
+        let heir = |identity| self.posts.iter().position(|post| post.identity == *identity);
+        let heirs: Vec<_> = posts.iter().map(heir).collect();
+        let samplers: Vec<_> = self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
+        for (subject, memo) in from.memos() {
+            let Some(&Some(post)) = heirs.get(subject.post as usize) else { continue };
+            let subject = Subject { post: post as u32, ..subject };
+            let report = memo.recall(subject, &samplers[post]);
+            if Duration::from_nanos(report.time) >= since {
+                self.posts[post].tracker.hear(&report);
+                own.remember(subject, memo);
+            }
+        }
     }
 
     /// How long the daemon may sleep before the next [`Self::run`].
@@ -106,9 +136,9 @@ impl Post {
     fn log_overflow(&mut self) {
         let ([channel, interface], overflow) = (&self.names, self.tracker.overflow());
         match (overflow, self.is_open) {
-            (Some(cause), false) => warn!("{interface} gets all of {channel} for now: {cause}"),
+            (Some(cause), false) => warn!(event = "follow", interface, channel, "{interface} gets all of {channel} for now: {cause}"),
             (None, true) => {
-                info!("{interface} again gets only what is near its entities on {channel}")
+                info!(event = "follow", interface, channel, "{interface} again gets only what is near its entities on {channel}")
             }
             _ => {}
         }

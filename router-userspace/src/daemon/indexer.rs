@@ -45,6 +45,7 @@ fn apply(filters: &Mutex<Filters>, update: &Update) {
     let mut filters = filters.lock().expect("nothing is applied after a failure of the thread");
     if let Err(error) = filters.apply(update) {
         tracing::error!(
+            event = "memory",
             "no memory for a channel's filters ({error}): until a restart, its subscribers get all of it"
         );
     }

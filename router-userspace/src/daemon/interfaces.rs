@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use afsp::router::{Config, Mode, Router};
 use afsp::{Port, Transmit};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use interest::suggest;
 use tracing::{info, warn};
 
@@ -28,6 +28,7 @@ struct Interface {
     wish: Path,
     link: Option<Link>,
     sockets: Sockets,
+    is_set_up: bool,
     /// With what there is to say about it.
     state: Option<(State, String)>,
 }
@@ -41,6 +42,7 @@ impl Interfaces {
             wish,
             link: None,
             sockets: Sockets::default(),
+            is_set_up: false,
             state: None,
         };
         let all = wishes.into_iter().zip(&mut names).map(interface).collect();
@@ -85,16 +87,26 @@ impl Interfaces {
         poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
-    /// Looks at the kernel's interfaces. One that cannot be used is an error only at the start;
-    /// later the others carry on without it.
+    /// The first look. Later, the others carry on without an interface that cannot be used.
+    pub fn start(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
+        self.refresh(dataplane, router)?;
+        self.all.iter().try_for_each(|Interface { name, state, .. }| match state {
+            Some((State::Failed, reason)) => bail!("interface {name}: {reason}"),
+            _ => Ok(()),
+        })
+    }
+
+    /// Makes the next look treat every interface as changed.
+    pub fn set_up_again(&mut self) {
+        self.all.iter_mut().for_each(|interface| interface.is_set_up = false);
+    }
+
+    /// Looks at the kernel's interfaces.
     pub fn refresh(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
         let links = netlink::links().context("cannot list the interfaces")?;
         for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
             let link = links.iter().find(|link| link.name == interface.name);
-            let unchanged = link == interface.link.as_ref();
-            if unchanged
-                && interface.state.as_ref().is_some_and(|(state, _)| *state != State::Failed)
-            {
+            if interface.is_set_up && link == interface.link.as_ref() {
                 continue;
             }
             let mut attach = |attachment| {
@@ -106,9 +118,6 @@ impl Interfaces {
             }
             interface.link = link.cloned();
             let state = match (interface.set_up(port, dataplane), link) {
-                (Err(error), _) if interface.state.is_none() => {
-                    return Err(error.context(format!("interface {}", interface.name)));
-                }
                 (Err(error), _) => (State::Failed, format!("{error:#}")),
                 (Ok(()), None) => {
                     let hint =
@@ -131,8 +140,10 @@ impl Interfaces {
             let mac =
                 link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
             attach(mac.map(|mac| interface.sockets.attachment(mac)));
+            interface.is_set_up = state.0 != State::Failed;
             interface.enter(state, dataplane.port(port).map(|attached| attached.path));
         }
+        dataplane.tidy();
         Ok(())
     }
 
@@ -179,10 +190,10 @@ impl Interface {
         match &new {
             _ if state.as_ref() == Some(&new) => {}
             (State::Up, reason) => {
-                info!("{name} is up, on the {} path: {reason}", path.unwrap_or_default())
+                info!(event = "interface-up", interface = name, "{name} is up, on the {} path: {reason}", path.unwrap_or_default())
             }
-            (State::Down, _) => info!("{name} is down"),
-            (State::Missing | State::Failed, reason) => warn!("{name} is not in use: {reason}"),
+            (State::Down, _) => info!(event = "interface-down", interface = name, "{name} is down"),
+            (State::Missing | State::Failed, reason) => warn!(event = "interface-unused", interface = name, "{name} is not in use: {reason}"),
         }
         *state = Some(new);
     }

@@ -27,7 +27,7 @@ impl Rejections {
         (tally.count, tally.last_from) = (tally.count + 1, from);
         // Duplicates are routine: goodbyes are sent thrice.
         if tally.next_log <= now && rejection != Rejection::Replayed {
-            tracing::warn!("dropped a message from {from}: {rejection} ({} so far)", tally.count);
+            tracing::warn!(event = "rejected", %from, "dropped a message from {from}: {rejection} ({} so far)", tally.count);
             tally.next_log = now + QUIET;
         }
     }

@@ -1,82 +1,55 @@
 //! The daemon's end of the control socket.
 
-use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time;
 
 use super::events::Door;
-use crate::control::SOCKET;
+use super::reload::reload;
+use crate::control::{Request, SOCKET};
 
 /// Room for the longest datagram in JSON.
 const MAX_REQUEST: u64 = 512 << 10;
+/// For a client to write its request, and to read the answer.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// The run directory, which one daemon holds at a time.
-pub struct RunDir {
-    socket: PathBuf,
-    _lock: File,
-}
-
-impl RunDir {
-    pub fn claim(path: &Path) -> Result<Self> {
-        let failed = || format!("cannot use {} as `run-dir`", path.display());
-        DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(failed)?;
-        let lock = File::open(path).with_context(failed)?;
-        match lock.try_lock() {
-            Err(TryLockError::WouldBlock) => {
-                bail!(
-                    "another afspd is running in {}; stop it, or give this one its own `run-dir`",
-                    path.display()
-                )
+/// Starts to take questions. A slow client holds up nobody else.
+pub fn listen(run_dir: &Path, door: Door) -> Result<()> {
+    let path = run_dir.join(SOCKET);
+    // One that is there was left by the last daemon.
+    let _ = fs::remove_file(&path);
+    let listener =
+        UnixListener::bind(&path).with_context(|| format!("cannot make {}", path.display()))?;
+    fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+    tokio::spawn(async move {
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) => drop(tokio::spawn(converse(stream, door.clone()))),
+                Err(_) => time::sleep(Duration::from_millis(100)).await,
             }
-            other => other.with_context(failed)?,
         }
-        Ok(Self { socket: path.join(SOCKET), _lock: lock })
-    }
-
-    /// Starts to take questions. A slow client holds up nobody else.
-    pub fn listen(&self, door: Door) -> Result<()> {
-        // One that is there was left by a crash.
-        let _ = fs::remove_file(&self.socket);
-        let listener = UnixListener::bind(&self.socket)
-            .with_context(|| format!("cannot make {}", self.socket.display()))?;
-        fs::set_permissions(&self.socket, Permissions::from_mode(0o600))?;
-        tokio::spawn(async move {
-            loop {
-                match listener.accept().await {
-                    Ok((stream, _)) => {
-                        drop(tokio::spawn(time::timeout(PATIENCE, converse(stream, door.clone()))))
-                    }
-                    Err(_) => time::sleep(Duration::from_millis(100)).await,
-                }
-            }
-        });
-        Ok(())
-    }
-}
-
-impl Drop for RunDir {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.socket);
-    }
+    });
+    Ok(())
 }
 
 async fn converse(mut stream: UnixStream, door: Door) -> Result<()> {
-    let mut line = Vec::new();
-    BufReader::new((&mut stream).take(MAX_REQUEST)).read_until(b'\n', &mut line).await?;
-    let reply = match serde_json::from_slice(&line) {
-        Err(error) => {
-            Err(format!("afspd {} does not know this request: {error}", env!("CARGO_PKG_VERSION")))
-        }
-        Ok(request) => {
-            door.visit(|daemon| daemon.answer(request)).await.map_err(|error| format!("{error:#}"))
-        }
+    // Someone may have got in before the socket's mode was set.
+    let user = stream.peer_cred()?.uid();
+    anyhow::ensure!(user == 0 || user == nix::unistd::geteuid().as_raw(), "a stranger");
+    let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut stream).take(MAX_REQUEST)));
+    time::timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    let unknown = concat!("afspd ", env!("CARGO_PKG_VERSION"), " does not know this request");
+    let reply = match serde_json::from_slice(&line).context(unknown) {
+        Err(error) => Err(error),
+        Ok(Request::Reload) => reload(door).await.and_then(|it| Ok(serde_json::to_value(it)?)),
+        Ok(request) => door.visit(|daemon| daemon.answer(request)).await,
     };
-    Ok(stream.write_all(&serde_json::to_vec(&reply)?).await?)
+    let reply = serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))?;
+    Ok(time::timeout(PATIENCE, stream.write_all(&reply)).await??)
 }

@@ -24,7 +24,7 @@ pub struct Fragmenter {
 }
 
 impl Fragmenter {
-    pub fn start(ebpf: &mut Ebpf) -> Result<Self> {
+    pub fn start(ebpf: &Ebpf) -> Result<Self> {
         let mut queue: RingBuf<MapData> = load::map(ebpf, "OVERSIZE")?;
         let socket = Arc::new(LinkSocket::for_sending().context("cannot open a packet socket")?);
         let weak = Arc::downgrade(&socket);

@@ -14,7 +14,7 @@ pub(super) const RING_BYTES: usize = 1 << 20;
 pub struct Glimpses(RingBuf<MapData>);
 
 impl Glimpses {
-    pub(super) fn new(ebpf: &mut Ebpf) -> Result<Self> {
+    pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
         load::map(ebpf, "GLIMPSES").map(Self)
     }
 

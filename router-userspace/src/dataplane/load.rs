@@ -1,17 +1,19 @@
 //! Loading the embedded programs, and saying what to do when that fails.
 
+use std::os::fd::AsFd;
 use std::{fs, io};
 
 use afsp::router::Mode;
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{ArrayOfMaps, Map, MapData};
-use aya::programs::{SchedClassifier, TcAttachType, Xdp};
+use aya::programs::{SchedClassifier, Xdp};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use aya_obj::generated::{BPF_F_MMAPABLE, bpf_map_type};
 use router_common::MAX_PORTS;
 use router_common::index::Page;
 
+use super::hooks::Hook;
 use super::mapped::{Mapped, Single};
 use super::{Plan, glimpses, samples};
 use crate::index::{Arena, OwnedPage};
@@ -19,14 +21,14 @@ use crate::index::{Arena, OwnedPage};
 pub const XDP: &str = "afsp_xdp";
 pub const COPY: &str = "afsp_copy";
 pub const TC: &str = "afsp_tc";
-const OUT: &str = "afsp_out";
+pub const OUT: &str = "afsp_out";
 const LOCAL: &str = "afsp_local";
 const IN: &str = "afsp_in";
 
 /// `bpf_loop` came in 5.17, and XDP programs that take jumbo frames in 5.18.
 const OLDEST_KERNEL: (u8, u8) = (5, 18);
 
-/// Loads the programs that `plan` needs, with empty maps. With `debug` they log each packet.
+/// Makes the maps that `plan` needs. With `debug` the programs will log each packet.
 pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     check_privilege(&fs::read_to_string("/proc/self/status").unwrap_or_default())?;
     if let Ok(running) = KernelVersion::current() {
@@ -59,24 +61,39 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .map_max_entries("GRIDS", plan.gateways.len().max(1) as u32)
         .load(aya::include_bytes_aligned!("programs.bpf.o"))
         .map_err(|error| explain(error.into()))?;
-    let xdp: &[_] = if plan.mode == Mode::Router { &[XDP, COPY] } else { &[COPY] };
-    for name in xdp {
-        program::<Xdp>(&mut ebpf, name)?.load().map_err(|error| explain(error.into()))?;
-    }
-    for (name, _) in classifiers(plan) {
-        let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
-        classifier.load().map_err(|error| explain(error.into()))?;
-    }
+    // The devmaps need it, and it is tiny.
+    program::<Xdp>(&mut ebpf, COPY)?.load().map_err(|error| explain(error.into()))?;
     Ok(ebpf)
 }
 
+/// Programs that the kernel has yet to check, which takes it a while.
+pub struct Unverified(pub(super) Ebpf, pub(super) Vec<(&'static str, Hook)>);
+
+/// Programs that are ready to be attached.
+pub struct Programs(pub(super) Ebpf);
+
+impl Unverified {
+    /// Has the kernel check them.
+    pub fn verify(self) -> Result<Programs> {
+        let Self(mut ebpf, classifiers) = self;
+        for (name, _) in classifiers {
+            if name == TC {
+                program::<Xdp>(&mut ebpf, XDP)?.load().map_err(|error| explain(error.into()))?;
+            }
+            let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
+            classifier.load().map_err(|error| explain(error.into()))?;
+        }
+        Ok(Programs(ebpf))
+    }
+}
+
 /// The TC programs that go on every interface.
-pub fn classifiers(plan: &Plan) -> Vec<(&'static str, TcAttachType)> {
+pub fn classifiers(plan: &Plan) -> Vec<(&'static str, Hook)> {
     let all = [
-        (TC, TcAttachType::Ingress, plan.mode == Mode::Router),
-        (OUT, TcAttachType::Egress, plan.mode != Mode::Router),
-        (LOCAL, TcAttachType::Ingress, plan.mode == Mode::Host),
-        (IN, TcAttachType::Ingress, plan.mode == Mode::FilterOnly && !plan.follows.is_empty()),
+        (TC, Hook::Ingress, plan.mode == Mode::Router),
+        (OUT, Hook::Egress, plan.mode != Mode::Router),
+        (LOCAL, Hook::Ingress, plan.mode == Mode::Host),
+        (IN, Hook::Ingress, plan.mode == Mode::FilterOnly && !plan.follows.is_empty()),
     ];
     all.into_iter().filter_map(|(name, hook, needed)| needed.then_some((name, hook))).collect()
 }
@@ -160,16 +177,30 @@ where
         .try_into()?)
 }
 
-pub fn map<M: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<M> {
-    let map = ebpf.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))?;
+/// Another handle on a map.
+pub fn twin(map: &MapData) -> Result<MapData> {
+    Ok(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)
+}
+
+/// The object keeps its own handle, by which its programs find the map when they are verified.
+pub fn data(ebpf: &Ebpf, name: &str) -> Result<MapData> {
+    use Map::{Array, ArrayOfMaps, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf};
+    match ebpf.map(name) {
+        Some(
+            Array(map) | ArrayOfMaps(map) | HashMap(map) | HashOfMaps(map) | LruHashMap(map)
+            | PerCpuArray(map) | RingBuf(map),
+        ) => twin(map),
+        _ => bail!("the eBPF object has no map {name}"),
+    }
+}
+
+pub fn map<M: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &Ebpf, name: &str) -> Result<M> {
+    let map = Map::from_map_data(data(ebpf, name)?)?;
     map.try_into().with_context(|| format!("the eBPF object's map {name} is of another type"))
 }
 
-pub fn mapped<T: bytemuck::Zeroable + Sync>(ebpf: &mut Ebpf, name: &str) -> Result<Mapped<T>> {
-    let Some(Map::Array(array)) = ebpf.take_map(name) else {
-        bail!("the eBPF object has no array {name}")
-    };
-    Mapped::new(&array).with_context(|| format!("cannot map {name} into memory"))
+pub fn mapped<T: bytemuck::Zeroable + Sync>(ebpf: &Ebpf, name: &str) -> Result<Mapped<T>> {
+    Mapped::new(&data(ebpf, name)?).with_context(|| format!("cannot map {name} into memory"))
 }
 
 /// Makes a map with four-byte keys, to go inside another.
@@ -185,7 +216,7 @@ pub fn inner_map(
 }
 
 /// An arena whose pages the programs can read.
-pub fn arena(ebpf: &mut Ebpf) -> Result<Arena> {
+pub fn arena(ebpf: &Ebpf) -> Result<Arena> {
     let mut first = Some(mapped::<Page>(ebpf, "FIRST_PAGE")?);
     let mut pages: ArrayOfMaps<MapData> = map(ebpf, "PAGES")?;
     let mut another = move |number| {

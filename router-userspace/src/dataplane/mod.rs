@@ -1,11 +1,13 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
+mod estate;
 mod fragmenter;
 mod glimpses;
+mod hooks;
 mod load;
 mod mapped;
-mod multicast;
 mod path;
+mod pins;
 mod plan;
 mod port_sets;
 mod ports;
@@ -19,36 +21,39 @@ use std::time::Duration;
 use afsp::Port;
 use afsp::router::{Forwarding, Update};
 use anyhow::Result;
-use aya::Ebpf;
 use aya::maps::{HashMap, MapData, PerCpuArray};
 use aya::programs::{SchedClassifier, Xdp};
 use nix::time::{ClockId, clock_gettime};
 use router_common::counters::Counters;
-use router_common::maps::{Address, Advertiser, Channel, Status, mac_word};
+use router_common::maps::{Address, Advertiser, Channel, mac_word};
 use router_common::search::Outcome;
 
+pub use self::estate::{Estate, LAYOUT};
 use self::fragmenter::Fragmenter;
 pub use self::glimpses::Glimpses;
-pub use self::load::requirements;
+pub use self::hooks::Hooks;
+pub use self::load::{Programs, Unverified, requirements};
 use self::mapped::{Mapped, Plain};
 pub use self::path::{Path, choose as choose_path};
+pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
-pub use self::ports::Attached;
+pub use self::ports::{Attached, check as check_link};
 use self::ports::Ports;
 pub use self::samples::Samples;
 use crate::index::{self, Arena, Entrance, Index};
 use crate::netlink::Link;
 
-/// The loaded programs. They are detached when this is dropped.
+/// The programs and their maps.
 pub struct Dataplane {
     /// What the programs report of entities.
     pub samples: Samples,
     /// The packets that they pick for the live page.
     pub glimpses: Glimpses,
+    /// What a successor will need.
+    pub estate: Estate,
     ports: Ports,
     _fragmenter: Fragmenter,
-    ebpf: Ebpf,
-    status: Mapped<Status>,
+    logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
     channels: Arc<Mapped<Channel>>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
     advertisers: HashMap<MapData, Plain<Advertiser>, u8>,
@@ -93,49 +98,62 @@ pub fn now() -> Duration {
 }
 
 impl Dataplane {
-    /// Loads the programs for some channels, and attaches them to nothing. With `debug` they log.
-    pub fn load(plan: &Plan, debug: bool) -> Result<(Self, Filters)> {
+    /// Makes the maps for some channels. With `debug` the programs will log.
+    pub fn prepare(plan: &Plan, debug: bool) -> Result<(Self, Filters, Unverified)> {
         let mut ebpf = load::load(plan, debug)?;
-        let mut mapped = load::mapped::<Channel>(&mut ebpf, "CHANNELS")?;
-        plan.write(&mut ebpf, &mut mapped)?;
-        let mut arena = load::arena(&mut ebpf)?;
+        let mut mapped = load::mapped::<Channel>(&ebpf, "CHANNELS")?;
+        plan.write(&ebpf, &mut mapped)?;
+        let mut arena = load::arena(&ebpf)?;
         let indexes = plan.channels.iter().zip(mapped.iter());
         let indexes =
             indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, entrance(channel)));
         let indexes = indexes.collect::<Result<_, _>>()?;
         let mapped = Arc::new(mapped);
         let dataplane = Self {
-            samples: Samples::new(&mut ebpf, &plan.follows)?,
-            glimpses: Glimpses::new(&mut ebpf)?,
+            samples: Samples::new(&ebpf, &plan.follows)?,
+            glimpses: Glimpses::new(&ebpf)?,
+            estate: Estate::new(&ebpf)?,
             ports: Ports::new(&mut ebpf, plan)?,
-            _fragmenter: Fragmenter::start(&mut ebpf)?,
-            status: load::mapped(&mut ebpf, "STATUS")?,
+            _fragmenter: Fragmenter::start(&ebpf)?,
+            logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
             channels: mapped.clone(),
-            counters: load::map(&mut ebpf, "COUNTERS")?,
-            advertisers: load::map(&mut ebpf, "ADVERTISERS")?,
+            counters: load::map(&ebpf, "COUNTERS")?,
+            advertisers: load::map(&ebpf, "ADVERTISERS")?,
             advertised: vec![HashSet::new(); plan.channels.len()],
-            ebpf,
         };
-        Ok((dataplane, Filters { channels: mapped, arena, indexes }))
+        let filters = Filters { channels: mapped, arena, indexes };
+        Ok((dataplane, filters, Unverified(ebpf, load::classifiers(plan))))
     }
 
-    /// Gives a function that passes what the programs have logged on to the `log` crate.
-    pub fn logger(&mut self) -> Result<impl FnMut() + Send + use<>> {
-        let mut logger = aya_log::EbpfLogger::init(&mut self.ebpf)?;
-        Ok(move || logger.flush())
+    /// From now on, [`Self::set_port`] attaches these programs.
+    pub fn go_live(&mut self, programs: Programs) {
+        self.ports.programs = Some(programs);
+    }
+
+    /// What is attached to the interfaces.
+    pub fn hooks(&mut self) -> &mut Hooks {
+        &mut self.ports.hooks
+    }
+
+    /// Passes what the programs have logged on to the `log` crate.
+    pub fn flush_log(&mut self) {
+        self.logger.iter_mut().for_each(|logger| logger.flush());
     }
 
     /// The two programs, for running them on packets that came from no interface.
     pub fn programs(&self) -> Option<(&Xdp, &SchedClassifier)> {
-        Some((
-            self.ebpf.program(load::XDP)?.try_into().ok()?,
-            self.ebpf.program(load::TC)?.try_into().ok()?,
-        ))
+        let Programs(ebpf) = self.ports.programs.as_ref()?;
+        Some((ebpf.program(load::XDP)?.try_into().ok()?, ebpf.program(load::TC)?.try_into().ok()?))
     }
 
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
     pub fn set_port(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
-        self.ports.set(&mut self.ebpf, port, wish, link)
+        self.ports.set(port, wish, link)
+    }
+
+    /// Once every port is set, takes off the interfaces whatever none of them needs.
+    pub fn tidy(&mut self) {
+        self.ports.tidy();
     }
 
     /// A channel as the programs see it.
@@ -146,11 +164,6 @@ impl Dataplane {
     /// A port that has its programs.
     pub fn port(&self, port: Port) -> Option<&Attached> {
         self.ports.get(port)
-    }
-
-    /// Lets the programs forward until that time of [`now`].
-    pub fn lease(&self, until: Duration) {
-        self.status[0].lease.set(until.as_nanos() as u64);
     }
 
     /// Has that share of a channel's packets, from 0 to 1, put among [`Self::glimpses`].

@@ -66,7 +66,7 @@ impl Plan {
         channels.flat_map(move |(plan, number)| both(plan.address.ip(), number, 0)).chain(cells)
     }
 
-    pub(super) fn write(&self, ebpf: &mut Ebpf, channels: &mut [Channel]) -> Result<()> {
+    pub(super) fn write(&self, ebpf: &Ebpf, channels: &mut [Channel]) -> Result<()> {
         let mut last_at = BTreeMap::new();
         for ((plan, channel), number) in self.channels.iter().zip(&mut *channels).zip(1..) {
             channel.format = *plan.space.format();

@@ -86,7 +86,7 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
         }
         by_age.push_back(set);
         if let Err(error) = add(&sets, &mut outer, set) {
-            tracing::warn!("packets to the ports {set:#x} take the slower path: {error:#}");
+            tracing::warn!(event = "devmap", "packets to the ports {set:#x} take the slower path: {error:#}");
         }
     }
 }
@@ -99,7 +99,7 @@ fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
         MAX_PORTS,
         0,
     )?;
-    let twin = MapData::from_fd(data.fd().as_fd().try_clone_to_owned()?)?;
+    let twin = load::twin(&data)?;
     let mut devmap = DevMap::try_from(Map::DevMap(data))?;
     {
         let mut sets = lock(sets);

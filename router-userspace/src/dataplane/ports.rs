@@ -8,33 +8,32 @@ use afsp::router::Mode;
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
-use aya::programs::tc::{self, SchedClassifierLink};
-use aya::programs::xdp::XdpLink;
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
-use aya::util::KernelVersion;
 use router_common::maps;
 
 use super::Plan;
-use super::load::{self, XDP};
+use super::hooks::{Hook, Hooks};
+use super::load::{self, Programs, XDP};
 use super::mapped::Plain;
-use super::multicast::AllMulticast;
 use super::path::{self, Path};
 use super::port_sets::PortSets;
 use crate::netlink::Link;
 
 pub struct Ports {
+    pub hooks: Hooks,
+    /// Until there are any, ports are only made ready.
+    pub programs: Option<Programs>,
     attached: BTreeMap<Port, Attached>,
     by_ifindex: HashMap<MapData, u32, u32>,
     by_number: Array<MapData, Plain<maps::Port>>,
     hints: Array<MapData, u32>,
     sets: PortSets,
     mode: Mode,
-    classifiers: Vec<(&'static str, TcAttachType)>,
+    classifiers: Vec<(&'static str, Hook)>,
 }
 
-/// A port with its programs, which are detached when this is dropped.
+/// A port that has an interface.
 pub struct Attached {
-    /// Its interface.
+    /// That interface.
     pub link: Link,
     /// Where its packets are forwarded.
     pub path: Path,
@@ -42,31 +41,34 @@ pub struct Attached {
     pub reason: String,
     /// What the programs have been told.
     pub told: maps::Port,
-    xdp: Option<XdpLink>,
-    _tc: Vec<SchedClassifierLink>,
-    _multicast: Option<AllMulticast>,
+    is_hooked: bool,
 }
 
-impl Attached {
-    /// Puts XDP in front of the TC program, or takes it away, as suits the link.
-    fn choose_path(&mut self, ebpf: &mut Ebpf, wish: Path) -> Result<()> {
-        if self.xdp.take().is_some() {
-            self.link.has_xdp_program = false;
-        }
-        let (path, reason) = path::choose(wish, &self.link);
-        (self.path, self.reason, self.xdp) = match attach_xdp(ebpf, path, &self.link) {
-            Ok(xdp) => (path, reason.to_owned(), xdp),
-            Err(error) if wish == Path::Auto => {
-                (Path::Tc, format!("{path} XDP failed: {}", error.root_cause()), None)
-            }
-            Err(error) => {
-                let advice =
-                    format!("cannot attach {path} XDP; leave `path` out to let afspd choose");
-                return Err(error.context(advice));
-            }
-        };
-        Ok(())
+fn xdp_hook(path: Path) -> Option<Hook> {
+    match path {
+        Path::Native => Some(Hook::Native),
+        Path::Generic => Some(Hook::Generic),
+        Path::Auto | Path::Tc => None,
     }
+}
+
+/// Says why an interface cannot serve, where that can be known without trying.
+pub fn check(mode: Mode, wish: Path, link: &Link, hooks: &Hooks) -> Result<()> {
+    ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
+    ensure!(
+        link.bridge.is_none() || mode == Mode::FilterOnly,
+        "it is a port of a bridge: name the bridge instead, or set `mode = \"filter-only\"`"
+    );
+    if mode == Mode::Router && xdp_hook(wish).is_some() {
+        let is_taken = link.has_xdp_program && !hooks.has_xdp(link.index);
+        ensure!(!link.is_bare_ip, "{}: it has no Ethernet header", advice(wish));
+        ensure!(!is_taken, "{}: another XDP program is attached", advice(wish));
+    }
+    Ok(())
+}
+
+fn advice(path: Path) -> String {
+    format!("cannot attach {path} XDP; leave `path` out to let afspd choose")
 }
 
 impl Ports {
@@ -79,6 +81,8 @@ impl Ports {
             by_number.set(maps::LOCAL.into(), Plain(local), 0)?;
         }
         Ok(Self {
+            hooks: Hooks::default(),
+            programs: None,
             attached: BTreeMap::new(),
             by_ifindex,
             by_number,
@@ -94,64 +98,84 @@ impl Ports {
     }
 
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
-    pub fn set(
-        &mut self,
-        ebpf: &mut Ebpf,
-        port: Port,
-        wish: Path,
-        link: Option<&Link>,
-    ) -> Result<()> {
-        let mut result = Ok(());
-        match (self.attached.get_mut(&port), link) {
-            (Some(attached), Some(link))
-                if (attached.link.index, attached.link.bridge) == (link.index, link.bridge) =>
-            {
-                let old = std::mem::replace(&mut attached.link, link.clone());
-                if wish == Path::Auto
-                    && self.mode == Mode::Router
-                    && old.hides_vlans != link.hides_vlans
-                {
-                    result = attached.choose_path(ebpf, wish);
-                }
-            }
-            _ => {
-                if let Some(old) = self.attached.remove(&port) {
-                    // It is absent if telling the programs had failed.
-                    let _ = self.by_ifindex.remove(&old.link.index);
-                }
-                if let Some(link) = link {
-                    let attached = self.attach(ebpf, port, wish, link);
-                    result = attached.map(|attached| drop(self.attached.insert(port, attached)));
-                }
-            }
+    pub fn set(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
+        let result = link.map_or(Ok(()), |link| self.attach(port, wish, link));
+        if link.is_none() || result.is_err() {
+            self.forget(port);
         }
         self.tell_programs().and(result)
     }
 
-    fn attach(&self, ebpf: &mut Ebpf, port: Port, wish: Path, link: &Link) -> Result<Attached> {
-        ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
-        ensure!(
-            link.bridge.is_none() || self.mode == Mode::FilterOnly,
-            "it is a port of a bridge: name the bridge instead, or set `mode = \"filter-only\"`"
-        );
-        let classifiers =
-            self.classifiers.iter().map(|&(name, hook)| attach_tc(ebpf, name, hook, link));
-        let forwards = self.mode == Mode::Router;
-        let multicast = forwards.then(|| AllMulticast::new(link.index)).transpose();
-        let mut attached = Attached {
-            link: link.clone(),
-            path: Path::Tc,
-            reason: "it only filters".into(),
-            told: maps::Port::default(),
-            xdp: None,
-            _multicast: multicast.context("cannot make it accept all multicast")?,
-            _tc: classifiers.collect::<Result<_>>()?,
+    /// Takes away all that no port needs, be it this data plane's or an earlier one's.
+    pub fn tidy(&mut self) {
+        let needs = |attached: &Attached, hook| {
+            self.classifiers.iter().any(|(_, own)| *own == hook)
+                || xdp_hook(attached.path) == Some(hook)
+                || hook == Hook::AllMulticast && self.mode == Mode::Router
         };
-        if forwards {
-            self.sets.set_interface(port, link.index)?;
-            attached.choose_path(ebpf, wish)?;
+        if self.programs.is_some() {
+            self.hooks.retain(|ifindex, hook| {
+                self.attached.values().any(|it| it.link.index == ifindex && needs(it, hook))
+            });
         }
-        Ok(attached)
+    }
+
+    fn forget(&mut self, port: Port) {
+        if let Some(old) = self.attached.remove(&port) {
+            // It is absent if telling the programs had failed.
+            let _ = self.by_ifindex.remove(&old.link.index);
+        }
+    }
+
+    fn attach(&mut self, port: Port, wish: Path, link: &Link) -> Result<()> {
+        check(self.mode, wish, link, &self.hooks)?;
+        let has_xdp_program = link.has_xdp_program && !self.hooks.has_xdp(link.index);
+        let link = Link { has_xdp_program, ..link.clone() };
+        let is_same = |old: &Link| (old.index, old.hides_vlans) == (link.index, link.hides_vlans);
+        if let Some(attached) = self.attached.get_mut(&port).filter(|it| is_same(&it.link)) {
+            attached.link = link;
+        } else {
+            if self.get(port).is_some_and(|old| old.link.index != link.index) {
+                self.forget(port);
+            }
+            let (path, reason) = match self.mode {
+                Mode::Router => path::choose(wish, &link),
+                _ => (Path::Tc, "it only filters"),
+            };
+            if self.mode == Mode::Router {
+                self.sets.set_interface(port, link.index)?;
+            }
+            let (reason, told) = (reason.into(), maps::Port::default());
+            self.attached.insert(port, Attached { link, path, reason, told, is_hooked: false });
+        }
+        // A program that takes another's place must know its port from the first packet.
+        self.tell_programs()?;
+        self.hook(port, wish)
+    }
+
+    fn hook(&mut self, port: Port, wish: Path) -> Result<()> {
+        let attached = self.attached.get_mut(&port).filter(|attached| !attached.is_hooked);
+        let (Some(Programs(ebpf)), Some(attached)) = (&mut self.programs, attached) else {
+            return Ok(());
+        };
+        let (link, path) = (&attached.link, attached.path);
+        for &(name, hook) in &self.classifiers {
+            let outcome = self.hooks.put_tc(link, hook, load::program(ebpf, name)?);
+            outcome.context("cannot attach the TC program")?;
+        }
+        if self.mode == Mode::Router {
+            self.hooks.put_all_multicast(link).context("cannot make it accept all multicast")?;
+        }
+        let put = |hook| self.hooks.put_xdp(link, hook, load::program(ebpf, XDP)?);
+        match xdp_hook(path).map_or(Ok(()), put) {
+            Err(error) if wish == Path::Auto => {
+                attached.path = Path::Tc;
+                attached.reason = format!("{path} XDP failed: {}", error.root_cause());
+            }
+            other => other.with_context(|| advice(path))?,
+        }
+        attached.is_hooked = true;
+        Ok(())
     }
 
     fn tell_programs(&mut self) -> Result<()> {
@@ -190,34 +214,4 @@ impl Ports {
         }
         port
     }
-}
-
-fn attach_tc(
-    ebpf: &mut Ebpf,
-    name: &str,
-    hook: TcAttachType,
-    link: &Link,
-) -> Result<SchedClassifierLink> {
-    if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
-        // It may be there already. If it cannot be made, attaching says so.
-        let _ = tc::qdisc_add_clsact(&link.name);
-        // These kernels keep the program of a daemon that was killed.
-        let _ = tc::qdisc_detach_program(&link.name, hook, name);
-    }
-    let classifier = load::program::<SchedClassifier>(ebpf, name)?;
-    let id = classifier.attach(&link.name, hook).context("cannot attach the TC program")?;
-    Ok(classifier.take_link(id)?)
-}
-
-fn attach_xdp(ebpf: &mut Ebpf, path: Path, link: &Link) -> Result<Option<XdpLink>> {
-    let mode = match path {
-        Path::Native => XdpMode::Driver,
-        Path::Generic => XdpMode::Skb,
-        Path::Auto | Path::Tc => return Ok(None),
-    };
-    ensure!(!link.is_bare_ip, "it has no Ethernet header");
-    ensure!(!link.has_xdp_program, "another XDP program is attached");
-    let program = load::program::<Xdp>(ebpf, XDP)?;
-    let id = program.attach_to_if_index(link.index, mode)?;
-    Ok(Some(program.take_link(id)?))
 }

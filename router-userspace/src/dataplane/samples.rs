@@ -36,7 +36,7 @@ pub struct Samples {
 }
 
 impl Samples {
-    pub(super) fn new(ebpf: &mut Ebpf, follows: &[Following]) -> Result<Self> {
+    pub(super) fn new(ebpf: &Ebpf, follows: &[Following]) -> Result<Self> {
         let mut posts = load::mapped::<Post>(ebpf, "POSTS")?;
         let mut numbers: Array<_, u32> = load::map(ebpf, "POST_NUMBERS")?;
         for ((following, post), number) in follows.iter().zip(posts.iter_mut()).zip(1..) {

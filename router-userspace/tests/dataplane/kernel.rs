@@ -42,7 +42,8 @@ impl Rig {
             forward_ttl_1: false,
         };
         let plan = Plan { channels: spaces.enumerate().map(channel).collect(), ..Plan::default() };
-        let (mut dataplane, filters) = Dataplane::load(&plan, false).unwrap();
+        let (mut dataplane, filters, programs) = Dataplane::prepare(&plan, false).unwrap();
+        dataplane.go_live(programs.verify().unwrap());
         let ifindexes = (0..PORTS).map(|n| {
             for arguments in [
                 format!("add p{n} mtu 9000 up type veth peer name q{n} mtu 9000"),
@@ -69,7 +70,7 @@ impl Rig {
         let ifindexes = ifindexes.collect();
         let forwarding = Forwarding { active: (1 << PORTS) - 1, ..Forwarding::default() };
         (0..plan.channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
-        dataplane.lease(dataplane::now() + Duration::from_secs(3600));
+        dataplane.estate.lease(dataplane::now() + Duration::from_secs(3600));
         Self { dataplane, filters, ifindexes }
     }
 

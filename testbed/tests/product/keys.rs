@@ -120,7 +120,7 @@ fn a_broken_key_file_leaves_the_old_keys_in_force() -> Result<()> {
     start_keyed(&network, &[&site])?;
     key_file(&network, "routers", &["[[key"])?;
     network.node("r1").signal(Signal::SIGHUP)?;
-    network.node("r1").wait_for_log("the old keys stay in force")?;
+    network.node("r1").wait_for_log("the old config and keys stay in force")?;
 
     let file = key_file(&network, "host", &[&site])?;
     let subscriber = Subscriber::with(network.node("h2"), force(1), &["--key-file", &file])?;

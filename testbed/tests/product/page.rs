@@ -1,18 +1,17 @@
 //! The live page, in a real browser. Screenshots are left in `target/tmp`.
 
-use std::io::{self, Write};
 use std::net::TcpStream;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use testbed::dis::{Field, Filter, Region};
-use testbed::{CHANNEL, Config, Node, PATIENCE};
+use testbed::{CHANNEL, Config, Node};
 
 use crate::support::browser::Browser;
+use crate::support::http::{ADDRESS, http};
 use crate::support::marks::*;
 use crate::support::*;
 
-const ADDRESS: &str = "127.0.0.1:3455";
 const URL: &str = "http://127.0.0.1:3455/";
 
 fn serving() -> Config {
@@ -21,14 +20,6 @@ fn serving() -> Config {
 
 fn near(latitude: f64, longitude: f64, radius: f64) -> Filter {
     Filter::Near(Region { latitude, longitude, radius })
-}
-
-/// The whole answer to a request.
-fn http(node: Node, line: &str, host: &str) -> Result<String> {
-    let mut stream = node.enter(|| Ok(TcpStream::connect(ADDRESS)?))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    write!(stream, "{line} HTTP/1.1\r\nHost: {host}\r\n\r\n")?;
-    Ok(io::read_to_string(stream)?)
 }
 
 fn view(node: Node, path: &str) -> Result<Value> {

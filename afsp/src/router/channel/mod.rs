@@ -7,6 +7,7 @@ mod interests;
 mod regions;
 mod report;
 mod response;
+mod restart;
 mod supply;
 mod tree;
 mod unwanted;
@@ -45,6 +46,8 @@ pub struct Channel {
     pub bystanders: BTreeMap<Port, Bystanders>,
     /// The ports that may want more than has been asked for there.
     pub doubt: u64,
+    /// Whether the data plane is not yet the one that forwards, so that nothing is in force.
+    is_standby: bool,
     /// The ports that get everything, where the router only filters.
     open: u64,
     mode: Mode,
@@ -101,6 +104,7 @@ impl Channel {
             marking: Marking { version: 0, is_on: config.marking, by },
             bystanders: BTreeMap::new(),
             doubt: 0,
+            is_standby: false,
             open: 0,
             mode,
             policies: Policy::of_each_key(auth, &config)?,
@@ -193,7 +197,9 @@ impl Channel {
             self.epoch += 1;
             self.unsettle(now, sessions);
         }
-        self.confirm(sessions);
+        if !self.is_standby {
+            self.confirm(sessions);
+        }
         self.review_open();
         if let Some(forwarding) = self.respond(now, sessions).filter(|new| *new != self.forwarding)
         {
@@ -256,6 +262,6 @@ impl Channel {
     }
 
     pub fn warning(&self, who: &str, what: impl std::fmt::Display) -> Notice {
-        Notice::Warning(printable(&format!("channel `{}`, {who}: {what}", self.config.name)))
+        Notice::Warning("refusal", printable(&format!("channel `{}`, {who}: {what}", self.config.name)))
     }
 }

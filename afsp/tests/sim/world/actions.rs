@@ -5,7 +5,7 @@ use afsp::router::Router;
 use afsp::{Attachment, NodeId, Port, Status};
 use rand::RngExt;
 
-use super::{HostBox, Nic, Node, Plane, Region, Wish, World, channel, group, ms};
+use super::{HostBox, Nic, Node, RouterBox, Plane, Region, Wish, World, channel, group, ms};
 
 impl World {
     /// Starts every router, and gives the network time to form.
@@ -26,6 +26,7 @@ impl World {
             Node::Router(router) => {
                 let router = &mut self.routers[router];
                 router.running = Some(Router::new(id, router.config.clone()).unwrap());
+                router.run = (id, 0);
                 router.planes = router.config.channels.iter().map(|_| Plane::default()).collect();
                 router.nics.clone()
             }
@@ -38,12 +39,29 @@ impl World {
         nics.into_iter().for_each(|nic| self.set_carrier(nic, self.nics[nic].carrier));
     }
 
+    /// Ends a router's run, and leaves its data plane forwarding.
+    pub fn abandon(&mut self, router: usize) {
+        self.agenda.forget(Node::Router(router));
+        self.routers[router].running = None;
+    }
+
+    /// Starts the run that succeeds an abandoned one.
+    pub fn succeed(&mut self, router: usize) {
+        let RouterBox { config, running, standby, run, nics, .. } = &mut self.routers[router];
+        run.1 += 1;
+        let successor = running.insert(Router::new(run.0, config.clone()).unwrap());
+        successor.succeed(self.now, run.1);
+        successor.loaded();
+        *standby = Some(config.channels.iter().map(|_| Plane::default()).collect());
+        nics.clone().into_iter().for_each(|nic| self.set_carrier(nic, self.nics[nic].carrier));
+    }
+
     pub fn crash(&mut self, node: Node) {
         self.agenda.forget(node);
         match node {
             Node::Router(router) => {
                 let router = &mut self.routers[router];
-                (router.running, router.planes) = (None, Vec::new());
+                (router.running, router.planes, router.standby) = (None, Vec::new(), None);
             }
             Node::Host(host) => {
                 let host = &mut self.hosts[host];

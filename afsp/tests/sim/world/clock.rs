@@ -8,7 +8,7 @@ use afsp::router::Update;
 use afsp::{ALL_ROUTERS, Transmit};
 use rand::RngExt;
 
-use super::{Nic, Node, World};
+use super::{Nic, Node, RouterBox, World};
 
 /// A message as it was sent.
 #[derive(Clone, Debug)]
@@ -118,7 +118,8 @@ impl World {
             Event::Wake(node) => self.wake(node),
             Event::Install(router, update) => {
                 self.router(router).installed(update.channel, update.epoch);
-                self.routers[router].planes[update.channel].install(update);
+                let RouterBox { planes, standby, .. } = &mut self.routers[router];
+                standby.as_mut().unwrap_or(planes)[update.channel].install(update);
                 true
             }
         }
@@ -156,9 +157,12 @@ impl World {
         let router = &mut self.routers[number];
         let running = router.running.as_mut().unwrap();
         let (output, deadline) = (running.advance(self.now), running.deadline());
-        let news = !output.forwarding.is_empty();
+        let news = !output.forwarding.is_empty() || output.take_over;
         for (channel, forwarding) in output.forwarding {
-            router.planes[channel].forwarding = forwarding;
+            router.standby.as_mut().unwrap_or(&mut router.planes)[channel].forwarding = forwarding;
+        }
+        if output.take_over {
+            router.planes = router.standby.take().unwrap();
         }
         router.notices.extend(output.notices);
         for update in output.updates {

@@ -85,6 +85,10 @@ pub struct RouterBox {
     pub nics: Vec<usize>,
     pub running: Option<Router>,
     pub planes: Vec<Plane>,
+    /// The data planes of a run that has yet to take over.
+    pub standby: Option<Vec<Plane>>,
+    /// Its node id, and how often it has restarted as that.
+    pub run: (NodeId, u32),
     pub notices: Vec<Notice>,
 }
 
@@ -163,7 +167,7 @@ impl World {
             channels: vec![channel_config(0)],
         };
         let (nics, planes, notices) = Default::default();
-        self.routers.push(RouterBox { config, nics, running: None, planes, notices });
+        self.routers.push(RouterBox { config, nics, running: None, planes, standby: None, run: (NodeId(0), 0), notices });
         self.routers.len() - 1
     }
 

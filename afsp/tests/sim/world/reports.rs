@@ -19,7 +19,7 @@ impl World {
     /// How many of a router's warnings have `text` in them.
     pub fn warnings(&self, router: usize, text: &str) -> usize {
         let has_it =
-            |notice: &&Notice| matches!(notice, Notice::Warning(line) if line.contains(text));
+            |notice: &&Notice| matches!(notice, Notice::Warning(_, line) if line.contains(text));
         self.routers[router].notices.iter().filter(has_it).count()
     }
 }

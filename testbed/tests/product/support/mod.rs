@@ -4,6 +4,7 @@ mod application;
 pub mod browser;
 pub mod explaining;
 pub mod frames;
+pub mod http;
 pub mod joins;
 pub mod keys;
 pub mod marks;

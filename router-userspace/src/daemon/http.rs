@@ -1,0 +1,159 @@
+//! Serving the live page and the metrics.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::http::uri::Authority;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time;
+
+use super::events::Door;
+use super::page;
+use crate::config::Config;
+
+/// Further connections wait until one of these ends.
+const CONNECTIONS: usize = 64;
+/// For a request to arrive.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A client that does not read its answer holds a connection no longer than this.
+const LIFETIME: Duration = Duration::from_secs(60);
+
+const TEXT: &str = "text/plain; charset=utf-8";
+
+type Answer = Response<Full<Bytes>>;
+
+/// The sockets that are served, by the address in the config.
+#[derive(Default)]
+pub struct Servers {
+    sockets: BTreeMap<SocketAddr, Arc<TcpListener>>,
+    /// They end when this is dropped.
+    tasks: JoinSet<()>,
+}
+
+/// Sockets that are yet to be served, each with whether it has the page as well as the metrics.
+pub struct Bound(BTreeMap<SocketAddr, (Arc<TcpListener>, bool)>);
+
+impl Servers {
+    /// Opens those of a config's sockets that are not open yet.
+    pub fn bind(&self, config: &Config) -> Result<Bound> {
+        let wanted = config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
+        let bind = |(address, has_page): (SocketAddr, bool)| {
+            let open = || {
+                let socket = std::net::TcpListener::bind(address)?;
+                socket.set_nonblocking(true)?;
+                TcpListener::from_std(socket).map(Arc::new)
+            };
+            let what = if has_page { "page" } else { "metrics" };
+            let socket = self.sockets.get(&address).cloned().map_or_else(open, Ok);
+            let socket = socket.with_context(|| format!("cannot serve the {what} on {address}"))?;
+            Ok((address, (socket, has_page)))
+        };
+        BTreeMap::from_iter(wanted).into_iter().map(bind).collect::<Result<_>>().map(Bound)
+    }
+
+    /// Serves just these.
+    pub fn serve(&mut self, Bound(sockets): Bound, door: &Door) {
+        *self = Self::default();
+        for (address, (socket, has_page)) in sockets {
+            let bound = socket.local_addr().unwrap_or(address);
+            match has_page {
+                true => tracing::info!(event = "listen", "the live page is at http://{bound}/"),
+                false => tracing::info!(event = "listen", "the metrics are at http://{bound}/metrics"),
+            }
+            let site = Site { door: door.clone(), has_page, is_private: address.ip().is_loopback() };
+            self.tasks.spawn(site.accept(socket.clone()));
+            self.sockets.insert(address, socket);
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Site {
+    door: Door,
+    has_page: bool,
+    is_private: bool,
+}
+
+impl Site {
+    async fn accept(self, listener: Arc<TcpListener>) {
+        let room = Arc::new(Semaphore::new(CONNECTIONS));
+        while let Ok(place) = room.clone().acquire_owned().await {
+            let Ok((stream, _)) = listener.accept().await else {
+                time::sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let site = self.clone();
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(PATIENCE)
+                .keep_alive(false)
+                .serve_connection(TokioIo::new(stream), service_fn(move |it| site.clone().respond(it)));
+            tokio::spawn(async move { drop((time::timeout(LIFETIME, connection).await, place)) });
+        }
+    }
+
+    async fn respond(self, request: Request<Incoming>) -> Result<Answer, Infallible> {
+        Ok(if ![Method::GET, Method::HEAD].contains(request.method()) {
+            let mut refusal = answer(StatusCode::METHOD_NOT_ALLOWED, TEXT, "this page is read-only");
+            refusal.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+            refusal
+        } else if self.is_private && !is_asked_by_address(&request) {
+            answer(StatusCode::FORBIDDEN, TEXT, "ask for this page by its IP address, or as localhost")
+        } else {
+            match self.find(request.uri().path(), request.uri().query().unwrap_or_default()).await {
+                Ok(Some((kind, body))) => answer(StatusCode::OK, kind, body),
+                Ok(None) => answer(StatusCode::NOT_FOUND, TEXT, "there is no such page"),
+                Err(error) => answer(StatusCode::BAD_REQUEST, TEXT, format!("{error:#}")),
+            }
+        })
+    }
+
+    /// What is at a path, with its type.
+    async fn find(&self, path: &str, query: &str) -> Result<Option<(&'static str, Bytes)>> {
+        Ok(if path == "/metrics" {
+            let reading = self.door.visit(|daemon| daemon.reading()).await?;
+            Some((prometheus::TEXT_FORMAT, spawn_blocking(move || reading.encode()).await??.into()))
+        } else if !self.has_page {
+            None
+        } else if let Some(&(_, kind, text)) = page::FILES.iter().find(|file| file.0 == path) {
+            Some((kind, text.into()))
+        } else {
+            page::ask(&self.door, path, query).await?.map(|json| ("application/json", json.into()))
+        })
+    }
+}
+
+/// A site elsewhere can point a name of its own at loopback, and read what it finds there.
+fn is_asked_by_address(request: &Request<Incoming>) -> bool {
+    let host = request.headers().get(header::HOST);
+    host.and_then(|host| Authority::try_from(host.as_bytes()).ok()).is_some_and(|authority| {
+        let name = authority.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok()
+    })
+}
+
+fn answer(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Answer {
+    let headers: [(HeaderName, &str); 4] = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'self'; frame-ancestors 'none'"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    let mut answer = Response::new(Full::new(body.into()));
+    *answer.status_mut() = status;
+    answer.headers_mut().extend(headers.map(|(name, text)| (name, HeaderValue::from_static(text))));
+    answer
+}

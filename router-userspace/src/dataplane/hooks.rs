@@ -1,0 +1,182 @@
+//! What afspd has done to the interfaces. It passes from one data plane to the next, which puts its
+//! own programs in each place without a gap, and it can be undone after a crash.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{fs, mem};
+
+use anyhow::{Context, Result, ensure};
+use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
+use aya::programs::{Link as _, SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::util::KernelVersion;
+use nix::net::if_::if_indextoname;
+
+use super::load::OUT;
+use super::pins::{Pins, names_in};
+use crate::netlink::{self, Link};
+
+/// Where a classifier goes on kernels before 6.6. It runs before those that `tc` numbers itself.
+const FILTER: NlOptions = NlOptions { priority: 0xaf5d, handle: TcHandle::new(0, 1), classid: None };
+
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Hook {
+    Ingress,
+    Egress,
+    Native,
+    Generic,
+    /// The hardware filter is open, without which no program would see a channel.
+    AllMulticast,
+}
+
+/// An interface's index, and a hook.
+type Place = (u32, Hook);
+
+fn name((ifindex, hook): Place) -> String {
+    format!("{ifindex}-{hook:?}").to_lowercase()
+}
+
+fn place(text: &str) -> Option<Place> {
+    let ifindex = text.split_once('-')?.0.parse().ok()?;
+    let hooks = [Hook::Ingress, Hook::Egress, Hook::Native, Hook::Generic, Hook::AllMulticast];
+    hooks.into_iter().map(|hook| (ifindex, hook)).find(|&place| name(place) == text)
+}
+
+/// Links end with this unless they are pinned. The rest stays until it is released.
+#[derive(Default)]
+pub struct Hooks {
+    /// `None` is a setting of the interface, not a link.
+    held: BTreeMap<Place, Option<FdLink>>,
+    pins: Option<Pins>,
+    /// It has a file for each setting.
+    notes: Option<PathBuf>,
+}
+
+impl Hooks {
+    /// Those that an earlier daemon has left. Notes from another network namespace, or from before
+    /// a reboot, name other interfaces: `is_same_place` must be false for them.
+    pub fn find(run_dir: &Path, pins: Option<Pins>, is_same_place: bool) -> Self {
+        let notes = run_dir.join("settings");
+        if !is_same_place {
+            let _ = fs::remove_dir_all(&notes);
+        }
+        let settings = names_in(&notes).into_iter().filter_map(|it| Some((place(&it)?, None)));
+        let links = pins.iter().flat_map(|pins| {
+            let open = |name: String| {
+                Some((place(&name)?, Some(PinnedLink::from_pin(pins.path(&name)).ok()?.into())))
+            };
+            pins.names().into_iter().filter_map(open)
+        });
+        Self { held: settings.chain(links).collect(), pins, notes: Some(notes) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
+    pub(super) fn has_xdp(&self, ifindex: u32) -> bool {
+        self.held.range((ifindex, Hook::Native)..=(ifindex, Hook::Generic)).next().is_some()
+    }
+
+    pub(super) fn put_xdp(&mut self, link: &Link, hook: Hook, program: &mut Xdp) -> Result<()> {
+        let place = (link.index, hook);
+        let old = self.held.remove(&place).flatten().and_then(|old| old.try_into().ok());
+        if let Some(Ok(id)) = old.map(|old| program.attach_to_link(old)) {
+            self.held.insert(place, Some(program.take_link(id)?.try_into()?));
+            return Ok(());
+        }
+        // An interface has one XDP program, in one mode.
+        [Hook::Native, Hook::Generic].into_iter().for_each(|hook| self.release((link.index, hook)));
+        let mode = if hook == Hook::Native { XdpMode::Driver } else { XdpMode::Skb };
+        let id = program.attach_to_if_index(link.index, mode)?;
+        self.pin(place, program.take_link(id)?.try_into()?)
+    }
+
+    pub(super) fn put_tc(&mut self, link: &Link, hook: Hook, program: &mut SchedClassifier) -> Result<()> {
+        if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
+            return self.put_filter(link, hook, program);
+        }
+        let place = (link.index, hook);
+        let old = self.held.remove(&place).flatten().and_then(|old| old.try_into().ok());
+        if let Some(Ok(id)) = old.map(|old| program.attach_to_link(old)) {
+            self.held.insert(place, Some(program.take_link(id)?.try_into()?));
+            return Ok(());
+        }
+        self.release(place);
+        let id = program.attach(&link.name, direction(hook))?;
+        self.pin(place, program.take_link(id)?.try_into()?)
+    }
+
+    fn put_filter(&mut self, link: &Link, hook: Hook, program: &mut SchedClassifier) -> Result<()> {
+        // It may be there already. If it cannot be made, attaching says so.
+        let _ = tc::qdisc_add_clsact(&link.name);
+        self.note((link.index, hook))?;
+        let options = TcAttachOptions::Netlink(FILTER);
+        let id = match program.attach_with_options(&link.name, direction(hook), options) {
+            Ok(id) => id,
+            Err(_) => program.attach_to_link(filter(&link.name, hook)?)?,
+        };
+        // Dropping it would remove the filter.
+        mem::forget(program.take_link(id)?);
+        // An `ingress` qdisc takes an egress filter too, and runs it on what arrives.
+        let is_misplaced = hook == Hook::Egress
+            && tc::qdisc_detach_program(&link.name, TcAttachType::Ingress, OUT).is_ok();
+        ensure!(!is_misplaced, "it has an `ingress` qdisc; replace that with `clsact`");
+        Ok(())
+    }
+
+    /// An interface that someone else has opened is left to them.
+    pub(super) fn put_all_multicast(&mut self, link: &Link) -> Result<()> {
+        if !link.is_all_multicast {
+            self.note((link.index, Hook::AllMulticast))?;
+            netlink::set_all_multicast(link.index, true)?;
+        }
+        Ok(())
+    }
+
+    fn pin(&mut self, place: Place, mut link: FdLink) -> Result<()> {
+        if let Some(pins) = &self.pins {
+            link = link.pin(pins.path(&name(place))).context("cannot pin the program")?.into();
+        }
+        self.held.insert(place, Some(link));
+        Ok(())
+    }
+
+    fn note(&mut self, place: Place) -> Result<()> {
+        if let Some(notes) = &self.notes {
+            let written = fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), ""));
+            written.with_context(|| format!("cannot write to {}", notes.display()))?;
+        }
+        self.held.insert(place, None);
+        Ok(())
+    }
+
+    /// It fails only if the interface has gone, and then there is nothing to undo.
+    fn release(&mut self, place @ (ifindex, hook): Place) {
+        self.pins.iter().for_each(|pins| pins.remove(&name(place)));
+        let Some(None) = self.held.remove(&place) else { return };
+        if hook == Hook::AllMulticast {
+            let _ = netlink::set_all_multicast(ifindex, false);
+        } else if let Ok(interface) = if_indextoname(ifindex) {
+            let _ = filter(&interface.to_string_lossy(), hook).map(|filter| filter.detach());
+        }
+        if let Some(notes) = &self.notes {
+            let _ = fs::remove_file(notes.join(name(place)));
+            let _ = fs::remove_dir(notes);
+        }
+    }
+
+    /// Undoes all but those that are to be kept.
+    pub fn retain(&mut self, keep: impl Fn(u32, Hook) -> bool) {
+        let doomed = self.held.keys().copied().filter(|&(ifindex, hook)| !keep(ifindex, hook));
+        Vec::from_iter(doomed).into_iter().for_each(|place| self.release(place));
+    }
+}
+
+fn direction(hook: Hook) -> TcAttachType {
+    if hook == Hook::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
+}
+
+fn filter(interface: &str, hook: Hook) -> std::io::Result<SchedClassifierLink> {
+    SchedClassifierLink::attached(interface, direction(hook), FILTER.priority, FILTER.handle, None)
+}
