@@ -176,7 +176,8 @@ pub struct Memo {
 impl Memo {
     /// A report that says as much, for a daemon that did not see the first.
     pub fn recall(&self, subject: Subject, sampler: &Sampler) -> Report {
-        let mut report = Report { subject, time: self.time, source: self.source, ..Report::zeroed() };
+        let mut report =
+            Report { subject, time: self.time, source: self.source, ..Report::zeroed() };
         let identity = sampler.identity.iter().zip(subject.identity);
         identity.for_each(|(&dimension, key)| report.set(dimension.into(), key));
         let axes = sampler.position[..MAX_AXES].iter().map(|&dimension| usize::from(dimension));

@@ -52,7 +52,10 @@ impl RunDir {
         let lock = File::open(path).with_context(failed)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
-                bail!("another afspd is running in {}; stop it, or use another `run-dir`", path.display())
+                bail!(
+                    "another afspd is running in {}; stop it, or use another `run-dir`",
+                    path.display()
+                )
             }
             other => other.with_context(failed)?,
         }
@@ -60,7 +63,8 @@ impl RunDir {
     }
 
     fn envelope(&self) -> Option<Envelope<serde_json::Value>> {
-        let envelope: Envelope<_> = serde_json::from_slice(&fs::read(self.path.join(MEMORY)).ok()?).ok()?;
+        let envelope: Envelope<_> =
+            serde_json::from_slice(&fs::read(self.path.join(MEMORY)).ok()?).ok()?;
         (envelope.place == place()).then_some(envelope)
     }
 

@@ -105,7 +105,8 @@ fn test() -> Result<Command> {
     test.arg("test").env("PROMTOOL", host::promtool()?);
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL']";
+        let runner =
+            "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL']";
         test.args(["--config", runner]);
     }
     Ok(test)

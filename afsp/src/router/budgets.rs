@@ -85,11 +85,16 @@ impl Room {
 
     fn notice(&self, limit: &str, user: &str) -> Notice {
         match self.share {
-            Some(share) => Notice::Warning("budget", format!(
-                "more boxes than {limit} ({}) are asked for, so each {user} is simplified to at most {share}",
-                self.boxes
-            )),
-            None => Notice::Info("budget", format!("there is room for every box of every {user} again")),
+            Some(share) => Notice::Warning(
+                "budget",
+                format!(
+                    "more boxes than {limit} ({}) are asked for, so each {user} is simplified to at most {share}",
+                    self.boxes
+                ),
+            ),
+            None => {
+                Notice::Info("budget", format!("there is room for every box of every {user} again"))
+            }
         }
     }
 }

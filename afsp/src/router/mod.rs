@@ -202,7 +202,10 @@ impl Router {
                 self.services.refresh(endpoint.node, &topology.view, &mut endpoint.sessions);
             let limit = limits::ROUTER_SERVICES;
             let warning = || {
-                Notice::Warning("services", format!("{left_out} services are not listed: the limit is {limit}"))
+                Notice::Warning(
+                    "services",
+                    format!("{left_out} services are not listed: the limit is {limit}"),
+                )
             };
             output.notices.extend((left_out > 0).then(warning));
         }
@@ -258,7 +261,8 @@ impl Router {
     /// The router at a glance.
     pub fn summary(&self) -> report::Summary {
         // A router's filters hold from the start, since it forwards nothing unasked.
-        let is_ready = self.recovery.is_none() && (self.mode == Mode::Router || self.gathering == 0);
+        let is_ready =
+            self.recovery.is_none() && (self.mode == Mode::Router || self.gathering == 0);
         let describe = |channel: &Channel| channel.summary(&self.ports, is_ready);
         report::Summary {
             name: self.about.name.clone(),

@@ -12,7 +12,8 @@ use super::output::Notice;
 use super::{Router, report};
 use crate::link::{Changes, Event, PeerId, Session};
 use crate::wire::facts::{
-    About, Agreed, Carries, Directory, InForce, Mark, Marking, Query, Record, Refused, Response, Stated,
+    About, Agreed, Carries, Directory, InForce, Mark, Marking, Query, Record, Refused, Response,
+    Stated,
 };
 use crate::wire::transaction::SetKind;
 use crate::{Port, Role, Service};
@@ -63,16 +64,17 @@ impl Router {
                 Event::Up(id) => self.greet(id),
                 Event::Resumed(id) => {
                     let name = self.endpoint.sessions.get(id).map(|session| self.name_of(session));
-                    let notice = |name| Notice::Info("neighbour-restart", format!("{name} has restarted"));
+                    let notice =
+                        |name| Notice::Info("neighbour-restart", format!("{name} has restarted"));
                     self.output.notices.extend(name.map(notice));
                     self.due.restatements.insert(id);
                 }
                 Event::Rekeyed(id) => rejudged.push(id),
                 Event::Down(mut session, ending) => {
-                    self.output.notices.push(Notice::Info("neighbour-down", format!(
-                        "{} is gone: {ending}",
-                        self.name_of(&session)
-                    )));
+                    self.output.notices.push(Notice::Info(
+                        "neighbour-down",
+                        format!("{} is gone: {ending}", self.name_of(&session)),
+                    ));
                     self.end_hosts.remove(&session.id);
                     let unheard = session.inbox.take_changes();
                     self.channels.iter_mut().for_each(|channel| channel.part(&session, &unheard));
@@ -98,7 +100,9 @@ impl Router {
     fn greet(&mut self, id: PeerId) {
         let Some(session) = self.endpoint.sessions.get(id) else { return };
         let (port, role) = (session.port, session.hop.role);
-        self.output.notices.push(Notice::Info("neighbour-up", format!("{} is up", self.name_of(session))));
+        self.output
+            .notices
+            .push(Notice::Info("neighbour-up", format!("{} is up", self.name_of(session))));
         self.endpoint.sessions.tell(id, |outbox| {
             outbox.state(&(), Some(&self.about));
             outbox.state(&(), Some(&Stated { is_final: self.recovery.is_none() }));

@@ -83,7 +83,8 @@ impl Router {
                 }
             }
             Stage::Speaking(since)
-                if self.channels.iter().all(Channel::has_heard_its_peers) || now >= since + settling =>
+                if self.channels.iter().all(Channel::has_heard_its_peers)
+                    || now >= since + settling =>
             {
                 Stage::Settled(now)
             }
@@ -91,7 +92,11 @@ impl Router {
                 Stage::Installing(self.channels.iter().map(Channel::epoch).collect())
             }
             Stage::Installing(epochs)
-                if self.channels.iter().zip(&epochs).all(|(it, epoch)| it.has_installed(*epoch)) =>
+                if self
+                    .channels
+                    .iter()
+                    .zip(&epochs)
+                    .all(|(it, epoch)| it.has_installed(*epoch)) =>
             {
                 return self.take_over();
             }

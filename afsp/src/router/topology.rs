@@ -42,7 +42,18 @@ impl Topology {
         let view = View::new(node, [(node, own.clone())].into());
         let costs = config.ports.iter().map(|port| port.cost).collect();
         let (listening, gathering, met) = Default::default();
-        Self { view, up: 0, unsure: 0, is_unheard: false, node, own, costs, listening, gathering, met }
+        Self {
+            view,
+            up: 0,
+            unsure: 0,
+            is_unheard: false,
+            node,
+            own,
+            costs,
+            listening,
+            gathering,
+            met,
+        }
     }
 
     pub fn set_link(&mut self, now: Instant, port: Port, up: bool) {
@@ -74,7 +85,9 @@ impl Topology {
         }
         // With its old record, a router that has restarted changes nobody's view.
         let old = self.is_unheard.then(|| flood::recall::<Record>(sessions, self.node)).flatten();
-        if let Some(old) = old.filter(|old| Record { sequence: self.own.sequence, ..old.clone() } == self.own) {
+        if let Some(old) =
+            old.filter(|old| Record { sequence: self.own.sequence, ..old.clone() } == self.own)
+        {
             self.own = old;
         }
         self.view = View::new(self.node, flood::gather(sessions, self.node, &mut self.own));

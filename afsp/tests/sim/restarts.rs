@@ -11,7 +11,9 @@ use crate::world::{World, at, channel_config, ms, strip};
 fn deliveries(world: &World) -> Vec<bool> {
     let lans = || world.hosts.iter().map(|host| world.nics[host.nic].link);
     let routes = lans().flat_map(|from| lans().map(move |to| (from, to)));
-    routes.flat_map(|(from, to)| lans().map(move |it| world.delivers(from, to, at(it as u64)))).collect()
+    routes
+        .flat_map(|(from, to)| lans().map(move |it| world.delivers(from, to, at(it as u64))))
+        .collect()
 }
 
 /// Restarts routers one after the other, and checks that no packet ever fares otherwise than before.
@@ -30,7 +32,11 @@ fn assert_unnoticed(world: &mut World, routers: &[usize]) {
     world.watch(ms(12_000), look);
     assert!(world.routers.iter().all(|router| router.standby.is_none()));
     assert!((0..world.hosts.len()).all(|host| world.status(host) == Status::InForce));
-    assert!(world.rejections.iter().all(|(_, it)| *it == afsp::Rejection::Replayed), "{:?}", world.rejections);
+    assert!(
+        world.rejections.iter().all(|(_, it)| *it == afsp::Rejection::Replayed),
+        "{:?}",
+        world.rejections
+    );
 }
 
 #[test]

@@ -98,8 +98,8 @@ impl Reader<'_> {
             space: channel.space.clone(),
             forward_ttl_1: table.forward_ttl_1,
         };
-        let [page, metrics] =
-            [&file.page, &file.metrics].map(|key| key.as_ref().map_or(Ok(None), |it| self.listener(it)));
+        let [page, metrics] = [&file.page, &file.metrics]
+            .map(|key| key.as_ref().map_or(Ok(None), |it| self.listener(it)));
         let (page, metrics) = (page?, metrics?);
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),

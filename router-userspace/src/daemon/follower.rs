@@ -60,9 +60,11 @@ impl Follower {
 
     /// Takes in the entities that another data plane, which has `posts`, has seen after `since`.
     pub fn inherit(&mut self, from: &Estate, posts: &[String], since: Duration, own: &mut Estate) {
-        let heir = |identity| self.posts.iter().position(|post| post.identity == *identity);
+        let heir =
+            |identity: &String| self.posts.iter().position(|post| post.identity == *identity);
         let heirs: Vec<_> = posts.iter().map(heir).collect();
-        let samplers: Vec<_> = self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
+        let samplers: Vec<_> =
+            self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
         for (subject, memo) in from.memos() {
             let Some(&Some(post)) = heirs.get(subject.post as usize) else { continue };
             let subject = Subject { post: post as u32, ..subject };
@@ -136,9 +138,17 @@ impl Post {
     fn log_overflow(&mut self) {
         let ([channel, interface], overflow) = (&self.names, self.tracker.overflow());
         match (overflow, self.is_open) {
-            (Some(cause), false) => warn!(event = "follow", interface, channel, "{interface} gets all of {channel} for now: {cause}"),
+            (Some(cause), false) => warn!(
+                event = "follow",
+                interface, channel, "{interface} gets all of {channel} for now: {cause}"
+            ),
             (None, true) => {
-                info!(event = "follow", interface, channel, "{interface} again gets only what is near its entities on {channel}")
+                info!(
+                    event = "follow",
+                    interface,
+                    channel,
+                    "{interface} again gets only what is near its entities on {channel}"
+                )
             }
             _ => {}
         }

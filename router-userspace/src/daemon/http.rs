@@ -49,7 +49,8 @@ pub struct Bound(BTreeMap<SocketAddr, (Arc<TcpListener>, bool)>);
 impl Servers {
     /// Opens those of a config's sockets that are not open yet.
     pub fn bind(&self, config: &Config) -> Result<Bound> {
-        let wanted = config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
+        let wanted =
+            config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
         let bind = |(address, has_page): (SocketAddr, bool)| {
             let open = || {
                 let socket = std::net::TcpListener::bind(address)?;
@@ -71,9 +72,12 @@ impl Servers {
             let bound = socket.local_addr().unwrap_or(address);
             match has_page {
                 true => tracing::info!(event = "listen", "the live page is at http://{bound}/"),
-                false => tracing::info!(event = "listen", "the metrics are at http://{bound}/metrics"),
+                false => {
+                    tracing::info!(event = "listen", "the metrics are at http://{bound}/metrics")
+                }
             }
-            let site = Site { door: door.clone(), has_page, is_private: address.ip().is_loopback() };
+            let site =
+                Site { door: door.clone(), has_page, is_private: address.ip().is_loopback() };
             self.tasks.spawn(site.accept(socket.clone()));
             self.sockets.insert(address, socket);
         }
@@ -100,18 +104,26 @@ impl Site {
                 .timer(TokioTimer::new())
                 .header_read_timeout(PATIENCE)
                 .keep_alive(false)
-                .serve_connection(TokioIo::new(stream), service_fn(move |it| site.clone().respond(it)));
+                .serve_connection(
+                    TokioIo::new(stream),
+                    service_fn(move |it| site.clone().respond(it)),
+                );
             tokio::spawn(async move { drop((time::timeout(LIFETIME, connection).await, place)) });
         }
     }
 
     async fn respond(self, request: Request<Incoming>) -> Result<Answer, Infallible> {
         Ok(if ![Method::GET, Method::HEAD].contains(request.method()) {
-            let mut refusal = answer(StatusCode::METHOD_NOT_ALLOWED, TEXT, "this page is read-only");
+            let mut refusal =
+                answer(StatusCode::METHOD_NOT_ALLOWED, TEXT, "this page is read-only");
             refusal.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
             refusal
         } else if self.is_private && !is_asked_by_address(&request) {
-            answer(StatusCode::FORBIDDEN, TEXT, "ask for this page by its IP address, or as localhost")
+            answer(
+                StatusCode::FORBIDDEN,
+                TEXT,
+                "ask for this page by its IP address, or as localhost",
+            )
         } else {
             match self.find(request.uri().path(), request.uri().query().unwrap_or_default()).await {
                 Ok(Some((kind, body))) => answer(StatusCode::OK, kind, body),

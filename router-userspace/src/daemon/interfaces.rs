@@ -190,10 +190,19 @@ impl Interface {
         match &new {
             _ if state.as_ref() == Some(&new) => {}
             (State::Up, reason) => {
-                info!(event = "interface-up", interface = name, "{name} is up, on the {} path: {reason}", path.unwrap_or_default())
+                info!(
+                    event = "interface-up",
+                    interface = name,
+                    "{name} is up, on the {} path: {reason}",
+                    path.unwrap_or_default()
+                )
             }
             (State::Down, _) => info!(event = "interface-down", interface = name, "{name} is down"),
-            (State::Missing | State::Failed, reason) => warn!(event = "interface-unused", interface = name, "{name} is not in use: {reason}"),
+            (State::Missing | State::Failed, reason) => warn!(
+                event = "interface-unused",
+                interface = name,
+                "{name} is not in use: {reason}"
+            ),
         }
         *state = Some(new);
     }

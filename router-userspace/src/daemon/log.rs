@@ -52,7 +52,8 @@ struct Limit(Mutex<HashMap<Identifier, Instant>>);
 
 impl<S: Subscriber> Layer<S> for Limit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let (now, mut debts) = (Instant::now(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
+        let (now, mut debts) =
+            (Instant::now(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
         let paid = debts.entry(event.metadata().callsite()).or_insert(now);
         let is_allowed = *paid < now + GAP * BURST || *event.metadata().level() > Level::INFO;
         match is_allowed {

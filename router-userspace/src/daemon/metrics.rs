@@ -42,7 +42,8 @@ impl Scrape {
         rows: impl IntoIterator<Item = ([&'a str; N], usize)>,
     ) -> Result<()> {
         let family = IntGaugeVec::new(Opts::new(format!("afspd_{name}"), help), &labels)?;
-        rows.into_iter().for_each(|(values, count)| family.with_label_values(&values).add(count as i64));
+        rows.into_iter()
+            .for_each(|(values, count)| family.with_label_values(&values).add(count as i64));
         Ok(self.0.register(Box::new(family))?)
     }
 }
@@ -54,32 +55,58 @@ impl Reading {
         let about = [router.name.as_str(), &router.mode.to_string(), version].map(String::from);
         let about = [(about.each_ref().map(String::as_str), 1)];
         scrape.gauge("info", "Always 1", ["name", "mode", "version"], about)?;
-        scrape.gauge("uptime_seconds", "Since the process started", [], [([], *up_seconds as usize)])?;
-        scrape.gauge("routers", "Routers that this one can reach, itself included", [], [([], router.routers)])?;
+        scrape.gauge(
+            "uptime_seconds",
+            "Since the process started",
+            [],
+            [([], *up_seconds as usize)],
+        )?;
+        scrape.gauge(
+            "routers",
+            "Routers that this one can reach, itself included",
+            [],
+            [([], router.routers)],
+        )?;
         let up = interfaces.iter().map(|it| ([it.name.as_str()], (it.state == State::Up).into()));
         scrape.gauge("interface_up", "1 if the interface is in use", ["interface"], up)?;
 
         let role = |role| if role == Role::Router { "router" } else { "host" };
-        let none = interfaces.iter().flat_map(|it| ["host", "router"].map(|role| ([it.name.as_str(), role], 0)));
+        let none = interfaces
+            .iter()
+            .flat_map(|it| ["host", "router"].map(|role| ([it.name.as_str(), role], 0)));
         let sessions = self.neighbours.iter().map(|it| ([it.interface.as_str(), role(it.role)], 1));
-        scrape.gauge("neighbours", "AFSP sessions that are up", ["interface", "role"], none.chain(sessions))?;
+        scrape.gauge(
+            "neighbours",
+            "AFSP sessions that are up",
+            ["interface", "role"],
+            none.chain(sessions),
+        )?;
 
         let of_channels = |name, help, value: fn(&ChannelSummary) -> usize| {
             let rows = router.channels.iter().map(|it| ([it.name.as_str()], value(it)));
             scrape.gauge(name, help, ["channel"], rows)
         };
         of_channels("channel_boxes", "Boxes in the kernel", |it| it.boxes)?;
-        of_channels("channel_settled", "1 if the routers agree on its tree", |it| it.settled.into())?;
-        of_channels("channel_marking", "1 if its filters mark instead of dropping", |it| it.marking.into())?;
-        of_channels("channel_simplified", "1 if its filters are simplified for want of room", |it| {
-            it.out_of_room.into()
+        of_channels("channel_settled", "1 if the routers agree on its tree", |it| {
+            it.settled.into()
         })?;
+        of_channels("channel_marking", "1 if its filters mark instead of dropping", |it| {
+            it.marking.into()
+        })?;
+        of_channels(
+            "channel_simplified",
+            "1 if its filters are simplified for want of room",
+            |it| it.out_of_room.into(),
+        )?;
 
-        let family = scrape.counter("rejected_messages", "AFSP messages that were dropped", &["reason"])?;
+        let family =
+            scrape.counter("rejected_messages", "AFSP messages that were dropped", &["reason"])?;
         rejected.iter().for_each(|it| family.with_label_values(&[&it.reason]).inc_by(it.count));
         for &counter in Counter::ALL {
             let (name, help) = match counter.name().strip_suffix("_bytes") {
-                Some(of) => (counter.name().into(), format!("The IP bytes of the packets in `{of}`")),
+                Some(of) => {
+                    (counter.name().into(), format!("The IP bytes of the packets in `{of}`"))
+                }
                 None => (format!("{}_packets", counter.name()), counter.meaning().into()),
             };
             let family = scrape.counter(&name, &help, &["channel", "interface"])?;

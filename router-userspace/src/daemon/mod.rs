@@ -160,7 +160,10 @@ impl Daemon {
         if let Some(looped) = self.looped.as_mut().filter(|was| **was != self.router.has_loop()) {
             *looped = !*looped;
             match looped {
-                true => warn!(event = "loop", "the routers' links make a loop, so the filters pass everything"),
+                true => warn!(
+                    event = "loop",
+                    "the routers' links make a loop, so the filters pass everything"
+                ),
                 false => info!(event = "loop", "the loop is gone, and the filters hold again"),
             }
         }

@@ -66,7 +66,8 @@ impl Daemon {
             link.map_or(Ok(()), check).with_context(|| format!("interface {}", port.name))?;
         }
         let servers = self.servers.bind(config)?;
-        let predecessor = Predecessor::new(self.dataplane.estate.try_clone()?, self.follower.posts());
+        let predecessor =
+            Predecessor::new(self.dataplane.estate.try_clone()?, self.follower.posts());
         let memory = Memory { run: self.memory.run + 1, ..self.memory.clone() };
         let new = Self::new(self.home.clone(), draft, memory, Some(predecessor))?;
 

@@ -88,7 +88,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 
     // The last daemon's lease is running out, so this comes before anything that takes time.
     let memory = run_dir.recall();
-    let estate = memory.as_ref().and(Pins::find(&run_dir.path)).and_then(|it| Estate::find(&it).ok());
+    let estate =
+        memory.as_ref().and(Pins::find(&run_dir.path)).and_then(|it| Estate::find(&it).ok());
     let estate = estate.filter(Estate::is_leased);
     let (draft, programs) = Draft::new(config, &arguments)?;
     let estate = estate.filter(Estate::is_leased);
@@ -107,7 +108,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         memory.run += 1;
     } else {
         if !hooks.is_empty() {
-            info!(event = "replace", "replacing what the last daemon left: it has expired, or is of another layout");
+            info!(
+                event = "replace",
+                "replacing what the last daemon left: it has expired, or is of another layout"
+            );
         }
         hooks.retain(|_, _| false);
         home.pins.iter().for_each(Pins::clear);

@@ -51,7 +51,9 @@ impl Daemon {
     }
 
     pub(super) fn take_over(&mut self) {
-        let Some(programs) = self.predecessor.as_mut().and_then(|it| it.programs.take()) else { return };
+        let Some(programs) = self.predecessor.as_mut().and_then(|it| it.programs.take()) else {
+            return;
+        };
         self.dataplane.go_live(programs);
         self.interfaces.set_up_again();
         self.rescan();

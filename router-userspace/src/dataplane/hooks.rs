@@ -17,7 +17,8 @@ use super::pins::{Pins, names_in};
 use crate::netlink::{self, Link};
 
 /// Where a classifier goes on kernels before 6.6. It runs before those that `tc` numbers itself.
-const FILTER: NlOptions = NlOptions { priority: 0xaf5d, handle: TcHandle::new(0, 1), classid: None };
+const FILTER: NlOptions =
+    NlOptions { priority: 0xaf5d, handle: TcHandle::new(0, 1), classid: None };
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Hook {
@@ -70,6 +71,7 @@ impl Hooks {
         Self { held: settings.chain(links).collect(), pins, notes: Some(notes) }
     }
 
+    /// Whether the interfaces are untouched.
     pub fn is_empty(&self) -> bool {
         self.held.is_empty()
     }
@@ -92,7 +94,12 @@ impl Hooks {
         self.pin(place, program.take_link(id)?.try_into()?)
     }
 
-    pub(super) fn put_tc(&mut self, link: &Link, hook: Hook, program: &mut SchedClassifier) -> Result<()> {
+    pub(super) fn put_tc(
+        &mut self,
+        link: &Link,
+        hook: Hook,
+        program: &mut SchedClassifier,
+    ) -> Result<()> {
         if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
             return self.put_filter(link, hook, program);
         }
@@ -144,7 +151,8 @@ impl Hooks {
 
     fn note(&mut self, place: Place) -> Result<()> {
         if let Some(notes) = &self.notes {
-            let written = fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), ""));
+            let written =
+                fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), ""));
             written.with_context(|| format!("cannot write to {}", notes.display()))?;
         }
         self.held.insert(place, None);

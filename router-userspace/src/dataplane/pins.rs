@@ -78,10 +78,16 @@ fn detach(pin: &Path) -> io::Result<()> {
         Errno::result(unsafe {
             let mut attributes: bpf_attr = std::mem::zeroed();
             fill(&mut attributes);
-            libc::syscall(libc::SYS_bpf, command as u32, &raw const attributes, size_of::<bpf_attr>())
+            libc::syscall(
+                libc::SYS_bpf,
+                command as u32,
+                &raw const attributes,
+                size_of::<bpf_attr>(),
+            )
         })
     };
-    let link = bpf(bpf_cmd::BPF_OBJ_GET, &|it| it.__bindgen_anon_4.pathname = path.as_ptr() as u64)?;
+    let link =
+        bpf(bpf_cmd::BPF_OBJ_GET, &|it| it.__bindgen_anon_4.pathname = path.as_ptr() as u64)?;
     // SAFETY: the descriptor is new.
     let link = unsafe { OwnedFd::from_raw_fd(link as i32) };
     bpf(bpf_cmd::BPF_LINK_DETACH, &|it| it.link_detach.link_fd = link.as_raw_fd() as u32)?;

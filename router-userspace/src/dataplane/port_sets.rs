@@ -86,7 +86,10 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
         }
         by_age.push_back(set);
         if let Err(error) = add(&sets, &mut outer, set) {
-            tracing::warn!(event = "devmap", "packets to the ports {set:#x} take the slower path: {error:#}");
+            tracing::warn!(
+                event = "devmap",
+                "packets to the ports {set:#x} take the slower path: {error:#}"
+            );
         }
     }
 }

@@ -79,7 +79,11 @@ impl Joins {
             if let Err(error) = listener.set_link(link) {
                 self.failed |= port.bit();
                 if failed & port.bit() == 0 {
-                    warn!(event = "joins", "cannot hear joins on {}: {error}", self.settings.port(port).name);
+                    warn!(
+                        event = "joins",
+                        "cannot hear joins on {}: {error}",
+                        self.settings.port(port).name
+                    );
                 }
             }
             if listener.lan.members().any(|member| member.may_hide_others()) {

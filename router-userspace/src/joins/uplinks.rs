@@ -34,7 +34,9 @@ impl Uplinks {
         self.0.retain(|key, _| wanted.contains(key));
         for key @ (port, ifindex, group) in wanted {
             let name = &settings.port(port).name;
-            let complain = |error: &io::Error| warn!(event = "uplink", interface = name, "cannot join {group} on {name}: {error}");
+            let complain = |error: &io::Error| {
+                warn!(event = "uplink", interface = name, "cannot join {group} on {name}: {error}")
+            };
             self.0.entry(key).or_insert_with(|| join(ifindex, group).inspect_err(complain).ok());
         }
     }

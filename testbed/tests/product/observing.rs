@@ -13,7 +13,11 @@ use crate::support::*;
 
 #[test]
 fn the_metrics_are_true_and_pass_promtool() -> Result<()> {
-    let config = Config::default().setting("metrics = true").channels(channel_table(r#"a"b\c}"#, CHANNEL, "dis"));
+    let config = Config::default().setting("metrics = true").channels(channel_table(
+        r#"a"b\c}"#,
+        CHANNEL,
+        "dis",
+    ));
     let network = start_with(single(), &config)?;
     let (router, subscriber) = (network.node("r1"), Subscriber::new(network.node("h2"), force(1))?);
     let sent = send_burst(network.node("h1"))?;
@@ -25,7 +29,10 @@ fn the_metrics_are_true_and_pass_promtool() -> Result<()> {
     for line in [
         format!(r#"afspd_received_packets_total{{{channel},interface="h1"}} {}"#, sent.len()),
         format!(r#"afspd_sent_packets_total{{{channel},interface="h2"}} {wanted}"#),
-        format!(r#"afspd_sent_bytes_total{{{channel},interface="h2"}} {}"#, wanted * (28 + sent[0].payload.len())),
+        format!(
+            r#"afspd_sent_bytes_total{{{channel},interface="h2"}} {}"#,
+            wanted * (28 + sent[0].payload.len())
+        ),
         format!("afspd_channel_boxes{{{channel}}} 1"),
         r#"afspd_neighbours{interface="h2",role="host"} 1"#.into(),
         r#"afspd_neighbours{interface="h3",role="host"} 0"#.into(),
@@ -48,7 +55,9 @@ fn the_log_can_be_json_and_owns_up_to_what_it_leaves_out() -> Result<()> {
     let network = Network::build(single())?;
     let router = network.node("r1");
     let mut command = router.command(router.product("afspd")?);
-    command.args(["--log-format", "json", "--config"]).arg(router.write_config(&Config::default())?);
+    command
+        .args(["--log-format", "json", "--config"])
+        .arg(router.write_config(&Config::default())?);
     let mut daemon = router.spawn("afspd", &mut command)?;
     daemon.wait_for_stderr("is running")?;
     for _ in 0..RELOADS {
@@ -65,6 +74,8 @@ fn the_log_can_be_json_and_owns_up_to_what_it_leaves_out() -> Result<()> {
     })?;
     assert!(lines.iter().any(|line| line["event"] == "log-limit"));
     assert!(lines.iter().any(|line| line["event"] == "interface-up" && line["interface"] == "h2"));
-    assert!(lines.iter().all(|line| ["timestamp", "level", "event", "message"].iter().all(|key| line[key].is_string())));
+    assert!(lines.iter().all(|line| {
+        ["timestamp", "level", "event", "message"].iter().all(|key| line[key].is_string())
+    }));
     Ok(())
 }

@@ -32,10 +32,14 @@ fn interfaces_channels_and_interests_change_while_packets_flow() -> Result<()> {
     })?;
     let [router, source, late] = ["r2", "h1", "h3"].map(|name| network.node(name));
     let untouched = router.run("ip", &["-details", "link", "show", "h3"])?;
-    let (subscriber, stream) = (Subscriber::new(network.node("h2"), force(1))?, Stream::start(source)?);
+    let (subscriber, stream) =
+        (Subscriber::new(network.node("h2"), force(1))?, Stream::start(source)?);
 
     let more = second + &interest_table("radio", "h3", force(2));
-    assert_has(&reload(router, &with_interfaces(&["r1", "h2", "h3"], &more))?, "new config is in force");
+    assert_has(
+        &reload(router, &with_interfaces(&["r1", "h2", "h3"], &more))?,
+        "new config is in force",
+    );
     let receiver = late.receiver(radio)?;
     // Its request needs a moment to reach the other router.
     eventually("the request", || Ok(network.node("r1").status()?["channels"][1]["boxes"] == 1))?;
@@ -43,7 +47,9 @@ fn interfaces_channels_and_interests_change_while_packets_flow() -> Result<()> {
 
     router.write_config(&with_interfaces(&["h2", "r1"], ""))?;
     router.signal(Signal::SIGHUP)?;
-    eventually("the reload", || Ok(router.log()?.matches("the new config is in force").count() == 2))?;
+    eventually("the reload", || {
+        Ok(router.log()?.matches("the new config is in force").count() == 2)
+    })?;
     assert_eq!(router.run("ip", &["-details", "link", "show", "h3"])?, untouched);
     send_burst_to(source, radio)?;
     assert_eq!(receiver.settle(0).len(), 0);
@@ -65,7 +71,10 @@ fn a_bad_config_changes_nothing() -> Result<()> {
     // Each also has keys that would shut the subscriber out.
     let other = keyed(&key_file(&network, "other", &[&key(2, "other", "router")])?);
     for (config, complaint) in [
-        (other.clone().append(interest_table("exercise", "h3", "forse = 1")), "r1.toml, line 22, column 10"),
+        (
+            other.clone().append(interest_table("exercise", "h3", "forse = 1")),
+            "r1.toml, line 22, column 10",
+        ),
         (other.clone().setting("page = true"), "cannot serve the page"),
         (other.clone().replace_interface("h3", "port"), "interface port: it is a port of a bridge"),
     ] {

@@ -29,7 +29,8 @@ fn no_packet_is_lost_duplicated_or_let_through(path: Path) -> Result<()> {
     let network = path.start(built_in("ring"), Config::default())?;
     let config = Config::default().every_interface(format!("path = '{path:?}'").to_lowercase());
     let hosts = [("h2", 1), ("h3", 2), ("h4", 3)];
-    let subscribers = hosts.map(|(host, number)| Subscriber::new(network.node(host), force(number)));
+    let subscribers =
+        hosts.map(|(host, number)| Subscriber::new(network.node(host), force(number)));
     let stream = Stream::start(network.node("h1"))?;
     // The root, and a router that the traffic crosses.
     restart(network.node("r1"), Signal::SIGKILL, &config)?;
@@ -48,7 +49,8 @@ fn no_packet_is_lost_duplicated_or_let_through(path: Path) -> Result<()> {
 
 #[test]
 fn joins_parked_entities_and_marking_outlast_it() -> Result<()> {
-    let config = Config::default().append("[[follow]]\nchannel = 'exercise'\ninterface = 'h2'\nradius = '1m'");
+    let config = Config::default()
+        .append("[[follow]]\nchannel = 'exercise'\ninterface = 'h2'\nradius = '1m'");
     let network = start_with(single(), &config)?;
     let [router, source, parked, plain] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
     let (sent, joined) = (burst(1), plain.receiver(CHANNEL)?);
@@ -91,7 +93,10 @@ fn what_a_crash_leaves_stops_forwarding_and_can_be_cleared() -> Result<()> {
     let (router, untouched) = (network.node("r1"), traces(network.node("r1"))?);
     router.start(&Config::default().interface("h1", "path = 'generic'"))?;
     let subscriber = Subscriber::new(network.node("h2"), testbed::dis::Filter::All)?;
-    assert_has(&format!("{:#}", table(router, &["clear"]).unwrap_err()), "another afspd is running");
+    assert_has(
+        &format!("{:#}", table(router, &["clear"]).unwrap_err()),
+        "another afspd is running",
+    );
 
     router.kill()?;
     let sender = network.node("h1").sender(CHANNEL)?;

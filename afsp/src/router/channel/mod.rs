@@ -262,6 +262,9 @@ impl Channel {
     }
 
     pub fn warning(&self, who: &str, what: impl std::fmt::Display) -> Notice {
-        Notice::Warning("refusal", printable(&format!("channel `{}`, {who}: {what}", self.config.name)))
+        Notice::Warning(
+            "refusal",
+            printable(&format!("channel `{}`, {who}: {what}", self.config.name)),
+        )
     }
 }

@@ -30,7 +30,8 @@ impl Channel {
 
     /// Fills an empty outbox with the sets that a neighbour had as a peer. Call it after a flush.
     pub fn restate(&self, id: PeerId, outbox: &mut Outbox) {
-        let request = self.peers.get(&id).map(|peer| peer.request.boxes(&self.table).cloned().collect());
+        let request =
+            self.peers.get(&id).map(|peer| peer.request.boxes(&self.table).cloned().collect());
         let response = self.second_pass.sent.get(&id).map(|(_, listed)| listed.clone());
         for (kind, added) in [(SetKind::REQUEST, request), (SetKind::RESPONSE, response)] {
             let delta = Delta { added: added.unwrap_or_default(), ..Delta::default() };

@@ -5,7 +5,7 @@ use afsp::router::Router;
 use afsp::{Attachment, NodeId, Port, Status};
 use rand::RngExt;
 
-use super::{HostBox, Nic, Node, RouterBox, Plane, Region, Wish, World, channel, group, ms};
+use super::{HostBox, Nic, Node, Plane, Region, RouterBox, Wish, World, channel, group, ms};
 
 impl World {
     /// Starts every router, and gives the network time to form.

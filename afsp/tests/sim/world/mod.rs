@@ -167,7 +167,15 @@ impl World {
             channels: vec![channel_config(0)],
         };
         let (nics, planes, notices) = Default::default();
-        self.routers.push(RouterBox { config, nics, running: None, planes, standby: None, run: (NodeId(0), 0), notices });
+        self.routers.push(RouterBox {
+            config,
+            nics,
+            running: None,
+            planes,
+            standby: None,
+            run: (NodeId(0), 0),
+            notices,
+        });
         self.routers.len() - 1
     }
 

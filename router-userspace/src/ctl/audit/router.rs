@@ -25,13 +25,21 @@ impl<'a> Reader<'a> {
             !channels.is_empty(),
             "marking is off; switch it on with `afspctl mark CHANNEL on`"
         );
-        Ok(Self { daemon, run: (router.node, router.run), channels, start: daemon.ask(&Request::Counters)? })
+        Ok(Self {
+            daemon,
+            run: (router.node, router.run),
+            channels,
+            start: daemon.ask(&Request::Counters)?,
+        })
     }
 
     pub fn report(&self) -> Result<Report> {
         let mut now: Vec<Counters> = self.daemon.ask(&Request::Counters)?;
         let Status { router, .. } = self.daemon.ask(&Request::Status)?;
-        ensure!((router.node, router.run) == self.run, "afspd has restarted or reloaded, and its counts are gone");
+        ensure!(
+            (router.node, router.run) == self.run,
+            "afspd has restarted or reloaded, and its counts are gone"
+        );
         now.iter_mut().zip(&self.start).for_each(|(row, start)| row.subtract(start));
         let row = |row: &Counters| Row {
             name: format!("{} on {}", row.channel, row.interface),

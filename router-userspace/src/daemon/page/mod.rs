@@ -49,4 +49,3 @@ pub async fn ask(door: &Door, path: &str, query: &str) -> Result<Option<Vec<u8>>
 async fn to_json(view: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
     Ok(tokio::task::spawn_blocking(move || serde_json::to_vec(&view)).await??)
 }
-
