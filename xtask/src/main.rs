@@ -103,10 +103,14 @@ fn test() -> Result<Command> {
     run(cargo().args(["build", "--lib", "--bins", "--tests"]))?;
     let mut test: Command = cargo();
     test.arg("test").env("PROMTOOL", host::promtool()?);
+    if std::env::var_os("RUST_TEST_THREADS").is_none() {
+        // The tests in namespaces spend most of their time waiting.
+        let cores = std::thread::available_parallelism()?.get();
+        test.env("RUST_TEST_THREADS", (2 * cores).to_string());
+    }
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner =
-            "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL,RUST_TEST_THREADS']";
         test.args(["--config", runner]);
     }
     Ok(test)

@@ -42,7 +42,8 @@ fn a_large_set_is_paced_by_acknowledgements() {
     assert_eq!(world.status(host), Status::InForce);
     chunks.retain(|datagram| datagram.bytes.len() > 1000);
     assert!((380..420).contains(&chunks.len()), "{} chunks for 400 kB", chunks.len());
-    assert!(chunks[4].at - chunks[0].at >= ms(40), "it starts slowly");
+    // Four, and one more for the chunk with which the session began.
+    assert!(chunks[5].at - chunks[0].at >= ms(40), "it starts slowly");
     assert!(chunks.windows(65).all(|run| run[64].at - run[0].at >= ms(40)));
 }
 

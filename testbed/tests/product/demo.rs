@@ -75,9 +75,10 @@ fn can_be_watched_from_outside_its_network() -> Result<()> {
     let line = demo.wait_for_line("r2: ", 5 * PATIENCE)?;
     let mut page = Browser::open(holder.node("h1"), &line["r2: ".len()..])?;
     page.choose("way", "Arriving on")?;
-    for colour in ["request", "simplified", "passed", "dropped"] {
+    for colour in ["request", "passed", "dropped"] {
         page.wait_for_colour("plot", colour)?;
     }
+    page.wait_for_text("simplified", "5")?;
     page.wait_for_colour("histogram", "wr")?;
     page.wait_for_text("neighbours", "r3 r3 router")?;
     page.screenshot("page-demo")?;
