@@ -4,10 +4,12 @@
 mod forwarding;
 mod report;
 mod signalling;
+mod soak;
 mod tools;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
@@ -15,15 +17,21 @@ use clap::{Parser, ValueEnum};
 use crate::forwarding::Choice;
 use crate::report::Report;
 
+/// In minutes.
+const SOAK: u64 = 10;
+
 /// Measures afspd, and writes the results into docs/performance.md.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 struct Arguments {
-    /// What to measure; all of it if nothing is named
+    /// What to measure; all but the soak if nothing is named
     parts: Vec<Part>,
     /// Only print the results, as a choice of workload, size or path also does
     #[arg(long)]
     print: bool,
+    /// How long the soak lasts
+    #[arg(long, default_value_t = SOAK)]
+    minutes: u64,
     #[command(flatten)]
     choice: Choice,
     /// The object of bench-ebpf, which xtask builds
@@ -49,19 +57,23 @@ enum Part {
     Follow,
     /// A receiver with and without a filter on its host
     Host,
+    /// A mesh under faults
+    Soak,
 }
 
 fn main() -> Result<()> {
-    let Arguments { parts, print, choice, programs } = Arguments::parse();
+    let Arguments { parts, print, minutes, choice, programs } = Arguments::parse();
     tools::PROGRAMS.get_or_init(|| programs);
     let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
     nix::sys::resource::getrlimit(files)
         .and_then(|(_, most)| nix::sys::resource::setrlimit(files, most, most))?;
 
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
-    let report = Report { docs: (!print && choice == Choice::default()).then_some(docs) };
+    let report =
+        Report { docs: (!print && minutes == SOAK && choice == Choice::default()).then_some(docs) };
     report.text("machine", &machine()?)?;
-    for part in if parts.is_empty() { Part::value_variants() } else { &parts } {
+    let usual = Part::value_variants().iter().filter(|part| !matches!(part, Part::Soak));
+    for part in if parts.is_empty() { usual.copied().collect() } else { parts } {
         match part {
             Part::Floor => forwarding::against_the_floor(&report, &choice),
             Part::Rivals => forwarding::against_rivals(&report, &choice),
@@ -70,6 +82,7 @@ fn main() -> Result<()> {
             Part::Scale => signalling::scale::run(&report),
             Part::Exercise => signalling::exercise::run(&report),
             Part::Follow => signalling::follow::run(&report),
+            Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),
         }?;
     }

@@ -75,40 +75,51 @@ pub fn install(packages: &[&str]) -> Result<()> {
 /// Programs, each with its Debian package.
 const NETWORK_TOOLS: [(&str, &str); 4] =
     [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
-const TEST_TOOLS: [(&str, &str); 3] =
-    [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium")];
+const TEST_TOOLS: [(&str, &str); 4] =
+    [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium"), ("tshark", "tshark")];
 
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {
     install_missing(&NETWORK_TOOLS)
 }
 
-/// The same, and what the tests of the C interface and of the page need.
+/// The same, and what the tests need besides.
 pub fn install_test_tools() -> Result<()> {
     install_missing(&[&NETWORK_TOOLS[..], &TEST_TOOLS].concat())
 }
 
-/// Debian 12 has promtool only in the package of the server, which installing would start. So that
-/// is just unpacked.
-pub fn promtool() -> Result<PathBuf> {
-    let folder = target().join("promtool");
-    let unpacked = folder.join("usr/bin/promtool");
-    if output(Command::new("promtool").arg("--version")).is_some() {
-        return Ok("promtool".into());
+/// Unpacks the first of `packages` that Debian has, without installing it, and gives the folder.
+pub fn unpack(name: &str, packages: &[&str]) -> Result<PathBuf> {
+    let (folder, draft) = (target().join("tools").join(name), target().join("tools/draft"));
+    if !folder.exists() {
+        let _ = std::fs::remove_dir_all(&draft);
+        std::fs::create_dir_all(&draft)?;
+        let download = |package: &&str| {
+            output(Command::new("apt-get").args(["download", package]).current_dir(&draft))
+                .is_some()
+        };
+        if !packages.iter().any(download) {
+            run(as_root("apt-get").args(["-qq", "update"]))?;
+            ensure!(packages.iter().any(download), "cannot download {}", packages.join(" or "));
+        }
+        run(Command::new("sh")
+            .args(["-c", "dpkg-deb --extract *.deb . && rm *.deb"])
+            .current_dir(&draft))?;
+        std::fs::rename(draft, &folder)?;
     }
-    if !unpacked.exists() {
-        std::fs::create_dir_all(&folder)?;
-        let script = "{ apt-get -qq download promtool || apt-get -qq download prometheus; } 2>/dev/null \
-                      && dpkg-deb --extract prom*.deb . && rm prom*.deb";
-        let fetch = || run(Command::new("sh").args(["-c", script]).current_dir(&folder));
-        fetch()
-            .or_else(|_| run(as_root("apt-get").args(["-qq", "update"])).and_then(|()| fetch()))
-            .context("put promtool on the PATH by hand and try again")?;
-    }
-    Ok(unpacked)
+    Ok(folder)
 }
 
-fn install_missing(tools: &[(&str, &str)]) -> Result<()> {
+/// Debian 12 has promtool only in the package of the server, which installing would start.
+pub fn promtool() -> Result<PathBuf> {
+    match output(Command::new("promtool").arg("--version")) {
+        Some(_) => Ok("promtool".into()),
+        None => Ok(unpack("promtool", &["promtool", "prometheus"])?.join("usr/bin/promtool")),
+    }
+}
+
+/// Installs the package of each program that is not there.
+pub fn install_missing(tools: &[(&str, &str)]) -> Result<()> {
     let path = env::var_os("PATH").unwrap_or_default();
     let folders: Vec<_> =
         env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect();

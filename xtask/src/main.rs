@@ -1,10 +1,14 @@
 //! Developer commands: `cargo xtask --help`.
 
+mod dist;
 mod ebpf;
+mod fuzz;
 mod host;
+mod old_kernel;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -36,6 +40,32 @@ enum Task {
     },
     /// Run the test whose simulators are written on opendis, which this fetches from PyPI
     Opendis,
+    /// Build the Debian package
+    Dist {
+        /// Then run what it holds, and what `cargo install --git` makes of the last commit
+        #[arg(long)]
+        test: bool,
+    },
+    /// Fuzz the parsers
+    Fuzz {
+        /// Which [default: all]
+        #[arg(value_parser = fuzz::TARGETS, default_values = fuzz::TARGETS, hide_default_value = true)]
+        targets: Vec<String>,
+        /// For each
+        #[arg(long, default_value_t = 60)]
+        seconds: u32,
+    },
+    /// Run a mesh under traffic and faults for ten minutes, and write the results into the docs
+    #[command(disable_help_flag = true)]
+    Soak {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
+    /// Boot Debian 12's Linux 6.1 in an emulator, and run tests there
+    OldKernel {
+        /// Which of the product's tests [default: those made for it]
+        filters: Vec<OsString>,
+    },
     /// Measure afspd against its rivals, and write the results into docs/performance.md
     #[command(disable_help_flag = true)]
     Bench {
@@ -59,6 +89,10 @@ fn main() -> Result<()> {
         Task::Testbed { arguments } => testbed(arguments),
         Task::Test { arguments } => run(test()?.args(arguments)),
         Task::Opendis => opendis(),
+        Task::Dist { test } => dist(test),
+        Task::OldKernel { filters } => old_kernel::test(&product_tests()?, filters),
+        Task::Fuzz { targets, seconds } => fuzz::run_each(&targets, seconds),
+        Task::Soak { arguments } => bench(["soak".into()].into_iter().chain(arguments).collect()),
         Task::Bench { arguments } => bench(arguments),
         Task::Ebpf { clippy: true, .. } => ebpf::clippy(),
         Task::Ebpf { check: true, .. } => ebpf::check(),
@@ -95,6 +129,28 @@ fn opendis() -> Result<()> {
     run(test()?.env("OPENDIS", folder).args(["--test", "product", "--", "--ignored", "opendis"]))
 }
 
+fn dist(is_tested: bool) -> Result<()> {
+    let package = dist::package()?;
+    if is_tested {
+        let installed = dist::from_git()?;
+        let mut test = test()?;
+        test.env("PACKAGE", &package).env("INSTALLED", &installed);
+        let outcome = run(test.args(["--test", "product", "--", "--ignored", "installed::"]));
+        run(host::as_root("rm").arg("-rf").arg(installed)).and(outcome)?;
+    }
+    println!("{}", package.display());
+    Ok(())
+}
+
+/// Builds the binary of the product's tests, and gives its path.
+fn product_tests() -> Result<PathBuf> {
+    let report =
+        test()?.args(["--test", "product", "--no-run", "--color", "never"]).output()?.stderr;
+    let report = String::from_utf8_lossy(&report);
+    let path = report.trim_end().rsplit_once('(').and_then(|(_, rest)| rest.strip_suffix(')'));
+    Ok(host::root().join(path.with_context(|| format!("cargo names no binary:\n{report}"))?))
+}
+
 /// `cargo test`, with all that the tests need made ready.
 fn test() -> Result<Command> {
     host::install_test_tools()?;
@@ -110,7 +166,7 @@ fn test() -> Result<Command> {
     }
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,OPENDIS,PROMTOOL,RUST_TEST_THREADS']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,INSTALLED,OPENDIS,PACKAGE,PROMTOOL,RUST_TEST_THREADS']";
         test.args(["--config", runner]);
     }
     Ok(test)

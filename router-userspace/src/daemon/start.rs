@@ -124,6 +124,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Ok(()) => {
             daemon.servers.serve(servers, &home.door);
             info!(event = "start", "afspd {} is running", env!("CARGO_PKG_VERSION"));
+            // Without a service manager this does nothing.
+            let _ = sd_notify::notify(false, &[sd_notify::NotifyState::Ready]);
             daemon.serve(&mut events).await
         }
         Err(error) => Err(error),

@@ -1,4 +1,4 @@
-//! Metrics and the log.
+//! Metrics, the log, and the dissector.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -9,6 +9,7 @@ use serde_json::Value;
 use testbed::{CHANNEL, Config, Network};
 
 use crate::support::http::{ADDRESS, http};
+use crate::support::keys::*;
 use crate::support::*;
 
 #[test]
@@ -77,5 +78,66 @@ fn the_log_can_be_json_and_owns_up_to_what_it_leaves_out() -> Result<()> {
     assert!(lines.iter().all(|line| {
         ["timestamp", "level", "event", "message"].iter().all(|key| line[key].is_string())
     }));
+    Ok(())
+}
+
+/// A capture file of Ethernet frames.
+fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
+    let words = |words: &[u32]| Vec::from_iter(words.iter().flat_map(|word| word.to_le_bytes()));
+    let record =
+        |frame: &Vec<u8>| [words(&[0, 0, frame.len() as u32, frame.len() as u32]), frame.clone()];
+    let header = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]);
+    [header].into_iter().chain(frames.iter().flat_map(record)).flatten().collect()
+}
+
+#[test]
+fn wireshark_reads_real_signalling() -> Result<()> {
+    let network = Network::build(shared_lan())?;
+    let (host, tap) = (network.node("h2"), network.node("r1").interface("east").tap()?);
+    let site = key(7, "site", "router");
+    start_keyed(&network, &[&site])?;
+    // It takes several chunks.
+    let filter =
+        Vec::from_iter((0..100).map(|n| format!("entity = {} and force = 1", 2 * n))).join(" or ");
+    let mut held =
+        hold(host, "subscribe", filter, &["--key-file", &key_file(&network, "host", &[&site])?])?;
+    held.wait_for_line("in force", testbed::PATIENCE)?;
+    held.stop()?;
+    network.node("r1").wait_for_log("said goodbye")?;
+
+    let frames = tap.take().into_iter().filter(|frame| frame.is_signalling());
+    let mut frames: Vec<_> = frames.map(|frame| frame.bytes).collect();
+    // The length of the first object.
+    let mut broken = frames[0].clone();
+    broken[47] += 1;
+    frames.push(broken);
+    let file = network.write_file("signalling.pcap", pcap(&frames))?;
+    let script = concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/../packaging/afsp.lua");
+    let show = |filter: &str, field: &str| {
+        let options =
+            ["-X", script, "-r", file.to_str().unwrap(), "-Y", filter, "-T", "fields", "-e", field];
+        host.run("tshark", &options)
+    };
+
+    assert_eq!(
+        show("afsp.malformed || _ws.malformed", "frame.number")?.trim(),
+        frames.len().to_string()
+    );
+    assert_eq!(show("afsp.integrity.key == 7", "frame.number")?.lines().count(), frames.len() - 1);
+    let boxes = show(&format!("ip.src == {}", host.address()), "afsp.box")?;
+    (0..100).for_each(|n| assert_has(&boxes, &format!("#4 in {0}..{0} and #5 in 1..1", 2 * n)));
+    assert_has(&show("afsp.channel == \"239.1.2.3:3000\"", "afsp.record.name")?, "r2");
+    let summary = show("afsp", "_ws.col.Info").or_else(|_| show("afsp", "_ws.col.info"))?;
+    for part in [
+        "Hello",
+        "Bye",
+        "STATE About",
+        "ADD Request",
+        "STATE InForce",
+        "STATE Marking",
+        "STATE Stated",
+    ] {
+        assert_has(&summary, part);
+    }
     Ok(())
 }

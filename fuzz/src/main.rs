@@ -1,0 +1,39 @@
+//! One fuzzer for every parser. `FUZZ_TARGET` says which.
+
+#![no_main]
+
+mod joins;
+mod signalling;
+mod texts;
+
+use std::sync::LazyLock;
+
+static TARGET: LazyLock<fn(&[u8])> =
+    LazyLock::new(|| match std::env::var("FUZZ_TARGET").unwrap_or_default().as_str() {
+        "afsp" => signalling::run,
+        "captures" => captures,
+        "filters" => texts::filters,
+        "joins" => joins::run,
+        "keys" => texts::keys,
+        "records" => texts::records,
+        "spaces" => texts::spaces,
+        other => panic!("there is no target `{other}`"),
+    });
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
+
+fn captures(input: &[u8]) {
+    if let Ok(reader) = capture::Reader::new(input) {
+        assert!(reader.map_while(Result::ok).count() <= input.len());
+    }
+}
+
+/// Cuts an input into pieces, each after a byte that is its own to read and one for its length.
+fn pieces(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        let (&[choice, length], rest) = input.split_first_chunk()?;
+        let piece;
+        (piece, input) = rest.split_at(rest.len().min(length.into()));
+        Some((choice, piece))
+    })
+}

@@ -1,0 +1,124 @@
+//! What needs Debian 12's kernel, with its multicast routing and VLANs: `cargo xtask old-kernel`.
+
+use std::net::Ipv4Addr;
+
+use anyhow::Result;
+use testbed::{CHANNEL, Config, Ip, Network, Receiver, Sender};
+
+use crate::support::joins::*;
+use crate::support::marks::*;
+use crate::support::*;
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
+    let follow = "[[follow]]\nchannel = 'exercise'\ninterface = 'h3'\nradius = '1m'";
+    let gateway = "[[gateway]]\nchannel = 'exercise'\ninterface = 'h3'\nfirst-group = '239.2.0.0'\n\
+                   catch-all = '239.3.0.0'\ngrid = [{ dimension = 'x', from = 0, size = 1000, cells = 4 }]";
+    let everything = dual_config().setting("page = true").append(follow);
+    let config = everything.clone().append(gateway).interface("h1", "path = 'generic'");
+    let network = start_with(single().with_ip(Ip::Dual), &config)?;
+    let [router, source, host] = ["r1", "h1", "h2"].map(|name| network.node(name));
+    for channel in BOTH {
+        let (_held, receiver) = (host.subscribe_to(channel, force(1))?, host.receiver(channel)?);
+        assert_receives(&receiver, force(1).select(&send_burst_to(source, channel)?));
+    }
+    let counters = router.counters()?;
+    assert!(counters.total("by_xdp") > 0 && counters.total("by_tc") > 0);
+
+    // The new programs take the place of the old ones.
+    let (subscriber, stream) = (Subscriber::new(host, force(1))?, Stream::start(source)?);
+    router.write_config(&dual_config())?;
+    router.query(&["reload"])?;
+    subscriber.assert_exact(&stream.finish()?.packets);
+    mark(&network, "r1", true)?;
+    let (tap, sent) = (host.interface("eth0").tap()?, send_burst(source)?);
+    assert_receives(&subscriber.receiver, &sent);
+    assert_marks(&tap, BOTH[0], &sent, &force(1), 0);
+
+    router.stop()?;
+    router.start(&everything.setting("mode = 'filter-only'"))?;
+    router.stop()?;
+    host.start(&dual_config().setting("mode = 'host'\npage = true"))?;
+    eventually(
+        "the input filter",
+        || Ok(host.status()?["channels"][0]["unfiltered"][1].is_null()),
+    )?;
+    host.wait_until_settled(1)?;
+    router.interface("h2").sender(CHANNEL)?.send_all(&sent)?;
+    subscriber.assert_exact(&sent);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn filter_only_works_beside_smcroute() -> Result<()> {
+    let network = Network::build(single())?;
+    let [router, source, host, silent] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    let routes = network
+        .write_file("smcroute.conf", format!("mroute from h1 group {} to h2 h3\n", CHANNEL.ip()))?;
+    let mut command = router.command("smcrouted");
+    command.args(["-n", "-l", "info", "-f"]).arg(&routes);
+    command
+        .arg("-P")
+        .arg(routes.with_extension("pid"))
+        .arg("-u")
+        .arg(routes.with_extension("sock"));
+    let _forwarder = router.spawn("smcrouted", &mut command)?;
+    let (tap, sender) = (silent.interface("eth0").tap()?, source.sender(CHANNEL)?);
+    let arrivals = || tap.take().iter().filter(|frame| frame.is_udp_to(*CHANNEL.ip())).count();
+    eventually("smcroute to forward", || sender.send("probe").map(|()| arrivals() > 0))?;
+
+    router.start(&Config::default().setting("mode = 'filter-only'"))?;
+    network.wait_until_settled()?;
+    let subscriber = Subscriber::new(host, force(1))?;
+    arrivals();
+    let sent = send_burst(source)?;
+    subscriber.assert_exact(&sent);
+    assert_eq!(arrivals(), sent.len());
+    Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn a_vlan_is_carried_by_its_own_interface_and_leaks_into_no_other() -> Result<()> {
+    let network = Network::build(single())?;
+    let [router, trunked, host] = ["r1", "h1", "h2"].map(|name| network.node(name));
+    for vlan in [7, 8] {
+        for (node, parent, number) in [(router, "h1", 1), (trunked, "eth0", 2)] {
+            ip(node, &format!("link add link {parent} name v{vlan} up type vlan id {vlan}"))?;
+            ip(node, &format!("address add 10.{vlan}.0.{number}/24 dev v{vlan}"))?;
+        }
+    }
+    // The trunk is a port too, for its untagged frames.
+    router.start(&Config::default().replace_interface("h3", "v7"))?;
+    network.wait_until_settled()?;
+    let subscriber = Subscriber::new(host, force(1))?;
+    let (carried, foreign) = (burst(7), burst(8));
+    for (vlan, packets) in [(7, &carried), (8, &foreign)] {
+        trunked
+            .enter(|| Sender::open(Ipv4Addr::new(10, vlan, 0, 2), CHANNEL))?
+            .send_all(packets)?;
+    }
+    subscriber.assert_exact(&carried);
+
+    let _held = Subscriber::with(trunked, force(2), &["--no-auth", "--interface", "v7"])?.process;
+    let receiver = trunked.enter(|| Receiver::open(&["v7"], BOTH[0]))?;
+    let tap = trunked.interface("eth0").tap()?;
+    let wanted = assert_receives(&receiver, force(2).select(&send_burst(host)?));
+    assert!(tap.take().iter().filter(|frame| frame.is_udp_to(*CHANNEL.ip())).count() >= wanted);
+    assert_eq!(router.counters()?.on("v7", "sent"), wanted);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn an_ingress_qdisc_is_not_taken_for_an_egress_hook() -> Result<()> {
+    let network = Network::build(single())?;
+    let host = network.node("h1");
+    host.run("tc", &["qdisc", "add", "dev", "eth0", "ingress"])?;
+    let error = host.start(&Config::default().setting("mode = 'host'")).unwrap_err();
+    assert_has(&format!("{error:#}"), "it has an `ingress` qdisc");
+    assert_eq!(host.run("tc", &["filter", "show", "dev", "eth0", "ingress"])?, "");
+    Ok(())
+}
