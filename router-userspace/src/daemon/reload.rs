@@ -42,7 +42,7 @@ async fn attempt(door: &Door) -> Result<Reloaded> {
     let loader = home.clone();
     let (draft, programs) = spawn_blocking(move || {
         let (draft, programs) = Draft::new(config, &loader.arguments)?;
-        anyhow::Ok((draft, programs.verify()?))
+        programs.verify(draft.needs_xdp).map(|programs| (draft, programs))
     })
     .await??;
     taken_over(door).await?;

@@ -19,8 +19,11 @@ use super::interfaces::Interfaces;
 use super::succession::Predecessor;
 use super::{Daemon, Ending, log, server};
 use crate::config::{self, Config};
-use crate::dataplane::{self, Dataplane, Estate, Filters, Pins, Unverified};
+use crate::dataplane::{
+    self, Dataplane, Estate, Filters, Path, Pins, Programs, Unverified, choose_path,
+};
 use crate::joins::Joins;
+use crate::netlink::{self, Link};
 use crate::run_dir::{Memory, RunDir};
 
 /// A router that filters multicast by its content.
@@ -67,6 +70,8 @@ pub(super) struct Home {
 /// A config, with a data plane that is attached to nothing.
 pub(super) struct Draft {
     pub config: Config,
+    /// Whether any of the interfaces that are there would take an XDP path.
+    pub needs_xdp: bool,
     dataplane: Dataplane,
     filters: Filters,
 }
@@ -74,7 +79,17 @@ pub(super) struct Draft {
 impl Draft {
     pub fn new(config: Config, arguments: &Arguments) -> Result<(Self, Unverified)> {
         let (dataplane, filters, programs) = Dataplane::prepare(&config.plan, arguments.debug)?;
-        Ok((Self { config, dataplane, filters }, programs))
+        // The XDP program that is attached may be the predecessor's.
+        let links =
+            netlink::links()?.into_iter().map(|link| Link { has_xdp_program: false, ..link });
+        let takes_xdp = |link: Link| {
+            let mut wishes = config.router.ports.iter().zip(&config.paths);
+            wishes.any(|(port, &wish)| {
+                port.name == link.name && choose_path(wish, &link).0 != Path::Tc
+            })
+        };
+        let needs_xdp = config.plan.mode == Mode::Router && links.into_iter().any(takes_xdp);
+        Ok((Self { config, needs_xdp, dataplane, filters }, programs))
     }
 }
 
@@ -118,9 +133,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         (memory.node, memory.run) = (NodeId::random()?.0, 0);
     }
 
+    let needs_xdp = draft.needs_xdp;
     let mut daemon = Daemon::new(home.clone(), draft, memory, predecessor)?;
     *daemon.dataplane.hooks() = hooks;
-    let ending = match daemon.open(programs) {
+    let ending = match daemon.open(move || programs.verify(needs_xdp)) {
         Ok(()) => {
             daemon.servers.serve(servers, &home.door);
             info!(event = "start", "afspd {} is running", env!("CARGO_PKG_VERSION"));
@@ -145,7 +161,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 impl Daemon {
     pub(super) fn new(
         home: Arc<Home>,
-        Draft { config, dataplane, filters }: Draft,
+        Draft { config, dataplane, filters, .. }: Draft,
         memory: Memory,
         predecessor: Option<Predecessor>,
     ) -> Result<Self> {
@@ -185,16 +201,16 @@ impl Daemon {
         Ok(daemon)
     }
 
-    fn open(&mut self, programs: Unverified) -> Result<()> {
+    fn open(&mut self, verify: impl FnOnce() -> Result<Programs> + Send + 'static) -> Result<()> {
         if self.predecessor.is_some() {
             // Neighbours would not wait for the verifier.
             let door = self.home.door.clone();
             tokio::spawn(async move {
-                let verified = tokio::task::spawn_blocking(|| programs.verify()).await;
+                let verified = tokio::task::spawn_blocking(verify).await;
                 door.send(Event::Verified(verified.unwrap_or_else(|it| Err(it.into())))).await;
             });
         } else {
-            self.dataplane.go_live(programs.verify()?);
+            self.dataplane.go_live(verify()?);
             self.pin()?;
         }
         self.interfaces.start(&mut self.dataplane, &mut self.router)?;

@@ -73,18 +73,25 @@ pub struct Unverified(pub(super) Ebpf, pub(super) Vec<(&'static str, Hook)>);
 pub struct Programs(pub(super) Ebpf);
 
 impl Unverified {
-    /// Has the kernel check them.
-    pub fn verify(self) -> Result<Programs> {
+    /// Has the kernel check them. Without `needs_xdp`, the XDP program waits until a port wants it.
+    pub fn verify(self, needs_xdp: bool) -> Result<Programs> {
         let Self(mut ebpf, classifiers) = self;
         for (name, _) in classifiers {
-            if name == TC {
-                program::<Xdp>(&mut ebpf, XDP)?.load().map_err(|error| explain(error.into()))?;
-            }
             let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
             classifier.load().map_err(|error| explain(error.into()))?;
         }
+        needs_xdp.then(|| xdp(&mut ebpf)).transpose()?;
         Ok(Programs(ebpf))
     }
+}
+
+/// The XDP program, checked by the kernel.
+pub fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
+    let xdp = program::<Xdp>(ebpf, XDP)?;
+    if xdp.fd().is_err() {
+        xdp.load().map_err(|error| explain(error.into()))?;
+    }
+    Ok(xdp)
 }
 
 /// The TC programs that go on every interface.

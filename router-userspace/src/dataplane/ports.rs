@@ -12,7 +12,7 @@ use router_common::maps;
 
 use super::Plan;
 use super::hooks::{Hook, Hooks};
-use super::load::{self, Programs, XDP};
+use super::load::{self, Programs};
 use super::mapped::Plain;
 use super::path::{self, Path};
 use super::port_sets::PortSets;
@@ -166,7 +166,7 @@ impl Ports {
         if self.mode == Mode::Router {
             self.hooks.put_all_multicast(link).context("cannot make it accept all multicast")?;
         }
-        let put = |hook| self.hooks.put_xdp(link, hook, load::program(ebpf, XDP)?);
+        let put = |hook| self.hooks.put_xdp(link, hook, load::xdp(ebpf)?);
         match xdp_hook(path).map_or(Ok(()), put) {
             Err(error) if wish == Path::Auto => {
                 attached.path = Path::Tc;

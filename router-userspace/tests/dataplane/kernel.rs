@@ -43,7 +43,7 @@ impl Rig {
         };
         let plan = Plan { channels: spaces.enumerate().map(channel).collect(), ..Plan::default() };
         let (mut dataplane, filters, programs) = Dataplane::prepare(&plan, false).unwrap();
-        dataplane.go_live(programs.verify().unwrap());
+        dataplane.go_live(programs.verify(true).unwrap());
         let ifindexes = (0..PORTS).map(|n| {
             for arguments in [
                 format!("add p{n} mtu 9000 up type veth peer name q{n} mtu 9000"),
