@@ -49,6 +49,7 @@ impl From<Malformed> for Rejection {
 
 /// Why a router refused a subscription or advertisement.
 #[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub struct Refusal {
     /// The cause, for programs.
     pub reason: Reason,

@@ -17,6 +17,7 @@ const SECRET: usize = 32;
 
 /// How messages are authenticated.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Auth {
     /// They are not: anyone on a link may subscribe, or join in as a router.
     None,

@@ -13,6 +13,7 @@ static TARGET: LazyLock<fn(&[u8])> =
         "afsp" => signalling::run,
         "captures" => captures,
         "filters" => texts::filters,
+        "headers" => texts::headers,
         "joins" => joins::run,
         "keys" => texts::keys,
         "records" => texts::records,

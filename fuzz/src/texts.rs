@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use afsp::header::{PAYLOAD, Parts};
 use interest::{Filter, Space};
 
 pub static DIS: LazyLock<Space> = LazyLock::new(|| Space::load("dis").expect("it is built in"));
@@ -36,6 +37,15 @@ pub fn spaces(input: &[u8]) {
 
 pub fn records(input: &[u8]) {
     [&DIS, &OBJECTS].into_iter().for_each(|space| walk(space, input));
+}
+
+/// What the library reads of a content header, it must read again once it has written that.
+pub fn headers(input: &[u8]) {
+    let Some(parts) = Parts::read(input).filter(|it| it.payload.len() <= PAYLOAD) else { return };
+    let written = parts.header.write(&parts.position(), None, parts.payload);
+    let again = Parts::read(&written).expect("it reads what it writes");
+    assert_eq!(again.header.write(&again.position(), None, again.payload), written);
+    assert_eq!((again.header, again.payload), (parts.header, parts.payload));
 }
 
 /// Whatever a payload holds, a subscriber to everything gets it, and its keys are of their types.

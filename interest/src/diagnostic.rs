@@ -38,11 +38,13 @@ struct Place {
 
 impl Diagnostic {
     /// An error of no particular place.
+    #[doc(hidden)]
     pub fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), origin: None, place: None }
     }
 
     /// An error at the bytes `span` of `text`.
+    #[doc(hidden)]
     pub fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let (head, tail) = text.split_at(text.floor_char_boundary(span.start));
         let before = head.rsplit('\n').next().unwrap_or_default();
@@ -60,6 +62,7 @@ impl Diagnostic {
     }
 
     /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
+    #[doc(hidden)]
     pub fn from_toml(text: &str, error: &toml::de::Error) -> Self {
         let plainer = |message: String, &(jargon, plain): &_| message.replace(jargon, plain);
         let mut message = JARGON.iter().fold(error.message().trim_end().to_owned(), plainer);
@@ -76,12 +79,14 @@ impl Diagnostic {
     }
 
     /// Names the file or option that the text came from, unless one is named already.
+    #[doc(hidden)]
     pub fn within(mut self, origin: impl fmt::Display) -> Self {
         self.origin.get_or_insert_with(|| printable(&origin.to_string()));
         self
     }
 
     /// For text that holds secrets: it keeps the line and column, but does not show the line.
+    #[doc(hidden)]
     pub fn without_excerpt(mut self) -> Self {
         let Some(place) = self.place.take() else { return self };
         let message = format!("line {}, column {}: {}", place.line, place.column, self.message);
@@ -89,6 +94,7 @@ impl Diagnostic {
     }
 
     /// Whether it names the file or option that the text came from.
+    #[doc(hidden)]
     pub fn has_origin(&self) -> bool {
         self.origin.is_some()
     }
@@ -99,6 +105,7 @@ impl Diagnostic {
     }
 
     /// For text that began at line `line` of its file.
+    #[doc(hidden)]
     pub fn from_line(mut self, line: usize) -> Self {
         if let Some(place) = &mut self.place {
             place.line += line.saturating_sub(1);

@@ -10,9 +10,10 @@ use crate::{Dimension, Space};
 
 /// An inclusive interval of keys on one dimension. A record that lacks the dimension passes.
 ///
-/// An unbounded side is 0 or `u64::MAX`, whatever the dimension's type.
+/// An unbounded side is 0 or `u64::MAX`, whatever the dimension's type. Routers hold millions of
+/// these, so the fields are packed: copy them rather than borrow them.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-#[repr(C, packed)] // Routers hold millions.
+#[repr(C, packed)]
 pub struct Bound {
     /// The dimension's number in its space.
     pub dimension: u8,
@@ -89,6 +90,7 @@ impl Hyperbox {
 
     /// The same for an exclusion, where even a full bound says something: that the record has
     /// the dimension.
+    #[doc(hidden)]
     pub fn keeping_full(bounds: impl IntoIterator<Item = Bound>) -> Self {
         let normal = |bound: Bound| Bound::new(bound.dimension, bound.low, bound.high);
         let mut bounds: SmallVec<[_; MAX_DIMENSIONS]> = bounds.into_iter().map(normal).collect();
@@ -114,6 +116,7 @@ impl Hyperbox {
     }
 
     /// A bit for each dimension that it bounds.
+    #[doc(hidden)]
     pub fn dimensions(&self) -> u16 {
         self.0.iter().fold(0, |bits, bound| bits | 1_u16.unbounded_shl(bound.dimension.into()))
     }
@@ -156,6 +159,7 @@ impl Hyperbox {
 
     /// The records of this box that `exclusion` leaves. It takes only those that have each of its
     /// dimensions.
+    #[doc(hidden)]
     pub fn without(&self, exclusion: &Self) -> Vec<Self> {
         let cuts = exclusion.bounds();
         if cuts.iter().any(|&cut| cut.intersection(self.bound(cut.dimension)).is_empty()) {

@@ -8,6 +8,9 @@
 //! assert_eq!(filter.boxes()[0].display(&dis).to_string(), "pdu in 0..1 and force in 1..1");
 //! # Ok::<(), interest::Diagnostic>(())
 //! ```
+//!
+//! Applications get these types from the crate `afsp`. What this reference hides serves afspd, and
+//! may change.
 
 mod box_map;
 mod diagnostic;
@@ -16,12 +19,19 @@ mod hyperbox;
 mod scalar;
 mod simplify;
 mod space;
+#[doc(hidden)]
 pub mod text;
 
-pub use box_map::{BoxMap, Kin};
-pub use diagnostic::{Diagnostic, suggest};
-pub use filter::{Filter, UNITS};
+pub use diagnostic::Diagnostic;
+pub use filter::Filter;
 pub use hyperbox::{Bound, Hyperbox};
 pub use scalar::Scalar;
-pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
-pub use space::{Dimension, Entities, Fingerprint, Space};
+pub use space::{Dimension, Fingerprint, Space};
+#[doc(hidden)]
+pub use {
+    box_map::{BoxMap, Kin},
+    diagnostic::suggest,
+    filter::UNITS,
+    simplify::{Changes, Cost, Sample, Simplifier, simplify},
+    space::Entities,
+};

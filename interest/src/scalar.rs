@@ -7,6 +7,7 @@ use router_common::field::ZERO;
 
 /// The type of a dimension.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Scalar {
     /// An unsigned integer of so many bytes.
     Unsigned(u8),
@@ -43,6 +44,7 @@ impl Scalar {
     };
 
     /// Its size in bytes.
+    #[doc(hidden)]
     pub fn width(self) -> u8 {
         match self {
             Self::Unsigned(width) | Self::Signed(width) => width,
@@ -52,6 +54,7 @@ impl Scalar {
     }
 
     /// A float's bits of mantissa; 0 for an integer.
+    #[doc(hidden)]
     pub fn mantissa(self) -> u32 {
         match self {
             Self::F32 => f32::MANTISSA_DIGITS - 1,

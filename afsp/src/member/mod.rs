@@ -6,7 +6,8 @@ mod content;
 mod declarations;
 mod error;
 mod events;
-mod header;
+#[doc(hidden)]
+pub mod header;
 mod interface;
 mod message;
 mod objects;

@@ -39,6 +39,7 @@ struct Compiled {
 
 /// A named value of a record.
 #[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub struct Dimension {
     /// Its name in filters.
     pub name: String,
@@ -53,6 +54,7 @@ impl Space {
     }
 
     /// The same, with a relative path taken from `folder`.
+    #[doc(hidden)]
     pub fn load_in(folder: &Path, name_or_path: &str) -> Result<Self, Diagnostic> {
         if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
             return Self::parse(text);
@@ -77,6 +79,7 @@ impl Space {
     }
 
     /// The text of its file.
+    #[doc(hidden)]
     pub fn text(&self) -> &str {
         &self.0.text
     }
@@ -97,16 +100,19 @@ impl Space {
     }
 
     /// What it says of entities, if anything.
+    #[doc(hidden)]
     pub fn entities(&self) -> Option<&Entities> {
         self.0.entities.as_ref()
     }
 
     /// The form that the kernel reads.
+    #[doc(hidden)]
     pub fn format(&self) -> &Format {
         &self.0.format
     }
 
     /// For each layout, a bit for each dimension that it has.
+    #[doc(hidden)]
     pub fn layouts(&self) -> impl Iterator<Item = u16> {
         let bits = |fields: &[Field; MAX_DIMENSIONS]| {
             fields.iter().rev().fold(0, |bits, field| bits << 1 | u16::from(field.exists()))
@@ -115,6 +121,7 @@ impl Space {
     }
 
     /// The keys of each record of `payload` that has a say, or `None` if there are too many.
+    #[doc(hidden)]
     pub fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
@@ -133,6 +140,7 @@ impl Space {
     }
 
     /// The dimensions that are earth-centred x, y and z in metres.
+    #[doc(hidden)]
     pub fn geocentric(&self) -> Option<[u8; 3]> {
         self.0.geocentric
     }

@@ -6,14 +6,18 @@ use afsp::NodeId;
 use afsp::router::Router;
 use anyhow::Result;
 use clap::Args;
+use serde_json::json;
 
-use super::{print, table};
+use super::{print, print_json, table};
 use crate::config::Config;
 
 #[derive(Args)]
 pub struct Validate {
     /// The config file
     config: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 impl Validate {
@@ -26,6 +30,11 @@ impl Validate {
         let channels = router.channels.iter().map(|channel| {
             [channel.name.clone(), channel.address.to_string(), channel.space.name().into()]
         });
+        if self.json {
+            let object = |[name, address, space]: [String; 3]| json!({ "name": name, "address": address, "space": space });
+            let channels = Vec::from_iter(channels.map(object));
+            return print_json(&json!({ "interfaces": interfaces, "channels": channels }));
+        }
         print(format!("The config is valid. Its interfaces are {}.\n", interfaces.join(", ")))?;
         print(table(["Channel", "Address", "Space"], channels))
     }

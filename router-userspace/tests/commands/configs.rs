@@ -1,5 +1,7 @@
 //! Configs and key files, through `afspctl validate`, which reads them as afspd does.
 
+use serde_json::{Value, json};
+
 use crate::{Folder, as_saved_elsewhere, first_line};
 
 const CONFIG: &str = "key-file = 'keys'
@@ -40,6 +42,16 @@ fn assert_explained(cases: &[[&str; 3]]) {
         let complaint = folder(CONFIG.replacen(old, new, 1), keys()).complaint(&VALIDATE);
         assert_eq!(first_line(&complaint).trim_start_matches("a.toml, "), *message);
     }
+}
+
+#[test]
+fn a_valid_config_is_described_in_json() {
+    let text = folder(CONFIG, keys()).output(&["validate", "a.toml", "--json"]);
+    let channel = json!({ "name": "exercise", "address": "239.1.2.3:3000", "space": "dis" });
+    assert_eq!(
+        text.parse::<Value>().unwrap(),
+        json!({ "interfaces": ["lan0"], "channels": [channel] })
+    );
 }
 
 #[test]

@@ -27,7 +27,7 @@ pub fn record(space: &Space, arguments: &[String]) -> Result<Record> {
         let position: [f64; 3] =
             geodetic2ecef(lat.to_radians(), lon.to_radians(), alt, Ellipsoid::WGS84).into();
         for (axis, metres) in axes.map(usize::from).into_iter().zip(position) {
-            let Dimension { name, scalar } = &space.dimensions()[axis];
+            let Dimension { name, scalar, .. } = &space.dimensions()[axis];
             let before = keys[axis].replace(scalar.key(metres));
             ensure!(before.is_none(), "give either `{name}` or `lat` and `lon`");
         }
@@ -66,7 +66,7 @@ fn take(
 
 /// The filter language reads the number, so that it means what it does in a filter.
 fn key(space: &Space, number: usize, value: &str) -> Option<u64> {
-    let Dimension { name, scalar } = &space.dimensions()[number];
+    let Dimension { name, scalar, .. } = &space.dimensions()[number];
     value.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c)).then_some(())?;
     let filter = Filter::parse(&format!("{name} = {value}"), space).ok()?;
     let [member] = filter.boxes() else { return None };
