@@ -64,6 +64,9 @@ impl Diagnostic {
     /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
     #[doc(hidden)]
     pub fn from_toml(text: &str, error: &toml::de::Error) -> Self {
+        if let Some(impostor) = error.span().and_then(|span| impostor(text, span.start)) {
+            return impostor;
+        }
         let plainer = |message: String, &(jargon, plain): &_| message.replace(jargon, plain);
         let mut message = JARGON.iter().fold(error.message().trim_end().to_owned(), plainer);
         if message.starts_with("unknown ") {
@@ -112,6 +115,34 @@ impl Diagnostic {
         }
         self
     }
+}
+
+/// Word processors and web pages put in characters that look like TOML's, and the parser's message
+/// would then be about a line that looks right. This finds one on the line of the error at `at`.
+fn impostor(text: &str, at: usize) -> Option<Diagnostic> {
+    toml::de::DeTable::parse(text).err()?;
+    let start = text[..text.floor_char_boundary(at)].rfind('\n').map_or(0, |end| end + 1);
+    let mut quote = None;
+    for (offset, c) in text[start..].lines().next()?.char_indices() {
+        let advice = match (c, quote) {
+            ('"' | '\'', None) => {
+                quote = Some(c);
+                continue;
+            }
+            ('#', None) => break,
+            ('‘'..='‟', None) => "is a curly quote; type a straight one",
+            ('\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}', None) => "is invisible; delete it",
+            (_, None) if c.is_whitespace() && !c.is_ascii() => "only looks like a space; type one",
+            _ => {
+                quote = quote.filter(|open| *open != c);
+                continue;
+            }
+        };
+        let (at, code) = (start + offset, u32::from(c));
+        let message = format!("the character U+{code:04X} {advice}");
+        return Some(Diagnostic::at(text, at..at + c.len_utf8(), message));
+    }
+    None
 }
 
 fn excerpt(text: &str, skip: usize) -> String {

@@ -83,6 +83,32 @@ fn a_good_config_may_come_from_any_editor() {
 }
 
 #[test]
+fn characters_that_only_look_right_are_named() {
+    assert_explained(&[
+        [
+            "= 1000",
+            "=\u{a0}1000",
+            "line 5, column 12: the character U+00A0 only looks like a space; type one",
+        ],
+        [
+            "'lan0'",
+            "“lan0”",
+            "line 4, column 8: the character U+201C is a curly quote; type a straight one",
+        ],
+        [
+            "'dis'",
+            "'dis'\u{200b}",
+            "line 10, column 14: the character U+200B is invisible; delete it",
+        ],
+        [
+            "max-boxes = 1000",
+            "'a\u{a0}b' # \u{a0}",
+            "line 5, column 7: key with no value, expected `=`",
+        ],
+    ]);
+}
+
+#[test]
 fn a_mistyped_key_is_pointed_at() {
     assert_eq!(
         folder(CONFIG.replace("max-boxes", "max-boxs"), keys()).complaint(&VALIDATE),
