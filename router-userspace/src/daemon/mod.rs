@@ -1,5 +1,6 @@
 //! afspd: one loop that joins the AFSP router to its sockets, the clock and the data plane.
 
+mod allocator;
 mod answers;
 mod bridge_port;
 mod events;

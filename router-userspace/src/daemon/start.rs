@@ -17,7 +17,7 @@ use super::http::Servers;
 use super::indexer::Indexer;
 use super::interfaces::Interfaces;
 use super::succession::Predecessor;
-use super::{Daemon, Ending, log, server};
+use super::{Daemon, Ending, allocator, log, server};
 use crate::config::{self, Config};
 use crate::dataplane::{
     self, Dataplane, Estate, Filters, Path, Pins, Programs, Unverified, choose_path,
@@ -95,6 +95,7 @@ impl Draft {
 
 /// Runs the daemon until it is told to stop.
 pub async fn run(arguments: Arguments) -> Result<()> {
+    allocator::tune();
     log::start(arguments.log_format, arguments.debug);
     let config = arguments.read_config()?;
     let run_dir = RunDir::claim(&config.run_dir)?;
