@@ -15,7 +15,8 @@ const TOOLS: [(&str, &str); 3] =
 const MODULES: &str =
     "virtio_pci 9pnet_virtio 9p veth bridge 8021q sch_ingress cls_bpf tun vxlan nf_tables";
 /// The tests that run unless others are named. Emulation is too slow for those that race a timer.
-const TESTS: [&str; 2] = ["old_kernel::", "a_clean_stop_leaves_nothing_attached"];
+const TESTS: [&str; 3] =
+    ["old_kernel::", "a_clean_stop_leaves_nothing_attached", "what_a_crash_leaves"];
 const VERDICT: &str = "the tests ended with status ";
 
 /// `tests` is the binary of the product's tests.
@@ -29,7 +30,7 @@ pub fn test(tests: &Path, filters: Vec<OsString>) -> Result<()> {
     let smcrouted = host::unpack("smcroute", &["smcroute"])?.join("usr/sbin");
     let command = format!(
         "cd {:?} && PATH={smcrouted:?}:/usr/sbin:/usr/bin:/sbin:/bin {tests:?} \
-         --include-ignored --test-threads 1 {filters}",
+         --include-ignored --color never --test-threads 1 {filters}",
         root().join("testbed")
     );
     let initramfs = initramfs(&folder, &version, &command)?;

@@ -25,8 +25,8 @@ pub const OUT: &str = "afsp_out";
 const LOCAL: &str = "afsp_local";
 const IN: &str = "afsp_in";
 
-/// `bpf_loop` came in 5.17, and XDP programs that take jumbo frames in 5.18.
-const OLDEST_KERNEL: (u8, u8) = (5, 18);
+/// The oldest whose verifier is known to accept the programs: `cargo xtask old-kernel`.
+const OLDEST_KERNEL: (u8, u8) = (6, 1);
 
 /// Makes the maps that `plan` needs. With `debug` the programs will log each packet.
 pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
@@ -249,10 +249,7 @@ mod tests {
     #[test]
     fn an_old_kernel_is_named_with_the_remedy() {
         let error = check_kernel(KernelVersion::new(5, 15, 3)).unwrap_err().to_string();
-        assert_eq!(
-            error,
-            "this is Linux 5.15.3, and afspd needs 5.18 or later: upgrade the kernel"
-        );
+        assert_eq!(error, "this is Linux 5.15.3, and afspd needs 6.1 or later: upgrade the kernel");
         assert!(check_kernel(KernelVersion::new(6, 1, 0)).is_ok());
     }
 

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
-use testbed::{CHANNEL, Config, Ip, Network, Receiver, Sender};
+use testbed::{CHANNEL, Config, Ip, Network, Offloads, Receiver, Sender};
 
 use crate::support::joins::*;
 use crate::support::marks::*;
@@ -47,6 +47,19 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     host.wait_until_settled(1)?;
     router.interface("h2").sender(CHANNEL)?.send_all(&sent)?;
     subscriber.assert_exact(&sent);
+    Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn native_xdp_leaves_to_tc_the_drivers_that_cannot_say_what_they_take() -> Result<()> {
+    let config = Config::default().every_interface("path = 'native'");
+    let network = start_with(single().with_offloads(Offloads::NicLike), &config)?;
+    let subscriber = Subscriber::new(network.node("h2"), force(1))?;
+    subscriber.assert_exact(&send_burst(network.node("h1"))?);
+    let interface = &network.node("r1").status()?["interfaces"][0];
+    assert_eq!(interface["path"], "native");
+    assert_eq!(interface["by_tc_to"], serde_json::json!(["h2", "h3"]));
     Ok(())
 }
 
