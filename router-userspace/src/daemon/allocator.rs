@@ -1,19 +1,28 @@
-//! Making glibc give large blocks back to the kernel.
+//! Making glibc give memory back to the kernel.
 //!
-//! Once it has freed a large block, glibc keeps others of that size for each thread's own use. The
-//! loader frees tens of megabytes, and each reload runs it on another thread.
+//! It keeps what a thread has freed for that thread's later use. The loader frees tens of
+//! megabytes, and each reload may run it on another thread.
 
-#![allow(unsafe_code, reason = "nix does not wrap mallopt")]
+#![allow(unsafe_code, reason = "nix wraps neither call")]
 
+#[cfg(target_env = "gnu")]
+use nix::libc;
+
+/// Fixes the sizes from which blocks go back at once. Else they rise to the largest yet freed.
 pub fn tune() {
     #[cfg(target_env = "gnu")]
-    {
-        use nix::libc::{M_MMAP_THRESHOLD, M_TRIM_THRESHOLD, mallopt};
+    // SAFETY: these only set two numbers, and no other thread has started.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+    }
+}
 
-        // SAFETY: these only set two numbers, and no other thread has started.
-        unsafe {
-            mallopt(M_MMAP_THRESHOLD, 1 << 20);
-            mallopt(M_TRIM_THRESHOLD, 2 << 20);
-        }
+/// Gives back the free pages between the small blocks that are in use.
+pub fn trim() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's locks, and touches only free memory.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }

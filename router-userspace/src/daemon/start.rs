@@ -213,6 +213,7 @@ impl Daemon {
         } else {
             self.dataplane.go_live(verify()?);
             self.pin()?;
+            allocator::trim();
         }
         self.interfaces.start(&mut self.dataplane, &mut self.router)?;
         self.joins.rescan(&self.router, &self.dataplane);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tracing::{info, warn};
 
-use super::Daemon;
+use super::{Daemon, allocator};
 use crate::dataplane::{self, Dataplane, Estate, Programs};
 use crate::joins::Joins;
 
@@ -59,6 +59,7 @@ impl Daemon {
         self.rescan();
         self.inherit();
         self.predecessor = None;
+        allocator::trim();
         if let Err(error) = self.pin() {
             warn!(event = "no-pins", "packets will be lost when afspd restarts: {error:#}");
         }

@@ -106,6 +106,6 @@ fn reloads_give_back_the_memory_that_they_take() -> Result<()> {
         reload(router, &Config::default().setting(format!("qualifier = '{turn}'")))?;
     }
     let after = megabytes()?;
-    assert!(after < before + 15, "it has grown from {before} MB to {after} MB");
+    assert!(after < before + 5, "it has grown from {before} MB to {after} MB");
     Ok(())
 }
