@@ -27,14 +27,15 @@ impl Validate {
         Router::new(NodeId::random()?, router.clone())?;
 
         let interfaces: Vec<_> = router.ports.iter().map(|port| port.name.as_str()).collect();
+        if self.json {
+            let channels = Vec::from_iter(router.channels.iter().map(
+                |it| json!({ "name": it.name, "address": it.address, "space": it.space.name() }),
+            ));
+            return print_json(&json!({ "interfaces": interfaces, "channels": channels }));
+        }
         let channels = router.channels.iter().map(|channel| {
             [channel.name.clone(), channel.address.to_string(), channel.space.name().into()]
         });
-        if self.json {
-            let object = |[name, address, space]: [String; 3]| json!({ "name": name, "address": address, "space": space });
-            let channels = Vec::from_iter(channels.map(object));
-            return print_json(&json!({ "interfaces": interfaces, "channels": channels }));
-        }
         print(format!("The config is valid. Its interfaces are {}.\n", interfaces.join(", ")))?;
         print(table(["Channel", "Address", "Space"], channels))
     }
