@@ -53,7 +53,7 @@ pub fn afsp_xdp(context: XdpContext) -> u32 {
     }
 }
 
-/// Finishes each copy of an XDP broadcast for the interface that it leaves by.
+/// Finishes each frame that XDP has sent through a devmap, for the interface that it leaves by.
 #[xdp(frags, map = "devmap")]
 pub fn afsp_copy(context: XdpContext) -> u32 {
     xdp::address_copy(&context);

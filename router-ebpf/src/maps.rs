@@ -66,6 +66,10 @@ pub static SEARCH: PerCpuArray<Search, 1> = PerCpuArray::new();
 #[btf_map]
 pub static PARCEL: PerCpuArray<Parcel, 1> = PerCpuArray::new();
 
+/// By port number.
+#[btf_map]
+pub static ALL_PORTS: DevMap<MAX_PORTS> = DevMap::new();
+
 /// A devmap for each set of ports that has been needed.
 #[btf_map]
 pub static PORT_SETS: HashOfMaps<u64, DevMap<MAX_PORTS>, MAX_PORT_SETS> = HashOfMaps::new();

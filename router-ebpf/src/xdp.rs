@@ -14,12 +14,12 @@ use crate::headers::{
     ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, SOURCE_MAC, Udp, destination_mac, hop_offset,
 };
 use crate::loops::for_each_port;
-use crate::maps::{MISSING_SETS, PORT_SETS, PORTS, STATUS};
+use crate::maps::{ALL_PORTS, MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
 use crate::switches::uses_ipv6;
 use crate::{Fate, follow, glimpse};
 
-/// The source address of a broadcast until [`address_copy`] has seen it.
+/// The source address of a frame in a devmap until [`address_copy`] has seen it.
 const UNADDRESSED: [u8; 6] = [0; 6];
 
 #[inline(always)]
@@ -107,10 +107,15 @@ fn can_serve(frame: &XdpContext, packet: &Packet, udp: &Udp, size: u32, candidat
 
 #[inline(always)]
 fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
-    let (action, source) = if ports & (ports - 1) == 0 {
+    let is_single = ports & (ports - 1) == 0;
+    let (action, source) = if is_single && packet.port.generic != 0 {
         let port = PORTS.get(lowest_bit(ports) as u32)?;
         // SAFETY: the helper takes no pointers.
         (unsafe { bpf_redirect(port.ifindex, 0) } as u32, port.mac)
+    } else if is_single {
+        // Native XDP queues a poll's frames by interface, and runs the first one's devmap program
+        // on them all. So this frame must bring the same program as a broadcast does.
+        (ALL_PORTS.redirect(lowest_bit(ports) as u32, 0).ok()?, UNADDRESSED)
     } else {
         if packet.port.generic != 0 && STATUS.get(0)?.shared_copies.get() != 0 {
             return None;
@@ -140,7 +145,7 @@ fn count_copies(packet: &Packet, ports: u64) {
     }
 }
 
-/// Gives one copy of a broadcast the address of the interface that it leaves by.
+/// Gives a frame in a devmap the address of the interface that it leaves by.
 #[inline(always)]
 pub fn address_copy(frame: &XdpContext) -> Option<()> {
     // SAFETY: the context is the kernel's, and a devmap program may read this field.

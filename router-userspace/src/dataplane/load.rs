@@ -191,11 +191,11 @@ pub fn twin(map: &MapData) -> Result<MapData> {
 
 /// The object keeps its own handle, by which its programs find the map when they are verified.
 pub fn data(ebpf: &Ebpf, name: &str) -> Result<MapData> {
-    use Map::{Array, ArrayOfMaps, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf};
+    use Map::*;
     match ebpf.map(name) {
         Some(
-            Array(map) | ArrayOfMaps(map) | HashMap(map) | HashOfMaps(map) | LruHashMap(map)
-            | PerCpuArray(map) | RingBuf(map),
+            Array(map) | ArrayOfMaps(map) | DevMap(map) | HashMap(map) | HashOfMaps(map)
+            | LruHashMap(map) | PerCpuArray(map) | RingBuf(map),
         ) => twin(map),
         _ => bail!("the eBPF object has no map {name}"),
     }

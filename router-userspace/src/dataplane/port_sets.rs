@@ -24,6 +24,8 @@ type Outer = HashOfMaps<MapData, u64, DevMap<MapData>>;
 pub struct PortSets(Arc<Mutex<Sets>>);
 
 struct Sets {
+    /// It serves every set of one port.
+    all: DevMap<MapData>,
     devmaps: BTreeMap<u64, DevMap<MapData>>,
     ifindexes: BTreeMap<Port, u32>,
     copy: ProgramFd,
@@ -38,6 +40,7 @@ impl PortSets {
     pub fn start(ebpf: &mut Ebpf) -> Result<Self> {
         let copy = load::program::<Xdp>(ebpf, COPY)?.fd()?.try_clone()?;
         let sets = Arc::new(Mutex::new(Sets {
+            all: load::map(ebpf, "ALL_PORTS")?,
             devmaps: BTreeMap::new(),
             ifindexes: BTreeMap::new(),
             copy,
@@ -56,9 +59,10 @@ impl PortSets {
     /// Says which interface a port is. The kernel takes one out of every devmap when it goes, even
     /// if it comes back with the same index.
     pub fn set_interface(&self, port: Port, ifindex: u32) -> Result<()> {
-        let Sets { devmaps, ifindexes, copy } = &mut *lock(&self.0);
+        let Sets { all, devmaps, ifindexes, copy } = &mut *lock(&self.0);
         ifindexes.insert(port, ifindex);
-        for (_, devmap) in devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0) {
+        let sets = devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0);
+        for devmap in sets.map(|(_, devmap)| devmap).chain([all]) {
             devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
         }
         Ok(())

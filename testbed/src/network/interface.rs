@@ -64,6 +64,15 @@ impl<'a> Interface<'a> {
         self.node.namespace().ip(&bring_up(&self.node.network.topology, self.segment, self.port))
     }
 
+    /// Gives its NAPI a thread, so that frames queue up and XDP gets several in a poll, as on a NIC.
+    /// A veth has NAPI only with GRO or native XDP.
+    pub fn thread_napi(&self) -> Result<()> {
+        // Only a sysfs that was mounted in the node's namespace shows its interfaces.
+        let switch = format!("/sys/class/net/{}/threaded", self.name());
+        let script = format!("mount -t sysfs sysfs /sys && echo 1 > {switch}");
+        self.node.run("unshare", &["--mount", "sh", "-c", &script]).map(drop)
+    }
+
     /// A socket that sends to `channel` from here.
     pub fn sender(&self, channel: impl Into<SocketAddr>) -> Result<Sender> {
         let channel = channel.into();

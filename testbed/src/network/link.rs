@@ -74,6 +74,11 @@ impl<'a> Link<'a> {
         self.bridge()?.ip(&format!("link set dev {BRIDGE} type bridge {options}\n"))
     }
 
+    /// The same for the port that `node` is on, such as `mcast_router 0`.
+    pub fn set_switch_port(&self, node: &str, options: &str) -> Result<()> {
+        self.set_ports(&[node], &format!("type bridge_slave {options}"))
+    }
+
     /// Records each frame that a node puts on it, once, those that XDP redirects included. It
     /// must be bridged. [`Frame::interface`](crate::Frame::interface) is the name of that node.
     pub fn tap(&self) -> Result<Tap> {

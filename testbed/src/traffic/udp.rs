@@ -1,12 +1,14 @@
 //! Ordinary UDP sockets, as a simulator would open them.
 
-use std::io::Read;
+use std::io::{IoSlice, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::os::fd::AsRawFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::net::if_::if_nametoindex;
+use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use super::collector::Collector;
@@ -15,6 +17,7 @@ use crate::inside_testbed;
 const TTL: u32 = 16;
 /// Slow enough that no queue on the way overflows, even on a busy machine.
 const DEFAULT_GAP: Duration = Duration::from_micros(200);
+const BURST: usize = 64;
 
 /// Sends to a channel, with a TTL of 16. Its multicast is not looped back to its own node.
 pub struct Sender {
@@ -64,6 +67,22 @@ impl Sender {
     /// Sends datagrams, 5,000 a second.
     pub fn send_all(&self, payloads: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
         self.send_paced(payloads, DEFAULT_GAP)
+    }
+
+    /// Sends datagrams back to back, 64 to a system call, and gives way to other threads between
+    /// calls. A veth's ring holds only 256.
+    pub fn send_bursts(&self, payloads: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
+        let payloads = Vec::from_iter(payloads);
+        let slices = Vec::from_iter(payloads.iter().map(|it| [IoSlice::new(it.as_ref())]));
+        let to = [Some(SockaddrStorage::from(self.channel)); BURST];
+        for burst in slices.chunks(BURST) {
+            let mut headers = MultiHeaders::preallocate(burst.len(), None);
+            let socket = self.socket.as_raw_fd();
+            let sent = sendmmsg(socket, &mut headers, burst, to, [], MsgFlags::empty())?.count();
+            ensure!(sent == burst.len(), "only {sent} of a burst went to {}", self.channel);
+            sleep(DEFAULT_GAP);
+        }
+        Ok(())
     }
 
     /// Sends datagrams, one every `gap` on average.

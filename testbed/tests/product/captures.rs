@@ -109,6 +109,26 @@ fn cross_two_routers_at_mtu_9000(path: Path) -> Result<()> {
 }
 
 #[test]
+fn cross_native_xdp_in_bursts() -> Result<()> {
+    let Some(verdicts) = verdicts() else { return Ok(()) };
+    let network = Path::Native.start_for_bundles(pair().bridged())?;
+    network.node("r1").interface("h1").thread_napi()?;
+    network.node("r2").interface("r1").thread_napi()?;
+    let sender = network.node("h1").sender(CHANNEL)?;
+    for verdict in verdicts {
+        // With this beside it, some of `h2`'s packets are for one port and some for two.
+        let narrower = verdict.filter.clone().and(Filter::is(Field::Pdu, 1));
+        let _held = network.node("h3").subscribe(narrower)?;
+        verdict.check(&network, |packets| sender.send_bursts(packets))?;
+    }
+    for router in network.routers() {
+        let counters = router.counters()?;
+        assert!(counters.total("by_xdp") > counters.total("by_tc"));
+    }
+    Ok(())
+}
+
+#[test]
 fn native_xdp_loses_nothing_with_default_offloads() -> Result<()> {
     let Some(verdicts) = verdicts() else { return Ok(()) };
     let network = start_with(pair(), &Config::default().every_interface("path = 'native'"))?;

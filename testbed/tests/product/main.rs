@@ -4,6 +4,7 @@ mod support;
 
 mod broadcast;
 mod budgets;
+mod bursts;
 mod c_interface;
 mod captures;
 mod demo;
