@@ -54,7 +54,17 @@ fn entity_state(force: ForceId) -> PduBody {
 fn assert_reads(body: PduBody, fields: &str) {
     let expected = format!("exercise=9 pdu={} {fields}", u8::from(body.body_type()));
     for header in [PduHeader::new_v6, PduHeader::new_v7] {
-        assert_eq!(read(&dis(), &encode(header, body.clone())), [expected.trim_end()]);
+        let mut pdu = encode(header, body.clone());
+        assert_eq!(read(&dis(), &pdu), [expected.trim_end()]);
+        if matches!(pdu[2], 1..=3 | 24 | 25 | 67) {
+            // The space knows how long these are.
+            pdu[8..10].fill(0);
+            assert_eq!(read(&dis(), &pdu), [expected.trim_end()]);
+            assert_eq!(dis().records(&pdu.repeat(2)), None);
+            let both = 2 * pdu.len() as u16;
+            pdu[8..10].copy_from_slice(&both.to_be_bytes());
+            assert_eq!(dis().records(&pdu.repeat(2)), None);
+        }
     }
 }
 

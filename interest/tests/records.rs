@@ -78,15 +78,49 @@ fn a_companion_has_a_say_only_when_first() {
 }
 
 #[test]
-fn a_length_of_zero_or_past_the_end_means_the_rest() {
+fn a_wrong_length_means_the_rest_unless_that_may_hold_another_record() {
     for length in [31, 255] {
-        assert_eq!(read(&arena(), &datagram(&[&[1, length], &MOVE[2..], &MOVE])), [MOVED]);
+        let wrong = [&[1, length], &MOVE[2..]].concat();
+        assert_eq!(read(&arena(), &datagram(&[&wrong])), [MOVED]);
+        assert_eq!(read(&arena(), &datagram(&[&MOVE, &wrong])), [MOVED, MOVED]);
+        assert_eq!(arena().records(&datagram(&[&wrong, &CHAT])), None);
+        assert_eq!(arena().records(&datagram(&[&MOVE, &wrong[..15]])), None);
     }
     let plain = space("u8", "length = { offset = 0, type = 'u8' }\nfields = { v = 1 }");
-    assert_eq!(read(&plain, &[0, 7, 2, 8]), ["v=7"]);
+    assert_eq!(read(&plain, &[0, 7]), ["v=7"]);
+    assert_eq!(plain.records(&[0, 7, 2, 8]), None);
     let wide =
         space("u8", "length = { offset = 0, type = 'u64', unit = 65535 }\nfields = { v = 8 }");
-    assert_eq!(read(&wide, &[0xff; 30]), ["v=255"]);
+    assert_eq!(read(&wide, &[0xff; 16]), ["v=255"]);
+}
+
+#[test]
+fn the_keys_that_check_lengths_are_checked_and_leave_the_fingerprint_alone() {
+    let parse = |record: &str, layout: &str| {
+        Space::parse(&format!(
+            "name = 'test'\nbyte-order = 'big'\n[dimensions]\nv = 'u8'\n[record]\n{record}
+             discriminator = {{ offset = 0, type = 'u8' }}
+             [[layout]]\nwhen = [1]\nfields = {{ v = 2 }}\n{layout}"
+        ))
+    };
+    let length = "length = { offset = 1, type = 'u8' }\n";
+    let first = |min| format!("{length}first-byte = {{ min = {min}, max = 3 }}");
+    let checked = parse(&first(1), "min-length = { plus = 4 }").unwrap();
+    assert_eq!(checked.fingerprint(), parse(length, "").unwrap().fingerprint());
+    assert_eq!(read(&checked, &[1, 0, 7, 9, 0, 0, 0]), ["v=7"]);
+    assert_eq!(checked.records(&[1, 8, 7, 9, 1, 4, 8, 9]), None);
+
+    for (record, layout, complaint) in [
+        (&*first(0), "", "`min` must be from 1"),
+        (&first(4), "", "`min` must be from 1"),
+        ("first-byte = { min = 1, max = 3 }", "", "needs a `length`"),
+        ("", "min-length = { plus = 4 }", "needs a `length`"),
+        (length, "min-length = { plus = 1 }", "at least 2"),
+        (length, "min-length = { offset = 3, plus = 4 }", "give both"),
+    ] {
+        let error = parse(record, layout).unwrap_err().to_string();
+        assert!(error.contains(complaint), "{error}");
+    }
 }
 
 #[test]
@@ -117,10 +151,10 @@ fn padding_is_skipped_only_where_it_is_sent() {
 
 #[test]
 fn records_are_framed_by_size_by_units_or_not_at_all() {
-    let payload = [1, 10, 0, 2, 20, 0, 0, 0, 1, 30];
+    let payload = [1, 10, 0, 2, 20, 0, 0, 0, 1, 30, 0];
     for (framing, expected) in [
         ("", &["v=10"][..]),
-        ("size = 3", &["v=10", "v=20", "v=0", ""]),
+        ("size = 3", &["v=10", "v=20", "v=0", "v=0"]),
         ("length = { offset = 0, type = 'u8', unit = 2, plus = 1 }", &["v=10", "v=20", "v=30"]),
     ] {
         assert_eq!(

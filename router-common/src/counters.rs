@@ -64,6 +64,8 @@ counters! {
     Fragment = "unread_fragment",
     /// Sent to every subscriber unread: more than 64 records
     TooManyRecords = "unread_records",
+    /// Sent to every subscriber unread: a record's length is wrong, and may hide another record
+    WrongLength = "unread_length",
     /// Sent to every subscriber unread: several datagrams merged by segmentation offload
     Batch = "unread_batch",
     /// Sent to every subscriber: the search ran out of steps

@@ -76,11 +76,17 @@ impl Field {
         self.width != 0
     }
 
+    /// The offset of the byte after it.
+    #[inline(always)]
+    pub fn end(self) -> u32 {
+        u32::from(self.offset) + u32::from(self.width)
+    }
+
     /// The field's key in `record`, unless it is absent, cut off or NaN.
     #[inline(always)]
     pub fn key<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
         let start = if self.has(Self::IN_HEADER) { 0 } else { record.start };
-        let end = start + u32::from(self.offset) + u32::from(self.width);
+        let end = start + self.end();
         if !self.exists() || end > record.end {
             return None;
         }

@@ -3,7 +3,8 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Field, Payload, ZERO};
-use crate::format::{Format, Record, Stride, Walk};
+use crate::format::Format;
+use crate::walk::{Record, Stride, Walk};
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, forget, lowest_bit, opaque};
 
 /// Dimensions in an entity's identity.
@@ -240,7 +241,8 @@ impl Sampling {
             Stride::Record(record) => {
                 self.sight(sampler, format, payload, record).unwrap_or(Reading::Other)
             }
-            Stride::Companion => Reading::Other,
+            // A guess at worst follows one entity too many.
+            Stride::Skipped | Stride::WrongLength => Reading::Other,
             Stride::End | Stride::TooMany => {
                 self.walk = Walk::default();
                 Reading::End

@@ -1,9 +1,9 @@
-//! A content space in compiled form, and the walk over a datagram's records.
+//! A content space in compiled form.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Extent, Field, Payload};
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_RECORDS, opaque};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 
 /// How to split a payload into records and where their fields are.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -13,16 +13,18 @@ pub struct Format {
     pub header: u32,
     /// One less than the power of two to which senders may pad a record.
     pub padding: u32,
-    /// The record's length. With neither this nor `length_plus`, a datagram is one record.
-    pub length: Field,
-    /// Bytes for each unit of `length`.
-    pub length_unit: u32,
-    /// Bytes of the record that `length` does not count.
-    pub length_plus: u32,
+    /// The record's length. If that is all zeros, a datagram is one record.
+    pub length: Length,
     /// The field that picks the layout.
     pub discriminator: Field,
+    /// The least and the greatest byte that a record begins with, or zeros if any may.
+    pub first_byte: [u16; 2],
+    /// A bit for each layout whose `least` is the space file's, and not just the end of its fields.
+    pub measured: u32,
     /// A bit for each layout whose records have no say unless they come first.
     pub companions: u64,
+    /// The length that a record of each layout has at least, whatever its length field says.
+    pub least: [Length; MAX_LAYOUTS],
     /// The field of each dimension in each layout. Layout 0 is for unlisted records.
     pub layouts: [[Field; MAX_DIMENSIONS]; MAX_LAYOUTS],
     /// From the discriminator's key to the layout.
@@ -34,9 +36,46 @@ impl Format {
     /// datagrams laid end to end.
     #[inline(always)]
     pub fn is_one_record<P: Payload + ?Sized>(&self, payload: &P) -> bool {
-        let length =
-            stated_length(self, payload, Extent { start: self.header, end: payload.size() });
+        let length = self.length.read(payload, Extent { start: self.header, end: payload.size() });
         length != 0 && u64::from(self.header) + length == payload.size().into()
+    }
+
+    /// The fewest bytes that can be a record: those up to the end of its length field.
+    #[inline(always)]
+    pub fn shortest(&self) -> u32 {
+        self.length.field.end().max(1)
+    }
+
+    /// The layout of a record.
+    #[inline(always)]
+    pub fn layout<P: Payload + ?Sized>(&self, payload: &P, record: Extent) -> usize {
+        let key = self.discriminator.key(payload, record);
+        opaque(key.map_or(0, |key| self.table.get(key)).into()) as usize % MAX_LAYOUTS
+    }
+}
+
+/// A number of bytes that a record states.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Length {
+    /// Without one, the length is `plus`.
+    pub field: Field,
+    /// Bytes for each unit of the field.
+    pub unit: u32,
+    /// Bytes that the field does not count.
+    pub plus: u32,
+}
+
+impl Length {
+    /// That of the record that begins `rest`, or 0 if the field is cut off.
+    #[inline(always)]
+    pub fn read<P: Payload + ?Sized>(&self, payload: &P, rest: Extent) -> u64 {
+        if !self.field.exists() {
+            return self.plus.into();
+        }
+        self.field.key(payload, rest).map_or(0, |units| {
+            units.min(u32::MAX.into()) * u64::from(self.unit) + u64::from(self.plus)
+        })
     }
 }
 
@@ -87,107 +126,5 @@ impl LayoutTable {
             }
         }
         0
-    }
-}
-
-/// One record of a datagram.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Record {
-    /// Where it lies in the payload.
-    pub extent: Extent,
-    /// Its layout, an index into [`Format::layouts`].
-    pub layout: usize,
-}
-
-/// What a [`Walk`] came to.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Stride {
-    /// A record that has a say.
-    Record(Record),
-    /// A companion after the first record.
-    Companion,
-    /// The end of the datagram.
-    End,
-    /// More than [`MAX_RECORDS`].
-    TooMany,
-}
-
-/// A position among a datagram's records. Every datagram, even an empty one, has at least one.
-#[derive(Clone, Copy, Debug, Default, Zeroable)]
-#[repr(C)]
-pub struct Walk {
-    /// Where the previous record ended.
-    end: u32,
-    records: u32,
-}
-
-impl Walk {
-    /// Moves on by one record.
-    #[inline(always)]
-    pub fn stride<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P) -> Stride {
-        let size = payload.size();
-        let first = self.records == 0;
-        let start = if first { format.header } else { self.past_padding(format, payload) };
-        if !first && start >= size {
-            return Stride::End;
-        }
-        if self.records >= MAX_RECORDS {
-            return Stride::TooMany;
-        }
-
-        let rest = Extent { start, end: size };
-        let end = match stated_length(format, payload, rest) {
-            0 => size,
-            length => (u64::from(start) + length).min(size.into()) as u32,
-        };
-        *self = Self { end, records: self.records + 1 };
-
-        let extent = Extent { start, end };
-        let key = format.discriminator.key(payload, extent);
-        let layout =
-            opaque(key.map_or(0, |key| format.table.get(key)).into()) as usize % MAX_LAYOUTS;
-        if !first && format.companions >> layout & 1 != 0 {
-            return Stride::Companion;
-        }
-        Stride::Record(Record { extent, layout })
-    }
-
-    /// Lets the next stride go past [`MAX_RECORDS`].
-    #[inline(always)]
-    pub fn lift_limit(&mut self) {
-        self.records = self.records.min(1);
-    }
-
-    /// Whether the last record has been read. Padding may hide that until the next stride.
-    #[inline(always)]
-    pub fn is_over<P: Payload + ?Sized>(self, payload: &P) -> bool {
-        self.end >= payload.size()
-    }
-
-    /// Senders disagree on whether to pad, so a zero where a record should start is the sign.
-    #[inline(always)]
-    fn past_padding<P: Payload + ?Sized>(self, format: &Format, payload: &P) -> u32 {
-        let unaligned = self.end & format.padding != 0 && self.end < payload.size();
-        if unaligned && payload.word_before(self.end + 1).is_some_and(|word| word >> 56 == 0) {
-            (self.end | format.padding) + 1
-        } else {
-            self.end
-        }
-    }
-}
-
-/// The length of the record that begins `rest`, or 0 for all of it. Where the field leaves some
-/// bytes uncounted, its 0 is an empty body, and the records after it must still be read.
-#[inline(always)]
-fn stated_length<P: Payload + ?Sized>(format: &Format, payload: &P, rest: Extent) -> u64 {
-    if !format.length.exists() {
-        return format.length_plus.into();
-    }
-    match format.length.key(payload, rest) {
-        None => 0,
-        Some(units) => {
-            units.min(u32::MAX.into()) * u64::from(format.length_unit)
-                + u64::from(format.length_plus)
-        }
     }
 }

@@ -3,8 +3,9 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::field::Payload;
-use crate::format::{Format, Record};
+use crate::format::Format;
 use crate::maps::Address;
+use crate::walk::Record;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 
 /// Gateways on one router.

@@ -16,6 +16,7 @@ pub mod grid;
 pub mod index;
 pub mod maps;
 pub mod search;
+pub mod walk;
 mod word;
 
 pub use word::Word;

@@ -9,11 +9,12 @@ use bytemuck::Zeroable;
 
 use crate::axis::Axis;
 use crate::field::Payload;
-use crate::format::{Format, Record, Stride, Walk};
+use crate::format::Format;
 use crate::index::{
     AXES, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PLAIN, PORTS, Pages, SLOTS, Slot, lane,
     of_other_ports, sides, spanning,
 };
+use crate::walk::{Record, Stride, Walk};
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
 /// Steps allowed for one datagram.
@@ -62,6 +63,8 @@ pub enum Outcome {
     Exact,
     /// The datagram has too many records.
     TooManyRecords,
+    /// A wrong length may hide a record.
+    WrongLength,
     /// The index changed under every attempt.
     IndexBusy,
 }
@@ -126,9 +129,10 @@ impl Search {
         if !self.has_work() {
             match self.walk.stride(format, payload) {
                 Stride::Record(record) => self.enter(format, roots, payload, record),
-                Stride::Companion => {}
+                Stride::Skipped => {}
                 Stride::End => return self.finish(roots, Outcome::Exact),
                 Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
+                Stride::WrongLength => return self.finish(roots, Outcome::WrongLength),
             }
         }
         for _ in 0..EXPLORATIONS {

@@ -46,6 +46,7 @@ pub fn classify<F: Searchable>(
         Outcome::Exact => Counter::Searched,
         Outcome::TooCostly => Counter::TooCostly,
         Outcome::TooManyRecords => Counter::TooManyRecords,
+        Outcome::WrongLength => Counter::WrongLength,
         Outcome::IndexBusy => Counter::IndexBusy,
     };
     (ports | prefiltered, counter)

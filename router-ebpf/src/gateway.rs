@@ -4,7 +4,7 @@ use core::ops::ControlFlow;
 
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::programs::TcContext;
-use router_common::format::{Stride, Walk};
+use router_common::walk::{Stride, Walk};
 use router_common::{MAX_PORTS, MAX_RECORDS, opaque};
 
 use crate::calls::{lent, yes};
@@ -58,7 +58,8 @@ pub fn send(frame: &TcContext, parcel: &Parcel, port: usize) -> Option<()> {
     (cells.walk, cells.count) = (Walk::default(), 0);
     let place = opaque(port as u64) as usize % MAX_PORTS;
     let grid = u32::from(CHANNELS.get(parcel.replica.channel)?.grids[place]);
-    repeat(MAX_RECORDS + 1, |_| match yes(afsp_next_cell(skb, parcel, grid)) {
+    let strides = MAX_RECORDS + 2 + u32::from(u16::MAX) / Walk::PADDING;
+    repeat(strides, |_| match yes(afsp_next_cell(skb, parcel, grid)) {
         true => ControlFlow::Continue(()),
         false => ControlFlow::Break(()),
     });
@@ -93,8 +94,8 @@ fn next_cell(frame: &TcContext, parcel: &Parcel, grid: u32) -> Option<()> {
     let stride = if size == UNREAD { Stride::TooMany } else { cells.walk.stride(format, payload) };
     let (cell, more) = match stride {
         Stride::Record(record) => (GRIDS.get(grid)?.cell(format, payload, record), Some(())),
-        Stride::TooMany => (None, None),
-        Stride::Companion => return Some(()),
+        Stride::TooMany | Stride::WrongLength => (None, None),
+        Stride::Skipped => return Some(()),
         Stride::End => return None,
     };
     cells.add(cell.unwrap_or(NOWHERE));

@@ -2,7 +2,8 @@
 
 use interest::Space;
 use router_common::field::{Extent, Field};
-use router_common::format::{Format, Stride, Walk};
+use router_common::format::Format;
+use router_common::walk::{Stride, Walk};
 use serde::{Deserialize, Serialize};
 
 /// No place on earth is anywhere near so few metres from its centre, and any height in metres is.
@@ -23,7 +24,9 @@ impl Oddity {
     /// Follows "a record".
     pub fn description(self) -> &'static str {
         match self {
-            Self::LengthZero => "has a length field of 0, taken to mean the rest of the datagram",
+            Self::LengthZero => {
+                "has a length of 0, or too short for its header, taken to mean the rest of the datagram"
+            }
             Self::LengthPastEnd => {
                 "has a length that runs past the datagram, taken to mean the rest of it"
             }
@@ -75,13 +78,14 @@ impl Reader {
         Self { space: space.clone(), format: Format { companions: 0, ..*space.format() } }
     }
 
-    /// The records that the kernel reads, and whether those are all.
-    pub fn read(&self, payload: &[u8]) -> (Vec<Record>, bool) {
+    /// The records that the kernel reads, and what it comes to after them.
+    pub fn read(&self, payload: &[u8]) -> (Vec<Record>, Stride) {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
             let (extent, layout) = match walk.stride(&self.format, payload) {
                 Stride::Record(record) => (record.extent, record.layout),
-                end => return (records, end == Stride::End),
+                Stride::Skipped => continue,
+                end => return (records, end),
             };
             let fields = &self.format.layouts[layout][..self.space.dimensions().len()];
             let keys = fields.iter().map(|field| field.key(payload, extent)).collect();
@@ -103,10 +107,10 @@ impl Reader {
     }
 
     fn length_oddity(&self, payload: &[u8], extent: Extent) -> Option<Oddity> {
-        let Format { length, length_unit, length_plus, .. } = &self.format;
-        let units = length.key(payload, Extent { end: payload.len() as u32, ..extent })?;
-        match units.saturating_mul((*length_unit).into()).saturating_add((*length_plus).into()) {
-            0 => Some(Oddity::LengthZero),
+        let (length, rest) = (self.format.length, Extent { end: payload.len() as u32, ..extent });
+        length.field.key(payload, rest)?;
+        match length.read(payload, rest) {
+            stated if stated < self.format.shortest().into() => Some(Oddity::LengthZero),
             stated => (stated > extent.end.saturating_sub(extent.start).into())
                 .then_some(Oddity::LengthPastEnd),
         }

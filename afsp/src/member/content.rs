@@ -97,7 +97,7 @@ impl Content {
     }
 
     /// For each record that has a say, the box that lies inside just those that the record passes.
-    /// It is `None` if there are too many to read.
+    /// It is `None` if the datagram cannot be read to its end.
     pub fn points(&self, datagram: &[u8]) -> Option<Vec<Hyperbox>> {
         let point = |keys: &[Option<u64>]| {
             Hyperbox::new(keys.iter().zip(0..).map(|(key, number)| {

@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use bytemuck::Zeroable;
 use router_common::field::Field;
-use router_common::format::{Format, LayoutTable};
+use router_common::format::LayoutTable;
 use router_common::{MAX_DIMENSIONS, MAX_LAYOUTS};
 use toml::Spanned;
 
 use super::file::{ByteOrder, Offsets, SpaceFile};
-use super::{Compiled, Dimension, Fingerprint, entities};
+use super::{Compiled, Dimension, Fingerprint, entities, framing};
 use crate::filter::KEYWORDS;
 use crate::{Scalar, suggest};
 
@@ -34,7 +34,7 @@ pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
         );
     }
     let declared = Declared::read(file)?;
-    let mut format = framing(file)?;
+    let mut format = framing::compile(file)?;
 
     let mut common = Fields::zeroed();
     declared.place(&mut common, &file.header.fields, Field::IN_HEADER, Some(file.header.size))?;
@@ -48,6 +48,7 @@ pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
         declared.place(&mut format.layouts[number], &layout.fields, 0, size)?;
         format.companions |= u64::from(layout.companion) << number;
     }
+    framing::measure(file, &mut format)?;
     let entries: Vec<_> = listed.iter().map(|(&key, &layout)| (key, layout)).collect();
     format.table = LayoutTable::new(&entries)
         .ok_or((0..0, "the layouts' values do not fit a table".into()))?;
@@ -181,56 +182,6 @@ pub fn typed(name: &Spanned<String>, order: ByteOrder, offset: u16) -> Result<(S
     let order =
         if order == ByteOrder::Little && scalar.width() > 1 { Field::LITTLE_ENDIAN } else { 0 };
     Ok((scalar, Field { offset, width: scalar.width(), flags: kind | order }))
-}
-
-/// How a datagram divides into records.
-fn framing(file: &SpaceFile) -> Result<Format> {
-    let mut format = Format { header: file.header.size.into(), ..Format::zeroed() };
-    if let Some(discriminator) = &file.record.discriminator {
-        format.discriminator =
-            typed(&discriminator.r#type, file.byte_order, discriminator.offset)?.1;
-        if format.discriminator.flags & Field::FLOAT != 0 {
-            return fault(&discriminator.r#type, "the discriminator must be an integer");
-        }
-    }
-    match (&file.record.length, &file.record.size) {
-        (Some(_), Some(size)) => {
-            return fault(size, "give records a `length` field or a fixed `size`, not both");
-        }
-        (None, Some(size)) if *size.get_ref() == 0 => {
-            return fault(size, "a record's size cannot be 0");
-        }
-        (None, Some(size)) => {
-            format.length_plus = (*size.get_ref()).into();
-            let end =
-                u32::from(format.discriminator.offset) + u32::from(format.discriminator.width);
-            if end > format.length_plus {
-                return fault(
-                    size,
-                    format!("the discriminator ends at byte {end}, past this size"),
-                );
-            }
-        }
-        (Some(length), None) => {
-            let (Scalar::Unsigned(_), field) =
-                typed(&length.r#type, file.byte_order, length.offset)?
-            else {
-                return fault(&length.r#type, "the length must be an unsigned integer");
-            };
-            format.length = field;
-            format.length_unit = length.unit.map_or(1, |unit| unit.get().into());
-            format.length_plus = length.plus.into();
-        }
-        (None, None) => {}
-    }
-    match &file.record.align {
-        Some(align) if !align.get_ref().is_power_of_two() => {
-            return fault(align, "`align` must be a power of two");
-        }
-        Some(align) => format.padding = u32::from(*align.get_ref()) - 1,
-        None => {}
-    }
-    Ok(format)
 }
 
 /// From each listed value of the discriminator, as a key, to the number of its layout.

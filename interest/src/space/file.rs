@@ -50,11 +50,12 @@ pub struct Header {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Record {
     pub discriminator: Option<Discriminator>,
     pub length: Option<Length>,
     pub size: Option<Spanned<u16>>,
+    pub first_byte: Option<Spanned<FirstByte>>,
     pub align: Option<Spanned<u16>>,
     pub locates: Option<Spanned<String>>,
     pub velocity: Option<Spanned<u16>>,
@@ -81,8 +82,25 @@ pub struct Length {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct FirstByte {
+    pub min: u8,
+    pub max: u8,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MinLength {
+    pub offset: Option<u16>,
+    pub r#type: Option<Spanned<String>>,
+    pub unit: Option<std::num::NonZeroU16>,
+    pub plus: u16,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Layout {
     pub when: Spanned<Vec<Spanned<i64>>>,
+    pub min_length: Option<Spanned<MinLength>>,
     #[serde(default)]
     pub companion: bool,
     pub locates: Option<Spanned<String>>,

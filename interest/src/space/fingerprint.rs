@@ -6,7 +6,7 @@ use router_common::field::Field;
 use router_common::format::Format;
 use sha2::{Digest, Sha256};
 
-/// Two spaces with the same fingerprint read every payload alike and number their dimensions alike.
+/// Two spaces with the same fingerprint read sound payloads alike and number their dimensions alike.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Fingerprint(pub u64);
 
@@ -28,12 +28,14 @@ impl Fingerprint {
         let numbers = [
             format.header,
             format.padding + 1,
-            format.length_unit,
-            format.length_plus,
+            format.length.unit,
+            format.length.plus,
             dimensions as u32,
         ];
         let mut bytes: Vec<u8> = numbers.into_iter().flat_map(u32::to_be_bytes).collect();
-        bytes.extend(field(&format.length).chain(field(&format.discriminator)).chain(layout(0)));
+        bytes.extend(
+            field(&format.length.field).chain(field(&format.discriminator)).chain(layout(0)),
+        );
         for &(key, number) in listed {
             let companion = (format.companions >> number & 1) as u8;
             bytes.extend(key.to_be_bytes().into_iter().chain([companion]).chain(layout(number)));

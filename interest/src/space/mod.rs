@@ -4,13 +4,15 @@ mod compile;
 mod entities;
 mod file;
 mod fingerprint;
+mod framing;
 
 use std::path::Path;
 use std::sync::Arc;
 
 use router_common::MAX_DIMENSIONS;
 use router_common::field::Field;
-use router_common::format::{Format, Stride, Walk};
+use router_common::format::Format;
+use router_common::walk::{Stride, Walk};
 
 pub use self::entities::Entities;
 pub use self::fingerprint::Fingerprint;
@@ -120,7 +122,7 @@ impl Space {
         self.0.format.layouts[..self.0.layouts].iter().map(bits)
     }
 
-    /// The keys of each record of `payload` that has a say, or `None` if there are too many.
+    /// The keys of each record of `payload` that has a say, unless it cannot be read to its end.
     #[doc(hidden)]
     pub fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
@@ -132,9 +134,9 @@ impl Space {
                             .map(|field| field.key(payload, record.extent)),
                     );
                 }
-                Stride::Companion => {}
+                Stride::Skipped => {}
                 Stride::End => return Some(records),
-                Stride::TooMany => return None,
+                Stride::TooMany | Stride::WrongLength => return None,
             }
         }
     }

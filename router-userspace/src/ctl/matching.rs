@@ -38,6 +38,8 @@ struct Report {
     matched_bytes: u64,
     /// Of the matched, those that could not be read to their end.
     unread: u64,
+    /// Of the unread, those in which a wrong length may hide a record.
+    unread_length: u64,
     /// Of the others, those that are fragmented at MTU 1500, and then reach every subscriber.
     oversize: u64,
     remarks: Vec<String>,
@@ -68,6 +70,7 @@ impl Report {
             self.matched += 1;
             self.matched_bytes += size as u64;
             self.unread += u64::from(outcome != Outcome::Exact);
+            self.unread_length += u64::from(outcome == Outcome::WrongLength);
         } else {
             self.oversize += u64::from(size > UNFRAGMENTED);
         }
@@ -82,10 +85,16 @@ impl Report {
             HumanBytes(saved),
             HumanBytes(self.bytes)
         ))?;
-        if self.unread > 0 {
+        if self.unread_length > 0 {
+            print(format!(
+                "{} of them pass unread: a wrong length may hide a record",
+                self.unread_length
+            ))?;
+        }
+        if self.unread > self.unread_length {
             print(format!(
                 "{} of them pass unread: they have too many records, or take too long to search",
-                self.unread
+                self.unread - self.unread_length
             ))?;
         }
         if self.oversize > 0 {

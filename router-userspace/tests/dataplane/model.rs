@@ -261,7 +261,7 @@ impl Model {
         }
     }
 
-    /// The values of each record that has a say, or `None` for more than 64 records.
+    /// The values of each record that has a say, or `None` if they cannot all be read.
     fn records(&self, payload: &[u8]) -> Option<Vec<Vec<Option<Value>>>> {
         let (mut start, mut records) = (self.header, Vec::new());
         for n in 0.. {
@@ -278,10 +278,27 @@ impl Model {
                     _ => 0,
                 },
             };
-            let record = rest.get(..length).filter(|_| length > 0).unwrap_or(rest);
+            let shortest = match self.framing {
+                Framing::Length { field, .. } => LENGTH_AT + field.width,
+                _ => 1,
+            };
+            let sound = rest.get(..length).filter(|_| length >= shortest);
+            let record = sound.unwrap_or(rest);
             let layout = self.layouts.iter().find(|layout| {
                 DISCRIMINATOR.read(record, 0) == Some(Value::Integer(layout.0.into()))
             });
+            if sound.is_none() && matches!(self.framing, Framing::Length { .. }) {
+                let places = (0..self.types.len()).filter_map(|d| {
+                    let at = self.in_every_record[d].or(layout.and_then(|layout| layout.2[d]))?;
+                    Some(at + self.types[d].width)
+                });
+                let least = places.fold(shortest, usize::max);
+                let is_alone = match n {
+                    0 => rest.len() < least + shortest,
+                    _ => layout.is_some() && rest.len() == least,
+                };
+                is_alone.then_some(())?;
+            }
             if n == 0 || layout.is_none_or(|layout| !layout.1) {
                 let value = |(d, kind): (usize, &Type)| match self.in_header[d] {
                     Some(at) => kind.read(payload, at),

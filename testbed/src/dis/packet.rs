@@ -48,23 +48,37 @@ pub struct Packet {
 }
 
 impl Packet {
-    /// Reads someone else's payload, by the offsets of IEEE 1278.1.
+    /// Reads someone else's payload, by the offsets of IEEE 1278.1. What a wrong length may hide
+    /// stands as a record with no fields, which passes every filter.
     pub fn read(payload: Vec<u8>) -> Self {
-        let mut records = Vec::new();
-        let mut at = 0;
-        while let Some(rest) = payload.get(at..).filter(|rest| at == 0 || rest.len() >= HEADER) {
-            let claimed = bytes(rest, 8).map_or(0, u16::from_be_bytes).into();
-            let pdu = rest.get(..claimed).filter(|pdu| pdu.len() >= HEADER).unwrap_or(rest);
+        let (mut records, mut rest) = (Vec::new(), &payload[..]);
+        let is_whole = loop {
+            let (claimed, own) = (claimed_length(rest), own_length(rest));
+            let is_sound = (HEADER..=rest.len()).contains(&claimed);
+            let pdu = if is_sound { &rest[..claimed] } else { rest };
             // An Attribute PDU only extends the one before it.
-            if at == 0 || pdu[2] != ATTRIBUTE_PDU {
+            if records.is_empty() || pdu.get(2) != Some(&ATTRIBUTE_PDU) {
                 records.push(read_record(pdu));
             }
-            at += pdu.len().max(1);
-            // No PDU begins with 0, so that is padding.
-            if payload.get(at) == Some(&0) {
-                at = at.next_multiple_of(8);
+            let surplus = rest.get(own.unwrap_or(HEADER)..).unwrap_or_default();
+            if !is_sound {
+                let is_lone = rest.len() == payload.len() && surplus.len() < HEADER;
+                break is_lone || own.is_some_and(|own| own <= rest.len()) && is_padding(surplus);
             }
-        }
+            let is_header = matches!(surplus, [1..=7, ..])
+                && (HEADER..=payload.len()).contains(&claimed_length(surplus));
+            if own.is_some_and(|own| own < claimed) && is_header {
+                break false;
+            }
+            rest = &rest[claimed..];
+            // No PDU begins with 0.
+            match rest.iter().position(|byte| *byte != 0) {
+                None => break true,
+                Some(zeros) if zeros < 8 && rest[zeros] <= 7 => rest = &rest[zeros..],
+                Some(_) => break false,
+            }
+        };
+        records.extend((!is_whole).then(Record::new));
         Self { payload, records }
     }
 
@@ -82,6 +96,28 @@ impl Packet {
 impl AsRef<[u8]> for Packet {
     fn as_ref(&self) -> &[u8] {
         &self.payload
+    }
+}
+
+fn is_padding(bytes: &[u8]) -> bool {
+    bytes.iter().all(|byte| *byte == 0)
+}
+
+fn claimed_length(pdu: &[u8]) -> usize {
+    bytes(pdu, 8).map_or(0, u16::from_be_bytes).into()
+}
+
+/// The length that a PDU's type and body imply.
+fn own_length(pdu: &[u8]) -> Option<usize> {
+    let count = |at: usize| pdu.get(at).map_or(0, |count| usize::from(*count));
+    match pdu.get(2)? {
+        1 => Some(144 + 16 * count(19)),
+        2 => Some(96),
+        3 => Some(104 + 16 * count(101)),
+        24 => Some(88),
+        25 => Some(104 + count(100)),
+        67 => Some(72 + 16 * count(19)),
+        _ => None,
     }
 }
 

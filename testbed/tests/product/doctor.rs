@@ -118,6 +118,7 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
     frames.add_changed([1; 1400], |ip| ip.dont_fragment = false)?;
     frames.add_fragments(&state)?;
     frames.add([7, 1, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0].repeat(65))?;
+    frames.add([7, 1, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0, 0xee])?;
     frames.add_with(Datagram::new(source, &state)?, |frame| frame[22] += 1)?;
     frames
         .add_with(Datagram::new(source, &state)?, |it| drop(it.splice(12..12, [0x81, 0, 0, 7])))?;
@@ -138,6 +139,7 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
         "note fragmented exercise on h2",
         "note of_vlan exercise on h1",
         "note unread_fragment exercise on h1",
+        "note unread_length exercise on h1",
         "note unread_records exercise on h1",
     ];
     assert_eq!(examine(router)?, sorted(&[&lasting[..], &counted].concat()));

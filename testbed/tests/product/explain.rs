@@ -65,7 +65,7 @@ fn every_verdict_is_the_kernels() -> Result<()> {
     let _held = (network.node("h2").subscribe(force(2))?, network.node("h5").subscribe(force(1))?);
 
     let (blue, red, other) = (state_of(1), state_of(2), state_of(3));
-    let long = [changed(blue.clone(), 8, &[0, 0]), vec![1; 1200]].concat();
+    let long = [changed(blue.clone(), 8, &[0, 0]), vec![0; 1200]].concat();
     let afar = changed(blue.clone(), 48, &1e6_f64.to_be_bytes());
     let elsewhere =
         |address: Ipv4Addr, port| Datagram::to(SocketAddrV4::new(address, port), source, &blue);
@@ -80,7 +80,7 @@ fn every_verdict_is_the_kernels() -> Result<()> {
         (frames.add(&afar)?, "no-match no-match no-subscriber match"),
         (frames.add([&other[..], &stub(72, 1), &blue].concat())?, blues),
         (frames.add([&other[..], &stub(72, 1)].concat())?, none),
-        (frames.add([changed(other.clone(), 8, &[0, 0]), blue.clone()].concat())?, none),
+        (frames.add([changed(other.clone(), 8, &[0, 0]), blue.clone()].concat())?, unread),
         (frames.add(changed(blue.clone(), 8, &[9, 9]))?, blues),
         (frames.add(changed(afar.clone(), 48, &f64::NAN.to_be_bytes()))?, blues),
         (frames.add([])?, "match match no-subscriber match"),

@@ -22,6 +22,7 @@ mod installed;
 mod ipv6;
 mod joins;
 mod keys;
+mod lengths;
 mod library;
 mod lifecycle;
 mod limits;

@@ -73,6 +73,12 @@ const TROUBLES: &[Trouble] = &[
         remedy: "have the sender bundle fewer",
     },
     Trouble {
+        counter: Counter::WrongLength,
+        level: Level::Note,
+        text: "went to every subscriber unread, since a wrong length may hide a record",
+        remedy: "have the sender write each record's length; `afspctl explain --capture` shows where reading ends",
+    },
+    Trouble {
         counter: Counter::Batch,
         level: Level::Note,
         text: "went to every subscriber unread, being datagrams merged by an offload",

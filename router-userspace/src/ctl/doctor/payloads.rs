@@ -75,8 +75,7 @@ impl Survey {
 }
 
 fn advice(oddity: Oddity) -> (Level, &'static str, &'static str) {
-    let bundles =
-        "none is needed, unless the sender bundles records: those after this one are not read";
+    let bundles = "none is needed for delivery, but where another record may follow, the datagram goes to every subscriber";
     let passes = "none is needed for delivery, but such records are filtered less; check the sender and the space";
     match oddity {
         Oddity::LengthZero => (Level::Note, "length-zero", bundles),

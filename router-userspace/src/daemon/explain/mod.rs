@@ -11,6 +11,8 @@ use anyhow::{Context, Result};
 use interest::text::printable;
 use interest::{Space, suggest};
 use router_common::MAX_RECORDS;
+use router_common::counters::Counter;
+use router_common::walk::Stride;
 
 use self::destination::Found;
 use self::verdict::Case;
@@ -36,9 +38,9 @@ impl Daemon {
             }
         };
         let space = &self.plan.channels[channel].space;
-        let (packet, (records, is_whole)) = match &question.content {
+        let (packet, (records, end)) = match &question.content {
             Content::Packet(packet) => (Some(packet), Reader::new(space).read(&packet.payload)),
-            Content::Values(values) => (None, (vec![values::record(space, values)?], true)),
+            Content::Values(values) => (None, (vec![values::record(space, values)?], Stride::End)),
         };
 
         // Each with its number among all the records.
@@ -55,7 +57,11 @@ impl Daemon {
             state.active.get() & state.interested.get() & !from.map_or(0, |from| from.bit());
         let unread = match packet {
             Some(packet) if packet.is_fragment => Some("it is a fragment".into()),
-            _ if !is_whole => Some(format!("it has more than {MAX_RECORDS} records")),
+            _ if end == Stride::TooMany => Some(format!("it has more than {MAX_RECORDS} records")),
+            _ if end == Stride::WrongLength => Some(format!(
+                "a wrong length may hide a record (`{}`)",
+                Counter::WrongLength.name()
+            )),
             Some(packet) if self.indexer.gives_up(channel, &packet.payload, candidates) => {
                 Some("the search takes too many steps".into())
             }
@@ -72,7 +78,7 @@ impl Daemon {
             packet,
             keys: &keys,
             numbers: &numbers,
-            is_whole,
+            is_whole: end == Stride::End,
             unread,
             inquiry,
             joins,

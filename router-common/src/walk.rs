@@ -1,0 +1,189 @@
+//! The walk over a datagram's records. `docs/spaces.md` has its rules.
+
+use core::ops::ControlFlow::{self, Break, Continue};
+
+use bytemuck::Zeroable;
+
+use crate::field::{Extent, Payload};
+use crate::format::Format;
+use crate::{MAX_LAYOUTS, MAX_RECORDS};
+
+/// One record of a datagram.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Record {
+    /// Where it lies in the payload.
+    pub extent: Extent,
+    /// Its layout, an index into [`Format::layouts`].
+    pub layout: usize,
+}
+
+/// What a [`Walk`] came to.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Stride {
+    /// A record that has a say.
+    Record(Record),
+    /// A companion after the first record, or up to [`Walk::PADDING`] bytes of padding.
+    Skipped,
+    /// The end of the datagram.
+    End,
+    /// More than [`MAX_RECORDS`].
+    TooMany,
+    /// A length is wrong, and may hide a record. Any further strides are a guess.
+    WrongLength,
+}
+
+/// A position among a datagram's records. Every datagram, even an empty one, has at least one.
+#[derive(Clone, Copy, Debug, Default, Zeroable)]
+#[repr(C)]
+pub struct Walk {
+    /// Where the previous record ended.
+    end: u32,
+    records: u16,
+    /// 1 if anything but padding from `end` on means that a length was wrong.
+    expects_end: u16,
+}
+
+impl Walk {
+    /// The zero bytes that one stride passes.
+    pub const PADDING: u32 = 8;
+
+    /// Moves on by one record.
+    #[inline(always)]
+    pub fn stride<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P) -> Stride {
+        let (size, is_first) = (payload.size(), self.records == 0);
+        if is_first {
+            self.end = format.header;
+        } else if let Break(stride) = self.find_record(format, payload) {
+            return stride;
+        }
+        if u32::from(self.records) >= MAX_RECORDS {
+            return Stride::TooMany;
+        }
+
+        let rest = Extent { start: self.end, end: size };
+        let stated = format.length.read(payload, rest);
+        let end = u64::from(rest.start) + stated;
+        let is_sound = stated >= format.shortest().into() && end <= size.into();
+        let extent = Extent { end: if is_sound { end as u32 } else { size }, ..rest };
+        (self.end, self.records) = (extent.end, self.records + 1);
+        let layout = format.layout(payload, extent);
+
+        let record = Record { extent, layout };
+        if is_sound {
+            self.look_inside(format, payload, record);
+        } else if format.length.field.exists() {
+            let end = least_end(format, payload, record);
+            if !is_first && (layout == 0 || end > size.into()) {
+                // This is more likely the middle of a record than the start of one.
+                return Stride::WrongLength;
+            }
+            if !is_first || end + u64::from(format.shortest()) <= size.into() {
+                (self.end, self.expects_end) = (end as u32, 1);
+            }
+        }
+        if !is_first && format.companions >> layout & 1 != 0 {
+            return Stride::Skipped;
+        }
+        Stride::Record(record)
+    }
+
+    /// Lets the next stride go past [`MAX_RECORDS`].
+    #[inline(always)]
+    pub fn lift_limit(&mut self) {
+        self.records = self.records.min(1);
+    }
+
+    /// Whether the last record has been read. Padding may hide that until a later stride.
+    #[inline(always)]
+    pub fn is_over<P: Payload + ?Sized>(self, payload: &P) -> bool {
+        self.end >= payload.size()
+    }
+
+    /// Moves over any padding to where a later record starts.
+    #[inline(always)]
+    fn find_record<P: Payload + ?Sized>(
+        &mut self,
+        format: &Format,
+        payload: &P,
+    ) -> ControlFlow<Stride> {
+        let size = payload.size();
+        if self.end >= size {
+            return Break(Stride::End);
+        }
+        if format.first_byte[0] == 0 {
+            if self.expects_end != 0 {
+                return self.give_up(size);
+            }
+            // Senders disagree on whether to pad, so a zero where a record should start is the sign.
+            if self.end & format.padding != 0 && byte(payload, self.end) == Some(0) {
+                self.end = (self.end | format.padding) + 1;
+            }
+            return if self.end >= size { Break(Stride::End) } else { Continue(()) };
+        }
+
+        let width = (size - self.end).min(Self::PADDING);
+        let Some(word) = payload.word_before(self.end + width) else { return self.give_up(size) };
+        let mut word = word >> ((64 - 8 * width) & 63);
+        if word == 0 {
+            (self.end, self.expects_end) = (self.end + width, 1);
+            return Break(Stride::Skipped);
+        }
+        if word & 0xff == 0 {
+            let zeros = word.trailing_zeros() / 8;
+            (self.end, word) = (self.end + zeros, word >> (8 * zeros));
+        }
+        if !may_begin(format, word as u8) {
+            return self.give_up(size);
+        }
+        match core::mem::take(&mut self.expects_end) {
+            0 => Continue(()),
+            _ => Break(Stride::WrongLength),
+        }
+    }
+
+    #[inline(always)]
+    fn give_up(&mut self, size: u32) -> ControlFlow<Stride> {
+        self.end = size;
+        Break(Stride::WrongLength)
+    }
+
+    /// Notices a length that takes in the next record, whose header then stands where this one's
+    /// own contents end.
+    #[inline(always)]
+    fn look_inside<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P, record: Record) {
+        let (Record { extent, layout }, size) = (record, payload.size());
+        if format.measured >> layout & 1 == 0
+            || extent.end - extent.start <= format.least[layout % MAX_LAYOUTS].plus
+        {
+            return;
+        }
+        let start = least_end(format, payload, record);
+        if start < extent.end.into() {
+            let rest = Extent { start: start as u32, end: size };
+            let stated = format.length.read(payload, rest);
+            if (format.shortest().into()..=size.into()).contains(&stated)
+                && byte(payload, rest.start).is_some_and(|byte| may_begin(format, byte))
+            {
+                (self.end, self.expects_end) = (rest.start, 1);
+            }
+        }
+    }
+}
+
+/// Where a record ends at the earliest, to judge by its layout.
+#[inline(always)]
+fn least_end<P: Payload + ?Sized>(format: &Format, payload: &P, record: Record) -> u64 {
+    let least = &format.least[record.layout % MAX_LAYOUTS];
+    u64::from(record.extent.start) + least.read(payload, record.extent).max(least.plus.into())
+}
+
+#[inline(always)]
+fn may_begin(format: &Format, byte: u8) -> bool {
+    let [least, greatest] = format.first_byte;
+    least == 0 || (least..=greatest).contains(&byte.into())
+}
+
+#[inline(always)]
+fn byte<P: Payload + ?Sized>(payload: &P, offset: u32) -> Option<u8> {
+    payload.word_before(offset + 1).map(|word| (word >> 56) as u8)
+}
