@@ -1,6 +1,6 @@
 //! The state machine of one link and one IP version.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -32,6 +32,8 @@ struct Series {
 pub struct Lan {
     settings: Settings,
     querier: Querier,
+    /// The groups that it asks about in place of a general query.
+    scope: Option<BTreeSet<IpAddr>>,
     groups: Groups,
     /// The groups that are being asked about after a leave.
     checks: BTreeMap<IpAddr, Series>,
@@ -48,12 +50,19 @@ impl Lan {
         Self {
             settings,
             querier: Querier::new(now, address, settings.queries),
+            scope: None,
             groups: Groups::default(),
             checks: BTreeMap::new(),
             advertisements: Series { due: now, left: FIRST_ADVERTISEMENTS },
             advertised: now,
             census: None,
         }
+    }
+
+    /// Has it ask about each of `groups`, and never about all. A general query makes a snooping
+    /// switch prune every group, and one from 0.0.0.0 gives it no router port (RFC 4541, 2.1.1).
+    pub fn ask_only_about(&mut self, groups: impl IntoIterator<Item = IpAddr>) {
+        self.scope = Some(groups.into_iter().collect());
     }
 
     /// Starts over after an outage, or with another address of the same IP version. The members
@@ -168,6 +177,11 @@ impl Lan {
     pub fn advance(&mut self, now: Instant) -> Vec<Packet> {
         let mut queries = Vec::from_iter(self.querier.advance(now));
         queries.iter().for_each(|query| self.ask_all(now, query));
+        if let Some((groups, general)) = self.scope.as_ref().zip(queries.first().copied()) {
+            // Nobody has left, so others must not shorten their timers.
+            let about = |&group| Query { group: Some(group), inconclusive: true, ..general };
+            queries = groups.iter().map(about).collect();
+        }
         self.check_groups(now, &mut queries);
         self.groups.expire(now);
         let advertisement = self.advertise(now);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use etherparse::checksum::Sum16BitWords;
 
 pub use self::read::read;
-pub use self::write::{Packet, advertisement, query};
+pub use self::write::{Packet, advertisement, mac, query};
 
 /// A generation of the protocols.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]

@@ -28,18 +28,16 @@ pub struct Packet {
     pub bytes: Vec<u8>,
 }
 
-impl Packet {
-    /// Its Ethernet destination (RFC 1112, 6.4; RFC 2464, 7).
-    pub fn mac(&self) -> [u8; 6] {
-        match self.to {
-            IpAddr::V4(group) => {
-                let [_, b, c, d] = group.octets();
-                [1, 0, 0x5e, b & 0x7f, c, d]
-            }
-            IpAddr::V6(group) => {
-                let [.., a, b, c, d] = group.octets();
-                [0x33, 0x33, a, b, c, d]
-            }
+/// The Ethernet address of a group (RFC 1112, 6.4; RFC 2464, 7).
+pub fn mac(group: IpAddr) -> [u8; 6] {
+    match group {
+        IpAddr::V4(group) => {
+            let [_, b, c, d] = group.octets();
+            [1, 0, 0x5e, b & 0x7f, c, d]
+        }
+        IpAddr::V6(group) => {
+            let [.., a, b, c, d] = group.octets();
+            [0x33, 0x33, a, b, c, d]
         }
     }
 }

@@ -38,7 +38,7 @@ fn igmp(body: &[u8]) -> Vec<u8> {
 #[test]
 fn a_general_query_has_the_bytes_of_the_rfc() {
     let packet = wire::query(ip("10.0.0.1"), &QUERY);
-    assert_eq!(packet.mac(), [1, 0, 0x5e, 0, 0, 1]);
+    assert_eq!(wire::mac(packet.to), [1, 0, 0x5e, 0, 0, 1]);
     assert_eq!(packet.bytes[16..24], [224, 0, 0, 1, 0x94, 4, 0, 0]);
     assert_eq!(packet.bytes[24..], [0x11, 100, 0xec, 0x1e, 0, 0, 0, 0, 2, 125, 0, 0]);
 }

@@ -40,7 +40,12 @@ impl Listener {
         let (queries, uplink) = (settings.port(port).queries, settings.port(port).uplink);
         let is_modest = settings.mode == Mode::FilterOnly;
         let part = membership::Settings { queries, advertises: !uplink && !is_modest };
-        let lan = Lan::new(Instant::now(), last_resort(is_v6), part);
+        let mut lan = Lan::new(Instant::now(), last_resort(is_v6), part);
+        // MLD's source is a real one, and so makes router ports.
+        if is_modest && !is_v6 {
+            let groups = settings.channels.iter().map(|(_, address)| *address);
+            lan.ask_only_about(groups.filter(|group| group.is_ipv4() && group.is_multicast()));
+        }
         Self { port, lan, socket: None, ifindex: 0, device: 0, is_modest }
     }
 
@@ -98,7 +103,9 @@ impl Listener {
     pub fn advance(&mut self, now: Instant) {
         let Some(socket) = &self.socket else { return };
         for packet in self.lan.advance(now) {
-            if let Err(error) = socket.get_ref().send(self.ifindex, packet.mac(), &packet.bytes) {
+            if let Err(error) =
+                socket.get_ref().send(self.ifindex, wire::mac(packet.to), &packet.bytes)
+            {
                 tracing::debug!("cannot send to {}: {error}", packet.to);
             }
         }

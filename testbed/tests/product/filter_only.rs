@@ -1,5 +1,9 @@
 //! Filter-only mode, in which a bridge forwards.
 
+use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::Duration;
+
 use anyhow::Result;
 use testbed::dis::{Filter, Packet};
 use testbed::{CHANNEL, Config, Ip, Network, Node, Signal, Topology};
@@ -104,13 +108,55 @@ fn an_earlier_join_beside_a_subscriber_gets_everything() -> Result<()> {
     make_bridge(router)?;
     let plain = network.node("h3").receiver(CHANNEL)?;
     // By then it has stopped reporting unasked.
-    std::thread::sleep(std::time::Duration::from_millis(1200));
+    sleep(Duration::from_millis(1200));
     router.start(&filtering(Config::default()))?;
     let _subscriber = Subscriber::new(network.node("h2"), force(1))?;
     wait_for_joins(router, BOTH[0], &["office IGMPv3 subscribed", "office IGMPv3 plain"])?;
     wait_for_request(router, BOTH[0], "office", is_everything)?;
     assert_receives(&plain, send_burst(network.node("h1"))?);
     Ok(())
+}
+
+/// A general query from 0.0.0.0 would make the switches prune, with no router port between them.
+#[test]
+fn other_groups_still_cross_between_snooping_switches() -> Result<()> {
+    let network = Network::build(topology(
+        "routers = ['r1']
+         hosts = ['h1', 'h2', 'h3']
+         lan = [
+             { name = 'west', members = ['r1', 'h1'] },
+             { name = 'east', members = ['r1', 'h2', 'h3'] },
+         ]",
+    ))?;
+    let [router, source, h2, h3] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    make_bridge(router)?;
+    for lan in network.links() {
+        lan.set_switch("mcast_snooping 1")?;
+        // Linux would make it a router port even for 0.0.0.0, against RFC 4541, 2.1.1.
+        lan.set_switch_port("r1", "mcast_router 0")?;
+    }
+    force_older_versions(h2)?;
+    let plain = h3.receiver(CHANNEL)?;
+    // By then it has stopped reporting unasked.
+    sleep(Duration::from_millis(1200));
+    router.start(&filtering(Config::default()))?;
+    wait_for_joins(router, BOTH[0], &["east IGMPv3 plain"])?;
+    // A switch starts to prune once the time for answers is over.
+    sleep(Duration::from_millis(2200));
+
+    let other = SocketAddr::from(([239, 9, 9, 9], 5000));
+    let listener = h2.receiver(other)?;
+    sleep(Duration::from_millis(200));
+    assert_receives(&listener, send_burst_to(source, other)?);
+    assert_receives(&plain, send_burst(source)?);
+
+    ip(h3, "link add br0 type bridge mcast_query_use_ifaddr 1 mcast_igmp_version 3")?;
+    ip(h3, "address add 10.0.2.250/24 dev br0\nlink set eth0 master br0")?;
+    ip(h3, "link set br0 up type bridge mcast_querier 1")?;
+    eventually("it to yield to a querier", || {
+        let east = &listed(router, "interfaces")?[1];
+        Ok(east["querier"] == "10.0.2.250" && east["is_querier"] == false)
+    })
 }
 
 #[test]
