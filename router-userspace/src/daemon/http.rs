@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_blocking};
@@ -52,11 +54,7 @@ impl Servers {
         let wanted =
             config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
         let bind = |(address, has_page): (SocketAddr, bool)| {
-            let open = || {
-                let socket = std::net::TcpListener::bind(address)?;
-                socket.set_nonblocking(true)?;
-                TcpListener::from_std(socket).map(Arc::new)
-            };
+            let open = || listen(address).map(Arc::new);
             let what = if has_page { "page" } else { "metrics" };
             let socket = self.sockets.get(&address).cloned().map_or_else(open, Ok);
             let socket = socket.with_context(|| format!("cannot serve the {what} on {address}"))?;
@@ -82,6 +80,23 @@ impl Servers {
             self.sockets.insert(address, socket);
         }
     }
+}
+
+/// At boot the address may not be up yet, and that must not keep the router from starting.
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    match socket.bind(&address.into()) {
+        Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
+            // The option is the same for IPv6.
+            socket.set_freebind_v4(true)?;
+            socket.bind(&address.into())?;
+            tracing::warn!(event = "listen", "no interface has the address {} yet", address.ip());
+        }
+        outcome => outcome?,
+    }
+    socket.listen(128)?;
+    TcpListener::from_std(socket.into())
 }
 
 #[derive(Clone)]

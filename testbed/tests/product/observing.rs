@@ -13,6 +13,22 @@ use crate::support::keys::*;
 use crate::support::*;
 
 #[test]
+fn the_metrics_wait_for_their_address() -> Result<()> {
+    for address in ["10.7.0.1", "[fd00:7::1]"] {
+        let config = Config::default().setting(format!("metrics = '{address}:3455'"));
+        let network = start_with(single().with_ip(testbed::Ip::Dual), &config)?;
+        let router = network.node("r1");
+        router.wait_for_log("no interface has")?;
+        ip(router, &format!("address add {} dev lo", address.trim_matches(['[', ']'])))?;
+        let connect = || Ok(std::net::TcpStream::connect(format!("{address}:3455")).ok());
+        let mut stream = testbed::wait_for("a route", testbed::PATIENCE, || router.enter(connect))?;
+        write!(stream, "GET /metrics HTTP/1.1\r\nHost: {address}\r\n\r\n")?;
+        assert_has(&std::io::read_to_string(stream)?, "afspd_uptime_seconds");
+    }
+    Ok(())
+}
+
+#[test]
 fn the_metrics_are_true_and_pass_promtool() -> Result<()> {
     let config = Config::default().setting("metrics = true").channels(channel_table(
         r#"a"b\c}"#,
