@@ -18,8 +18,6 @@ pub struct Envelope {
     pub ttl: u8,
     /// The length of the IP packet, which may be one fragment.
     pub length: u32,
-    /// Whether it is IPv4, and not marked Don't Fragment.
-    pub may_fragment: bool,
     /// Whether it is an IPv4 broadcast. Without an Ethernet header, that is any to x.x.x.255.
     pub is_broadcast: bool,
     /// Whether its IPv4 checksum is wrong. A 0 is taken to await an offload.
@@ -85,7 +83,6 @@ fn read(frame: &Frame) -> Option<(Envelope, Option<Identity>)> {
             let envelope = Envelope {
                 ttl: header.time_to_live,
                 length: header.total_len.into(),
-                may_fragment: !header.dont_fragment,
                 is_broadcast: to.is_broadcast() || is_to_all && !to.is_multicast(),
                 is_corrupt: ![0, header.calc_header_checksum()].contains(&header.header_checksum),
                 vlan,
@@ -98,7 +95,6 @@ fn read(frame: &Frame) -> Option<(Envelope, Option<Identity>)> {
             let envelope = Envelope {
                 ttl: header.hop_limit(),
                 length: header.header_len() as u32 + u32::from(header.payload_length()),
-                may_fragment: false,
                 is_broadcast: false,
                 is_corrupt: false,
                 vlan,

@@ -48,9 +48,9 @@ counters! {
     Malformed = "drop_malformed",
     /// Not forwarded: afspd was not running to renew its lease
     LeaseExpired = "drop_lease",
-    /// Wanted here but not sent: larger than this interface's MTU, and IPv6 or marked Don't Fragment
+    /// Wanted here but not sent: its headers alone fill this interface's MTU, so it cannot be fragmented
     TooBig = "drop_mtu",
-    /// Wanted here but not sent: the kernel refused it, for a full queue or a link that is down
+    /// Wanted here but not sent: a queue was full, or the link down
     SendFailed = "drop_send_failed",
     /// Dropped on its way out, in filter-only or host mode: matched no filter of this interface
     Filtered = "drop_filtered",

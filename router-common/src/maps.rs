@@ -152,12 +152,18 @@ pub struct Arrival {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Oversize {
-    /// The kernel's index of that interface.
+    /// The channel's number.
+    pub channel: u32,
+    /// The number of that interface's port.
+    pub port: u32,
+    /// The kernel's index of it.
     pub ifindex: u32,
     /// Its MTU.
     pub mtu: u32,
-    /// The frame's length.
+    /// The length of the IP packet.
     pub length: u32,
+    /// Where in that the UDP header is, or 0 in a fragment.
+    pub udp: u32,
     /// The payload of each datagram if the frame stands for several, or 0.
     pub segment: u32,
 }

@@ -15,6 +15,7 @@ use crate::index::{
     of_other_ports, sides, spanning,
 };
 use crate::walk::{Record, Stride, Walk};
+use crate::word::ReadBarrier;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
 
 /// Steps allowed for one datagram.
@@ -87,6 +88,8 @@ pub struct Search {
     /// Those of `undecided` that have boxes for the current record.
     sought: u64,
     generation: u64,
+    /// Keeps the reads of the index between those of the generation.
+    barrier: ReadBarrier,
     present: u64,
     frame: Frame,
     /// Those of the frame's children that are known to hold the record.
@@ -171,6 +174,7 @@ impl Search {
     #[inline(always)]
     fn rewind(&mut self, roots: &Roots) {
         self.generation = roots.generation.get();
+        self.barrier.pass();
         self.undecided = self.candidates;
         self.sought = 0;
         self.walk = Walk::default();
@@ -178,6 +182,7 @@ impl Search {
 
     #[inline(always)]
     fn finish(&mut self, roots: &Roots, outcome: Outcome) -> ControlFlow<()> {
+        self.barrier.pass();
         if roots.generation.get() == self.generation {
             self.outcome = outcome;
         } else if self.restarts < MAX_RESTARTS {

@@ -34,6 +34,33 @@ impl Word {
     }
 }
 
+/// Other than 0 where the processor may reorder reads. Elsewhere the verifier removes the barrier.
+#[cfg(target_arch = "bpf")]
+#[unsafe(no_mangle)]
+static REORDERS_READS: u64 = 0;
+
+/// Keeps the reads of words before it from changing places with those after it.
+#[derive(Debug, bytemuck::Zeroable)]
+#[repr(transparent)]
+pub struct ReadBarrier(u64);
+
+impl ReadBarrier {
+    /// BPF has no barrier instruction, but an atomic exchange is fully ordered.
+    #[inline(always)]
+    pub fn pass(&mut self) {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: both pointers come from live references.
+        unsafe {
+            if (&raw const REORDERS_READS).read_volatile() != 0 {
+                let (place, value) = (&raw mut self.0, 0u64);
+                core::arch::asm!("{0} = xchg_64({1} + 0, {0})", inout(reg) value => _, in(reg) place, options(nostack));
+            }
+        }
+        // In user space, every read of a word acquires.
+        let _ = self.0;
+    }
+}
+
 #[cfg(not(target_arch = "bpf"))]
 impl Word {
     /// Reads the word.

@@ -75,7 +75,7 @@ fn describe(frame: &TcContext, ip: &Ip, parcel: &mut Parcel) {
         payload => ip.header_length() + Udp::LENGTH + payload,
     };
     parcel.udp = if ip.is_first { ETHERNET + ip.header_length() } else { 0 };
-    (parcel.is_v6, parcel.may_fragment) = (ip.is_v6.into(), ip.may_fragment.into());
+    (parcel.is_v6, parcel.is_fragment) = (ip.is_v6.into(), ip.is_fragment.into());
     (parcel.link_header, parcel.destination) = (ip.start, ip.destination);
     (parcel.hop, parcel.next_hop) = (ip.hop, ip.next_hop());
     (parcel.size, parcel.prefiltered, parcel.marked) = (UNREAD, 0, 0);
@@ -92,7 +92,7 @@ fn admit_fragment<'a>(
     parcel: &mut Parcel,
 ) -> Option<(Packet<'a>, Verdict)> {
     (!frame.is_of_vlan()).then_some(())?;
-    let (number, subscribers) = fragments::route(frame, ip, port)?;
+    let (number, subscribers) = fragments::route(frame, ip, port, &mut parcel.length)?;
     let packet = Packet::new(ip, port, number)?;
     // Only reassembly can tell whether a socket here wants it.
     parcel.keep = 1;

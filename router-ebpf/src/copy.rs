@@ -6,7 +6,7 @@ use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_
 use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_skb_load_bytes};
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
-use router_common::maps::{Address, MARK, Oversize};
+use router_common::maps::{Address, MARK, Oversize, Port};
 
 use crate::calls::{lent, yes};
 use crate::frame::Frame;
@@ -36,7 +36,9 @@ pub struct Parcel {
     pub port: u32,
     /// The bytes that came before its IP header.
     pub link_header: u32,
-    /// The length of each IP packet that the frame stands for.
+    /// The length of each IP packet that the frame stands for. A fragment has that of the longest
+    /// of its datagram, so that it waits for the daemon if any does: Linux gives up reassembly
+    /// once 64 other fragments have come between two.
     pub length: u32,
     /// The offset of the UDP header in an Ethernet frame, or 0 in a fragment that lacks it.
     pub udp: u32,
@@ -51,7 +53,7 @@ pub struct Parcel {
     pub keep: u32,
     pub is_marking: u32,
     pub is_v6: u32,
-    pub may_fragment: u32,
+    pub is_fragment: u32,
 }
 
 impl Parcel {
@@ -117,11 +119,6 @@ extern "C" fn afsp_prepare(
     let Some(port) = PORTS.get(number) else { return 0 };
     let (frame, is_v6) = (&TcContext::new(skb), parcel.is_v6 != 0);
     let count = |counter| parcel.replica.count(number as usize, counter);
-    let fits = parcel.length <= port.mtu;
-    if !fits && parcel.may_fragment == 0 {
-        count(Counter::TooBig);
-        return 0;
-    }
     let to =
         if !is_v6 && group.0[3] == u32::MAX { Address([0, 0, 0, port.broadcast]) } else { *group };
     let addresses = [destination_mac(to, is_v6), bytemuck::cast(port.mac)];
@@ -134,12 +131,9 @@ extern "C" fn afsp_prepare(
     if is_marked {
         count(Counter::Marked);
     }
-    if fits {
+    if parcel.length <= port.mtu {
         return port.ifindex;
-    } else if yes(afsp_hand_over(skb, port.ifindex, port.mtu)) {
-        count(Counter::Fragmented);
-        count(Counter::Sent);
-    } else {
+    } else if !yes(afsp_hand_over(skb, parcel, number)) {
         count(Counter::SendFailed);
     }
     0
@@ -187,18 +181,19 @@ fn difference<const N: usize>(from: &mut [u32; N], to: &mut [u32; N]) -> u64 {
     unsafe { bpf_csum_diff(from.as_mut_ptr(), size, to.as_mut_ptr(), size, 0) as u64 }
 }
 
-/// Gives the frame to the daemon, to be fragmented.
+/// Gives the frame to the daemon, which fragments it and counts what comes of that.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn afsp_hand_over(skb: *mut __sk_buff, ifindex: u32, mtu: u32) -> u32 {
+extern "C" fn afsp_hand_over(skb: *mut __sk_buff, parcel: *const Parcel, number: u32) -> u32 {
+    // SAFETY: the caller lends its own reference.
+    let Some((parcel, port)) = unsafe { lent(parcel) }.zip(PORTS.get(number)) else { return 0 };
     // SAFETY: the context is the kernel's.
     let (length, segment) = unsafe { ((*skb).len, (*skb).gso_size) };
-    let head = Oversize { ifindex, mtu, length, segment };
     // Room can only be reserved in constant amounts.
     let done = match length {
-        ..=2048 => hand_over::<2048>(skb, head),
-        2049..=10_240 => hand_over::<10_240>(skb, head),
-        _ => hand_over::<65_552>(skb, head),
+        ..=1536 => hand_over::<1536>(skb, parcel, port, [length, segment]),
+        1537..=9216 => hand_over::<9216>(skb, parcel, port, [length, segment]),
+        _ => hand_over::<65_592>(skb, parcel, port, [length, segment]),
     };
     done.is_some().into()
 }
@@ -207,13 +202,26 @@ extern "C" fn afsp_hand_over(skb: *mut __sk_buff, ifindex: u32, mtu: u32) -> u32
 struct Handed<const N: usize>(Oversize, [u8; N]);
 
 #[inline(always)]
-fn hand_over<const N: usize>(skb: *mut __sk_buff, head: Oversize) -> Option<()> {
-    let length = router_common::opaque(u64::from(head.length).wrapping_sub(1));
+fn hand_over<const N: usize>(
+    skb: *mut __sk_buff,
+    parcel: &Parcel,
+    port: &Port,
+    [length, segment]: [u32; 2],
+) -> Option<()> {
+    let length = router_common::opaque(u64::from(length).wrapping_sub(1));
     (length < N as u64).then_some(())?;
     let mut room = OVERSIZE.reserve_untyped::<Handed<N>>(0)?;
     // SAFETY: the room holds the head and `length + 1` bytes.
     let status = unsafe {
-        (*room.as_mut_ptr()).0 = head;
+        (*room.as_mut_ptr()).0 = Oversize {
+            channel: parcel.replica.channel,
+            port: port.number.into(),
+            ifindex: port.ifindex,
+            mtu: port.mtu,
+            length: parcel.replica.bytes,
+            udp: if parcel.is_fragment != 0 { 0 } else { parcel.udp - ETHERNET },
+            segment,
+        };
         bpf_skb_load_bytes(
             skb.cast(),
             0,

@@ -28,12 +28,21 @@ pub struct Membership {
     until: u64,
     /// The channel's number, or `u64::MAX`.
     channel: u64,
+    /// Its own length. No sender makes a later fragment longer.
+    length: u64,
 }
 
 /// The number of a fragment's channel, and its [`subscribers`]. If its first fragment has not been
 /// seen, that is the first channel at its address, with the subscribers of them all.
+///
+/// `longest` is raised to the length of the datagram's longest fragment.
 #[inline(always)]
-pub fn route(frame: &impl Frame, ip: &Ip, arrival: &Port) -> Option<(u32, Option<u64>)> {
+pub fn route(
+    frame: &impl Frame,
+    ip: &Ip,
+    arrival: &Port,
+    longest: &mut u32,
+) -> Option<(u32, Option<u64>)> {
     let (first, _) = channel_at(ip, 0, arrival)?;
     let identity = Identity { source: ip.source, destination: ip.destination, id: ip.id };
     let channel = if ip.is_first {
@@ -41,13 +50,20 @@ pub fn route(frame: &impl Frame, ip: &Ip, arrival: &Port) -> Option<(u32, Option
         let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, arrival));
         let channel = found.map_or(u64::MAX, |(number, _)| number.into());
         // Should this fail, the others count as unknown.
-        let _ = FRAGMENTS.insert(&identity, Membership { until: now() + MEMORY_NS, channel }, 0);
+        let membership = Membership { until: now() + MEMORY_NS, channel, length: ip.length.into() };
+        let _ = FRAGMENTS.insert(&identity, membership, 0);
         channel
     } else {
         // SAFETY: the value is read at once.
         match unsafe { FRAGMENTS.get(&identity) } {
-            Some(known) if known.until >= now() => known.channel,
-            _ => return Some((first, subscribers_of_group(first, arrival))),
+            Some(known) if known.until >= now() => {
+                *longest = ip.length.max(known.length as u32);
+                known.channel
+            }
+            _ => {
+                *longest = ip.length.max(arrival.mtu);
+                return Some((first, subscribers_of_group(first, arrival)));
+            }
         }
     };
     let number = u32::try_from(channel).ok()?;

@@ -10,6 +10,7 @@ use router_common::maps::Address;
 
 use crate::frame::Frame;
 use crate::loops::repeat;
+use crate::maps::BROADCASTS;
 
 /// The offset of a frame's source address.
 pub const SOURCE_MAC: u32 = 6;
@@ -49,8 +50,6 @@ pub struct Ip {
     pub is_fragment: bool,
     /// Whether the UDP header follows.
     pub is_first: bool,
-    /// Whether a router may fragment it.
-    pub may_fragment: bool,
     /// Of the words of an IPv4 header, less its options.
     sum: u64,
 }
@@ -78,8 +77,11 @@ impl Ip {
         let [lengths, fragment, hop, source, destination] = words;
         let (version, destination) = (first_half(lengths) >> 8, Address([0, 0, 0, destination]));
         (matches!(version, 0x45..=0x4f) && first_half(hop) & 0xff == UDP).then_some(())?;
-        // Only the frame can tell the broadcast address of a subnet that the router is not in.
-        let is_to_all = || start != 0 && frame.read::<[u16; 3]>(0) == Some([u16::MAX; 3]);
+        // Only a link header can tell the broadcast address of a subnet that the router is not in.
+        let is_to_all = || match start {
+            0 => BROADCASTS.get_ptr(destination.0[3]).is_some(),
+            _ => frame.read::<[u16; 3]>(0) == Some([u16::MAX; 3]),
+        };
         (is_group(destination) || destination.0[3] == u32::MAX || is_to_all()).then(|| Self {
             is_v6: false,
             start,
@@ -91,7 +93,6 @@ impl Ip {
             id: first_half(fragment),
             is_fragment: second_half(fragment) & 0x3fff != 0,
             is_first: second_half(fragment) & 0x1fff == 0,
-            may_fragment: second_half(fragment) & 0x4000 == 0,
             sum: words.iter().map(|&word| u64::from(word)).sum(),
         })
     }
@@ -146,7 +147,6 @@ impl Ip {
             id: 0,
             is_fragment: false,
             is_first: true,
-            may_fragment: false,
             sum: 0,
         })
     }

@@ -42,6 +42,10 @@ pub static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 #[btf_map]
 pub static PORTS: Array<Port, MAX_PORTS> = Array::new();
 
+/// The broadcast addresses of the ports' subnets, as they are in memory.
+#[btf_map]
+pub static BROADCASTS: HashMap<u32, u8, 4096, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+
 /// The number of the channel at each destination. The daemon sets the size.
 #[btf_map]
 pub static DESTINATIONS: HashMap<Destination, u32, 1> = HashMap::new();
@@ -92,6 +96,6 @@ pub static GRIDS: Array<Grid, 1> = Array::new();
 #[btf_map]
 pub static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
 
-/// Frames for the daemon to fragment, each after its head.
+/// Frames for the daemon to fragment, each after its head. The daemon sets the size.
 #[btf_map]
-pub static OVERSIZE: RingBuf<Oversize, { 1 << 20 }> = RingBuf::new();
+pub static OVERSIZE: RingBuf<Oversize, 4096> = RingBuf::new();

@@ -133,7 +133,7 @@ impl<'a> Packet<'a> {
 #[repr(C)]
 pub struct Replica {
     pub channel: u32,
-    bytes: u32,
+    pub bytes: u32,
 }
 
 impl Replica {

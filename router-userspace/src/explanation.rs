@@ -29,7 +29,6 @@ pub struct Packet {
     /// Of the IP packet.
     pub length: u32,
     pub is_fragment: bool,
-    pub may_fragment: bool,
     pub is_corrupt: bool,
     pub vlan: Option<u16>,
 }
@@ -91,7 +90,6 @@ pub enum Reason {
     NoSubscriber,
     Ttl,
     NoMatch,
-    Mtu,
 }
 
 #[derive(Deserialize, Serialize)]

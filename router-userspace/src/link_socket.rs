@@ -24,10 +24,11 @@ pub struct LinkSocket {
 }
 
 impl LinkSocket {
-    /// A socket that receives nothing.
+    /// A socket that receives nothing, and never waits for a slow link.
     pub fn for_sending() -> io::Result<Self> {
-        Socket::new(Domain::PACKET, Type::DGRAM, None)
-            .map(|socket| Self { socket, is_bridged: false })
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+        setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
+        Ok(Self { socket, is_bridged: false })
     }
 
     /// A socket that receives the packets of one protocol that `filter` takes.
@@ -43,10 +44,8 @@ impl LinkSocket {
             true => (arriving(protocol).into_iter().chain(filter).collect(), libc::ETH_P_ALL),
             false => (Vec::from_iter(filter), protocol),
         };
-        socket.set_nonblocking(true)?;
         socket.attach_filter(&filter)?;
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)?;
-        setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
         socket.bind(&address(link.index, protocol, [0; 6]))?;
         // SAFETY: the socket owns its descriptor, and never changes it.
         Ok(unsafe {

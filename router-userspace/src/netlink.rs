@@ -1,6 +1,6 @@
 //! What the kernel says of its interfaces.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CStr;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -39,6 +39,8 @@ const ETHTOOL_MSG_FEATURES_GET: u8 = 11;
 pub struct Link {
     /// Its name.
     pub name: String,
+    /// Its alternative names.
+    pub altnames: Vec<String>,
     /// The kernel's number for it.
     pub index: u32,
     /// Whether it is up and has a carrier, and its bridge, if any, forwards there.
@@ -49,10 +51,10 @@ pub struct Link {
     pub mac: Option<[u8; 6]>,
     /// The index of the bridge that it is a port of. It then has the bridge's IP addresses.
     pub bridge: Option<u32>,
-    /// Its first IPv4 address.
+    /// Its first IPv4 address: a link-local one only if it has no other.
     pub address: Option<Ipv4Addr>,
-    /// The broadcast address of that address's subnet.
-    pub broadcast: Option<Ipv4Addr>,
+    /// The broadcast address of each of its subnets: 255.255.255.255 for one that has none.
+    pub broadcasts: BTreeSet<Ipv4Addr>,
     /// An IPv6 address that is ready for use: a link-local one if it has any.
     pub address_v6: Option<Ipv6Addr>,
     /// Whether the kernel is still checking that one of its IPv6 addresses is unique.
@@ -61,6 +63,8 @@ pub struct Link {
     pub qdisc: String,
     /// Whether it is one end of a virtual cable.
     pub is_veth: bool,
+    /// Whether it is a tunnel whose packets take the TTL of those that they carry.
+    pub inherits_ttl: bool,
     /// Whether its frames are IP packets with no header before them, as on a tun.
     pub is_bare_ip: bool,
     /// Whether it could run XDP, but takes VLAN tags off frames before that would see them.
@@ -73,6 +77,21 @@ pub struct Link {
     pub xdp_redirects: bool,
     /// Whether its driver takes redirected frames at present.
     pub xdp_transmits: bool,
+}
+
+impl Link {
+    /// Whether that is its name, or one of its alternative names.
+    pub fn is_named(&self, name: &str) -> bool {
+        self.name == name || self.altnames.iter().any(|altname| altname == name)
+    }
+
+    /// The destination that reaches all its hosts.
+    pub fn broadcast(&self) -> Ipv4Addr {
+        // With no link header, the next router might not tell a subnet's from a unicast.
+        let only =
+            self.broadcasts.first().filter(|_| self.broadcasts.len() == 1 && !self.is_bare_ip);
+        only.copied().unwrap_or(Ipv4Addr::BROADCAST)
+    }
 }
 
 /// Every interface in this network namespace.
@@ -92,6 +111,16 @@ pub fn links() -> Result<Vec<Link>> {
         };
         let link = Link {
             name: text(attributes.get_ifname()?),
+            altnames: attributes
+                .get_prop_list()
+                .iter()
+                .flat_map(|it| it.get_alt_ifname())
+                .map(text)
+                .collect(),
+            inherits_ttl: attributes
+                .get_linkinfo()
+                .and_then(|it| it.get_data())
+                .is_ok_and(inherits_ttl),
             index: header.ifi_index.cast_unsigned(),
             running: header.ifi_flags & running == running
                 && port_state.is_none_or(|state| state == BR_STATE_FORWARDING),
@@ -131,6 +160,19 @@ pub fn links() -> Result<Vec<Link>> {
     Ok(links.into_values().collect())
 }
 
+/// In these tunnels, a TTL of 0 stands for `inherit`.
+fn inherits_ttl(data: rt_link::LinkinfoDataMsg) -> bool {
+    use rt_link::LinkinfoDataMsg::{Erspan, Gre, Gretap, Ip6gre, Ip6tnl, Ipip, Sit};
+    let ttl = match data {
+        Erspan(tunnel) | Gre(tunnel) | Gretap(tunnel) => tunnel.get_ttl(),
+        Ipip(tunnel) | Sit(tunnel) => tunnel.get_ttl(),
+        Ip6gre(tunnel) => tunnel.get_ttl(),
+        Ip6tnl(tunnel) => tunnel.get_ttl(),
+        _ => return false,
+    };
+    ttl.is_ok_and(|ttl| ttl == 0)
+}
+
 fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) -> Result<()> {
     let request = rt_addr::Request::new().op_getaddr_dump(&rt_addr::Ifaddrmsg::new());
     let mut replies = socket.request(&request)?;
@@ -139,13 +181,17 @@ fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) ->
         let has = |flag: u32| u32::from(header.ifa_flags) & flag != 0;
         // Where there are both, the second is the peer's.
         match attributes.get_local().or_else(|_| attributes.get_address()) {
-            Ok(IpAddr::V4(address)) if link.address.is_none() => {
+            Ok(IpAddr::V4(new)) => {
+                link.address =
+                    link.address.into_iter().chain([new]).min_by_key(Ipv4Addr::is_link_local);
+                let Ok(IpAddr::V4(peer)) = attributes.get_address() else { continue };
                 let hosts = u32::MAX.unbounded_shr(header.ifa_prefixlen.into());
-                let implied = (hosts > 1).then(|| address | Ipv4Addr::from_bits(hosts));
-                // With no link header, the next router could not tell it from a unicast.
-                let broadcast =
-                    attributes.get_broadcast().ok().or(implied).filter(|_| !link.is_bare_ip);
-                (link.address, link.broadcast) = (Some(address), broadcast);
+                let implied = match hosts {
+                    0 if peer == new => None,
+                    0 | 1 => Some(Ipv4Addr::BROADCAST),
+                    _ => Some(peer | Ipv4Addr::from_bits(hosts)),
+                };
+                link.broadcasts.extend(attributes.get_broadcast().ok().or(implied));
             }
             Ok(IpAddr::V6(_)) if has(libc::IFA_F_TENTATIVE) => {
                 link.is_probing |= !has(libc::IFA_F_DADFAILED);

@@ -66,7 +66,6 @@ impl Explain {
                 payload: datagram.payload,
                 length: envelope.length,
                 is_fragment: datagram.fragmented,
-                may_fragment: envelope.may_fragment,
                 is_corrupt: envelope.is_corrupt,
                 vlan: envelope.vlan,
             });

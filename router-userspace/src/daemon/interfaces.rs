@@ -105,7 +105,7 @@ impl Interfaces {
     pub fn refresh(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
         let links = netlink::links().context("cannot list the interfaces")?;
         for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
-            let link = links.iter().find(|link| link.name == interface.name);
+            let link = links.iter().find(|link| link.is_named(&interface.name));
             if interface.is_set_up && link == interface.link.as_ref() {
                 continue;
             }

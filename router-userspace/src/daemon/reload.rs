@@ -61,7 +61,7 @@ impl Daemon {
     fn succeed(&mut self, draft: Draft, programs: Programs) -> Result<()> {
         let (config, links) = (&draft.config, netlink::links()?);
         for (port, &wish) in config.router.ports.iter().zip(&config.paths) {
-            let link = links.iter().find(|link| link.name == port.name);
+            let link = links.iter().find(|link| link.is_named(&port.name));
             let check = |link| check_link(config.plan.mode, wish, link, self.dataplane.hooks());
             link.map_or(Ok(()), check).with_context(|| format!("interface {}", port.name))?;
         }

@@ -85,7 +85,7 @@ impl Draft {
         let takes_xdp = |link: Link| {
             let mut wishes = config.router.ports.iter().zip(&config.paths);
             wishes.any(|(port, &wish)| {
-                port.name == link.name && choose_path(wish, &link).0 != Path::Tc
+                link.is_named(&port.name) && choose_path(wish, &link).0 != Path::Tc
             })
         };
         let needs_xdp = config.plan.mode == Mode::Router && links.into_iter().any(takes_xdp);

@@ -1,7 +1,7 @@
 //! What afspd has done to the interfaces. It passes from one data plane to the next, which puts its
 //! own programs in each place without a gap, and it can be undone after a crash.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, mem};
 
@@ -12,6 +12,7 @@ use aya::programs::{Link as _, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use nix::net::if_::if_indextoname;
 
+use super::group_macs::{self, Mac};
 use super::load::OUT;
 use super::pins::{Pins, names_in};
 use crate::netlink::{self, Link};
@@ -28,6 +29,8 @@ pub enum Hook {
     Generic,
     /// The hardware filter is open, without which no program would see a channel.
     AllMulticast,
+    /// The groups' MAC addresses are in that filter, since an SR-IOV function may not open it.
+    Groups,
 }
 
 /// An interface's index, and a hook.
@@ -39,7 +42,14 @@ fn name((ifindex, hook): Place) -> String {
 
 fn place(text: &str) -> Option<Place> {
     let ifindex = text.split_once('-')?.0.parse().ok()?;
-    let hooks = [Hook::Ingress, Hook::Egress, Hook::Native, Hook::Generic, Hook::AllMulticast];
+    let hooks = [
+        Hook::Ingress,
+        Hook::Egress,
+        Hook::Native,
+        Hook::Generic,
+        Hook::AllMulticast,
+        Hook::Groups,
+    ];
     hooks.into_iter().map(|hook| (ifindex, hook)).find(|&place| name(place) == text)
 }
 
@@ -48,6 +58,8 @@ fn place(text: &str) -> Option<Place> {
 pub struct Hooks {
     /// `None` is a setting of the interface, not a link.
     held: BTreeMap<Place, Option<FdLink>>,
+    /// The addresses of each [`Hook::Groups`], which its note lists too.
+    groups: BTreeMap<u32, BTreeSet<Mac>>,
     pins: Option<Pins>,
     /// It has a file for each setting.
     notes: Option<PathBuf>,
@@ -68,7 +80,14 @@ impl Hooks {
             };
             pins.names().into_iter().filter_map(open)
         });
-        Self { held: settings.chain(links).collect(), pins, notes: Some(notes) }
+        let held: BTreeMap<Place, _> = settings.chain(links).collect();
+        let read = |&place: &Place| {
+            let note = fs::read(notes.join(name(place))).ok()?;
+            Some((place.0, serde_json::from_slice(&note).ok()?))
+        };
+        let groups =
+            held.keys().filter(|(_, hook)| *hook == Hook::Groups).filter_map(read).collect();
+        Self { held, groups, pins, notes: Some(notes) }
     }
 
     /// Whether the interfaces are untouched.
@@ -117,7 +136,7 @@ impl Hooks {
     fn put_filter(&mut self, link: &Link, hook: Hook, program: &mut SchedClassifier) -> Result<()> {
         // It may be there already. If it cannot be made, attaching says so.
         let _ = tc::qdisc_add_clsact(&link.name);
-        self.note((link.index, hook))?;
+        self.note((link.index, hook), "")?;
         let options = TcAttachOptions::Netlink(FILTER);
         let id = match program.attach_with_options(&link.name, direction(hook), options) {
             Ok(id) => id,
@@ -135,9 +154,26 @@ impl Hooks {
     /// An interface that someone else has opened is left to them.
     pub(super) fn put_all_multicast(&mut self, link: &Link) -> Result<()> {
         if !link.is_all_multicast {
-            self.note((link.index, Hook::AllMulticast))?;
+            self.note((link.index, Hook::AllMulticast), "")?;
             netlink::set_all_multicast(link.index, true)?;
         }
+        Ok(())
+    }
+
+    /// An address that someone else has added is left to them.
+    pub(super) fn put_groups(&mut self, link: &Link, wanted: &BTreeSet<Mac>) -> Result<()> {
+        if link.mac.is_none() {
+            return Ok(());
+        }
+        let old = self.groups.remove(&link.index).unwrap_or_default();
+        let missing = wanted - &group_macs::added(link.index);
+        let own = &(&old & wanted) | &missing;
+        let _ = group_macs::set(link.index, &(&old - wanted), false);
+        let note = serde_json::to_string(&own)?;
+        self.groups.insert(link.index, own);
+        self.note((link.index, Hook::Groups), &note)?;
+        // A driver refuses if it has no such filter, and then none is needed.
+        let _ = group_macs::set(link.index, &missing, true);
         Ok(())
     }
 
@@ -149,10 +185,10 @@ impl Hooks {
         Ok(())
     }
 
-    fn note(&mut self, place: Place) -> Result<()> {
+    fn note(&mut self, place: Place, text: &str) -> Result<()> {
         if let Some(notes) = &self.notes {
             let written =
-                fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), ""));
+                fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), text));
             written.with_context(|| format!("cannot write to {}", notes.display()))?;
         }
         self.held.insert(place, None);
@@ -165,6 +201,9 @@ impl Hooks {
         let Some(None) = self.held.remove(&place) else { return };
         if hook == Hook::AllMulticast {
             let _ = netlink::set_all_multicast(ifindex, false);
+        } else if hook == Hook::Groups {
+            let _ =
+                group_macs::set(ifindex, &self.groups.remove(&ifindex).unwrap_or_default(), false);
         } else if let Ok(interface) = if_indextoname(ifindex) {
             let _ = filter(&interface.to_string_lossy(), hook).map(|filter| filter.detach());
         }

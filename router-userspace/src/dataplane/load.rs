@@ -15,7 +15,7 @@ use router_common::index::Page;
 
 use super::hooks::Hook;
 use super::mapped::{Mapped, Single};
-use super::{Plan, glimpses, samples};
+use super::{Plan, fragmenter, glimpses, samples};
 use crate::index::{Arena, OwnedPage};
 
 pub const XDP: &str = "afsp_xdp";
@@ -28,11 +28,20 @@ const IN: &str = "afsp_in";
 /// The oldest whose verifier is known to accept the programs: `cargo xtask old-kernel`.
 const OLDEST_KERNEL: (u8, u8) = (6, 1);
 
+/// x86-64 keeps reads in order. A debug build has the barriers all the same, so that tests run them.
+const REORDERS_READS: u64 = cfg!(any(not(target_arch = "x86_64"), debug_assertions)) as u64;
+
 /// Makes the maps that `plan` needs. With `debug` the programs will log each packet.
 pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     check_privilege(&fs::read_to_string("/proc/self/status").unwrap_or_default())?;
     if let Ok(running) = KernelVersion::current() {
         check_kernel(running)?;
+        if may_interrupt(running, &fs::read_to_string("/proc/version").unwrap_or_default()) {
+            tracing::warn!(
+                event = "preempt-rt",
+                "this kernel must have CONFIG_PREEMPT_RT_NEEDS_BH_LOCK, or packets may be misjudged"
+            );
+        }
     }
     // Each set of ports that packets go to holds a descriptor.
     let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
@@ -48,6 +57,9 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     if plan.has_page {
         loader.map_max_entries("GLIMPSES", glimpses::RING_BYTES as u32);
     }
+    if plan.mode == Mode::Router {
+        loader.map_max_entries("OVERSIZE", fragmenter::RING_BYTES);
+    }
     samples::size_maps(&mut loader, &plan.follows);
     let mut ebpf = loader
         .override_global(aya_log::LEVEL, &level, true)
@@ -55,6 +67,7 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .override_global("USES_GATEWAYS", &gateways, true)
         .override_global("FOLLOWED_PORTS", &followed, true)
         .override_global("USES_PAGE", &page, true)
+        .override_global("REORDERS_READS", &REORDERS_READS, true)
         .map_max_entries("CHANNELS", channels)
         .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)
         .map_max_entries("DESTINATIONS", plan.destinations().count().max(1) as u32)
@@ -148,6 +161,12 @@ fn check_kernel(running: KernelVersion) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Whether one run of a program may interrupt another, and spoil their CPU's scratch maps. Until
+/// Linux 6.18, PREEMPT_RT had a lock on each CPU against that.
+fn may_interrupt(running: KernelVersion, version: &str) -> bool {
+    running >= KernelVersion::new(6, 18, 0) && version.contains(" PREEMPT_RT ")
 }
 
 fn explain(error: anyhow::Error) -> anyhow::Error {
@@ -251,6 +270,16 @@ mod tests {
         let error = check_kernel(KernelVersion::new(5, 15, 3)).unwrap_err().to_string();
         assert_eq!(error, "this is Linux 5.15.3, and afspd needs 6.1 or later: upgrade the kernel");
         assert!(check_kernel(KernelVersion::new(6, 1, 0)).is_ok());
+    }
+
+    #[test]
+    fn only_a_recent_real_time_kernel_is_warned_of() {
+        let warns = |minor, kind| {
+            may_interrupt(KernelVersion::new(6, minor, 0), &format!("#1 SMP {kind} Debian"))
+        };
+        assert!(
+            warns(18, "PREEMPT_RT") && !warns(12, "PREEMPT_RT") && !warns(18, "PREEMPT_DYNAMIC")
+        );
     }
 
     #[test]

@@ -2,10 +2,13 @@
 
 mod estate;
 mod fragmenter;
+mod fragments;
 mod glimpses;
+mod group_macs;
 mod hooks;
 mod load;
 mod mapped;
+mod offloads;
 mod path;
 mod pins;
 mod plan;
@@ -52,7 +55,7 @@ pub struct Dataplane {
     /// What a successor will need.
     pub estate: Estate,
     ports: Ports,
-    _fragmenter: Fragmenter,
+    fragmenter: Fragmenter,
     logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
     channels: Arc<Mapped<Channel>>,
     counters: PerCpuArray<MapData, Plain<Counters>>,
@@ -114,7 +117,7 @@ impl Dataplane {
             glimpses: Glimpses::new(&ebpf)?,
             estate: Estate::new(&ebpf)?,
             ports: Ports::new(&mut ebpf, plan)?,
-            _fragmenter: Fragmenter::start(&ebpf)?,
+            fragmenter: Fragmenter::start(&ebpf)?,
             logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
             channels: mapped.clone(),
             counters: load::map(&ebpf, "COUNTERS")?,
@@ -228,7 +231,7 @@ impl Dataplane {
 
     /// The counters of a channel on a port, summed over the CPUs.
     pub fn counters(&self, channel: usize, port: Port) -> Result<Counters> {
-        let mut sum = Counters::default();
+        let mut sum = self.fragmenter.counters(channel as u32, port.0.into());
         for Plain(counters) in
             self.counters.get(&Counters::key(channel as u32, port.0.into()), 0)?.iter()
         {

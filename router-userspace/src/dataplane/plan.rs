@@ -1,7 +1,7 @@
 //! What the programs are told once, before they are attached.
 
-use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use afsp::router::Mode;
 use anyhow::Result;
@@ -12,6 +12,7 @@ use interest::Space;
 use router_common::grid::Grid;
 use router_common::maps::{Channel, Destination};
 
+use super::group_macs::Mac;
 use super::load;
 use super::mapped::Plain;
 use crate::follow::Following;
@@ -49,6 +50,17 @@ impl Plan {
 
     pub(super) fn followed_ports(&self) -> u64 {
         self.follows.iter().fold(0, |ports, following| ports | following.port.bit())
+    }
+
+    /// Those of the channels' groups, and of the reports that join them (RFC 9776, RFC 9777).
+    pub(super) fn group_macs(&self) -> BTreeSet<Mac> {
+        let groups = self.channels.iter().map(|it| it.address.ip()).filter(IpAddr::is_multicast);
+        let reports = |group| match group {
+            IpAddr::V4(_) => Ipv4Addr::new(224, 0, 0, 22).into(),
+            IpAddr::V6(_) => Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x16).into(),
+        };
+        let macs = groups.flat_map(|group| [group, reports(group)]).map(membership::wire::mac);
+        macs.map(|[a, b, c, d, e, f]| Mac::from_be_bytes([0, 0, a, b, c, d, e, f])).collect()
     }
 
     /// Each destination with its channel's number. Of two that are equal, the later holds.

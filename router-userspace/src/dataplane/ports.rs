@@ -1,7 +1,6 @@
 //! Attaching the programs to interfaces, and telling them about those.
 
-use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::collections::{BTreeMap, BTreeSet};
 
 use afsp::Port;
 use afsp::router::Mode;
@@ -11,6 +10,7 @@ use aya::maps::{Array, HashMap, MapData};
 use router_common::maps;
 
 use super::Plan;
+use super::group_macs::Mac;
 use super::hooks::{Hook, Hooks};
 use super::load::{self, Programs};
 use super::mapped::Plain;
@@ -26,6 +26,11 @@ pub struct Ports {
     by_ifindex: HashMap<MapData, u32, u32>,
     by_number: Array<MapData, Plain<maps::Port>>,
     hints: Array<MapData, u32>,
+    broadcasts: HashMap<MapData, [u8; 4], u8>,
+    /// The keys of that map.
+    subnets: BTreeSet<[u8; 4]>,
+    /// The MAC addresses that the interfaces must accept.
+    groups: BTreeSet<Mac>,
     sets: PortSets,
     mode: Mode,
     classifiers: Vec<(&'static str, Hook)>,
@@ -87,6 +92,9 @@ impl Ports {
             by_ifindex,
             by_number,
             hints: load::map(ebpf, "PORT_HINTS")?,
+            broadcasts: load::map(ebpf, "BROADCASTS")?,
+            subnets: BTreeSet::new(),
+            groups: plan.group_macs(),
             sets: PortSets::start(ebpf)?,
             mode: plan.mode,
             classifiers: load::classifiers(plan),
@@ -111,7 +119,7 @@ impl Ports {
         let needs = |attached: &Attached, hook| {
             self.classifiers.iter().any(|(_, own)| *own == hook)
                 || xdp_hook(attached.path) == Some(hook)
-                || hook == Hook::AllMulticast && self.mode == Mode::Router
+                || matches!(hook, Hook::AllMulticast | Hook::Groups) && self.mode == Mode::Router
         };
         if self.programs.is_some() {
             self.hooks.retain(|ifindex, hook| {
@@ -165,6 +173,7 @@ impl Ports {
         }
         if self.mode == Mode::Router {
             self.hooks.put_all_multicast(link).context("cannot make it accept all multicast")?;
+            self.hooks.put_groups(link, &self.groups)?;
         }
         let put = |hook| self.hooks.put_xdp(link, hook, load::xdp(ebpf)?);
         match xdp_hook(path).map_or(Ok(()), put) {
@@ -189,6 +198,12 @@ impl Ports {
             self.hints.set(new.ifindex % maps::PORT_HINT_SLOTS as u32, u32::from(new.number), 0)?;
             attached.told = new;
         }
+        let subnets = self.attached.values().flat_map(|attached| &attached.link.broadcasts);
+        let subnets: BTreeSet<_> = subnets.map(|address| address.octets()).collect();
+        // One that does not fit is missed only where there is no link header.
+        self.subnets.difference(&subnets).for_each(|gone| drop(self.broadcasts.remove(gone)));
+        subnets.difference(&self.subnets).for_each(|new| drop(self.broadcasts.insert(new, 1, 0)));
+        self.subnets = subnets;
         Ok(())
     }
 
@@ -200,7 +215,7 @@ impl Ports {
             number: number.0,
             generic: (*path == Path::Generic).into(),
             direct_mtu: u32::MAX,
-            broadcast: u32::from_ne_bytes(link.broadcast.unwrap_or(Ipv4Addr::BROADCAST).octets()),
+            broadcast: u32::from_ne_bytes(link.broadcast().octets()),
             link_header: if link.is_bare_ip { 0 } else { 14 },
             ..maps::Port::default()
         };

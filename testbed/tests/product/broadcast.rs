@@ -1,13 +1,15 @@
 //! Broadcast channels.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
 
 use anyhow::Result;
 use etherparse::{Ipv4Header, UdpHeader};
 use testbed::dis::Packet;
-use testbed::{Config, Offloads};
+use testbed::{Config, Network, Offloads, Sender};
 
 use crate::support::frames::ETHERNET;
+use crate::support::joins::send_burst_to;
 use crate::support::*;
 
 const EVERYONE: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::BROADCAST, 3000);
@@ -78,5 +80,42 @@ fn unicast_and_other_ports_stay_where_they_are() -> Result<()> {
         assert_receives(&listener, ["mine"]);
     }
     assert_eq!(router.counters()?.total("received"), 0);
+    Ok(())
+}
+
+#[test]
+fn every_subnet_of_an_interface_gets_it() -> Result<()> {
+    let network = Network::build(single())?;
+    let [router, source, h2, h3] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    ip(router, "address add 169.254.7.7/16 scope link dev h2\naddress add 192.168.7.1/24 dev h3")?;
+    ip(h3, "address flush eth0\naddress add 192.168.7.2/24 dev eth0\nroute add default dev eth0")?;
+    router.start(&config())?;
+    let own = router.interface("h2").address().to_string();
+    assert_eq!(router.status()?["interfaces"][1]["address"], own);
+
+    for host in [h2, h3] {
+        let (_held, receiver) = (host.subscribe_to(EVERYONE, force(1))?, host.receiver(EVERYONE)?);
+        assert_receives(&receiver, force(1).select(&send_burst_to(source, EVERYONE.into())?));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_subnet_broadcast_on_a_tun_is_forwarded_and_a_unicast_is_not() -> Result<()> {
+    let network = Network::build(single())?;
+    let [router, source, host] = ["r1", "h1", "h2"].map(|name| network.node(name));
+    let _vpn = (open_vpn(router, source, 1)?, open_vpn(source, router, 2)?);
+    ip(source, "address add 10.8.0.2/24 dev vpn0")?;
+    router.start(&config().replace_interface("h1", "vpn0"))?;
+    ip(router, "address add 10.8.0.1/24 dev vpn0")?;
+    let (_held, receiver) = (host.subscribe_to(EVERYONE, force(1))?, host.receiver(EVERYONE)?);
+
+    let sent = burst(1);
+    for last in [255, 1, 77] {
+        let to = SocketAddrV4::new(Ipv4Addr::new(10, 8, 0, last), EVERYONE.port());
+        let sender = source.enter(|| Sender::open(Ipv4Addr::new(10, 8, 0, 2), to))?;
+        sender.send_paced(&sent, Duration::from_millis(1))?;
+    }
+    assert_receives(&receiver, force(1).select(&sent));
     Ok(())
 }

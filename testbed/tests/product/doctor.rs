@@ -115,7 +115,6 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
     let mut frames = Frames::new(source);
     frames.add_changed(&state, |ip| ip.time_to_live = 1)?;
     frames.add([1; 1400])?;
-    frames.add_changed([1; 1400], |ip| ip.dont_fragment = false)?;
     frames.add_fragments(&state)?;
     frames.add([7, 1, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0].repeat(65))?;
     frames.add([7, 1, 0, 0, 0, 0, 0, 0, 0, 12, 0, 0, 0xee])?;
@@ -135,7 +134,6 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
         &format!("fault keys {}", h3.address()),
         "fault drop_ttl exercise on h1",
         "fault drop_malformed exercise on h1",
-        "fault drop_mtu exercise on h2",
         "note fragmented exercise on h2",
         "note of_vlan exercise on h1",
         "note unread_fragment exercise on h1",

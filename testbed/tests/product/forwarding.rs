@@ -16,7 +16,7 @@ on_each_path!(
     a_listener_on_the_router_hears_everything,
     options_are_kept_and_bad_checksums_dropped,
     jumbo_frames_fan_out_whole,
-    a_small_egress_mtu_is_counted,
+    a_packet_one_byte_over_the_mtu_is_fragmented,
     traffic_of_no_channel_is_untouched,
 );
 
@@ -137,7 +137,7 @@ fn set_mtu(node: Node, interface: &str, mtu: u16) -> Result<()> {
     node.run("ip", &["link", "set", interface, "mtu", &mtu.to_string()]).map(drop)
 }
 
-fn a_small_egress_mtu_is_counted(path: Path) -> Result<()> {
+fn a_packet_one_byte_over_the_mtu_is_fragmented(path: Path) -> Result<()> {
     let network = path.start(single(), Config::default())?;
     let (router, subscribers) = (network.node("r1"), subscribe_all(&network, Filter::All)?);
     set_mtu(router, "h3", 1000)?;
@@ -147,9 +147,9 @@ fn a_small_egress_mtu_is_counted(path: Path) -> Result<()> {
     let [fits, too_big] = [972, 973].map(|size| vec![7; size]);
     network.node("h1").sender(CHANNEL)?.send_all([&fits, &too_big])?;
     assert_receives(&subscribers[1].receiver, [&fits, &too_big]);
-    assert_receives(&subscribers[2].receiver, [&fits]);
+    assert_receives(&subscribers[2].receiver, [&fits, &too_big]);
     let counters = router.counters()?;
-    assert_eq!((counters.on("h3", "drop_mtu"), counters.on("h3", "sent")), (1, 1));
+    assert_eq!((counters.on("h3", "fragmented"), counters.on("h3", "sent")), (1, 2));
     Ok(())
 }
 

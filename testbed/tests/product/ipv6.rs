@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use etherparse::{IpNumber, Ipv6Header, UdpHeader};
+use etherparse::Ipv6Header;
 use testbed::dis::Packet;
-use testbed::{CHANNEL_V6, Ip, Network, Node};
+use testbed::{Ip, Network};
 
-use crate::support::frames::ETHERNET;
+use crate::support::frames::{ETHERNET, with_options};
 use crate::support::joins::{BOTH, dual_config, send_burst_to};
 use crate::support::*;
 
@@ -46,23 +46,6 @@ fn is_filtered_and_forwarded_as_ipv4_is(path: Path) -> Result<()> {
     let counters = router.counters()?;
     assert_eq!([counters.total("unread_fragment"), counters.total("drop_ttl")], [3, 1]);
     Ok(())
-}
-
-/// A frame with a Hop-by-Hop and a Destination Options header, which hold only padding.
-fn with_options(host: Node, packet: &Packet) -> Result<Vec<u8>> {
-    let interface = host.interface("eth0");
-    let ip = Ipv6Header {
-        payload_length: u16::try_from(24 + packet.payload.len())?,
-        next_header: IpNumber::IPV6_HEADER_HOP_BY_HOP,
-        hop_limit: 16,
-        source: interface.address_v6().octets(),
-        destination: CHANNEL_V6.ip().octets(),
-        ..Ipv6Header::default()
-    };
-    let udp = UdpHeader::with_ipv6_checksum(4000, V6.port(), &ip, &packet.payload)?;
-    let link = [&[0x33, 0x33, 0, 0, 0, 3][..], &interface.mac()?, &[0x86, 0xdd]].concat();
-    let options = [60, 0, 1, 4, 0, 0, 0, 0, 17, 0, 1, 4, 0, 0, 0, 0];
-    Ok([&link[..], &ip.to_bytes(), &options, &udp.to_bytes(), &packet.payload].concat())
 }
 
 fn assert_crosses(network: &Network, channel: SocketAddr, from: &str, to: &str) -> Result<()> {

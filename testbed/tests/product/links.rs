@@ -6,7 +6,7 @@ use object::{
     Architecture, BinaryFormat, Endianness, SectionKind, SymbolFlags, SymbolKind, SymbolScope,
 };
 use testbed::dis::{Filter, Packet};
-use testbed::{CHANNEL, Config, Ip, Network, Node, Process};
+use testbed::{CHANNEL, Config, Ip, Network, Node, PATIENCE, Signal};
 
 use crate::support::frames::{Datagram, ETHERNET};
 use crate::support::joins::{BOTH, dual_config, send_burst_to};
@@ -61,6 +61,7 @@ fn a_datagram_is_fragmented_for_a_small_mtu(path: Path) -> Result<()> {
     // The last comes in fragments already. On a veth, the others' checksums are unfinished.
     let sent =
         [3, 4, 10, 30].map(|records| Packet::bundle(entity_states(records).take(records.into())));
+    // Unlike those in `mtu`, they lack Don't Fragment.
     source.enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/ip_no_pmtu_disc", "1")?))?;
     source.sender(CHANNEL)?.send_all(&sent)?;
     assert_eq!(subscribers.each_ref().map(|it| it.assert_exact(&sent)), [4, 4]);
@@ -118,14 +119,6 @@ fn a_subscription_outlasts_changes_to_its_interface(path: Path) -> Result<()> {
     assert_recovers().map(drop)
 }
 
-/// One end of a VPN over the link between the routers. Like OpenVPN, socat serves a tun.
-fn open_vpn(near: Node, far: Node, number: u8) -> Result<Process> {
-    ip(near, "tuntap add vpn0 mode tun\nlink set vpn0 up")?;
-    ip(near, &format!("address add 10.9.0.{number} peer 10.9.0.{} dev vpn0", 3 - number))?;
-    let udp = format!("UDP-DATAGRAM:{}:1194,bind=:1194", far.address());
-    near.spawn("socat", near.command("socat").args(["TUN,tun-name=vpn0,iff-no-pi", &udp]))
-}
-
 #[test]
 fn a_tun_carries_both_versions_both_ways() -> Result<()> {
     let network = Network::build(pair().with_ip(Ip::Dual))?;
@@ -152,6 +145,42 @@ fn a_tun_carries_both_versions_both_ways() -> Result<()> {
     let sent = send_burst(h1)?;
     subscriber.assert_exact(&sent);
     assert_receives(&listener, force(1).select(&sent));
+    Ok(())
+}
+
+#[test]
+fn an_interface_is_known_by_its_altname() -> Result<()> {
+    let network = Network::build(single())?;
+    let (router, altname) = (network.node("r1"), "enp129s0f1np1v12");
+    ip(router, &format!("link property add dev h2 altname {altname}"))?;
+    router.start(&Config::default().replace_interface("h2", altname))?;
+    wait_for_state(router, altname, "up")?;
+    assert_has(&table(router, &["doctor"])?, &format!("{altname}: on the tc path"));
+    assert_all_hear_all(&network)
+}
+
+/// An SR-IOV function passes only the groups on this list.
+#[test]
+fn the_groups_mac_addresses_are_added_and_taken_off() -> Result<()> {
+    let network = Network::build(single())?;
+    let router = network.node("r1");
+    let list = || router.run("ip", &["maddress", "show", "dev", "h1"]);
+    // Someone else's, which must stay.
+    ip(router, "maddress add 01:00:5e:00:00:16 dev h1")?;
+    let (before, [v4, v6]) = (list()?, ["01:00:5e:01:02:03", "33:33:00:00:00:03"]);
+    router.start(&dual_config())?;
+    [v4, v6, "33:33:00:00:00:16"]
+        .iter()
+        .try_for_each(|mac| list().map(|it| assert_has(&it, mac)))?;
+
+    router.signal(Signal::SIGUSR2)?;
+    router.with_daemon(|daemon| daemon.wait(PATIENCE))?;
+    assert_has(&list()?, v6);
+    router.start(&Config::default())?;
+    eventually("the group that is gone from the config to go", || Ok(!list()?.contains(v6)))?;
+    assert_has(&list()?, v4);
+    router.stop()?;
+    assert_eq!(list()?, before);
     Ok(())
 }
 

@@ -29,6 +29,7 @@ mod limits;
 mod links;
 mod marking;
 mod meshes;
+mod mtu;
 mod observing;
 mod old_kernel;
 mod page;

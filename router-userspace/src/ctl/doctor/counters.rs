@@ -27,14 +27,14 @@ const TROUBLES: &[Trouble] = &[
     Trouble {
         counter: Counter::TooBig,
         level: Level::Fault,
-        text: "could not leave: over the MTU, and IPv6 or marked Don't Fragment",
-        remedy: "raise the MTU, or have the sender send less at a time or clear Don't Fragment",
+        text: "could not leave: the MTU has no room for a fragment after the IP headers",
+        remedy: "raise the MTU, or have the sender use fewer IPv6 extension headers",
     },
     Trouble {
         counter: Counter::SendFailed,
         level: Level::Fault,
-        text: "could not leave: the queue was full, or the link down",
-        remedy: "see `tc -s qdisc`; narrow the filters, or use a faster link",
+        text: "could not leave: the link was down, or its queue or the one for fragmenting was full",
+        remedy: "see `tc -s qdisc`; narrow the filters, use a faster link, or raise the MTU if `fragmented` rises too",
     },
     Trouble {
         counter: Counter::Malformed,

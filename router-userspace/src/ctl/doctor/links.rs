@@ -11,13 +11,22 @@ const MERGING: [&str; 2] = ["rx-udp-gro-forwarding", "rx-gro-list"];
 pub fn check(links: &[&Link], status: Option<&Status>) -> Vec<Finding> {
     let mut findings = Vec::new();
     for link in links {
+        if link.inherits_ttl {
+            let text = "the tunnel copies the TTL of what it carries, so AFSP cannot cross a router between its ends";
+            findings.push(Finding::note(
+                "tunnel-ttl",
+                &link.name,
+                text,
+                "make the tunnel with `ttl 64`",
+            ));
+        }
         let Some(status) = status else {
             let (path, why) = choose_path(Path::Auto, link);
             let text = format!("afspd would take the {path} path: {why}");
             findings.push(Finding::ok("driver", &link.name, text));
             continue;
         };
-        let interface = status.interfaces.iter().find(|interface| interface.name == link.name);
+        let interface = status.interfaces.iter().find(|interface| link.is_named(&interface.name));
         findings.extend(interface.map(|it| driver(link, it)).unwrap_or_default());
         let offloads = netlink::offloads(link.index).unwrap_or_default();
         for name in offloads.iter().filter(|name| MERGING.contains(&name.as_str())) {

@@ -82,7 +82,7 @@ impl Doctor {
         }
 
         let is_in_use = |link: &&Link| match &before {
-            Some(before) => before.status.interfaces.iter().any(|it| it.name == link.name),
+            Some(before) => before.status.interfaces.iter().any(|it| link.is_named(&it.name)),
             None => link.name != "lo",
         };
         let links: Vec<_> =

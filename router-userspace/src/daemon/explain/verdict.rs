@@ -57,22 +57,18 @@ impl Case<'_> {
             subscribers: subscribers.drain(..).take(LISTED).collect(),
         };
         if sent && self.daemon.plan.mode == Mode::Router {
-            match self.excess(port) {
-                Some((excess, false)) => {
-                    (verdict.sent, verdict.reason) = (false, Reason::Mtu);
-                    text = format!("{excess}, and it is IPv6 or marked Don't Fragment");
-                }
-                Some((excess, true)) => {
-                    text += &format!("; it leaves in fragments, since {excess}")
-                }
-                None => {}
+            if let Some((packet, mtu)) = self.packet.zip(self.interface(port).mtu)
+                && packet.length > mtu
+            {
+                let length = packet.length;
+                text += &format!(
+                    "; it leaves in fragments, since its {length} bytes are over the MTU of {mtu}"
+                );
             }
-            if verdict.sent {
-                verdict.to = self.destinations(port);
-                if verdict.to != [self.daemon.plan.channels[self.channel].address] {
-                    let to: Vec<_> = verdict.to.iter().map(|to| to.ip().to_string()).collect();
-                    text += &format!("; it goes to {}", to.join(", "));
-                }
+            verdict.to = self.destinations(port);
+            if verdict.to != [self.daemon.plan.channels[self.channel].address] {
+                let to: Vec<_> = verdict.to.iter().map(|to| to.ip().to_string()).collect();
+                text += &format!("; it goes to {}", to.join(", "));
             }
         }
         Verdict { text, ..verdict }
@@ -141,13 +137,6 @@ impl Case<'_> {
                 (Reason::Simplified, text.into())
             }
         }
-    }
-
-    /// Says that the packet is too long for a port, and whether it may be fragmented.
-    fn excess(&self, port: Port) -> Option<(String, bool)> {
-        let (packet, mtu) = self.packet.zip(self.interface(port).mtu)?;
-        let text = format!("its {} bytes are over the MTU of {mtu}", packet.length);
-        (packet.length > mtu).then_some((text, packet.may_fragment))
     }
 
     fn destinations(&self, port: Port) -> Vec<SocketAddr> {

@@ -3,8 +3,9 @@
 use std::net::SocketAddrV4;
 
 use anyhow::Result;
-use etherparse::{IpFragOffset, IpNumber, Ipv4Header, UdpHeader};
-use testbed::{CHANNEL, Node};
+use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6Header, UdpHeader};
+use testbed::dis::Packet;
+use testbed::{CHANNEL, CHANNEL_V6, Node};
 
 pub const ETHERNET: usize = 14;
 
@@ -57,4 +58,21 @@ impl Datagram {
         let group_mac = [0x01, 0x00, 0x5e, a & 0x7f, b, c];
         Ok([&group_mac[..], &self.source_mac, &[0x08, 0x00], &ip.to_bytes(), body].concat())
     }
+}
+
+/// An IPv6 frame with a Hop-by-Hop and a Destination Options header, which hold only padding.
+pub fn with_options(host: Node, packet: &Packet) -> Result<Vec<u8>> {
+    let interface = host.interface("eth0");
+    let ip = Ipv6Header {
+        payload_length: u16::try_from(24 + packet.payload.len())?,
+        next_header: IpNumber::IPV6_HEADER_HOP_BY_HOP,
+        hop_limit: 16,
+        source: interface.address_v6().octets(),
+        destination: CHANNEL_V6.ip().octets(),
+        ..Ipv6Header::default()
+    };
+    let udp = UdpHeader::with_ipv6_checksum(4000, CHANNEL_V6.port(), &ip, &packet.payload)?;
+    let link = [&[0x33, 0x33, 0, 0, 0, 3][..], &interface.mac()?, &[0x86, 0xdd]].concat();
+    let options = [60, 0, 1, 4, 0, 0, 0, 0, 17, 0, 1, 4, 0, 0, 0, 0];
+    Ok([&link[..], &ip.to_bytes(), &options, &udp.to_bytes(), &packet.payload].concat())
 }

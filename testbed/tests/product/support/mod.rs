@@ -15,7 +15,7 @@ mod subscriber;
 
 use anyhow::Result;
 use testbed::dis::{Field, Filter, Packet, Scenario};
-use testbed::{CHANNEL, Config, Network, Node, PATIENCE, Topology, wait_for};
+use testbed::{CHANNEL, Config, Network, Node, PATIENCE, Process, Topology, wait_for};
 
 pub use self::application::Application;
 pub use self::paths::Path;
@@ -89,6 +89,14 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Re
 /// Runs each line as a command of `ip`.
 pub fn ip(node: Node, lines: &str) -> Result<()> {
     lines.lines().try_for_each(|line| node.run("ip", &Vec::from_iter(line.split(' '))).map(drop))
+}
+
+/// One end of a VPN over the link between the routers. Like OpenVPN, socat serves a tun.
+pub fn open_vpn(near: Node, far: Node, number: u8) -> Result<Process> {
+    ip(near, "tuntap add vpn0 mode tun\nlink set vpn0 up")?;
+    ip(near, &format!("address add 10.9.0.{number} peer 10.9.0.{} dev vpn0", 3 - number))?;
+    let udp = format!("UDP-DATAGRAM:{}:1194,bind=:1194", far.address());
+    near.spawn("socat", near.command("socat").args(["TUN,tun-name=vpn0,iff-no-pi", &udp]))
 }
 
 pub fn force(number: u8) -> Filter {
