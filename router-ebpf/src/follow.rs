@@ -89,8 +89,9 @@ fn scan(frame: &impl Sampled, channel: u32, port: u32, udp: u32, segment: u32) -
     Some(())
 }
 
+/// Says whether the record is a sighting, unless the scan is over.
 #[inline(always)]
-fn read_on(frame: &impl Frame) -> Option<()> {
+fn read_on(frame: &impl Frame) -> Option<bool> {
     let scan = this_scan()?;
     let Post { sampler, cut, .. } = POSTS.get(scan.sampling.report.subject.post)?;
     let (start, size) = (scan.start, scan.segment.min(scan.end - scan.start));
@@ -100,15 +101,11 @@ fn read_on(frame: &impl Frame) -> Option<()> {
     if scan.end > frame.size() && reading != Reading::End && !scan.sampling.walk.is_over(payload) {
         cut.set(scan.sampling.report.time);
     }
-    match reading {
-        Reading::Sighting => _ = yes(afsp_report()),
-        Reading::Other => {}
-        Reading::End => {
-            scan.start += size;
-            (scan.start < scan.end).then_some(())?;
-        }
+    if reading == Reading::End {
+        scan.start += size;
+        (scan.start < scan.end).then_some(())?;
     }
-    Some(())
+    Some(reading == Reading::Sighting)
 }
 
 #[unsafe(no_mangle)]
@@ -144,7 +141,7 @@ macro_rules! sampled {
         #[unsafe(no_mangle)]
         #[inline(never)]
         extern "C" fn $read_on(context: *mut $context) -> u32 {
-            read_on(&<$frame>::new(context)).is_some().into()
+            read_on(&<$frame>::new(context)).map_or(0, |is_sighting| 1 + u32::from(is_sighting))
         }
 
         impl Sampled for $frame {
@@ -155,10 +152,13 @@ macro_rules! sampled {
 
             #[inline(always)]
             fn read_on(&self) -> ControlFlow<()> {
-                match yes($read_on(self.as_ptr().cast())) {
-                    true => ControlFlow::Continue(()),
-                    false => ControlFlow::Break(()),
+                // The stack has no room for a report while the record is being read.
+                match opaque($read_on(self.as_ptr().cast()).into()) {
+                    0 => return ControlFlow::Break(()),
+                    1 => {}
+                    _ => _ = yes(afsp_report()),
                 }
+                ControlFlow::Continue(())
             }
         }
     };

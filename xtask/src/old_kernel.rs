@@ -12,8 +12,7 @@ use crate::host::{self, output, root, run, target};
 
 const TOOLS: [(&str, &str); 3] =
     [("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio"), ("depmod", "kmod")];
-const MODULES: &str =
-    "virtio_pci 9pnet_virtio 9p veth bridge 8021q sch_ingress cls_bpf tun vxlan nf_tables";
+const MODULES: &str = "virtio_pci 9pnet_virtio 9p veth bridge 8021q sch_ingress cls_bpf tun vxlan ip_gre ipip nf_tables";
 /// The tests that run unless others are named. Emulation is too slow for those that race a timer.
 const TESTS: [&str; 3] =
     ["old_kernel::", "a_clean_stop_leaves_nothing_attached", "what_a_crash_leaves"];

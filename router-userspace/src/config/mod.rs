@@ -26,8 +26,6 @@ pub const RUN_DIR: &str = "/run/afspd";
 const MAX_BOXES: NonZeroUsize = NonZeroUsize::new(2_000_000).unwrap();
 const PRIORITY: u8 = 100;
 const COST: u16 = 10;
-/// The longest of an interface's alternative names.
-const ALTNAME: usize = 127;
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 
@@ -165,7 +163,7 @@ impl Reader<'_> {
     fn ports(&self, tables: &[file::Interface]) -> Result<Vec<PortConfig>> {
         self.check_list("interface", tables.iter().map(|table| &table.name).collect(), MAX_PORTS)?;
         let port = |table: &file::Interface| {
-            let name = self.name(&table.name, ALTNAME)?;
+            let name = self.name(&table.name, limits::NAME)?;
             if name.contains(|c: char| c.is_whitespace() || c == '/' || c == ':') {
                 let message = "no interface has a space, `/` or `:` in its name; see `ip link`";
                 return Err(self.error(&table.name, message));

@@ -137,6 +137,10 @@ impl Ports {
 
     fn attach(&mut self, port: Port, wish: Path, link: &Link) -> Result<()> {
         check(self.mode, wish, link, &self.hooks)?;
+        let is_twin = |(other, it): (&Port, &Attached)| {
+            *other != port && (it.link.index, &it.link.name) == (link.index, &link.name)
+        };
+        ensure!(!self.attached.iter().any(is_twin), "the config has it under another name too");
         let has_xdp_program = link.has_xdp_program && !self.hooks.has_xdp(link.index);
         let link = Link { has_xdp_program, ..link.clone() };
         let is_same = |old: &Link| (old.index, old.hides_vlans) == (link.index, link.hides_vlans);

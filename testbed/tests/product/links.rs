@@ -153,6 +153,11 @@ fn an_interface_is_known_by_its_altname() -> Result<()> {
     let network = Network::build(single())?;
     let (router, altname) = (network.node("r1"), "enp129s0f1np1v12");
     ip(router, &format!("link property add dev h2 altname {altname}"))?;
+    ip(router, "link add spare up type bridge\nlink property add dev spare altname extra")?;
+    let twice =
+        Config::default().append("[[interface]]\nname = 'spare'\n[[interface]]\nname = 'extra'");
+    assert_has(&format!("{:#}", router.start(&twice).unwrap_err()), "under another name");
+
     router.start(&Config::default().replace_interface("h2", altname))?;
     wait_for_state(router, altname, "up")?;
     assert_has(&table(router, &["doctor"])?, &format!("{altname}: on the tc path"));

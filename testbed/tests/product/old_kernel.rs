@@ -1,13 +1,24 @@
-//! What needs Debian 12's kernel, with its multicast routing and VLANs: `cargo xtask old-kernel`.
+//! What needs Debian 12's kernel, with its multicast routing, VLANs and GRE: `cargo xtask old-kernel`.
 
+use std::fs;
 use std::net::Ipv4Addr;
 
-use anyhow::Result;
-use testbed::{CHANNEL, Config, Ip, Network, Offloads, Receiver, Sender};
+use anyhow::{Context, Result};
+use testbed::{CHANNEL, Config, Ip, Network, Node, Offloads, Receiver, Sender};
 
 use crate::support::joins::*;
 use crate::support::marks::*;
 use crate::support::*;
+
+fn verifier_steps(router: Node) -> Result<u32> {
+    let (pid, mut steps) = (router.with_daemon(|daemon| Ok(daemon.id()))?, None);
+    for file in fs::read_dir(format!("/proc/{pid}/fdinfo"))? {
+        let text = fs::read_to_string(file?.path()).unwrap_or_default();
+        let read = |line: &str| line.strip_prefix("verified_insns:")?.trim().parse().ok();
+        steps = steps.max(text.lines().find_map(read));
+    }
+    steps.context("the daemon holds no program")
+}
 
 #[test]
 #[ignore = "run `cargo xtask old-kernel`"]
@@ -25,6 +36,9 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     }
     let counters = router.counters()?;
     assert!(counters.total("by_xdp") > 0 && counters.total("by_tc") > 0);
+    let steps = verifier_steps(router)?;
+    println!("the largest program takes the verifier {steps} steps");
+    assert!(steps < 500_000, "it allows a million, and later changes need room");
 
     // The new programs take the place of the old ones.
     let (subscriber, stream) = (Subscriber::new(host, force(1))?, Stream::start(source)?);
@@ -133,5 +147,23 @@ fn an_ingress_qdisc_is_not_taken_for_an_egress_hook() -> Result<()> {
     let error = host.start(&Config::default().setting("mode = 'host'")).unwrap_err();
     assert_has(&format!("{error:#}"), "it has an `ingress` qdisc");
     assert_eq!(host.run("tc", &["filter", "show", "dev", "eth0", "ingress"])?, "");
+    Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn a_tunnel_that_inherits_its_ttl_is_reported() -> Result<()> {
+    let network = Network::build(single())?;
+    let (router, mut config) = (network.node("r1"), Config::default());
+    let tunnels = [("gre", "inherit"), ("gre", "64"), ("ipip", "inherit"), ("ipip", "64")];
+    for ((kind, ttl), number) in tunnels.into_iter().zip(10..) {
+        let name = format!("{kind}-{ttl}");
+        ip(router, &format!("link add {name} up type {kind} remote 10.0.1.{number} ttl {ttl}"))?;
+        config = config.append(format!("[[interface]]\nname = '{name}'"));
+    }
+    router.start(&config)?;
+    let report = table(router, &["doctor"])?;
+    let noted = report.lines().filter_map(|line| line.split_once(": the tunnel copies the TTL"));
+    assert_eq!(Vec::from_iter(noted.map(|it| it.0)), ["note gre-inherit", "note ipip-inherit"]);
     Ok(())
 }
