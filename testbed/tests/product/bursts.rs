@@ -18,7 +18,7 @@ fn copies_for_one_port_and_for_two_are_all_addressed() -> Result<()> {
     router.interface("h1").thread_napi()?;
 
     let (sent, before) = (Vec::from_iter(entity_states(2).take(3000)), by_xdp()?);
-    sender.send_bursts(&sent)?;
+    send_in_bursts(&network, &sent)?;
     subscribers.iter().for_each(|subscriber| _ = subscriber.assert_exact(&sent));
     assert_eq!(by_xdp()? - before, sent.len());
     Ok(())

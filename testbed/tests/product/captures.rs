@@ -114,12 +114,11 @@ fn cross_native_xdp_in_bursts() -> Result<()> {
     let network = Path::Native.start_for_bundles(pair().bridged())?;
     network.node("r1").interface("h1").thread_napi()?;
     network.node("r2").interface("r1").thread_napi()?;
-    let sender = network.node("h1").sender(CHANNEL)?;
     for verdict in verdicts {
         // With this beside it, some of `h2`'s packets are for one port and some for two.
         let narrower = verdict.filter.clone().and(Filter::is(Field::Pdu, 1));
         let _held = network.node("h3").subscribe(narrower)?;
-        verdict.check(&network, |packets| sender.send_bursts(packets))?;
+        verdict.check(&network, |packets| send_in_bursts(&network, packets))?;
     }
     for router in network.routers() {
         let counters = router.counters()?;

@@ -122,6 +122,24 @@ pub fn send_burst(host: Node) -> Result<Vec<Packet>> {
     Ok(packets)
 }
 
+/// Sends bursts from `h1`, and lets the routers catch up before a veth's ring can overflow.
+pub fn send_in_bursts(network: &Network, packets: &[Packet]) -> Result<()> {
+    let (sender, first) = (network.node("h1").sender(CHANNEL)?, network.node("r1"));
+    let start = first.counters()?.total("received");
+    for (burst, number) in packets.chunks(100).zip(0..) {
+        sender.send_bursts(burst)?;
+        eventually("the routers to catch up", || {
+            let counters = first.counters()?;
+            let mut has_all = counters.total("received") >= start + 100 * number + burst.len();
+            for next in network.routers().skip(1) {
+                has_all &= next.counters()?.total("received") >= counters.on(next.name(), "sent");
+            }
+            Ok(has_all)
+        })?;
+    }
+    Ok(())
+}
+
 /// Has every host subscribe and send, and checks that each gets the others' packets, once.
 pub fn assert_all_hear_all(network: &Network) -> Result<()> {
     let subscribe = |(host, number)| Subscriber::new(host, force(number));
