@@ -81,18 +81,20 @@ end
 
 -- Bounds are keys. What values they stand for depends on the content space, which no message has.
 local box_field = field("string", "box")
-local function boxes(reader, tree)
-    while left(reader) > 0 do
-        local start, mask, tests = reader.at, take(reader, 4):uint(), {}
-        for dimension = 0, 15 do
-            if math.floor(mask / 2 ^ dimension) % 2 == 1 then
-                local low, high = take(reader, 8):uint64(), take(reader, 8):uint64()
-                tests[#tests + 1] = string.format("#%d in %s..%s", dimension, tostring(low), tostring(high))
-            end
+local function box(reader, tree)
+    local start, mask, tests = reader.at, take(reader, 4):uint(), {}
+    for dimension = 0, 15 do
+        if math.floor(mask / 2 ^ dimension) % 2 == 1 then
+            local low, high = take(reader, 8):uint64(), take(reader, 8):uint64()
+            tests[#tests + 1] = string.format("#%d in %s..%s", dimension, tostring(low), tostring(high))
         end
-        local words = #tests > 0 and table.concat(tests, " and ") or "all"
-        tree:add(box_field, reader.range:range(start, reader.at - start), words)
     end
+    local words = #tests > 0 and table.concat(tests, " and ") or "all"
+    tree:add(box_field, reader.range:range(start, reader.at - start), words)
+end
+
+local function boxes(reader, tree)
+    while left(reader) > 0 do box(reader, tree) end
 end
 
 local nothing, channel, node, mark = all(), address("channel"), id("node"), u64("mark")
@@ -116,6 +118,7 @@ local FACTS = {
     { "Marking", channel, all(u64("marking.version"), bool("marking.on"), text("marking.by")) },
     { "Audience", channel, all(bool("audience.hosts"), bool("audience.router"), list(id("audience.subscriber"))) },
     { "Stated", nothing, bool("stated.final") },
+    { "Cover", channel, box },
 }
 
 local function fact(has_value)

@@ -22,8 +22,38 @@ impl Delta {
         }
     }
 
+    /// The change from nothing to `added`.
+    pub fn adding(added: BoxSet) -> Self {
+        Self { added, ..Self::default() }
+    }
+
+    /// The change from `removed` to nothing.
+    pub fn removing(removed: BoxSet) -> Self {
+        Self { removed, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.added.len() + self.removed.len()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.added.is_empty() && self.removed.is_empty()
+        self.len() == 0
+    }
+
+    /// The least box around the additions, if there are any.
+    pub fn hull(&self) -> Option<Hyperbox> {
+        (!self.added.is_empty()).then(|| Hyperbox::hull_of(self.added.iter()))
+    }
+
+    /// Takes up to `limit` boxes out of the change. Every addition goes before any removal.
+    pub fn take(&mut self, limit: usize) -> Self {
+        if self.len() <= limit {
+            return std::mem::take(self);
+        }
+        let added = self.added.split_off(self.added.len().saturating_sub(limit));
+        let removed =
+            self.removed.split_off(self.removed.len().saturating_sub(limit - added.len()));
+        Self { added, removed }
     }
 
     /// Adds a box that the set does not have.
@@ -52,19 +82,20 @@ impl Delta {
         members.into_iter().for_each(|member| self.remove(member));
     }
 
-    /// Follows this change with another.
-    pub fn extend(&mut self, later: Self) {
-        if self.is_empty() {
-            *self = later;
-            return;
+    /// Follows this change with another. It takes time only for the smaller of the two.
+    pub fn extend(&mut self, mut other: Self) {
+        if self.len() < other.len() {
+            std::mem::swap(self, &mut other);
         }
-        later.added.into_iter().for_each(|member| self.add(member));
-        later.removed.into_iter().for_each(|member| self.remove(member));
+        other.added.into_iter().for_each(|member| self.add(member));
+        other.removed.into_iter().for_each(|member| self.remove(member));
     }
 
     /// What `set` was before this change.
-    pub fn undone(&self, set: &BoxSet) -> BoxSet {
-        set.difference(&self.added).chain(&self.removed).cloned().collect()
+    pub fn undo(self, mut set: BoxSet) -> BoxSet {
+        self.added.iter().for_each(|member| _ = set.swap_remove(member));
+        set.extend(self.removed);
+        set
     }
 
     pub fn apply_to(&self, set: &mut BoxSet) {

@@ -37,6 +37,9 @@ pub const NAME: usize = 64;
 /// Bytes in a service's contact data, and in its status.
 pub const SERVICE_TEXT: usize = 192;
 
+/// Routers on one port whose frames the data plane looks out for.
+pub const WATCHED_ROUTERS: usize = 4;
+
 /// How often a node shows that it is alive, and how long its neighbour waits for that.
 #[derive(Clone, Copy)]
 pub(crate) struct Pulse {
@@ -51,6 +54,16 @@ pub(crate) const WITH_HOST: Pulse =
 pub(crate) const WHILE_OPENING: Pulse =
     Pulse { every: Duration::from_millis(100), hold: Duration::from_secs(1) };
 
+/// The longest that a router's data keeps a session alive in which nothing is heard. No change of
+/// the tree can be agreed on meanwhile.
+pub(crate) const DATA_HOLD: Duration = Duration::from_secs(30);
+/// While a tree waits to be agreed on, a router that acknowledges nothing for so long is dropped.
+pub(crate) const UNANSWERED: Duration = Duration::from_secs(3);
+/// How long a router that has no session counts as heard, after its last message.
+pub(crate) const HEARD: Duration = Duration::from_millis(1500);
+/// How long a router leaves a link to one that it cannot hear, after that one's last frame there.
+pub(crate) const YIELD: Duration = Duration::from_secs(15);
+
 /// Hellos go this often at first, so that a few lost ones do not hide a neighbour.
 pub(crate) const EAGER_HELLO: Duration = Duration::from_millis(50);
 /// How long a router listens for others on a new link before it takes itself to be alone there.
@@ -60,6 +73,8 @@ pub(crate) const LISTENING: Duration = Duration::from_millis(400);
 pub(crate) const GATHERING: Duration = Duration::from_millis(1500);
 /// How long a channel's filters must stand still before responses are worked out.
 pub(crate) const STILLNESS: Duration = Duration::from_millis(100);
+/// How long an addition may wait for the aggregator before a cover stands in for it.
+pub(crate) const COVER_DELAY: Duration = Duration::from_millis(100);
 /// How long a sender that has not advertised is remembered: longer than DIS's longest time-out.
 pub(crate) const STRANGER: Duration = Duration::from_secs(180);
 

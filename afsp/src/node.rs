@@ -106,4 +106,8 @@ pub struct Transmit {
     pub to: SocketAddr,
     /// Its payload.
     pub bytes: Vec<u8>,
+    /// The MAC address of a router that it goes to.
+    pub mac: Option<[u8; 6]>,
+    /// Whether the receiver has lately answered, so that its address needs no ARP or NDP.
+    pub is_reachable: bool,
 }

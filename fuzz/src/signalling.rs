@@ -111,11 +111,11 @@ pub fn run(input: &[u8]) {
         };
         let _ = router.receive(now, Port(neighbour.port), neighbour.address(), &message);
         now += Duration::from_millis(60);
-        router
-            .advance(now)
-            .updates
-            .iter()
-            .for_each(|update| router.installed(update.channel, update.epoch));
+        for _ in 0..2 {
+            let output = router.advance(now);
+            output.updates.iter().for_each(|it| router.installed(it.channel, it.epoch));
+            output.jobs.into_iter().for_each(|job| router.finish(job.run()));
+        }
     }
-    let _ = (router.filters(4), router.neighbours(now), router.summary());
+    let _ = (router.filters(4).run(), router.neighbours(now), router.summary());
 }

@@ -148,7 +148,8 @@ impl Hyperbox {
     }
 
     /// The least box that contains all of `boxes`, of which there must be some.
-    pub(crate) fn hull_of<'a>(mut boxes: impl Iterator<Item = &'a Self>) -> Self {
+    #[doc(hidden)]
+    pub fn hull_of<'a>(mut boxes: impl Iterator<Item = &'a Self>) -> Self {
         let first = boxes.next().map_or(&[][..], Self::bounds);
         let mut bounds = SmallVec::<[_; MAX_DIMENSIONS]>::from_slice(first);
         for other in boxes {

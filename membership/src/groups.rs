@@ -54,6 +54,7 @@ impl Member {
     }
 }
 
+#[derive(Clone)]
 struct Entry {
     heard: Instant,
     /// Whether it has said something since that may mean that it has gone.
@@ -72,6 +73,13 @@ pub struct Groups {
 impl Groups {
     pub fn members(&self) -> impl Iterator<Item = Member> {
         self.entries.keys().copied()
+    }
+
+    /// A copy of the members of some groups.
+    pub fn only(&self, matters: impl Fn(IpAddr) -> bool) -> Self {
+        let mut entries = self.entries.clone();
+        entries.retain(|member, _| matters(member.group));
+        Self { entries, next_sweep: self.next_sweep, changed: true }
     }
 
     fn of(&mut self, group: IpAddr) -> impl Iterator<Item = (&Member, &mut Entry)> {

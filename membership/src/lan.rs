@@ -65,6 +65,12 @@ impl Lan {
         self.scope = Some(groups.into_iter().collect());
     }
 
+    /// Takes over the members that an `earlier` state of the link has of the groups that `matters`
+    /// picks.
+    pub fn inherit(&mut self, earlier: &Self, matters: impl Fn(IpAddr) -> bool) {
+        self.groups = earlier.groups.only(matters);
+    }
+
     /// Starts over after an outage, or with another address of the same IP version. The members
     /// stay until they fail to answer.
     pub fn restart(&mut self, now: Instant, address: IpAddr) {

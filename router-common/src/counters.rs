@@ -44,6 +44,8 @@ counters! {
     TtlExpired = "drop_ttl",
     /// Dropped: the interface is off the channel's tree, as it must be to prevent a loop
     OffTree = "drop_off_tree",
+    /// Dropped, to prevent a loop: it came from a router with which signalling has failed
+    OneWay = "drop_one_way",
     /// Dropped: the IP checksum or a length was wrong
     Malformed = "drop_malformed",
     /// Not forwarded: afspd was not running to renew its lease

@@ -14,6 +14,8 @@ pub const MAX_PORT_SETS: usize = 4096;
 pub const PORT_HINT_SLOTS: usize = 1024;
 /// Hosts whose advertisements the kernel knows of.
 pub const MAX_ADVERTISERS: usize = 16_384;
+/// Routers on one port whose frames are looked out for.
+pub const MAX_WATCHED_ROUTERS: usize = 4;
 /// The DSCP of a marked packet: one of those for local use (RFC 2474, 6).
 pub const MARK: u8 = 3;
 /// The port that stands for an end host's own applications.
@@ -132,6 +134,8 @@ pub struct Channel {
     pub grids: [u8; MAX_PORTS],
     /// The content space.
     pub format: Format,
+    /// By port.
+    pub watched_routers: [[WatchedRouter; MAX_WATCHED_ROUTERS]; MAX_PORTS],
 }
 
 /// What is known of a channel's traffic on one incoming port.
@@ -146,6 +150,27 @@ pub struct Arrival {
     pub prefiltered: Word,
     /// Set by the kernel when a sender that has not advertised appears on a watched port.
     pub stranger: Word,
+    /// Other than 0 if the port has any [`WatchedRouter`].
+    pub watches_routers: Word,
+}
+
+/// A neighbouring router whose signalling has failed.
+#[derive(Debug, Zeroable)]
+#[repr(C)]
+pub struct WatchedRouter {
+    /// Its MAC address, as [`mac_word`] gives it, and the flags of this type. 0 for no router.
+    pub state: Word,
+    /// Its IP address, as [`Address::words`] gives it. What it sends itself does not count.
+    pub address: [Word; 2],
+    /// Set by the kernel when a frame comes from it.
+    pub seen: Word,
+}
+
+impl WatchedRouter {
+    /// There is one.
+    pub const WATCHED: u64 = 1 << 48;
+    /// Its frames are dropped.
+    pub const REFUSED: u64 = 1 << 49;
 }
 
 /// What comes before an Ethernet frame that is too large for the interface that it should leave by.

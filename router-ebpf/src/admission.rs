@@ -16,6 +16,7 @@ use crate::frame::Skb;
 use crate::headers::{ETHERNET, IPV4, IPV6, Ip, Udp};
 use crate::packet::{self, Packet, now, subscribers};
 use crate::switches::uses_ipv6;
+use crate::watched_routers::is_refused;
 
 /// Counts a frame's arrival and describes it, if it belongs to a channel.
 #[inline(always)]
@@ -97,7 +98,9 @@ fn admit_fragment<'a>(
     // Only reassembly can tell whether a socket here wants it.
     parcel.keep = 1;
     let verdict = match ip.is_sound(frame) {
-        true => packet.admit(subscribers, now()).inspect(|_| packet.count(Counter::Fragment)),
+        true => packet
+            .admit(subscribers, now(), is_refused(&packet, frame))
+            .inspect(|_| packet.count(Counter::Fragment)),
         false => Err(Counter::Malformed),
     };
     Some((packet, verdict))
@@ -126,7 +129,8 @@ fn admit_datagram<'a>(
         return Some((packet, Err(Counter::Malformed)));
     };
     parcel.prefiltered = packet.check_sender(frame);
-    let verdict = packet.admit(subscribers(packet.channel, port), flow.now);
+    let is_refused = is_refused(&packet, frame);
+    let verdict = packet.admit(subscribers(packet.channel, port), flow.now, is_refused);
     if frame.fields().gso_size == 0 {
         parcel.size = size;
     } else if verdict.is_ok() {

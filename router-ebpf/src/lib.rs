@@ -27,6 +27,7 @@ mod marking;
 mod packet;
 mod switches;
 mod tc;
+mod watched_routers;
 mod xdp;
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};

@@ -73,10 +73,16 @@ impl<'a> Packet<'a> {
 
     /// The ports that the packet may go to, given its [`subscribers`], or why there is none.
     #[inline(always)]
-    pub fn admit(&self, subscribers: Option<u64>, now: u64) -> Result<u64, Counter> {
+    pub fn admit(
+        &self,
+        subscribers: Option<u64>,
+        now: u64,
+        is_refused: bool,
+    ) -> Result<u64, Counter> {
         match subscribers {
             _ if !is_leased(now) => Err(Counter::LeaseExpired),
             None => Err(Counter::OffTree),
+            Some(_) if is_refused => Err(Counter::OneWay),
             Some(0) => Err(Counter::NoSubscriber),
             Some(_) if self.ip.ttl() < self.channel.least_ttl => Err(Counter::TtlExpired),
             Some(ports) => Ok(ports),
@@ -88,7 +94,7 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn check_sender(&self, frame: &impl Frame) -> u64 {
         let port = usize::from(self.port.number) % MAX_PORTS;
-        let Arrival { router, router_address, prefiltered, stranger } =
+        let Arrival { router, router_address, prefiltered, stranger, .. } =
             &self.channel.arrivals[port];
         let sender = sender(frame, self.ip.start);
         if sender != 0 && sender == router.get() {

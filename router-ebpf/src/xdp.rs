@@ -17,6 +17,7 @@ use crate::loops::for_each_port;
 use crate::maps::{ALL_PORTS, MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
 use crate::switches::uses_ipv6;
+use crate::watched_routers::is_refused;
 use crate::{Fate, follow, glimpse};
 
 /// The source address of a frame in a devmap until [`address_copy`] has seen it.
@@ -49,7 +50,9 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
 
     follow::sample(frame, packet.number, port.number.into(), ip.body);
     let prefiltered = packet.check_sender(frame);
-    let candidates = match packet.admit(subscribers(packet.channel, packet.port), flow.now) {
+    let is_refused = is_refused(&packet, frame);
+    let subscribers = subscribers(packet.channel, packet.port);
+    let candidates = match packet.admit(subscribers, flow.now, is_refused) {
         Ok(candidates) => candidates,
         Err(Counter::LeaseExpired) => return None,
         Err(reason) => {

@@ -40,6 +40,9 @@ pub struct Status {
     pub router: Summary,
     pub interfaces: Vec<Interface>,
     pub rejected: Vec<Rejected>,
+    /// The longest step of the main loop since the process started.
+    #[serde(default)]
+    pub longest_step_ms: u64,
 }
 
 #[derive(Clone, Deserialize, Serialize)]

@@ -1,6 +1,6 @@
 //! Sending and receiving IP packets on one interface, past the kernel's routing and any bridge.
 
-#![allow(unsafe_code, reason = "no crate makes the address of a packet socket")]
+#![allow(unsafe_code, reason = "no crate makes the address of a packet socket, or has its options")]
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -29,6 +29,23 @@ impl LinkSocket {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
         setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
         Ok(Self { socket, is_bridged: false })
+    }
+
+    /// The same, whose packets go straight to the driver.
+    pub fn past_qdisc() -> io::Result<Self> {
+        let (socket, on) = (Self::for_sending()?, 1 as libc::c_int);
+        let (level, name) = (libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS);
+        // SAFETY: the value has the stated size.
+        let status = unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                level,
+                name,
+                (&raw const on).cast(),
+                size_of_val(&on) as u32,
+            )
+        };
+        Ok(nix::errno::Errno::result(status).map(|_| socket)?)
     }
 
     /// A socket that receives the packets of one protocol that `filter` takes.

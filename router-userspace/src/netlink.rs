@@ -85,6 +85,11 @@ impl Link {
         self.name == name || self.altnames.iter().any(|altname| altname == name)
     }
 
+    /// Whether someone has given it a root queueing discipline that may hold packets back.
+    pub fn is_shaped(&self) -> bool {
+        !["noqueue", "noop", "mq", "pfifo_fast", "fq_codel", "fq"].contains(&self.qdisc.as_str())
+    }
+
     /// The destination that reaches all its hosts.
     pub fn broadcast(&self) -> Ipv4Addr {
         // With no link header, the next router might not tell a subnet's from a unicast.

@@ -75,8 +75,13 @@ pub fn install(packages: &[&str]) -> Result<()> {
 /// Programs, each with its Debian package.
 const NETWORK_TOOLS: [(&str, &str); 4] =
     [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
-const TEST_TOOLS: [(&str, &str); 4] =
-    [("c++", "g++"), ("pkg-config", "pkgconf"), ("chromium", "chromium"), ("tshark", "tshark")];
+const TEST_TOOLS: [(&str, &str); 5] = [
+    ("c++", "g++"),
+    ("pkg-config", "pkgconf"),
+    ("chromium", "chromium"),
+    ("tshark", "tshark"),
+    ("strace", "strace"),
+];
 
 /// Installs what the testbed runs.
 pub fn install_network_tools() -> Result<()> {

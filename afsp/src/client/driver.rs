@@ -142,7 +142,7 @@ impl Driver {
     }
 
     fn send(&self, transmits: Vec<Transmit>) {
-        for Transmit { port, to, bytes } in transmits {
+        for Transmit { port, to, bytes, .. } in transmits {
             if let Some(link) = self.links.get(&port)
                 && let Some((_, socket)) = &link.sockets[usize::from(to.is_ipv6())]
             {

@@ -116,10 +116,7 @@ impl Host {
                 for (&address, membership) in &self.channels {
                     membership.state(address, outbox);
                     for (&kind, boxes) in &membership.sets {
-                        outbox.change(
-                            SetId::new(address, kind),
-                            Delta { added: boxes.clone(), ..Delta::default() },
-                        );
+                        outbox.change(SetId::new(address, kind), Delta::adding(boxes.clone()));
                     }
                 }
                 outbox.state_all(&self.services);

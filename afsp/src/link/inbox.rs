@@ -1,9 +1,11 @@
 //! What the other end has stated in a session.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::num::Wrapping;
 use std::sync::LazyLock;
+
+use interest::Hyperbox;
 
 use crate::delta::{BoxSet, Delta};
 use crate::wire::Wire;
@@ -18,13 +20,36 @@ const FACT_OVERHEAD: usize = 64;
 #[derive(Debug, Default)]
 pub struct Inbox {
     facts: BTreeMap<FactId, Vec<u8>>,
-    sets: BTreeMap<SetId, BoxSet>,
+    sets: BTreeMap<SetId, Set>,
     fact_bytes: usize,
     boxes: usize,
+    /// Of all that is not stale.
     digest: Wrapping<u64>,
     changes: Changes,
-    /// What a neighbour has stated since it restarted. The rest stays until it has finished.
-    restated: Option<Box<Inbox>>,
+    /// While a neighbour that has restarted states everything again: the facts that only its last
+    /// run has stated. They stay until it has finished.
+    stale_facts: Option<BTreeSet<FactId>>,
+}
+
+#[derive(Debug, Default)]
+struct Set {
+    members: BoxSet,
+    /// So many of the first members are stale, as facts may be.
+    stale: usize,
+    /// Of the others.
+    digest: Wrapping<u64>,
+}
+
+impl Set {
+    /// Where the member at `index` now is, and whether it was stale. It no longer is.
+    fn refresh(&mut self, index: usize) -> (usize, bool) {
+        if index >= self.stale {
+            return (index, false);
+        }
+        self.stale -= 1;
+        self.members.swap_indices(index, self.stale);
+        (self.stale, true)
+    }
 }
 
 /// The most that an inbox holds.
@@ -76,7 +101,7 @@ impl Inbox {
 
     pub fn boxes(&self, set: SetId) -> &BoxSet {
         static NONE: LazyLock<BoxSet> = LazyLock::new(BoxSet::default);
-        self.sets.get(&set).unwrap_or(&NONE)
+        self.sets.get(&set).map_or(&NONE, |set| &set.members)
     }
 
     /// The number of boxes in all sets.
@@ -85,84 +110,121 @@ impl Inbox {
     }
 
     pub fn digest(&self) -> u64 {
-        self.restated.as_deref().unwrap_or(self).digest.0
+        self.digest.0
     }
 
     pub fn take_changes(&mut self) -> Changes {
         mem::take(&mut self.changes)
     }
 
+    /// Takes a set out, at a cost that does not depend on its size.
+    pub fn take_boxes(&mut self, id: SetId) -> BoxSet {
+        let Set { members, digest, .. } = self.sets.remove(&id).unwrap_or_default();
+        self.digest -= digest;
+        self.boxes -= members.len();
+        members
+    }
+
     /// Notes that the neighbour will state everything again.
     pub(super) fn resume(&mut self) {
-        self.restated = Some(Box::default());
+        self.stale_facts = Some(self.facts.keys().cloned().collect());
+        self.digest = Wrapping(0);
+        for set in self.sets.values_mut() {
+            (set.stale, set.digest) = (set.members.len(), Wrapping(0));
+        }
     }
 
     /// Applies a transaction. After an error the session must end.
     pub fn apply(&mut self, transaction: &[u8], capacity: Capacity) -> Result<(), Rejection> {
         for operation in Operation::get_all(transaction)? {
-            if let Some(restated) = &mut self.restated {
-                restated.perform(operation.clone());
-                restated.take_changes();
+            match operation {
+                Operation::Add(id, boxes) => self.add(id, boxes),
+                Operation::Remove(id, boxes) => self.remove(id, boxes),
+                Operation::Clear(id) => self.clear(id),
+                Operation::State(id, value) => self.state(id, value),
+                Operation::Retract(id) => self.retract(id),
             }
-            self.perform(operation);
         }
-        let is_final = |it: &mut Box<Self>| it.get(&()) == Some(Stated { is_final: true });
-        if let Some(restated) = self.restated.take_if(is_final) {
-            self.keep_only(&restated);
+        if self.stale_facts.as_ref().is_some_and(|stale| !stale.contains(&Stated::id(&())))
+            && self.get(&()) == Some(Stated { is_final: true })
+        {
+            self.drop_stale();
         }
         // Old and new may each fill the room.
         let Self { boxes, fact_bytes, sets, .. } = self;
-        let times = if self.restated.is_some() { 2 } else { 1 };
+        let times = if self.stale_facts.is_some() { 2 } else { 1 };
         let fits = *boxes <= times * capacity.boxes && *fact_bytes <= times * capacity.fact_bytes;
         if fits && sets.len() <= limits::SETS { Ok(()) } else { Err(Rejection::TooMuchState) }
     }
 
-    fn keep_only(&mut self, kept: &Self) {
-        let boxes = self.sets.iter().map(|(&set, members)| {
-            Operation::Remove(set, members.difference(kept.boxes(set)).cloned().collect())
-        });
-        let facts = self.facts.keys().filter(|id| !kept.facts.contains_key(id));
-        let stale: Vec<_> = boxes.chain(facts.cloned().map(Operation::Retract)).collect();
-        stale.into_iter().for_each(|operation| self.perform(operation));
-    }
-
-    fn perform(&mut self, operation: Operation) {
-        match operation {
-            Operation::Add(set, mut boxes) => {
-                let members = self.sets.entry(set).or_default();
-                boxes.retain(|member| members.insert(member.clone()));
-                self.digest += set.hash(&boxes);
-                self.boxes += boxes.len();
-                self.changes.sets.entry(set).or_default().add_all(boxes);
-            }
-            Operation::Remove(set, boxes) => {
-                let Some(members) = self.sets.get_mut(&set) else { return };
-                let gone: Vec<_> =
-                    boxes.into_iter().filter_map(|member| members.swap_take(&member)).collect();
-                self.digest -= set.hash(&gone);
-                self.boxes -= gone.len();
-                self.changes.sets.entry(set).or_default().remove_all(gone);
-                if members.is_empty() {
-                    self.sets.remove(&set);
-                }
-            }
-            Operation::Clear(set) => {
-                self.perform(Operation::Remove(set, self.boxes(set).iter().cloned().collect()))
-            }
-            Operation::State(id, value) => {
-                self.perform(Operation::Retract(id.clone()));
-                self.digest += id.hash(&value);
-                self.fact_bytes += FACT_OVERHEAD + id.subject.len() + value.len();
-                self.changes.facts.entry(id.clone()).or_insert(false);
-                self.facts.insert(id, value);
-            }
-            Operation::Retract(id) => {
-                if let Some(value) = self.facts.remove(&id) {
-                    self.digest -= id.hash(&value);
-                    self.fact_bytes -= FACT_OVERHEAD + id.subject.len() + value.len();
-                    self.changes.facts.entry(id).or_insert(true);
-                }
+    fn drop_stale(&mut self) {
+        for id in Vec::from_iter(self.sets.keys().copied()) {
+            match &self.sets[&id] {
+                set if set.stale == set.members.len() => self.clear(id),
+                set => self.remove(id, set.members.iter().take(set.stale).cloned().collect()),
             }
         }
+        self.stale_facts.clone().into_iter().flatten().for_each(|id| self.retract(id));
+        self.stale_facts = None;
+    }
+
+    fn add(&mut self, id: SetId, mut boxes: Vec<Hyperbox>) {
+        let (set, mut restated) = (self.sets.entry(id).or_default(), Vec::new());
+        boxes.retain(|member| {
+            let (index, is_new) = set.members.insert_full(member.clone());
+            restated.extend(set.refresh(index).1.then(|| member.clone()));
+            is_new
+        });
+        let hash = id.hash(&boxes) + id.hash(&restated);
+        set.digest += hash;
+        self.digest += hash;
+        self.boxes += boxes.len();
+        self.changes.sets.entry(id).or_default().add_all(boxes);
+    }
+
+    fn remove(&mut self, id: SetId, boxes: Vec<Hyperbox>) {
+        let Some(set) = self.sets.get_mut(&id) else { return };
+        let (mut gone, mut stale) = (Vec::with_capacity(boxes.len()), Vec::new());
+        for member in boxes {
+            let Some(index) = set.members.get_index_of(&member) else { continue };
+            let (index, was_stale) = set.refresh(index);
+            if was_stale { &mut stale } else { &mut gone }
+                .extend(set.members.swap_remove_index(index));
+        }
+        let hash = id.hash(&gone);
+        set.digest -= hash;
+        self.digest -= hash;
+        if set.members.is_empty() {
+            self.sets.remove(&id);
+        }
+        gone.extend(stale);
+        self.boxes -= gone.len();
+        if !gone.is_empty() {
+            self.changes.sets.entry(id).or_default().remove_all(gone);
+        }
+    }
+
+    fn clear(&mut self, id: SetId) {
+        let members = self.take_boxes(id);
+        if !members.is_empty() {
+            self.changes.sets.entry(id).or_default().extend(Delta::removing(members));
+        }
+    }
+
+    fn state(&mut self, id: FactId, value: Vec<u8>) {
+        self.retract(id.clone());
+        self.digest += id.hash(&value);
+        self.fact_bytes += FACT_OVERHEAD + id.subject.len() + value.len();
+        self.changes.facts.entry(id.clone()).or_insert(false);
+        self.facts.insert(id, value);
+    }
+
+    fn retract(&mut self, id: FactId) {
+        let Some(value) = self.facts.remove(&id) else { return };
+        if !self.stale_facts.as_mut().is_some_and(|stale| stale.remove(&id)) {
+            self.digest -= id.hash(&value);
+        }
+        self.fact_bytes -= FACT_OVERHEAD + id.subject.len() + value.len();
+        self.changes.facts.entry(id).or_insert(true);
     }
 }

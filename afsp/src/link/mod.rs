@@ -18,8 +18,8 @@ use self::inbox::Capacity;
 pub use self::inbox::Changes;
 pub use self::outbox::Outbox;
 pub use self::session::{PeerId, Session};
-use self::sessions::{Ending, Identity};
-pub use self::sessions::{Event, Sessions};
+use self::sessions::Identity;
+pub use self::sessions::{Ending, Event, Sessions};
 use crate::keys::{Auth, Key, KeyId};
 use crate::wire::message::{Hop, Kind, Message};
 use crate::{Attachment, NodeId, Port, Rejection, Role, Transmit, all_routers, limits};
@@ -146,8 +146,7 @@ impl Endpoint {
             _ => {}
         }
 
-        let principal = key.filter(|_| hop.role == Role::Host).map(|key| key.name.clone());
-        let identity = Identity { port, address: from, role: hop.role, principal, node: hop.node };
+        let identity = Identity::new(port, hop, key);
         let both_routers = (self.role, hop.role) == (Role::Router, Role::Router);
         if let Some(stamp) = message.stamp.filter(|_| both_routers) {
             self.sessions.resume(&identity, hop, stamp);
@@ -156,11 +155,23 @@ impl Endpoint {
             Some(id) => id,
             None if message.kind == Kind::Bye => return Ok(()),
             None => {
-                let pulse = if both_routers { limits::BETWEEN_ROUTERS } else { limits::WITH_HOST };
-                self.sessions.open(identity, |id| Session::new(now, id, port, hop, pulse))?
+                self.sessions.open(identity, |id| Session::new(now, id, port, hop, self.role))?
             }
         };
         self.deliver(now, id, message, key.map(|key| key.id), capacity(hop.role, key))
+    }
+
+    /// Starts a session with a neighbour of the last run, without waiting for its Hello.
+    pub fn reopen(&mut self, now: Instant, port: Port, hop: Hop, key: Option<KeyId>) {
+        let identity = Identity::new(port, hop, self.auth.get(key));
+        if self.sessions.find(&identity, None).is_none() {
+            // The last run had room for it.
+            let _ = self.sessions.open(identity, |id| {
+                let mut session = Session::new(now, id, port, hop, self.role);
+                session.key = key;
+                session
+            });
+        }
     }
 
     fn deliver(
@@ -203,7 +214,19 @@ impl Endpoint {
 
     /// Runs the timers that end sessions.
     pub fn wake(&mut self, now: Instant) {
-        self.sessions.wake(now);
+        for id in self.sessions.wake(now) {
+            let number = self.sessions.next_number();
+            let session =
+                self.sessions.touch(id).filter(|it| it.is_up() && it.hop.role == Role::Router);
+            // One that still hears this node must not go on as if it were heard.
+            if let Some(session) = session
+                && let Some(own) = self.links.get(&session.port).and_then(|link| link.own(session))
+            {
+                let reset = seal(&self.auth, &session.reset(own, number), session);
+                self.loose.extend(std::iter::repeat_n(reset, 3));
+            }
+            self.sessions.close(id, Ending::Silence);
+        }
     }
 
     /// Prompts the hosts on a port to look for routers now. They cannot check a router's own Hello.
@@ -238,7 +261,8 @@ impl Endpoint {
         for (&port, link) in self.links.iter_mut().filter(|(_, link)| link.next_hello <= now) {
             for own in link.own.into_iter().flatten() {
                 let bytes = Message::new(Kind::Hello, own, None).seal(self.auth.signing(self.role));
-                out.push(Transmit { port, to: all_routers(own.address), bytes });
+                let to = all_routers(own.address);
+                out.push(Transmit { port, to, bytes, mac: None, is_reachable: false });
             }
             let served =
                 self.role == Role::Host && self.sessions.up().any(|session| session.port == port);
@@ -253,7 +277,8 @@ impl Endpoint {
             let own = self.links.get(&session.port).and_then(|link| link.own(session));
             let is_quiet = Some(session.hop.role) <= self.quiet_toward;
             while let Some(message) = own.and_then(|own| session.poll(now, own, is_quiet)) {
-                out.push(seal(&self.auth, &message, session));
+                let is_reachable = session.is_up() && !session.is_silent(now);
+                out.push(Transmit { is_reachable, ..seal(&self.auth, &message, session) });
             }
         });
         out
@@ -275,7 +300,9 @@ fn seal(auth: &Auth, message: &Message, session: &Session) -> Transmit {
         Role::Host => auth.get(session.key),
         Role::Router => auth.signing(message.hop.role),
     };
-    Transmit { port: session.port, to: session.hop.address, bytes: message.seal(key) }
+    let Hop { address: to, mac, .. } = session.hop;
+    let mac = Some(mac).filter(|mac| *mac != [0; 6]);
+    Transmit { port: session.port, to, bytes: message.seal(key), mac, is_reachable: false }
 }
 
 fn capacity(role: Role, key: Option<&Key>) -> Capacity {

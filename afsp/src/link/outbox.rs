@@ -91,6 +91,11 @@ impl Outbox {
         *self = Self { facts, trailers, urgent, trailing, ..Self::default() };
     }
 
+    /// The boxes that are still to be sent.
+    pub fn backlog(&self) -> usize {
+        self.pending.values().map(|pending| pending.delta.len()).sum()
+    }
+
     /// The digest of what the transactions so far have stated.
     pub fn digest(&self) -> u64 {
         self.sent_facts.values().chain(self.sent_sets.values()).sum::<Wrapping<u64>>().0

@@ -13,8 +13,9 @@ use super::outbox::Outbox;
 use super::stream::{Receiver, Sender};
 use crate::keys::KeyId;
 use crate::limits::{self, Pulse};
+use crate::wire::facts::Stated;
 use crate::wire::message::{Digest, Hop, Kind, Message, Stamp};
-use crate::{Port, Rejection};
+use crate::{Port, Rejection, Role};
 
 /// This end's number for a session.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -22,6 +23,9 @@ pub struct PeerId(pub u64);
 
 /// The upper half of a session's number counts how often its router has restarted as the same node.
 pub(super) const RUN_SHIFT: u32 = 32;
+
+/// A silent neighbour is asked for an answer so often in each keep-alive interval.
+const PROBES: u32 = 6;
 
 pub struct Session {
     pub id: PeerId,
@@ -43,14 +47,20 @@ pub struct Session {
     window: ReplayWindow,
     rate: RateLimit,
     heard: Instant,
+    /// Until when the neighbour's data keeps the session alive.
+    vouched: Instant,
     next_pulse: Instant,
+    next_probe: Instant,
     owes_reply: bool,
     sender: Sender,
     receiver: Receiver,
 }
 
 impl Session {
-    pub fn new(now: Instant, id: PeerId, port: Port, hop: Hop, pulse: Pulse) -> Self {
+    /// One of a node whose role is `own`.
+    pub fn new(now: Instant, id: PeerId, port: Port, hop: Hop, own: Role) -> Self {
+        let both_routers = (own, hop.role) == (Role::Router, Role::Router);
+        let pulse = if both_routers { limits::BETWEEN_ROUTERS } else { limits::WITH_HOST };
         Self {
             id,
             port,
@@ -66,7 +76,9 @@ impl Session {
             window: ReplayWindow::default(),
             rate: RateLimit::new(now),
             heard: now,
+            vouched: now,
             next_pulse: now,
+            next_probe: now,
             owes_reply: false,
             sender: Sender::default(),
             receiver: Receiver::default(),
@@ -77,16 +89,52 @@ impl Session {
         self.up_since.is_some()
     }
 
+    /// Whether the neighbour has stated everything, and is not still recovering from a restart.
+    pub fn is_final(&self) -> bool {
+        self.inbox.get(&()) == Some(Stated { is_final: true })
+    }
+
     fn pulse(&self) -> Pulse {
         if self.is_up() { self.pulse } else { limits::WHILE_OPENING }
     }
 
+    /// When the neighbour last showed that it is alive.
+    pub fn heard(&self) -> Instant {
+        self.heard
+    }
+
+    /// When two keep-alives in a row will have been missed.
+    fn silence(&self) -> Instant {
+        self.heard + self.pulse.every * 9 / 4
+    }
+
+    pub fn is_silent(&self, now: Instant) -> bool {
+        self.silence() <= now
+    }
+
+    /// Whether the neighbour has long acknowledged nothing of what it is sent.
+    pub fn is_deaf(&self, now: Instant) -> bool {
+        self.sender.stalled_since().is_some_and(|since| since + limits::UNANSWERED <= now)
+    }
+
+    pub(super) fn see_data(&mut self, now: Instant) {
+        let hold = self.pulse.hold;
+        // Until the hold time has passed, the data may be forwarded on a dead daemon's lease.
+        let more = if now < self.heard + hold { hold - limits::LEASE } else { hold };
+        self.vouched = (now + more).min(self.heard + limits::DATA_HOLD);
+    }
+
     pub(super) fn expiry(&self) -> Instant {
-        self.heard + self.pulse().hold
+        self.vouched.max(self.heard + self.pulse().hold)
+    }
+
+    fn probe_due(&self) -> Option<Instant> {
+        self.is_up().then(|| self.silence().max(self.next_probe))
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        self.sender.deadline().into_iter().fold(self.expiry().min(self.next_pulse), Instant::min)
+        let others = self.sender.deadline().into_iter().chain(self.probe_due());
+        others.fold(self.expiry().min(self.next_pulse), Instant::min)
     }
 
     /// A Hello proves nothing, but is reason to go on trying to open. Once the neighbour's number
@@ -180,7 +228,11 @@ impl Session {
         if self.is_up() && !is_quiet && self.sender.is_hungry() {
             self.sender.push(&self.outbox.transaction());
         }
-        let (chunk, pulse_due) = (self.sender.poll(now), self.next_pulse <= now);
+        let (mut chunk, pulse_due) = (self.sender.poll(now), self.next_pulse <= now);
+        if self.probe_due().is_some_and(|due| due <= now) {
+            self.next_probe = now + self.pulse.every / PROBES;
+            chunk = chunk.or_else(|| self.sender.probe());
+        }
         if !mem::take(&mut self.owes_reply) && chunk.is_none() && !pulse_due {
             return None;
         }
@@ -194,6 +246,12 @@ impl Session {
                 .then(|| Digest { chunks: self.sender.chunks(), sum: self.outbox.digest() });
         }
         Some(message)
+    }
+
+    /// The first message of a session of a new `number`, which ends this one at the neighbour.
+    pub(super) fn reset(&self, own: Hop, number: PeerId) -> Message {
+        let receiver = (self.hop.node, self.their_port);
+        Message::new(Kind::Sync, own, Some(Stamp { receiver, from: number.0, to: 0, counter: 1 }))
     }
 
     pub(super) fn message(&mut self, kind: Kind, own: Hop) -> Message {

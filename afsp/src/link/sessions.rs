@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::inbox::Changes;
 use super::outbox::Outbox;
 use super::session::{PeerId, RUN_SHIFT, Session};
+use crate::keys::Key;
 use crate::wire::message::{Hop, Stamp};
 use crate::{NodeId, Port, Rejection, Role, limits};
 
@@ -22,6 +23,13 @@ pub(super) struct Identity {
     pub node: NodeId,
 }
 
+impl Identity {
+    pub fn new(port: Port, Hop { address, role, node, .. }: Hop, key: Option<&Key>) -> Self {
+        let principal = key.filter(|_| role == Role::Host).map(|key| key.name.clone());
+        Self { port, address, role, principal, node }
+    }
+}
+
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, Eq, PartialEq, thiserror::Error)]
 pub enum Ending {
@@ -29,6 +37,10 @@ pub enum Ending {
     Goodbye,
     #[error("it fell silent")]
     Silence,
+    #[error("it no longer lists this router as a neighbour")]
+    OneWay,
+    #[error("it acknowledges nothing, and a tree is waiting for it")]
+    Deaf,
     #[error("it started over")]
     Restart,
     #[error("the link went down or changed its address")]
@@ -97,6 +109,11 @@ impl Sessions {
         routers.into_iter().for_each(|id| self.tell(id, &mut write));
     }
 
+    /// Notes that a router's data is arriving.
+    pub fn see_data(&mut self, now: Instant, id: PeerId) {
+        self.touch(id).into_iter().for_each(|session| session.see_data(now));
+    }
+
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
@@ -163,8 +180,7 @@ impl Sessions {
         if opening >= limits::OPENING || count >= limit {
             return Err(Rejection::TooManyNeighbours);
         }
-        self.last_id += 1;
-        let id = PeerId(self.last_id);
+        let id = self.next_number();
         self.identities.insert(identity.clone(), id);
         self.entries.insert(id, Entry { session: make(id), identity, wake: None });
         self.routers.extend((role == Role::Router).then_some(id));
@@ -189,7 +205,7 @@ impl Sessions {
         self.events.push_back(Event::Up(id));
     }
 
-    pub(super) fn close(&mut self, id: PeerId, ending: Ending) {
+    pub fn close(&mut self, id: PeerId, ending: Ending) {
         let Some(Entry { session, identity, wake }) = self.entries.remove(&id) else { return };
         self.identities.remove(&identity);
         self.routers.remove(&id);
@@ -217,16 +233,21 @@ impl Sessions {
         ids.into_iter().for_each(|id| self.close(id, ending));
     }
 
-    /// Ends the sessions that have fallen silent, and readies those whose time has come.
-    pub(super) fn wake(&mut self, now: Instant) {
+    /// Readies the sessions whose time has come, and gives those that have fallen silent.
+    pub(super) fn wake(&mut self, now: Instant) -> Vec<PeerId> {
+        let mut silent = Vec::new();
         while let Some(&(at, id)) = self.timers.first()
             && at <= now
         {
             self.timers.pop_first();
-            if self.touch(id).is_some_and(|session| session.expiry() <= now) {
-                self.close(id, Ending::Silence);
-            }
+            silent.extend(self.touch(id).filter(|session| session.expiry() <= now).map(|_| id));
         }
+        silent
+    }
+
+    pub(super) fn next_number(&mut self) -> PeerId {
+        self.last_id += 1;
+        PeerId(self.last_id)
     }
 
     /// Lets each session that is ready send, and sets its timer.

@@ -13,6 +13,8 @@ const MIN_FLIGHT: usize = 4;
 const MIN_TIMEOUT: Duration = Duration::from_millis(20);
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_secs(2);
+/// So many tries have the same time-out, since a loss more often means noise than congestion.
+const TRIES_ALIKE: u32 = 4;
 const MAX_BACKOFF: u32 = 100;
 
 /// The sending half. Acknowledgements pace it: it has few chunks in flight at first, one more
@@ -32,6 +34,8 @@ pub struct Sender {
     /// Extra time-outs that every chunk waits until a round trip has been measured again. Without
     /// them, a link slower than the time-out would have each chunk sent twice, and never be measured.
     backoff: u32,
+    /// Since when chunks have been in flight, with none acknowledged.
+    stalled: Option<Instant>,
 }
 
 #[derive(Debug)]
@@ -51,6 +55,10 @@ impl Sender {
     /// How many of them, from the first on, have been acknowledged.
     pub fn acknowledged(&self) -> u64 {
         self.chunks - self.queue.len() as u64
+    }
+
+    pub fn stalled_since(&self) -> Option<Instant> {
+        self.stalled
     }
 
     /// Whether a new transaction would start to leave at once. Until then, changes had better
@@ -99,9 +107,16 @@ impl Sender {
             }
             None => return None,
         };
+        self.stalled.get_or_insert(now);
         let queued = &mut self.queue[at];
         (queued.flying, queued.tries) = (Some(now), queued.tries + 1);
         Some(queued.chunk.clone())
+    }
+
+    /// A chunk that the other end has had already. It ignores that, but must acknowledge it.
+    pub fn probe(&self) -> Option<Chunk> {
+        let sequence = self.acknowledged().checked_sub(1)?;
+        Some(Chunk { sequence, last: false, bytes: Vec::new() })
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -112,7 +127,8 @@ impl Sender {
         let timeout = self
             .round_trip
             .map_or(FIRST_TIMEOUT, |(mean, variation)| mean + (4 * variation).max(MIN_TIMEOUT));
-        Some(queued.flying? + (timeout * (queued.tries + self.backoff)).min(MAX_TIMEOUT))
+        let factor = queued.tries.div_ceil(TRIES_ALIKE) + self.backoff;
+        Some(queued.flying? + (timeout * factor).min(MAX_TIMEOUT))
     }
 
     pub fn acknowledge(&mut self, now: Instant, ack: Ack) {
@@ -121,12 +137,16 @@ impl Sender {
             if beyond.is_none_or(|n| n < 64 && ack.later >> n & 1 != 0)
                 && let Some(since) = queued.flying.take()
             {
+                self.stalled = Some(now);
                 self.flight = (self.flight.max(MIN_FLIGHT) + 1).min(WINDOW);
                 // Karn's rule: there is no telling which try is being acknowledged.
                 if queued.tries == 1 {
                     self.round_trip = Some(smooth(self.round_trip, now - since));
                     self.backoff = 0;
-                } else {
+                } else if self.round_trip.is_none_or(|(mean, _)| {
+                    now - since > 2 * mean + MIN_TIMEOUT || now - since < mean / 2
+                }) {
+                    // Unless the last try was answered in the usual time, the link may be slower.
                     self.backoff = (self.backoff + 1).min(MAX_BACKOFF);
                 }
             }
@@ -135,6 +155,7 @@ impl Sender {
             self.queue.pop_front();
             self.sent -= 1;
         }
+        self.stalled.take_if(|_| self.sent == 0);
     }
 }
 

@@ -24,13 +24,15 @@ struct Room {
     boxes: usize,
     /// The most that each user has, while they do not all fit.
     share: Option<NonZeroUsize>,
+    /// The boxes that the users leave.
+    spare: usize,
     /// When the share may next grow.
     review: Option<Instant>,
 }
 
 impl Budgets {
     pub fn new(config: &Config) -> Self {
-        let room = |boxes| Room { boxes, share: None, review: None };
+        let room = |boxes| Room { boxes, share: None, spare: boxes, review: None };
         Self {
             data_plane: room(config.max_boxes.get()),
             inbox: room(limits::BOXES / 2),
@@ -41,6 +43,11 @@ impl Budgets {
     /// The budget of one port's filter for one channel.
     pub fn filter(&self) -> Option<NonZeroUsize> {
         self.data_plane.share
+    }
+
+    /// The boxes by which the filters may grow before that budget falls.
+    pub fn spare(&self) -> usize {
+        self.data_plane.spare
     }
 
     /// The budget of one request that is sent on `port`.
@@ -73,14 +80,17 @@ impl Budgets {
 impl Room {
     /// Says whether the share has changed.
     fn share_out(&mut self, now: Instant, sizes: impl Iterator<Item = usize>) -> bool {
-        let share = fair_share(&sizes.collect::<Vec<_>>(), self.boxes);
+        let sizes = Vec::from_iter(sizes);
+        let share = fair_share(&sizes, self.boxes);
         let grows = share.unwrap_or(NonZeroUsize::MAX) > self.share.unwrap_or(NonZeroUsize::MAX);
         self.review.take_if(|at| *at <= now);
-        if share == self.share || grows && self.review.is_some() {
-            return false;
+        let changes = share != self.share && !(grows && self.review.is_some());
+        if changes {
+            (self.share, self.review) = (share, Some(now + PAUSE));
         }
-        (self.share, self.review) = (share, Some(now + PAUSE));
-        true
+        let used = total(&sizes, self.share.map_or(usize::MAX, NonZeroUsize::get));
+        self.spare = self.boxes.saturating_sub(used);
+        changes
     }
 
     fn notice(&self, limit: &str, user: &str) -> Notice {
@@ -102,10 +112,13 @@ impl Room {
 /// The most boxes that each of some outlets may have, so that all fit in `room`. It is a power of
 /// two, and so seldom changes. Every outlet keeps at least one.
 fn fair_share(sizes: &[usize], room: usize) -> Option<NonZeroUsize> {
-    let total = |share: usize| sizes.iter().map(|&size| size.min(share)).sum::<usize>();
-    if total(usize::MAX) <= room {
+    if total(sizes, usize::MAX) <= room {
         return None;
     }
     let mut shares = (0..=room.ilog2()).rev().map(|power| 1 << power);
-    NonZeroUsize::new(shares.find(|&share| total(share) <= room).unwrap_or(1))
+    NonZeroUsize::new(shares.find(|&share| total(sizes, share) <= room).unwrap_or(1))
+}
+
+fn total(sizes: &[usize], share: usize) -> usize {
+    sizes.iter().map(|&size| size.min(share)).sum()
 }

@@ -1,28 +1,25 @@
-//! From what a neighbour asks of a channel to what it is granted.
-//!
-//! A host's request is granted whole or refused whole, and after a refusal its last granted one
-//! stays. A router speaks for others who cannot be asked to try again, so its request is cut to
-//! fit instead.
+//! One neighbour's subscription to one channel.
 
 use std::collections::VecDeque;
-use std::mem;
+use std::net::SocketAddr;
 
 use interest::Hyperbox;
 
-use super::case::Case;
+use super::grant::Grant;
 use crate::delta::{BoxSet, Delta};
-use crate::wire::transaction::SetKind;
-use crate::{Port, Refusal, Role};
+use crate::link::Session;
+use crate::wire::transaction::{SetId, SetKind};
+use crate::{Port, Refusal};
 
 /// Marks remembered for one neighbour. Past that, the newest replaces the one before it.
 const MARKS: usize = 64;
 
-/// The reason for judging a neighbour again.
+/// The reason for checking a neighbour's subscription again.
 #[derive(Default)]
 pub struct Change {
-    /// How its request has changed since it was last judged.
     pub request: Delta,
-    /// Whether its rights or its standing interests have changed.
+    pub standing: Delta,
+    /// Whether its key's rights have changed.
     pub terms: bool,
 }
 
@@ -32,121 +29,87 @@ impl Change {
     }
 }
 
-enum Grant {
-    /// The request as it was last judged, which had so many boxes. The session holds them, and
-    /// changes to them can pass straight through.
-    Verbatim(usize),
-    Own(BoxSet),
+/// What a mark waits for before it is in force.
+#[derive(Clone, Copy)]
+pub enum Wait {
+    /// The aggregator, which gets its changes in the job of this number.
+    Job(u64),
+    /// The data plane and the peers, which got them in this epoch.
+    Epoch(u64),
 }
 
-/// One neighbour's subscription to one channel.
 pub struct Demand {
     pub port: Port,
-    grant: Grant,
+    channel: SocketAddr,
+    /// The verdicts of earlier jobs are for a subscription that has been withdrawn.
+    pub first_job: u64,
+    pub request: Grant,
     /// What a router's configuration wants on the link. It may not be the one that forwards there.
-    standing: BoxSet,
+    pub standing: Option<Grant>,
+    /// A router's cover, as far as its key allows.
+    pub cover: BoxSet,
     pub refusal: Option<Refusal>,
     /// Whether it has a subscription in force, be that to nothing.
     pub subscribes: bool,
-    /// The neighbour's latest mark.
+    pub has_been_in_force: bool,
+    /// The neighbour's latest mark that has been granted or refused.
     pub mark: u64,
-    /// Its marks that are not yet in force, each with the epoch in which it came.
-    pub waiting: VecDeque<(u64, u64)>,
+    /// The same, or a later one whose request a job is admitting.
+    pub pending_mark: u64,
+    /// Whether it has changed while a job was admitting it.
+    pub is_stale: bool,
+    /// Its marks that are not yet in force.
+    pub waiting: VecDeque<(u64, Wait)>,
 }
 
 impl Demand {
-    pub fn new(port: Port) -> Self {
-        let (grant, standing, waiting) =
-            (Grant::Own(BoxSet::default()), BoxSet::default(), VecDeque::new());
-        Self { port, grant, standing, refusal: None, subscribes: false, mark: 0, waiting }
+    pub fn new(session: &Session, channel: SocketAddr, has_standing: bool, first_job: u64) -> Self {
+        let grant = |kind| Grant::new(session.inbox.boxes(SetId::new(channel, kind)));
+        Self {
+            port: session.port,
+            channel,
+            first_job,
+            request: grant(SetKind::REQUEST),
+            standing: has_standing.then(|| grant(SetKind::STANDING)),
+            cover: BoxSet::default(),
+            refusal: None,
+            subscribes: false,
+            has_been_in_force: false,
+            mark: 0,
+            pending_mark: 0,
+            is_stale: false,
+            waiting: VecDeque::new(),
+        }
     }
 
-    /// What is granted of `request`, which must have been judged.
-    pub fn granted<'a>(&'a self, request: &'a BoxSet) -> &'a BoxSet {
-        match &self.grant {
-            Grant::Verbatim(_) => request,
-            Grant::Own(granted) => granted,
-        }
+    /// Each grant, with the set that it is of.
+    fn grants<'a>(&'a self, session: &'a Session) -> impl Iterator<Item = (&'a Grant, &'a BoxSet)> {
+        let stated = |kind| session.inbox.boxes(SetId::new(self.channel, kind));
+        let standing = self.standing.as_ref().map(|grant| (grant, stated(SetKind::STANDING)));
+        [(&self.request, stated(SetKind::REQUEST))].into_iter().chain(standing)
     }
 
     /// All that the neighbour wants sent to its link. A box may come twice.
-    pub fn boxes<'a>(&'a self, request: &'a BoxSet) -> impl Iterator<Item = &'a Hyperbox> {
-        self.granted(request).iter().chain(&self.standing)
+    pub fn boxes<'a>(&'a self, session: &'a Session) -> impl Iterator<Item = &'a Hyperbox> {
+        self.cover.iter().chain(self.grants(session).flat_map(|(grant, set)| grant.boxes(set)))
     }
 
-    /// The same, where `request` has changed by `unjudged` since it was judged.
-    pub fn into_boxes(mut self, request: &BoxSet, unjudged: &Delta) -> Vec<Hyperbox> {
-        self.take_grant(request, unjudged).into_iter().chain(self.standing).collect()
+    pub fn has(&self, session: &Session, member: &Hyperbox) -> bool {
+        self.cover.contains(member) || self.grants(session).any(|(it, set)| it.has(set, member))
     }
 
-    pub fn has(&self, request: &BoxSet, member: &Hyperbox) -> bool {
-        self.granted(request).contains(member) || self.standing.contains(member)
-    }
-
-    pub fn granted_len(&self) -> usize {
-        match &self.grant {
-            Grant::Verbatim(len) => *len,
-            Grant::Own(granted) => granted.len(),
-        }
-    }
-
+    /// The boxes that count against its quota, which a cover does not.
     pub fn len(&self) -> usize {
-        self.granted_len() + self.standing.len()
+        self.request.len() + self.standing.as_ref().map_or(0, Grant::len)
     }
 
-    fn take_grant(&mut self, request: &BoxSet, unjudged: &Delta) -> BoxSet {
-        match &mut self.grant {
-            Grant::Verbatim(_) => unjudged.undone(request),
-            Grant::Own(granted) => mem::take(granted),
-        }
+    pub fn is_pending(&self) -> bool {
+        self.request.is_pending() || self.standing.as_ref().is_some_and(Grant::is_pending)
     }
 
-    /// Makes the latest mark wait for the changes of `epoch`.
-    pub fn await_epoch(&mut self, epoch: u64) {
+    /// Makes the latest mark wait for the job of that number.
+    pub fn await_job(&mut self, job: u64) {
         self.waiting.truncate(MARKS - 1);
-        self.waiting.push_back((self.mark, epoch));
-    }
-
-    /// Says whether `change` is a part of a long request that must be judged whole. If so, it is
-    /// left until the rest has come.
-    pub fn defers(&mut self, case: &Case, change: &Change) -> bool {
-        let is_part = !change.terms && !change.request.is_empty();
-        let defers = is_part && case.mark() == self.mark && case.needs_whole();
-        if defers {
-            self.grant = Grant::Own(self.take_grant(case.request(), &change.request));
-        }
-        defers
-    }
-
-    /// Gives the changes to the grant and to the standing interests.
-    pub fn judge(&mut self, case: &Case, Change { request, terms }: Change) -> [Delta; 2] {
-        if let Grant::Verbatim(len) = &mut self.grant
-            && !terms
-            && case.passes_verbatim(&request.added)
-        {
-            *len = case.request().len();
-            return [request, Delta::default()];
-        }
-        let standing = Delta::between(&self.standing, &case.standing());
-        standing.apply_to(&mut self.standing);
-        [self.judge_whole(case, &request), standing]
-    }
-
-    fn judge_whole(&mut self, case: &Case, unjudged: &Delta) -> Delta {
-        let (old, verdict) = (self.take_grant(case.request(), unjudged), case.grant());
-        let is_verbatim = verdict.is_ok() && !case.has_exclusions();
-        self.refusal = verdict.as_ref().err().cloned();
-        let new = match verdict {
-            Ok(granted) => granted,
-            Err(_) if case.session.hop.role == Role::Router => case.cut_to_fit(SetKind::REQUEST),
-            Err(_) if case.may_keep(&old) => {
-                self.grant = Grant::Own(old);
-                return Delta::default();
-            }
-            Err(_) => BoxSet::default(),
-        };
-        let delta = Delta::between(&old, &new);
-        self.grant = if is_verbatim { Grant::Verbatim(new.len()) } else { Grant::Own(new) };
-        delta
+        self.waiting.push_back((self.mark, Wait::Job(job)));
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use interest::text::printable;
 use interest::{Bound, Hyperbox};
 
-use super::Router;
+use super::{Query, Router, Witnesses};
 use crate::link::Session;
 use crate::wire::facts::About;
 use crate::{Port, Refusal, Role};
@@ -54,21 +54,25 @@ pub struct Party {
 }
 
 impl Router {
-    /// Who wants any of `records`, each of which has a key for every dimension or lacks it. The
-    /// work is bounded, and there is no answer if it would take more.
-    pub fn inquire(&self, channel: usize, records: &[Vec<Option<u64>>]) -> Option<Inquiry> {
+    /// The first half of an inquiry about `records`, each of which has a key for every dimension or
+    /// lacks it.
+    pub fn witnesses(&self, channel: usize, records: &[Vec<Option<u64>>]) -> Query<Witnesses> {
         // Every bound contains an empty one, just as it passes a record that lacks the dimension.
         let bound = |(key, dimension): (&Option<u64>, u8)| {
             key.map_or(Bound::empty(dimension), |key| Bound::new(dimension, key, key))
         };
         let point = |keys: &Vec<_>| Hyperbox::new(keys.iter().zip(0..).map(bound));
-        let points: Vec<_> = records.iter().map(point).collect();
+        self.channels[channel].witnesses(records.iter().map(point).collect())
+    }
+
+    /// Who wants any of those records.
+    pub fn inquire(&self, channel: usize, witnesses: &Witnesses) -> Inquiry {
         let party = |session: &Session| {
             let about = session.inbox.get::<About>(&()).map(|about| about.name);
             let key = self.endpoint.auth().get(session.key).map(|key| key.name.clone());
             let name = about.or(key).map(|name| printable(&name));
             Party { role: session.hop.role, address: session.hop.address.ip(), name }
         };
-        self.channels[channel].inquire(&points, &self.endpoint.sessions, party)
+        self.channels[channel].inquire(witnesses, &self.endpoint.sessions, party)
     }
 }

@@ -3,25 +3,33 @@
 //! Feed it with [`Router::receive`] and the other inputs, then call [`Router::advance`] and carry
 //! out its [`Output`]. Call that again no later than [`Router::deadline`].
 
+mod admission;
+mod aggregation;
+mod aggregator;
 mod audience;
 mod budgets;
-mod case;
 mod channel;
 mod config;
+mod cover;
 mod demand;
 mod directory;
 mod flood;
+mod grant;
 mod inquiry;
+mod job;
 mod marking;
 mod neighbours;
 mod outlet;
 mod output;
+mod peer;
 mod policy;
 pub mod report;
 mod restart;
 mod roster;
+mod suspects;
 mod table;
 mod topology;
+mod trees;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -34,10 +42,13 @@ use interest::{Diagnostic, Hyperbox};
 pub use self::audience::Bystanders;
 use self::budgets::Budgets;
 use self::channel::Channel;
+pub use self::channel::Witnesses;
 pub use self::config::{ChannelConfig, Config, Mode, PortConfig};
 use self::directory::Services;
 pub use self::inquiry::{Inquiry, Party, Subscriber};
-pub use self::output::{Forwarding, Notice, Output, Shortcut, Update};
+use self::job::Outcome;
+pub use self::job::{Finished, Job, Query};
+pub use self::output::{Forwarding, Notice, Output, Shortcut, Update, WatchedRouter};
 use self::policy::Policy;
 use self::restart::Recovery;
 use self::topology::Topology;
@@ -78,7 +89,7 @@ struct Due {
     services: bool,
     policies: bool,
     audiences: bool,
-    /// The routers that have restarted.
+    /// The neighbours that are due a Stated, once their requests are all in their outboxes.
     restatements: BTreeSet<PeerId>,
     /// The holders of keys with a quota, some of which has been given back.
     quotas: BTreeSet<String>,
@@ -97,7 +108,8 @@ impl Router {
             numbers: channels.iter().map(|channel| channel.address).zip(0..).collect(),
             channels: channels
                 .into_iter()
-                .map(|channel| Channel::new(channel, mode, &name, &auth))
+                .enumerate()
+                .map(|(number, channel)| Channel::new(number, channel, mode, &name, &auth))
                 .collect::<Result<_, _>>()?,
             endpoint: Endpoint::new(node, Role::Router, auth),
             about: About { name, qualifier, is_end_host: mode == Mode::Host },
@@ -143,6 +155,7 @@ impl Router {
             if !old.zip(attachment).is_some_and(|(old, new)| old.carries_on_as(new)) {
                 self.topology.set_link(now, port, attachment.is_some());
             }
+            self.call_on_neighbours(now, port);
             self.due.survey = true;
         }
     }
@@ -175,6 +188,23 @@ impl Router {
         self.channels[channel].installed(epoch);
     }
 
+    /// Takes in the result of a [`Job`].
+    pub fn finish(&mut self, Finished { channel: number, outcome }: Finished) {
+        // A new session is told all that there is when it is greeted, and changes must come after.
+        self.meet_neighbours();
+        let Self { endpoint: Endpoint { sessions, .. }, channels, output, .. } = self;
+        match outcome {
+            Outcome::Merged(merged) => {
+                for (source, verdict) in channels[number].finish_merge(merged, sessions, output) {
+                    self.conclude(number, source, verdict);
+                }
+            }
+            Outcome::Responses(it) => channels[number].finish_responses(it, sessions, output),
+            Outcome::Restated(port, it) => channels[number].finish_restating(port, it, sessions),
+            Outcome::Nothing => {}
+        }
+    }
+
     /// Says that a sender that has not advertised was seen on a watched port.
     pub fn stranger(&mut self, now: Instant, channel: usize, port: Port) {
         self.channels[channel].stranger(now, port);
@@ -194,8 +224,8 @@ impl Router {
         if budgets.review(now, channels, &mut output.notices) {
             channels.iter_mut().for_each(Channel::disturb);
         }
-        for (number, channel) in channels.iter_mut().enumerate() {
-            channel.flush(now, number, budgets, &mut endpoint.sessions, output);
+        for channel in channels.iter_mut() {
+            channel.flush(now, budgets, &mut endpoint.sessions, output);
         }
         if mem::take(&mut self.due.services) {
             let left_out =
@@ -209,7 +239,7 @@ impl Router {
             };
             output.notices.extend((left_out > 0).then(warning));
         }
-        self.restate();
+        self.finish_restating();
         self.output.transmits = self.endpoint.transmits(now);
         mem::take(&mut self.output)
     }
@@ -232,32 +262,6 @@ impl Router {
         self.endpoint.leave()
     }
 
-    fn follow_topology(&mut self, now: Instant) {
-        let Self { endpoint: Endpoint { node, sessions, .. }, topology, channels, due, .. } = self;
-        let surveyed = mem::take(&mut due.survey) | topology.wake(now);
-        if surveyed {
-            let old = topology.view.id;
-            topology.survey(sessions);
-            due.services |= topology.view.id != old;
-            // Most channels are carried by the same routers, and so share a tree.
-            let mut branches = BTreeMap::new();
-            for channel in channels.iter_mut() {
-                let members = branches.entry(topology.view.members(channel.config.address));
-                channel.set_branch(
-                    members
-                        .or_insert_with_key(|members| topology.view.branch(*node, members))
-                        .clone(),
-                );
-            }
-        }
-        if topology.review(sessions) || surveyed {
-            due.trees.extend(0..channels.len());
-        }
-        for number in mem::take(&mut due.trees) {
-            channels[number].follow_tree(topology, sessions);
-        }
-    }
-
     /// The router at a glance.
     pub fn summary(&self) -> report::Summary {
         // A router's filters hold from the start, since it forwards nothing unasked.
@@ -271,16 +275,17 @@ impl Router {
             services: self.services.len(),
             run: self.run,
             mode: self.mode,
+            one_way: self.one_way(),
             channels: self.channels.iter().map(describe).collect(),
         }
     }
 
     /// The filters of every channel and interface, with at most `limit` boxes of each spelt out.
-    pub fn filters(&self, limit: usize) -> Vec<report::Filters> {
-        self.channels
-            .iter()
-            .flat_map(|channel| channel.filters(&self.ports, &self.endpoint.sessions, limit))
-            .collect()
+    pub fn filters(&self, limit: usize) -> Query<Vec<report::Filters>> {
+        let query =
+            |channel: &Channel| channel.filters(&self.ports, &self.endpoint.sessions, limit);
+        let queries = Vec::from_iter(self.channels.iter().map(query));
+        Query::new(|| queries.into_iter().flat_map(Query::run).collect())
     }
 
     /// A number that changes whenever a channel's [`Self::regions`] may have.
@@ -295,7 +300,7 @@ impl Router {
         port: Port,
         way: report::Way,
         limit: usize,
-    ) -> report::Regions {
+    ) -> Query<report::Regions> {
         self.channels[channel].regions(port, way, &self.endpoint.sessions, limit)
     }
 }

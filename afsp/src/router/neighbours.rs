@@ -6,17 +6,23 @@ use std::time::Instant;
 
 use interest::text::printable;
 
+use super::admission::Verdict;
+use super::aggregator::Source;
 use super::channel::Channel;
 use super::demand::Change;
 use super::output::Notice;
-use super::{Router, report};
-use crate::link::{Changes, Event, PeerId, Session};
+use super::{Job, Mode, Router, report};
+use crate::keys::Key;
+use crate::link::{Changes, Event, PeerId, Session, Sessions};
 use crate::wire::facts::{
-    About, Agreed, Carries, Directory, InForce, Mark, Marking, Query, Record, Refused, Response,
-    Stated,
+    About, Agreed, Carries, Cover, Directory, InForce, Mark, Marking, Query, Record, Refused,
+    Response, Stated,
 };
 use crate::wire::transaction::SetKind;
-use crate::{Port, Role, Service};
+use crate::{Port, Refusal, Role, Service};
+
+/// What is left of a session is freed in a job if it has more boxes than this.
+const FEW: usize = 4096;
 
 impl Router {
     /// Every neighbour, by interface and address.
@@ -32,7 +38,10 @@ impl Router {
             key: session.key,
             up_seconds: session.up_since.map_or(0, |since| (now - since).as_secs()),
             boxes: session.inbox.box_count(),
-            problems: self.channels.iter().flat_map(|channel| channel.problems(session)).collect(),
+            problems: (session.inbox.all::<Carries>())
+                .filter_map(|(address, _)| self.numbers.get(&address))
+                .flat_map(|&number| self.channels[number].problems(session))
+                .collect(),
         };
         sessions.into_iter().map(describe).collect()
     }
@@ -67,7 +76,7 @@ impl Router {
                     let notice =
                         |name| Notice::Info("neighbour-restart", format!("{name} has restarted"));
                     self.output.notices.extend(name.map(notice));
-                    self.due.restatements.insert(id);
+                    self.restate(id);
                 }
                 Event::Rekeyed(id) => rejudged.push(id),
                 Event::Down(mut session, ending) => {
@@ -75,12 +84,22 @@ impl Router {
                         "neighbour-down",
                         format!("{} is gone: {ending}", self.name_of(&session)),
                     ));
-                    self.end_hosts.remove(&session.id);
-                    let unheard = session.inbox.take_changes();
-                    self.channels.iter_mut().for_each(|channel| channel.part(&session, &unheard));
+                    let forwards =
+                        !self.end_hosts.remove(&session.id) && session.hop.role == Role::Router;
+                    if forwards
+                        && self.mode == Mode::Router
+                        && self.attachments.contains_key(&session.port)
+                    {
+                        self.topology.suspects.lose(&session, ending);
+                    }
+                    let mut unheard = session.inbox.take_changes();
+                    self.channels.iter_mut().for_each(|it| it.part(&mut session, &mut unheard));
                     self.due.quotas.extend(self.quota_holder(&session).map(String::from));
                     self.due.survey |= session.hop.role == Role::Router;
                     self.due.services |= session.inbox.all::<Service>().next().is_some();
+                    if session.inbox.box_count() + session.outbox.backlog() > FEW {
+                        self.output.jobs.push(Job::free(session));
+                    }
                 }
             }
         }
@@ -124,6 +143,7 @@ impl Router {
         while let Some((id, changes)) = self.endpoint.sessions.next_changes() {
             self.hear_facts(id, &changes);
             let spoken_of = changes.subjects::<Carries>().chain(changes.subjects::<Mark>());
+            let spoken_of = spoken_of.chain(changes.subjects::<Cover>());
             let mut requests: BTreeMap<_, _> =
                 spoken_of.map(|address| (address, Change::default())).collect();
             for (set, delta) in changes.sets {
@@ -131,7 +151,9 @@ impl Router {
                     (SetKind::REQUEST, _) => {
                         requests.entry(set.channel).or_default().request = delta
                     }
-                    (SetKind::STANDING, _) => requests.entry(set.channel).or_default().terms = true,
+                    (SetKind::STANDING, _) => {
+                        requests.entry(set.channel).or_default().standing = delta
+                    }
                     (_, Some(&number)) => self.channels[number].supply_changed(),
                     (_, None) => {}
                 }
@@ -196,13 +218,42 @@ impl Router {
     }
 
     fn judge(&mut self, id: PeerId, number: usize, change: Change) {
+        self.admit(id, number, |channel, sessions, elsewhere| {
+            channel.judge(sessions, id, change, elsewhere)
+        });
+    }
+
+    /// Takes in the end of an admission that took a job.
+    pub(super) fn conclude(&mut self, number: usize, source: Source, verdict: Verdict) {
+        let Some(id) = source.neighbour else { return };
+        let is_granted = verdict.refusal.is_none();
+        self.admit(id, number, |channel, sessions, _| {
+            channel.conclude(sessions, id, source.part, verdict)
+        });
+        // Another session may have taken the same quota meanwhile.
+        let key = self.endpoint.sessions.get(id).and_then(|it| self.endpoint.auth().get(it.key));
+        let is_over =
+            |key: &Key| key.max_boxes.is_some_and(|it| self.granted_to(&key.name) > it.get());
+        if self.channels[number].is_stale(id) || is_granted && key.is_some_and(is_over) {
+            // A fresh judgement reads whole sets, so it must not be followed by older changes.
+            self.hear_neighbours();
+            self.judge(id, number, Change::default());
+        }
+    }
+
+    /// Has a channel `decide` on a neighbour, given the boxes that its quota has gone to elsewhere.
+    fn admit(
+        &mut self,
+        id: PeerId,
+        number: usize,
+        decide: impl FnOnce(&mut Channel, &mut Sessions, usize) -> Option<Refusal>,
+    ) {
         let Some(session) = self.endpoint.sessions.get(id) else { return };
         let holder = self.quota_holder(session).map(String::from);
         let before = self.channels[number].granted(id);
         let subscribed = self.channels[number].is_subscriber(id);
         let elsewhere = holder.as_ref().map_or(0, |holder| self.granted_to(holder) - before);
-        let refusal =
-            self.channels[number].judge(&mut self.endpoint.sessions, id, change, elsewhere);
+        let refusal = decide(&mut self.channels[number], &mut self.endpoint.sessions, elsewhere);
 
         let channel = &self.channels[number];
         self.roster_version += u64::from(channel.is_subscriber(id) != subscribed);

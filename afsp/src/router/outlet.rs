@@ -2,7 +2,6 @@
 //!
 //! One outlet feeds each port's filter in the data plane, and one each request to a neighbour.
 
-use std::mem;
 use std::num::NonZeroUsize;
 
 use interest::{Hyperbox, Simplifier};
@@ -11,6 +10,7 @@ use super::config::ChannelConfig;
 use super::table::{Standing, Table};
 use crate::delta::{BoxSet, Delta};
 
+#[derive(Default)]
 pub struct Outlet {
     ports: u64,
     /// The number of boxes before simplification.
@@ -25,25 +25,43 @@ struct Budgeted {
     output: BoxSet,
 }
 
+/// How many boxes an outlet has.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Size {
+    /// Before simplification.
+    pub asked: usize,
+    pub len: usize,
+    pub is_simplified: bool,
+}
+
 impl Outlet {
-    /// An outlet whose first change adds all that `ports` want in `table`.
-    pub fn new(ports: u64, table: &Table) -> Self {
-        let mut outlet = Self { ports, asked: 0, budgeted: None, delta: Delta::default() };
-        table
-            .iter()
-            .for_each(|(member, standing)| outlet.observe(member, Standing::default(), *standing));
-        outlet
+    /// Makes it the union of what `ports` want in `table`.
+    pub fn set_ports(&mut self, ports: u64, table: &Table) {
+        let old = std::mem::replace(&mut self.ports, ports);
+        if (old ^ ports) & table.ports() != 0 {
+            for (member, standing) in table.iter() {
+                self.change(member, standing.matters_to(old), standing.matters_to(ports));
+            }
+        }
     }
 
     pub fn observe(&mut self, member: &Hyperbox, before: Standing, after: Standing) {
-        match (before.matters_to(self.ports), after.matters_to(self.ports), &mut self.budgeted) {
+        self.change(member, before.matters_to(self.ports), after.matters_to(self.ports));
+    }
+
+    fn change(&mut self, member: &Hyperbox, was_input: bool, is_input: bool) {
+        match (was_input, is_input, &mut self.budgeted) {
             (false, true, Some(budgeted)) => budgeted.simplifier.insert(member.clone()),
             (false, true, None) => self.delta.add(member.clone()),
             (true, false, Some(budgeted)) => budgeted.simplifier.remove(member),
             (true, false, None) => self.delta.remove(member.clone()),
             _ => return,
         }
-        self.asked = if after.matters_to(self.ports) { self.asked + 1 } else { self.asked - 1 };
+        self.asked = if is_input { self.asked + 1 } else { self.asked - 1 };
+    }
+
+    pub fn size(&self) -> Size {
+        Size { asked: self.asked, len: self.len(), is_simplified: !self.is_exact() }
     }
 
     pub fn asked(&self) -> usize {
@@ -59,7 +77,7 @@ impl Outlet {
         self.budgeted.as_ref().is_none_or(|budgeted| budgeted.simplifier.is_exact())
     }
 
-    /// The boxes that come out, as of the last flush if there is a budget.
+    /// The boxes that come out, as of the last [`Self::fit`] if there is a budget.
     pub fn boxes<'a>(&'a self, table: &'a Table) -> Box<dyn Iterator<Item = &'a Hyperbox> + 'a> {
         match &self.budgeted {
             Some(budgeted) => Box::new(budgeted.output.iter()),
@@ -69,21 +87,39 @@ impl Outlet {
 
     /// The boxes before simplification.
     pub fn inputs<'a>(&self, table: &'a Table) -> impl Iterator<Item = &'a Hyperbox> + use<'a> {
-        let ports = self.ports;
-        table
-            .iter()
-            .filter(move |(_, standing)| standing.matters_to(ports))
-            .map(|(member, _)| member)
-            .take(self.asked)
+        self.entries(table).map(|(member, _)| member)
     }
 
-    /// The change since the last flush. Afterwards at most `budget` boxes come out.
-    pub fn flush(
-        &mut self,
-        budget: Option<NonZeroUsize>,
-        table: &Table,
-        channel: &ChannelConfig,
-    ) -> Delta {
+    /// The same, with their standing.
+    pub fn entries<'a>(
+        &self,
+        table: &'a Table,
+    ) -> impl Iterator<Item = &'a (Hyperbox, Standing)> + use<'a> {
+        let ports = self.ports;
+        table.iter().filter(move |(_, standing)| standing.matters_to(ports)).take(self.asked)
+    }
+
+    /// Starts over, for a reader that has none of its boxes.
+    pub fn restart(&mut self, table: &Table) {
+        self.delta = Delta::adding(self.boxes(table).cloned().collect());
+    }
+
+    /// Takes up to `limit` boxes of the change to what comes out, additions first.
+    pub fn take(&mut self, limit: usize) -> Delta {
+        self.delta.take(limit)
+    }
+
+    /// The boxes of the change that have not been taken.
+    pub fn backlog(&self) -> usize {
+        self.delta.len()
+    }
+
+    pub fn has_simplifier(&self) -> bool {
+        self.budgeted.is_some()
+    }
+
+    /// Makes at most `budget` boxes come out.
+    pub fn fit(&mut self, budget: Option<NonZeroUsize>, table: &Table, channel: &ChannelConfig) {
         let current = self.budgeted.as_ref().map(|budgeted| budgeted.budget);
         // A simplifier costs memory, so there is none until the budget is first exceeded.
         let needed = budget.filter(|&budget| self.asked > budget.get() || current == Some(budget));
@@ -110,6 +146,5 @@ impl Outlet {
             delta.apply_to(&mut budgeted.output);
             self.delta.extend(delta);
         }
-        mem::take(&mut self.delta)
     }
 }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use interest::Hyperbox;
 
+use super::job::Job;
 use crate::{Port, Transmit};
 
 /// The result of [`super::Router::advance`].
@@ -12,11 +13,13 @@ pub struct Output {
     /// New states, by channel number. They must hold before `transmits` leave, which may promise
     /// that a port is blocked.
     pub forwarding: Vec<(usize, Forwarding)>,
-    /// Whether the data plane of this run is now to replace that of the last: after `forwarding`,
-    /// and before `transmits`.
+    /// Whether the data plane of this run is now to replace that of the last: after `forwarding`.
+    /// Then call [`super::Router::taken_over`].
     pub take_over: bool,
     /// Changes to the filters. They may take their time, but must keep their order.
     pub updates: Vec<Update>,
+    /// Work to do elsewhere, whose results go to [`super::Router::finish`].
+    pub jobs: Vec<Job>,
     /// Datagrams to send.
     pub transmits: Vec<Transmit>,
     /// Things for the operator to know.
@@ -39,6 +42,21 @@ pub struct Forwarding {
     pub advertisers: Vec<(Port, IpAddr)>,
     /// The one other router on each port that has just one.
     pub shortcuts: Vec<Shortcut>,
+    /// The routers whose frames are to be reported to [`super::Router::data_seen`].
+    pub routers: Vec<WatchedRouter>,
+}
+
+/// A neighbouring router that is silent, or whose session has ended.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct WatchedRouter {
+    /// Where it is. No port has more than [`crate::limits::WATCHED_ROUTERS`].
+    pub port: Port,
+    /// The source address of its frames.
+    pub mac: [u8; 6],
+    /// Its own address. Packets from that were not forwarded, and do not count.
+    pub address: IpAddr,
+    /// Whether its frames are to be dropped, since they come by a way that is not on the tree.
+    pub is_refused: bool,
 }
 
 /// Work that a neighbouring router has already done.
@@ -50,12 +68,12 @@ pub struct Shortcut {
     pub mac: [u8; 6],
     /// Its own address. Packets from that have passed no filter.
     pub address: IpAddr,
-    /// The ports that want all that it forwards.
+    /// The ports that are known to want all that it forwards.
     pub to: u64,
 }
 
 /// A change to the boxes of one channel. Make the additions first, and when all is done call
-/// [`super::Router::installed`].
+/// [`super::Router::installed`]. A box that is added twice stays until it is removed twice.
 #[derive(Debug)]
 pub struct Update {
     /// The channel's number.

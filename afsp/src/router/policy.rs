@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 use interest::{Diagnostic, Filter};
 
@@ -25,7 +26,7 @@ impl Policy {
     pub fn of_each_key(
         auth: &Auth,
         channel: &ChannelConfig,
-    ) -> Result<BTreeMap<Option<KeyId>, Self>, Diagnostic> {
+    ) -> Result<BTreeMap<Option<KeyId>, Arc<Self>>, Diagnostic> {
         if let Auth::None = auth {
             let open = Self {
                 holder: String::new(),
@@ -34,9 +35,9 @@ impl Policy {
                 max_boxes: None,
                 exclude: true,
             };
-            return Ok([(None, open)].into());
+            return Ok([(None, open.into())].into());
         }
-        auth.keys().iter().map(|key| Ok((Some(key.id), Self::new(key, channel)?))).collect()
+        auth.keys().iter().map(|key| Ok((Some(key.id), Self::new(key, channel)?.into()))).collect()
     }
 
     fn new(key: &Key, channel: &ChannelConfig) -> Result<Self, Diagnostic> {

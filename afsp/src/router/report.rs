@@ -1,6 +1,6 @@
 //! What a router knows, for people and for JSON. Text from neighbours has been made printable.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use interest::Hyperbox;
 use serde::{Deserialize, Serialize};
@@ -25,6 +25,20 @@ pub struct Summary {
     pub services: usize,
     /// Its channels.
     pub channels: Vec<ChannelSummary>,
+    /// The routers that are alive on its links, but with which signalling has failed.
+    #[serde(default)]
+    pub one_way: Vec<OneWay>,
+}
+
+/// A router that was a neighbour, and is still on the link.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct OneWay {
+    /// The interface that it is on.
+    pub interface: String,
+    /// The source of its messages.
+    pub address: IpAddr,
+    /// Whether those arrive, so that it is the one that hears nothing. Else only its data does.
+    pub is_heard: bool,
 }
 
 /// A channel at a glance.
@@ -56,6 +70,9 @@ pub struct ChannelSummary {
     pub boxes: usize,
     /// Whether they have been simplified for want of room.
     pub out_of_room: bool,
+    /// The interfaces whose filters are wider than asked for, until a large change is merged.
+    #[serde(default)]
+    pub widened: Vec<String>,
 }
 
 /// A neighbour.

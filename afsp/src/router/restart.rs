@@ -4,17 +4,19 @@
 //! own part again. It listens until it knows what the last run knew, then speaks, and takes over
 //! once its trees stand. Only then do its neighbours drop what it has not stated again.
 
-use std::mem;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::Router;
 use super::channel::Channel;
-use crate::link::Session;
+use crate::keys::KeyId;
+use crate::link::{PeerId, Session};
 use crate::wire::facts::{About, Stated};
-use crate::{Role, limits};
+use crate::wire::message::Hop;
+use crate::{Attachment, Port, Role, limits};
 
 /// How often a router that has restarted looks at how far it has got.
-const STEP: Duration = Duration::from_millis(10);
+const STEP: Duration = Duration::from_millis(2);
 /// Time for requests to travel among neighbours that restart together.
 const COMPANY: Duration = Duration::from_millis(300);
 
@@ -24,6 +26,15 @@ pub struct Recovery {
     /// Whether the new data plane could be put in the place of the old.
     is_loaded: bool,
     stage: Stage,
+    /// After a reload: the links that the last run knew, with their neighbours.
+    known: Option<BTreeMap<Port, KnownLink>>,
+}
+
+struct KnownLink {
+    attachment: Attachment,
+    neighbours: Vec<(Hop, Option<KeyId>)>,
+    /// Whether it had been up for long enough for every neighbour to be heard.
+    is_complete: bool,
 }
 
 enum Stage {
@@ -32,8 +43,9 @@ enum Stage {
     Speaking(Instant),
     /// The trees have stood since then.
     Settled(Instant),
-    /// The epochs that the data plane must reach.
+    /// The job of each channel whose changes must have gone out.
     Installing(Vec<u64>),
+    TakingOver,
 }
 
 impl Recovery {
@@ -50,8 +62,41 @@ impl Router {
         self.endpoint.keep_quiet_toward(Some(Role::Router));
         self.channels.iter_mut().for_each(|channel| channel.stand_by(run));
         (self.run, self.topology.is_unheard) = (run, true);
+        let stage = Stage::Listening;
         self.recovery =
-            Some(Recovery { started: now, looked: now, is_loaded: false, stage: Stage::Listening });
+            Some(Recovery { started: now, looked: now, is_loaded: false, stage, known: None });
+    }
+
+    /// Tells a successor who the neighbours of the `last` run are, before any link is attached. It
+    /// then calls on them, where it would wait to hear from whoever is there.
+    pub fn inherit(&mut self, last: &Self) {
+        let mut known = BTreeMap::new();
+        for (old, &attachment) in &last.attachments {
+            let name = &last.ports[usize::from(old.0)].name;
+            let port = (0..).map(Port).zip(&self.ports).find(|(_, port)| port.name == *name);
+            if let Some((port, _)) = port {
+                let here = last.endpoint.sessions.up().filter(|session| session.port == *old);
+                let neighbours = here.map(|it| (it.hop, it.key)).collect();
+                let is_complete = last.gathering & old.bit() == 0;
+                known.insert(port, KnownLink { attachment, neighbours, is_complete });
+            }
+        }
+        if let Some(recovery) = &mut self.recovery {
+            recovery.known = Some(known);
+        }
+    }
+
+    /// Calls on the neighbours of a link that has been attached, if it is as the last run knew it.
+    pub(super) fn call_on_neighbours(&mut self, now: Instant, port: Port) {
+        let known = self.recovery.as_mut().and_then(|it| it.known.as_mut()?.remove(&port));
+        if let Some(KnownLink { neighbours, is_complete, .. }) =
+            known.filter(|old| self.attachments.get(&port) == Some(&old.attachment))
+        {
+            if is_complete {
+                self.topology.know_link(port);
+            }
+            neighbours.into_iter().for_each(|(hop, key)| self.endpoint.reopen(now, port, hop, key));
+        }
     }
 
     /// Says that the data plane could obey an [`super::Output::take_over`].
@@ -71,7 +116,7 @@ impl Router {
         recovery.looked = now;
         recovery.stage = match recovery.stage {
             Stage::Listening => {
-                let has_heard_all = self.gathering == 0
+                let has_heard_all = (self.gathering == 0 || recovery.known.is_some())
                     && (!sessions.any_opening() || age >= opening)
                     && sessions.up().all(has_finished);
                 if recovery.is_loaded && (has_heard_all || age >= all) {
@@ -83,49 +128,58 @@ impl Router {
                 }
             }
             Stage::Speaking(since)
-                if self.channels.iter().all(Channel::has_heard_its_peers)
+                if self.channels.iter().all(|channel| channel.has_all_requests(sessions))
                     || now >= since + settling =>
             {
                 Stage::Settled(now)
             }
-            Stage::Settled(since) if now >= since + COMPANY || sessions.routers().all(is_final) => {
-                Stage::Installing(self.channels.iter().map(Channel::epoch).collect())
-            }
-            Stage::Installing(epochs)
-                if self
-                    .channels
-                    .iter()
-                    .zip(&epochs)
-                    .all(|(it, epoch)| it.has_installed(*epoch)) =>
+            Stage::Settled(since)
+                if now >= since + COMPANY || sessions.routers().all(Session::is_final) =>
             {
-                return self.take_over();
+                Stage::Installing(self.channels.iter_mut().map(Channel::checkpoint).collect())
+            }
+            Stage::Installing(jobs)
+                if self.channels.iter().zip(&jobs).all(|(it, job)| it.has_installed(*job)) =>
+            {
+                self.output.take_over = true;
+                Stage::TakingOver
             }
             same => same,
         };
         self.recovery = Some(recovery);
     }
 
-    fn take_over(&mut self) {
-        self.output.take_over = true;
-        self.channels.iter_mut().for_each(Channel::take_over);
-        self.endpoint.keep_quiet_toward(None);
-        for id in Vec::from_iter(self.endpoint.sessions.up().map(|session| session.id)) {
-            let stated = Stated { is_final: true };
-            self.endpoint.sessions.tell(id, |outbox| outbox.state(&(), Some(&stated)));
+    /// Says that the data plane has obeyed an [`super::Output::take_over`].
+    pub fn taken_over(&mut self) {
+        self.recovery = None;
+        for channel in &mut self.channels {
+            channel.take_over(&self.topology, &mut self.endpoint.sessions);
         }
+        self.endpoint.keep_quiet_toward(None);
+        let all = self.endpoint.sessions.up().map(|session| session.id);
+        self.due.restatements.extend(all);
     }
 
-    /// Tells the neighbours that have restarted all that their last runs were told.
-    pub(super) fn restate(&mut self) {
-        for id in mem::take(&mut self.due.restatements) {
-            let Some(port) = self.endpoint.sessions.get(id).map(|it| it.port) else { continue };
-            self.endpoint.sessions.tell(id, |outbox| {
-                outbox.start_over();
-                for channel in &self.channels {
-                    channel.state_interests(port, outbox);
-                    channel.restate(id, outbox);
-                }
-            });
+    /// Tells a neighbour that has restarted all that its last run was told.
+    pub(super) fn restate(&mut self, id: PeerId) {
+        let Some(port) = self.endpoint.sessions.get(id).map(|it| it.port) else { return };
+        self.endpoint.sessions.tell(id, |outbox| {
+            outbox.start_over();
+            outbox.state::<Stated>(&(), None);
+            for channel in &mut self.channels {
+                channel.state_interests(port, outbox);
+                channel.restate(id, outbox);
+            }
+        });
+        self.due.restatements.insert(id);
+    }
+
+    /// States Stated to those whose outboxes now have everything.
+    pub(super) fn finish_restating(&mut self) {
+        let is_done = |id: &PeerId| self.channels.iter().all(|channel| channel.has_restated(*id));
+        for id in self.due.restatements.extract_if(.., is_done) {
+            let stated = Stated { is_final: self.recovery.is_none() };
+            self.endpoint.sessions.tell(id, |outbox| outbox.state(&(), Some(&stated)));
         }
     }
 }
@@ -134,8 +188,4 @@ impl Router {
 fn has_finished(session: &Session) -> bool {
     let is_mute = session.hop.role == Role::Router && session.inbox.get::<About>(&()).is_none();
     is_mute || session.inbox.get::<Stated>(&()).is_some()
-}
-
-fn is_final(session: &Session) -> bool {
-    session.inbox.get(&()) == Some(Stated { is_final: true })
 }

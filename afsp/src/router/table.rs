@@ -1,12 +1,13 @@
 //! A channel's boxes: which ports want each, and which want a larger one that contains it.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::ControlFlow;
 
 use interest::{BoxMap, Hyperbox, Kin};
 
 use crate::Port;
+use crate::delta::Delta;
 
 /// Boxes that are fetched together.
 const IN_STEP: usize = 32;
@@ -32,9 +33,20 @@ pub struct Table {
     boxes: BoxMap<Standing>,
     /// How many more times than once a port has asked for a box.
     repeats: HashMap<(Port, Hyperbox), usize>,
+    /// How many boxes each port has asked for, if any.
+    counts: BTreeMap<Port, usize>,
 }
 
 impl Table {
+    pub fn len(&self) -> usize {
+        self.boxes.len()
+    }
+
+    /// The ports that want anything.
+    pub fn ports(&self) -> u64 {
+        self.counts.keys().map(|port| port.bit()).sum()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &(Hyperbox, Standing)> {
         self.boxes.iter()
     }
@@ -63,18 +75,23 @@ impl Table {
     pub fn change(
         &mut self,
         port: Port,
-        added: &[&Hyperbox],
-        removed: &[&Hyperbox],
+        delta: &Delta,
         mut changed: impl FnMut(&Hyperbox, Standing, Standing),
     ) {
-        for some in added.chunks(IN_STEP) {
+        for some in Vec::from_iter(&delta.added).chunks(IN_STEP) {
             self.boxes.prefetch(some);
             some.iter().for_each(|member| self.add(port, member, &mut changed));
         }
-        for some in removed.chunks(IN_STEP) {
+        let mut outer = Vec::new();
+        for some in Vec::from_iter(&delta.removed).chunks(IN_STEP) {
             self.boxes.prefetch(some);
-            some.iter().for_each(|member| self.remove(port, member, &mut changed));
+            outer.extend(some.iter().filter(|member| self.remove(port, member, &mut changed)));
         }
+        self.uncover(port, &outer, changed);
+
+        let count =
+            self.counts.remove(&port).unwrap_or(0) + delta.added.len() - delta.removed.len();
+        self.counts.extend((count > 0).then_some((port, count)));
     }
 
     fn add(
@@ -111,13 +128,13 @@ impl Table {
         }
     }
 
-    /// Undoes one [`Self::add`].
+    /// Undoes one [`Self::add`], and says whether that may leave other boxes uncovered.
     fn remove(
         &mut self,
         port: Port,
         old: &Hyperbox,
         mut changed: impl FnMut(&Hyperbox, Standing, Standing),
-    ) {
+    ) -> bool {
         if !self.repeats.is_empty()
             && let Entry::Occupied(mut repeats) = self.repeats.entry((port, old.clone()))
         {
@@ -125,9 +142,9 @@ impl Table {
             if *repeats.get() == 0 {
                 repeats.remove();
             }
-            return;
+            return false;
         }
-        let (mut inside, mut left) = (Vec::new(), Standing::default());
+        let (mut has_inner, mut left) = (false, Standing::default());
         self.boxes.inside(old, |member, standing| {
             if member == old {
                 let before = *standing;
@@ -135,26 +152,45 @@ impl Table {
                 left = *standing;
                 changed(old, before, left);
             } else {
-                inside.push(member.clone());
+                has_inner = true;
             }
         });
         if left.asked == 0 {
             self.boxes.remove(old);
         }
-        if left.covered & port.bit() != 0 {
-            return;
+        has_inner && left.covered & port.bit() == 0
+    }
+
+    /// Searches for another cover of each box inside `removed`: once, however many of those it
+    /// was in.
+    fn uncover(
+        &mut self,
+        port: Port,
+        removed: &[&Hyperbox],
+        mut changed: impl FnMut(&Hyperbox, Standing, Standing),
+    ) {
+        let mut inside = Vec::new();
+        for old in removed {
+            self.boxes.inside(old, |member, standing| {
+                if standing.covered & port.bit() != 0 {
+                    inside.push((member.clone(), *standing));
+                    standing.covered &= !port.bit();
+                }
+            });
         }
-        for inner in inside {
-            let still_covered = self.boxes.around(&inner, |outer, standing| {
+        for (inner, before) in inside {
+            let cover = self.boxes.around(&inner, |outer, standing| {
                 let covers = standing.asked & port.bit() != 0 && *outer != inner;
                 if covers { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
-            if still_covered.is_continue()
-                && let Some(standing) = self.boxes.get_mut(&inner)
-            {
-                let before = *standing;
-                standing.covered &= !port.bit();
-                changed(&inner, before, *standing);
+            if cover.is_continue() {
+                changed(
+                    &inner,
+                    before,
+                    Standing { covered: before.covered & !port.bit(), ..before },
+                );
+            } else if let Some(standing) = self.boxes.get_mut(&inner) {
+                *standing = before;
             }
         }
     }

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use super::config::Config;
 use super::flood;
-use super::view::View;
+use super::suspects::Suspects;
+use super::view::{End, View, one_way};
 use crate::link::{PeerId, Session, Sessions};
 use crate::wire::facts::{Adjacency, Record};
 use crate::{NodeId, Port, limits};
@@ -18,6 +19,9 @@ pub struct Topology {
     pub unsure: u64,
     /// Whether no neighbour has yet been told of a record of this run.
     pub is_unheard: bool,
+    pub suspects: Suspects,
+    /// Those of them that the record lists.
+    heard: Vec<(Port, End)>,
     node: NodeId,
     own: Record,
     costs: Vec<u16>,
@@ -26,7 +30,7 @@ pub struct Topology {
     listening: BTreeMap<Port, Instant>,
     /// Until when the hosts on each new link may not all have spoken.
     gathering: BTreeMap<Port, Instant>,
-    /// The sessions whose links the view has shown.
+    /// The sessions whose links the view shows.
     met: BTreeSet<PeerId>,
 }
 
@@ -47,6 +51,8 @@ impl Topology {
             up: 0,
             unsure: 0,
             is_unheard: false,
+            suspects: Suspects::default(),
+            heard: Vec::new(),
             node,
             own,
             costs,
@@ -63,16 +69,29 @@ impl Topology {
             self.up |= port.bit();
             self.listening.insert(port, now + limits::LISTENING);
             self.gathering.insert(port, now + limits::GATHERING);
+        } else {
+            self.suspects.forget(port);
         }
     }
 
+    /// Says that all who are on a new link are known.
+    pub fn know_link(&mut self, port: Port) {
+        self.listening.remove(&port);
+        self.gathering.remove(&port);
+    }
+
     /// Works out the view anew, after a change to sessions with routers or to their records.
-    pub fn survey(&mut self, sessions: &mut Sessions) {
+    /// Gives the sessions that their neighbours have given up.
+    pub fn survey(&mut self, sessions: &mut Sessions) -> Vec<PeerId> {
         let mut neighbours: BTreeMap<Port, Vec<_>> = BTreeMap::new();
         let counts =
             |session: &&Session| session.is_up() && !self.listening.contains_key(&session.port);
         for session in sessions.routers().filter(counts) {
             neighbours.entry(session.port).or_default().push((session.hop.node, session.hop.port));
+        }
+        self.heard = self.suspects.heard();
+        for &(port, end) in self.heard.iter().filter(|(port, _)| self.fresh() & port.bit() == 0) {
+            neighbours.entry(port).or_default().push(one_way(end));
         }
         let links = neighbours.into_iter().map(|(port, mut neighbours)| {
             neighbours.sort_unstable();
@@ -90,19 +109,34 @@ impl Topology {
         {
             self.own = old;
         }
-        self.view = View::new(self.node, flood::gather(sessions, self.node, &mut self.own));
+        let known = flood::gather(sessions, self.node, &mut self.own);
+        // Only a record that was stated in a session is known to speak of that session.
+        let is_given_up = |session: &&Session| {
+            let lists_it = |record: &Record| {
+                let link = record.links.iter().find(|link| link.port == session.hop.port);
+                link.is_some_and(|link| link.neighbours.contains(&(self.node, session.port)))
+            };
+            let (stated, newest) =
+                (session.inbox.get(&session.hop.node), known.get(&session.hop.node));
+            stated.as_ref().is_some_and(lists_it) && !newest.is_some_and(lists_it)
+        };
+        let given_up = sessions.routers().filter(is_given_up).map(|session| session.id).collect();
+        self.view = View::new(self.node, known);
         flood::spread(sessions, &self.view.records);
+        self.suspects.survey(self.node, &self.view);
 
         let is_met = |session: &&Session| {
             let ends = [(self.node, session.port), (session.hop.node, session.hop.port)];
-            self.met.contains(&session.id) || self.view.joins(ends)
+            session.is_up() && self.view.joins(ends)
         };
         self.met = sessions.routers().filter(is_met).map(|session| session.id).collect();
+        given_up
     }
 
-    /// Stops listening where the time is up, and says whether that calls for a survey.
+    /// Stops listening where the time is up, and says whether that or a suspect calls for a survey.
     pub fn wake(&mut self, now: Instant) -> bool {
-        self.listening.extract_if(.., |_, until| *until <= now).count() > 0
+        let has_listened = self.listening.extract_if(.., |_, until| *until <= now).count() > 0;
+        has_listened || self.suspects.heard() != self.heard
     }
 
     /// The ports on which a host may be waiting that has not been heard yet.
@@ -118,7 +152,9 @@ impl Topology {
 
     /// Updates `unsure`, and says whether it changed.
     pub fn review(&mut self, sessions: &Sessions) -> bool {
-        let meeting = sessions.routers().filter(|session| !self.met.contains(&session.id));
+        let meeting = sessions
+            .routers()
+            .filter(|it| !self.met.contains(&it.id) && !self.suspects.explains(it));
         let unsure = meeting.fold(self.fresh(), |ports, session| ports | session.port.bit());
         std::mem::replace(&mut self.unsure, unsure) != unsure
     }

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use xxhash_rust::xxh64::xxh64;
 
@@ -13,6 +14,11 @@ use crate::{NodeId, Port, limits};
 
 /// A port of a router.
 pub type End = (NodeId, Port);
+
+/// How a record lists a router that is heard, but does not hear. No record has such a port.
+pub fn one_way((node, Port(port)): End) -> End {
+    (node, Port(port | 0x80))
+}
 
 fn ends_of(node: NodeId) -> RangeInclusive<End> {
     (node, Port(0))..=(node, Port(u8::MAX))
@@ -38,6 +44,15 @@ pub struct Branch {
     pub blocked: u64,
     /// For each of its ports that meets other routers, those of them that forward there.
     pub others: BTreeMap<Port, Vec<End>>,
+    /// All the routers of the tree.
+    pub island: Arc<BTreeSet<NodeId>>,
+}
+
+impl Branch {
+    /// Whether the tree has no other router on a port's link.
+    pub fn is_alone_on(&self, port: Port) -> bool {
+        self.others.get(&port).is_none_or(Vec::is_empty)
+    }
 }
 
 impl View {
@@ -109,7 +124,7 @@ impl View {
     pub fn branch(&self, own: NodeId, members: &BTreeSet<NodeId>) -> Branch {
         // Routers that lack the channel may cut the others into islands, each with its own root.
         let (island, _) = self.span(own, members);
-        let root = island.into_iter().min_by_key(|&node| self.rank(node)).unwrap_or(own);
+        let root = island.iter().copied().min_by_key(|&node| self.rank(node)).unwrap_or(own);
         let (_, tree) = self.span(root, members);
 
         let mut branch = Branch { root: self.records[&root].name.clone(), ..Branch::default() };
@@ -121,7 +136,32 @@ impl View {
             );
             branch.blocked |= if tree.contains(&end) { 0 } else { port.bit() };
         }
-        branch
+        let deaf = Port::each(self.deaf_ports(own, &island));
+        let deaf: u64 = deaf.filter(|&port| branch.is_alone_on(port)).map(Port::bit).sum();
+        Branch { blocked: branch.blocked | deaf, island: island.into(), ..branch }
+    }
+
+    /// The ports on which one of `routers` hears router `own`, but is not heard. That one serves
+    /// the link. Where each only hears the other, the first in rank does.
+    fn deaf_ports(&self, own: NodeId, routers: &BTreeSet<NodeId>) -> u64 {
+        let mut ports = 0;
+        for &node in routers {
+            for link in &self.records[&node].links {
+                let hears_it =
+                    |mine: &Adjacency| mine.neighbours.contains(&one_way((node, link.port)));
+                let heard =
+                    link.neighbours.iter().filter(|&&end| end.0 == own && end == one_way(end));
+                if self.outranks(node, own) || !self.records[&own].links.iter().any(hears_it) {
+                    ports = heard.fold(ports, |ports, (_, port)| ports | port.bit());
+                }
+            }
+        }
+        ports
+    }
+
+    /// Whether the first of two routers of the view ranks before the second.
+    pub fn outranks(&self, a: NodeId, b: NodeId) -> bool {
+        self.rank(a) < self.rank(b)
     }
 
     /// The least is the root, and wins ties. Names come before ids because they outlast a restart.

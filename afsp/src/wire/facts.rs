@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use interest::Fingerprint;
+use interest::{Fingerprint, Hyperbox};
 
 use super::transaction::FactId;
 use super::{Wire, wire_struct};
@@ -45,6 +45,7 @@ facts! {
     12: Marking, about SocketAddr, trails false;
     13: Audience, about SocketAddr, trails false;
     14: Stated, about (), trails true;
+    15: Cover, about SocketAddr, trails false;
 }
 
 /// A router's introduction.
@@ -96,6 +97,11 @@ pub struct Response {
     pub listed: bool,
 }
 wire_struct!(Response { mark, listed });
+
+/// A box around additions to the sender's request that it has yet to work out or send.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Cover(pub Hyperbox);
+wire_struct!(Cover { 0 });
 
 /// A fact about a router that the others pass on. The highest sequence number wins.
 pub trait Flooded: Fact<Subject = NodeId> + Clone + Eq {

@@ -127,6 +127,7 @@ fn facts() {
     check_fact(channel(), Marking { version: 3, is_on: true, by: "r1".into() });
     check_fact(channel(), Audience { hosts: true, router: false, subscribers: vec![HOST] });
     check_fact((), Stated { is_final: true });
+    check_fact(channel(), Cover(Hyperbox::new([Bound::new(0, 1, 9)])));
 }
 
 #[test]

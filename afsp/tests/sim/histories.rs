@@ -97,7 +97,8 @@ impl World {
         for host in (0..self.hosts.len()).map(Node::Host) {
             if crash { self.crash(host) } else { self.stop(host) }
         }
-        self.run(if crash { TIME_OUTS } else { ms(600) });
+        let jobs = self.job_lag.end * 3 * self.routers.len() as u32;
+        self.run(jobs + if crash { TIME_OUTS } else { ms(600) });
         self.assert_deserted();
 
         (1..self.routers.len()).for_each(|router| self.stop(Node::Router(router)));

@@ -4,7 +4,9 @@
 
 mod discovery;
 mod histories;
+mod jobs;
 mod limits;
+mod one_way;
 mod oracle;
 mod random;
 mod recovery;

@@ -131,10 +131,13 @@ impl World {
             );
             for (summary, plane) in running.summary().channels.iter().zip(&router.planes) {
                 assert!(summary.settled, "{summary:?}");
-                assert_eq!(summary.boxes, plane.boxes.len());
+                assert_eq!(
+                    summary.boxes,
+                    plane.boxes.values().map(|&times| usize::from(times)).sum()
+                );
             }
             let ports = router.planes.iter().map(|plane| plane.forwarding.active.count_ones());
-            assert_eq!(running.filters(1).len(), ports.sum::<u32>() as usize);
+            assert_eq!(running.filters(1).run().len(), ports.sum::<u32>() as usize);
         }
     }
 

@@ -97,6 +97,7 @@ impl World {
         }
         self.lag = ms(self.below(3) as u64);
         self.install_lag = ms([0, 5, 150][self.below(3)]);
+        self.job_lag = ms(0)..ms([0, 5, 150][self.below(3)]);
     }
 
     /// Varies the routers' settings. Says whether filtering is still exact.

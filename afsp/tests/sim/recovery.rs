@@ -29,7 +29,7 @@ pub fn build_ring(world: &mut World) -> usize {
 }
 
 /// Every LAN but the root's own gets what it wants from every other.
-fn is_whole(world: &World) -> bool {
+pub fn is_whole(world: &World) -> bool {
     let lans = || world.hosts[1..].iter().map(|host| world.nics[host.nic].link);
     lans().all(|to| lans().all(|from| world.delivers(from, to, at(to as u64))))
 }
@@ -53,7 +53,7 @@ fn worst_outage(name: &str, fault: impl Fn(&mut World, usize)) -> Duration {
     worst
 }
 
-fn any_trunk(world: &mut World, routers: usize) -> usize {
+pub fn any_trunk(world: &mut World, routers: usize) -> usize {
     routers + world.below(routers)
 }
 
@@ -81,6 +81,18 @@ fn after_a_silent_failure_delivery_resumes_within_four_seconds() {
     });
     let root = worst_outage("the root dies", |world, _| world.crash(Node::Router(0)));
     assert!([link, lan, root].iter().all(|worst| (afsp::limits::LEASE..ms(4000)).contains(worst)));
+}
+
+#[test]
+fn heavy_loss_of_signalling_ends_no_session_and_delays_recovery_by_seconds() {
+    let lossy = |world: &mut World| world.links.iter_mut().for_each(|link| link.loss = 0.4);
+    let worst = worst_outage("a link goes down, with 40% of signalling lost", |world, routers| {
+        lossy(world);
+        world.watch(ms(60_000), |world| assert!(is_whole(world)));
+        let trunk = any_trunk(world, routers);
+        world.set_link(trunk, false);
+    });
+    assert!(worst < ms(3000));
 }
 
 /// `delivers` fails on any duplicate along the way.

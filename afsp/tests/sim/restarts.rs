@@ -3,7 +3,7 @@
 use afsp::Status;
 
 use crate::random::for_seeds;
-use crate::recovery::build_ring;
+use crate::recovery::{any_trunk, build_ring, is_whole};
 use crate::world::{World, at, channel_config, ms, strip};
 
 /// For each LAN with a subscriber: from which of those LANs it gets which of their records. It
@@ -47,6 +47,42 @@ fn no_packet_is_lost_duplicated_or_let_through() {
         let victim = world.below(routers);
         assert_unnoticed(&mut world, &[victim]);
         assert_unnoticed(&mut world, &[victim, victim]);
+    });
+}
+
+#[test]
+fn a_reload_is_unnoticed_and_over_at_once() {
+    for_seeds(40, |mut world| {
+        let routers = build_ring(&mut world);
+        let (victim, before) = (world.below(routers), deliveries(&world));
+        world.succeed(victim);
+        world.watch(ms(200), |world| assert!(deliveries(world) == before));
+        assert!(world.routers[victim].standby.is_none());
+        assert_unnoticed(&mut world, &[]);
+    });
+}
+
+/// `is_whole` fails on any duplicate along the way.
+#[test]
+fn a_link_that_changes_during_a_restart_makes_no_duplicate_and_a_reload_hardly_delays_it() {
+    for_seeds(80, |mut world| {
+        let routers = build_ring(&mut world);
+        let (victim, trunk) = (world.below(routers), any_trunk(&mut world, routers));
+        let (is_reload, goes_down) = (world.one_in(2), world.one_in(2));
+        world.set_link(trunk, goes_down);
+        world.run(ms(2000));
+        if !is_reload {
+            world.abandon(victim);
+            world.install_lag = ms(500);
+        }
+        world.succeed(victim);
+        let pause = world.up_to(ms(if is_reload { 50 } else { 2000 }));
+        world.run(pause);
+        world.set_link(trunk, !goes_down);
+        world.watch(ms(300), |world| _ = is_whole(world));
+        assert!(!(is_reload && goes_down) || is_whole(&world));
+        world.watch(ms(12_000), |world| _ = is_whole(world));
+        world.assert_quiet(true);
     });
 }
 

@@ -119,7 +119,9 @@ fn or_dash(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: Status) -> String {
+fn status(status: Status) -> String {
+    let Status { version, up_seconds, auth, router, interfaces, rejected, longest_step_ms } =
+        status;
     let interfaces = interfaces.into_iter().map(|interface| {
         let mut why = interface.reason;
         if !interface.by_tc_to.is_empty() {
@@ -145,6 +147,9 @@ fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: St
         let blocked = or_dash(Some(channel.blocked.join(", ")).filter(|names| !names.is_empty()));
         let filters = match (channel.marking, &channel.unfiltered[..]) {
             (true, _) => format!("mark, as set at {}", or_dash(channel.marking_set_at)),
+            (false, []) if !channel.widened.is_empty() => {
+                format!("drop, but are wider for now on {}", channel.widened.join(", "))
+            }
             (false, []) => "drop".into(),
             (false, open) => format!("drop, but are open on {}", open.join(", ")),
         };
@@ -152,7 +157,7 @@ fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: St
     });
     let mut parts = vec![
         format!(
-            "{}: afspd {version}, up {}, mode {}, auth {auth}, routers in the network: {}",
+            "{}: afspd {version}, up {}, mode {}, auth {auth}, routers in the network: {}, longest step: {longest_step_ms} ms",
             router.name,
             age(up_seconds),
             router.mode,
@@ -161,6 +166,14 @@ fn status(Status { version, up_seconds, auth, router, interfaces, rejected }: St
         table(["Interface", "State", "Address", "MTU", "Path", "Why"], interfaces),
         table(["Channel", "Address", "Space", "Root", "Blocked", "Boxes", "Filters"], channels),
     ];
+    if !router.one_way.is_empty() {
+        let rows = router.one_way.into_iter().map(|it| {
+            let what =
+                if it.is_heard { "It hears nothing from here" } else { "Only its data arrives" };
+            [it.interface, it.address.to_string(), what.into()]
+        });
+        parts.push(table(["Interface", "One-way router", "Because"], rows));
+    }
     if !rejected.is_empty() {
         let rows = rejected
             .into_iter()

@@ -1,52 +1,119 @@
-//! Answers to afspctl.
+//! Answers to afspctl. The main loop only takes copies: what takes time is done on other threads.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use afsp::Port;
+use afsp::router::Query;
+use afsp::router::report::Filters;
+use anyhow::{Context, Result, ensure};
 use interest::text::printable;
 use router_common::counters::Counter;
-use serde_json::{Value, to_value};
+use serde::Serialize;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::Daemon;
-use crate::control::{Counters, Request, Setup, Status};
+use super::events::Door;
+use super::reload::reload;
+use crate::control::{Counters, Reply, Request, Setup, Status};
+use crate::dataplane::CounterMap;
 
-/// Boxes spelt out in one answer. Signalling waits while they are.
+/// Boxes spelt out in one answer.
 const MAX_LISTED: usize = 200_000;
+/// How long a question about boxes waits for the job that is changing them.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// The reply to a request, in JSON.
+pub async fn answer(door: &Door, request: Request) -> Result<Vec<u8>> {
+    match request {
+        Request::Explain(question) => encode(super::explain::explain(door, question).await?).await,
+        Request::Setup => encode(door.visit(|daemon| Ok(daemon.setup())).await?).await,
+        Request::Mark { channel, on } => {
+            let mark = move |daemon: &mut Daemon| {
+                let number = daemon.channel_named(&channel)?;
+                daemon.router.mark(number, on);
+                Ok(daemon.router.summary().channels.swap_remove(number))
+            };
+            encode(door.visit(mark).await?).await
+        }
+        Request::Reload => encode(reload(door.clone()).await?).await,
+        Request::Status => encode(door.visit(|daemon| Ok(daemon.status())).await?).await,
+        Request::Neighbours => {
+            encode(door.visit(|daemon| Ok(daemon.router.neighbours(Instant::now()))).await?).await
+        }
+        Request::Joins => {
+            encode(door.visit(|it| Ok(it.joins.report(&it.router, &it.dataplane))).await?).await
+        }
+        Request::Filters { limit } => encode(filters(door, limit).await?).await,
+        Request::Entities { limit } => {
+            let follower = door.visit(|daemon| Ok(daemon.follower.clone())).await?;
+            encode(spawn_blocking(move || follower.report(limit)).await??).await
+        }
+        Request::Counters => {
+            let rows = door.visit(|daemon| Ok(daemon.counters())).await?;
+            encode(spawn_blocking(move || rows.report()).await??).await
+        }
+    }
+}
+
+async fn encode(answer: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
+    Ok(spawn_blocking(move || serde_json::to_vec(&Reply::Ok(answer))).await??)
+}
+
+/// Runs a query of the router.
+pub async fn run<T: Send + 'static>(query: Query<T>) -> Result<T> {
+    let answer = timeout(QUERY_TIMEOUT, spawn_blocking(|| query.run())).await;
+    Ok(answer.ok().context("afspd is merging a large change to the filters; ask again soon")??)
+}
+
+async fn filters(door: &Door, limit: usize) -> Result<Vec<Filters>> {
+    let list = async |limit| run(door.visit(move |it| Ok(it.router.filters(limit))).await?).await;
+    // Counting first keeps an answer that is too long from being made at all.
+    let counted = list(0).await?;
+    let lists = counted.iter().flat_map(|filters| {
+        let optional = [&filters.request_sent, &filters.response, &filters.response_sent];
+        optional.into_iter().flatten().chain([&filters.request, &filters.supplementary])
+    });
+    let listed: usize = lists.map(|list| list.count.min(limit)).sum();
+    ensure!(
+        listed <= MAX_LISTED,
+        "that would list {listed} boxes, and the limit is {MAX_LISTED}; lower --limit"
+    );
+    list(limit).await
+}
+
+/// The counters of some channels on every interface, to be read on any thread.
+pub struct CounterRows {
+    map: CounterMap,
+    pub channels: Vec<(usize, String)>,
+    interfaces: Vec<(Port, String)>,
+}
+
+impl CounterRows {
+    /// Makes a `row` of each channel's name, each interface's, and their counters.
+    pub fn read<T>(
+        &self,
+        row: impl Fn(&str, &str, router_common::counters::Counters) -> T,
+    ) -> Result<Vec<T>> {
+        let pairs = self.channels.iter().flat_map(|a| self.interfaces.iter().map(move |b| (a, b)));
+        let read = |((number, channel), (port, interface)): (&(_, String), &(_, String))| {
+            Ok(row(channel, interface, self.map.get(*number, *port)?))
+        };
+        pairs.map(read).collect()
+    }
+
+    pub fn report(&self) -> Result<Vec<Counters>> {
+        self.read(|channel, interface, counters| Counters {
+            channel: channel.into(),
+            interface: interface.into(),
+            counts: Counter::ALL.iter().map(|&it| (it.name().into(), counters.get(it))).collect(),
+        })
+    }
+}
 
 impl Daemon {
-    pub(super) fn answer(&mut self, request: Request) -> Result<Value> {
-        Ok(match request {
-            Request::Explain(question) => to_value(self.explain(&question)?)?,
-            Request::Setup => to_value(Setup {
-                spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect(),
-            })?,
-            Request::Mark { channel, on } => {
-                let number = self.channel_named(&channel)?;
-                self.router.mark(number, on);
-                to_value(self.router.summary().channels.swap_remove(number))?
-            }
-            Request::Reload => bail!("a reload cannot be done at once"),
-            Request::Status => to_value(self.status())?,
-            Request::Neighbours => to_value(self.router.neighbours(Instant::now()))?,
-            Request::Joins => to_value(self.joins.report(&self.router, &self.dataplane))?,
-            Request::Filters { limit } => {
-                // Counting first keeps an answer that is too long from being made at all.
-                let filters = self.router.filters(0);
-                let lists = filters.iter().flat_map(|filters| {
-                    let optional =
-                        [&filters.request_sent, &filters.response, &filters.response_sent];
-                    optional.into_iter().flatten().chain([&filters.request, &filters.supplementary])
-                });
-                let listed: usize = lists.map(|list| list.count.min(limit)).sum();
-                anyhow::ensure!(
-                    listed <= MAX_LISTED,
-                    "that would list {listed} boxes, and the limit is {MAX_LISTED}; lower --limit"
-                );
-                to_value(self.router.filters(limit))?
-            }
-            Request::Entities { limit } => to_value(self.follower.report(limit)?)?,
-            Request::Counters => to_value(self.counters()?)?,
-        })
+    fn setup(&self) -> Setup {
+        Setup { spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect() }
     }
 
     /// The channel that has a name or an address.
@@ -68,27 +135,16 @@ impl Daemon {
             router: self.router.summary(),
             interfaces: self.interfaces.report(&self.dataplane),
             rejected: self.rejections.report(),
+            longest_step_ms: self.steps.longest.as_millis() as u64,
         }
     }
 
-    pub(super) fn counters(&self) -> Result<Vec<Counters>> {
-        let mut rows = Vec::new();
-        for (number, channel) in self.router.summary().channels.iter().enumerate() {
-            rows.extend(self.counters_of(number, &channel.name)?);
+    pub(super) fn counters(&self) -> CounterRows {
+        let channels = self.router.summary().channels.into_iter().map(|it| it.name);
+        CounterRows {
+            map: self.dataplane.counters.clone(),
+            channels: channels.enumerate().collect(),
+            interfaces: self.interfaces.names().map(|(port, name)| (port, name.into())).collect(),
         }
-        Ok(rows)
-    }
-
-    pub(super) fn counters_of(&self, number: usize, channel: &str) -> Result<Vec<Counters>> {
-        let row = |(port, interface): (_, &str)| {
-            let counters = self.dataplane.counters(number, port)?;
-            let counts = Counter::ALL.iter().map(|&it| (it.name().into(), counters.get(it)));
-            Ok(Counters {
-                channel: channel.into(),
-                interface: interface.into(),
-                counts: counts.collect(),
-            })
-        };
-        self.interfaces.names().map(row).collect()
     }
 }

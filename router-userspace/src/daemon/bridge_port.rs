@@ -6,12 +6,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::task::Context;
 
 use afsp::{all_routers, limits};
-use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use nix::libc::{self, BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use socket2::SockFilter;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::bypass::packet;
 use crate::link_socket::LinkSocket;
 use crate::netlink::Link;
 
@@ -65,24 +66,13 @@ impl BridgePort {
         Ok(())
     }
 
-    pub fn send(&self, to: SocketAddr, message: &[u8]) -> io::Result<()> {
-        let (ip, group_mac) = match (self.address.ip(), to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                let [_, a, b, c] = to.octets();
-                (PacketBuilder::ipv4(from.octets(), to.octets(), 1), [1, 0, 0x5e, a & 0x7f, b, c])
-            }
-            (IpAddr::V6(from), IpAddr::V6(to)) => {
-                let [.., a, b, c, d] = to.octets();
-                (PacketBuilder::ipv6(from.octets(), to.octets(), 1), [0x33, 0x33, a, b, c, d])
-            }
-            _ => return Err(io::ErrorKind::InvalidInput.into()),
-        };
-        let mac = if to.ip().is_multicast() { Some(&group_mac) } else { self.macs.get(&to.ip()) };
-        let mut packet = Vec::new();
-        let udp = ip.udp(self.address.port(), to.port());
-        udp.write(&mut packet, message).map_err(io::Error::other)?;
-        let mac = *mac.ok_or(io::ErrorKind::HostUnreachable)?;
-        self.socket.get_ref().send(self.ifindex, mac, &packet)
+    /// The MAC address of a neighbour.
+    pub fn mac_of(&self, address: IpAddr) -> Option<[u8; 6]> {
+        self.macs.get(&address).copied()
+    }
+
+    pub fn send(&self, to: SocketAddr, mac: [u8; 6], message: &[u8]) -> io::Result<()> {
+        self.socket.get_ref().send(self.ifindex, mac, &packet(self.address, to, message)?)
     }
 }
 

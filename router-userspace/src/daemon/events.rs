@@ -7,7 +7,6 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
 use super::Daemon;
-use crate::dataplane::Programs;
 use crate::netlink::Watcher;
 
 pub enum Event {
@@ -15,8 +14,6 @@ pub enum Event {
     Links,
     Visit(Box<dyn FnOnce(&mut Daemon) + Send>),
     Reload,
-    /// The programs that are to replace those of the last daemon.
-    Verified(Result<Programs>),
     /// End, and leave the programs forwarding for the next daemon.
     Leave,
     Stop,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use afsp::router::Router;
 use anyhow::{Result, ensure};
-use router_common::follow::Subject;
+use router_common::follow::{Report, Subject};
 use router_common::maps::mac_word;
 use tracing::{info, warn};
 
@@ -14,15 +14,17 @@ use crate::follow::{Amendment, Following, MAX_ENTITIES, Tracker};
 
 /// Changes are gathered for so long, since each batch costs every router on the tree a round.
 const BATCH: Duration = Duration::from_millis(50);
-/// Entities spelt out in one answer. Signalling waits while they are.
+/// Entities spelt out in one answer.
 const MAX_LISTED: usize = MAX_ENTITIES;
 
+#[derive(Clone)]
 pub struct Follower {
     /// By the number of their post in the kernel.
     posts: Vec<Post>,
     due: Duration,
 }
 
+#[derive(Clone)]
 struct Post {
     tracker: Tracker,
     /// Of the channel and the interface.
@@ -58,22 +60,38 @@ impl Follower {
         self.posts.iter().map(|post| post.identity.clone()).collect()
     }
 
-    /// Takes in the entities that another data plane, which has `posts`, has seen after `since`.
-    pub fn inherit(&mut self, from: &Estate, posts: &[String], since: Duration, own: &mut Estate) {
+    /// Work for any thread: copying the entities that another data plane, which has `posts`, has
+    /// seen after `since`.
+    pub fn read_entities(
+        &self,
+        [from, mut own]: [Estate; 2],
+        posts: &[String],
+        since: Duration,
+    ) -> impl FnOnce() -> Vec<Report> + use<> {
         let heir =
             |identity: &String| self.posts.iter().position(|post| post.identity == *identity);
         let heirs: Vec<_> = posts.iter().map(heir).collect();
         let samplers: Vec<_> =
             self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
-        for (subject, memo) in from.memos() {
-            let Some(&Some(post)) = heirs.get(subject.post as usize) else { continue };
-            let subject = Subject { post: post as u32, ..subject };
-            let report = memo.recall(subject, &samplers[post]);
-            if Duration::from_nanos(report.time) >= since {
-                self.posts[post].tracker.hear(&report);
-                own.remember(subject, memo);
+        move || {
+            let mut reports = Vec::new();
+            for (subject, memo) in from.memos() {
+                let Some(&Some(post)) = heirs.get(subject.post as usize) else { continue };
+                let subject = Subject { post: post as u32, ..subject };
+                let report = memo.recall(subject, &samplers[post]);
+                if Duration::from_nanos(report.time) >= since {
+                    reports.push(report);
+                    own.remember(subject, memo);
+                }
             }
+            reports
         }
+    }
+
+    /// Takes in what that has read.
+    pub fn inherit(&mut self, reports: &[Report]) {
+        reports.iter().for_each(|it| self.posts[it.subject.post as usize].tracker.hear(it));
+        self.due = Duration::ZERO;
     }
 
     /// How long the daemon may sleep before the next [`Self::run`].

@@ -23,7 +23,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time;
 
 use super::events::Door;
-use super::page;
+use super::{metrics, page};
 use crate::config::Config;
 
 /// Further connections wait until one of these ends.
@@ -151,8 +151,8 @@ impl Site {
     /// What is at a path, with its type.
     async fn find(&self, path: &str, query: &str) -> Result<Option<(&'static str, Bytes)>> {
         Ok(if path == "/metrics" {
-            let reading = self.door.visit(|daemon| daemon.reading()).await?;
-            Some((prometheus::TEXT_FORMAT, spawn_blocking(move || reading.encode()).await??.into()))
+            let reading = self.door.visit(|daemon| Ok(daemon.reading())).await?;
+            Some((metrics::CONTENT_TYPE, spawn_blocking(move || reading.encode()).await??.into()))
         } else if !self.has_page {
             None
         } else if let Some(&(_, kind, text)) = page::FILES.iter().find(|file| file.0 == path) {

@@ -8,9 +8,6 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::dataplane::Filters;
 
-/// Boxes that may wait for the thread. Past that the daemon stops reading AFSP for a moment, and
-/// its neighbours' changes cancel out at their end.
-const BACKLOG: usize = 1 << 19;
 /// While the filters have no more boxes than this, even rebuilding them is quick, and the usual
 /// change costs less than waking the thread.
 const FEW: usize = 4096;
@@ -19,7 +16,8 @@ pub struct Indexer {
     /// The thread has them while there is a backlog, so nobody ever waits for the lock.
     filters: Arc<Mutex<Filters>>,
     updates: mpsc::Sender<Update>,
-    done: UnboundedReceiver<Update>,
+    done: UnboundedReceiver<Installed>,
+    /// The updates that the thread has.
     backlog: usize,
     /// In the filters, once the backlog is cleared.
     boxes: usize,
@@ -35,10 +33,6 @@ impl From<Update> for Installed {
     fn from(Update { channel, epoch, .. }: Update) -> Self {
         Self { channel, epoch }
     }
-}
-
-fn size(update: &Update) -> usize {
-    update.added.len() + update.removed.len()
 }
 
 fn apply(filters: &Mutex<Filters>, update: &Update) {
@@ -59,8 +53,7 @@ impl Indexer {
         thread::Builder::new().name("index".into()).spawn(move || {
             for update in queue {
                 apply(&shared, &update);
-                // The boxes go back to be freed by the thread that made them.
-                let _ = report.send(update);
+                let _ = report.send(update.into());
             }
         })?;
         Ok(Self { filters, updates, done, backlog: 0, boxes: 0 })
@@ -74,7 +67,7 @@ impl Indexer {
             apply(&self.filters, &update);
             return Some(update.into());
         }
-        self.backlog += size(&update);
+        self.backlog += 1;
         // If the thread has died, `installed` says so.
         let _ = self.updates.send(update);
         None
@@ -87,14 +80,8 @@ impl Indexer {
             && self.filters.lock().is_ok_and(|it| it.gives_up(channel, payload, candidates))
     }
 
-    pub fn is_swamped(&self) -> bool {
-        self.backlog > BACKLOG
-    }
-
     /// The next update that the thread has carried out.
     pub async fn installed(&mut self) -> Option<Installed> {
-        let update = self.done.recv().await?;
-        self.backlog -= size(&update);
-        Some(update.into())
+        self.done.recv().await.inspect(|_| self.backlog -= 1)
     }
 }

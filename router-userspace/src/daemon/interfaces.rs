@@ -1,52 +1,55 @@
-//! Keeping the data plane, the sockets and the router in step with the kernel's interfaces.
+//! The interfaces as the main loop has them: their sockets, and what the last scan has found.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use afsp::router::{Config, Mode, Router};
 use afsp::{Port, Transmit};
-use anyhow::{Context, Result, bail};
-use interest::suggest;
-use tracing::{info, warn};
+use anyhow::{Result, bail};
 
+use super::link_setup::{LinkSetup, Seen, Shared};
 use super::signalling::Sockets;
 use crate::control::{self, State};
-use crate::dataplane::{Dataplane, Path};
-use crate::netlink::{self, Link};
+use crate::dataplane::{Dataplane, Path, Ports};
+use crate::joins::Macs;
+
+/// After reading for so long, the other interfaces wait for the next step.
+const READING: Duration = Duration::from_millis(5);
 
 /// The interfaces of the config, in the order of their port numbers.
 pub struct Interfaces {
+    /// The main loop never locks it.
+    pub setup: Shared,
     all: Vec<Interface>,
     /// On an end host, the name of the port that stands for its own applications.
     local: Option<String>,
+    /// The one that is read first.
+    next: usize,
 }
 
 struct Interface {
     name: String,
-    wish: Path,
-    link: Option<Link>,
     sockets: Sockets,
-    is_set_up: bool,
-    /// With what there is to say about it.
-    state: Option<(State, String)>,
+    seen: Seen,
 }
 
 impl Interfaces {
-    /// `wishes` has a path for each of the ports that is an interface.
-    pub fn new(config: &Config, wishes: Vec<Path>) -> Self {
+    /// `wishes` has a path for each of the ports that is an interface. They keep the sockets that
+    /// they had in the `last` config.
+    pub fn new(config: &Config, wishes: Vec<Path>, ports: Ports, last: Option<&Self>) -> Self {
         let mut names = config.ports.iter().map(|port| port.name.clone());
-        let interface = |(wish, name)| Interface {
-            name,
-            wish,
-            link: None,
-            sockets: Sockets::default(),
-            is_set_up: false,
-            state: None,
+        let interface = |name| {
+            let old = last.and_then(|last| last.all.iter().find(|old| old.name == name));
+            let sockets = old.map(|old| old.sockets.clone()).unwrap_or_default();
+            Interface { name, sockets, seen: Seen::default() }
         };
-        let all = wishes.into_iter().zip(&mut names).map(interface).collect();
-        Self { all, local: names.next() }
+        let all = Vec::from_iter(names.by_ref().take(wishes.len()).map(interface));
+        let each =
+            all.iter().zip(wishes).map(|(it, wish)| (it.name.clone(), wish, it.sockets.clone()));
+        let setup = LinkSetup::share(ports, each, last.map(|last| last.setup.clone()));
+        Self { setup, all, local: names.next(), next: 0 }
     }
 
     pub fn names(&self) -> impl Iterator<Item = (Port, &str)> {
@@ -56,7 +59,10 @@ impl Interfaces {
 
     /// Reads the messages that wait.
     pub fn receive(&mut self, mut take: impl FnMut(Port, SocketAddr, &[u8])) {
-        for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
+        let start = Instant::now();
+        for _ in (0..self.all.len()).take_while(|_| start.elapsed() < READING) {
+            let (interface, port) = (&self.all[self.next], Port(self.next as u8));
+            self.next = (self.next + 1) % self.all.len();
             let own = interface.sockets.addresses();
             interface.sockets.receive(|from, bytes| {
                 if !own.iter().flatten().any(|own| own.ip() == from.ip()) {
@@ -69,13 +75,14 @@ impl Interfaces {
         }
     }
 
-    pub fn send(&self, transmits: Vec<Transmit>) {
-        for Transmit { port, to, bytes } in transmits {
-            match self.all.get(usize::from(port.0)) {
-                Some(interface) => interface.sockets.send(to, &bytes),
+    pub fn send(&self, transmits: Vec<Transmit>, macs: &Macs) {
+        for transmit in transmits {
+            match self.all.get(usize::from(transmit.port.0)) {
+                Some(interface) => interface.sockets.send(transmit, macs),
                 // The link must not hear of the local port. Its hosts send their own Hellos.
-                None if to.ip().is_multicast() => {}
-                None => self.all[0].sockets.send(to, &bytes),
+                None if transmit.to.ip().is_multicast() => {}
+                // Nor may this go straight to the link, as it would to a known MAC address.
+                None => self.all[0].sockets.send(transmit, &Macs::new()),
             }
         }
     }
@@ -87,64 +94,26 @@ impl Interfaces {
         poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
-    /// The first look. Later, the others carry on without an interface that cannot be used.
-    pub fn start(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
-        self.refresh(dataplane, router)?;
-        self.all.iter().try_for_each(|Interface { name, state, .. }| match state {
+    /// Fails if an interface cannot be used.
+    pub fn check(&self) -> Result<()> {
+        self.all.iter().try_for_each(|Interface { name, seen, .. }| match &seen.state {
             Some((State::Failed, reason)) => bail!("interface {name}: {reason}"),
             _ => Ok(()),
         })
     }
 
-    /// Makes the next look treat every interface as changed.
-    pub fn set_up_again(&mut self) {
-        self.all.iter_mut().for_each(|interface| interface.is_set_up = false);
-    }
-
-    /// Looks at the kernel's interfaces.
-    pub fn refresh(&mut self, dataplane: &mut Dataplane, router: &mut Router) -> Result<()> {
-        let links = netlink::links().context("cannot list the interfaces")?;
-        for (interface, port) in self.all.iter_mut().zip((0..).map(Port)) {
-            let link = links.iter().find(|link| link.is_named(&interface.name));
-            if interface.is_set_up && link == interface.link.as_ref() {
-                continue;
-            }
-            let mut attach = |attachment| {
-                let ports = [port].into_iter().chain(self.local.as_ref().map(|_| Mode::LOCAL));
-                ports.for_each(|port| router.attach(Instant::now(), port, attachment));
-            };
-            if link.map(|link| link.index) != interface.link.as_ref().map(|link| link.index) {
-                attach(None);
-            }
-            interface.link = link.cloned();
-            let state = match (interface.set_up(port, dataplane), link) {
-                (Err(error), _) => (State::Failed, format!("{error:#}")),
-                (Ok(()), None) => {
-                    let hint =
-                        suggest(&interface.name, links.iter().map(|link| link.name.as_str()));
-                    (State::Missing, format!("there is no such interface yet{hint}"))
+    /// Tells the router what a scan has found.
+    pub fn follow(&mut self, scanned: Vec<Seen>, router: &mut Router) {
+        let index = |seen: &Seen| seen.link.as_ref().map(|link| link.index);
+        for ((interface, seen), port) in self.all.iter_mut().zip(scanned).zip((0..).map(Port)) {
+            for port in [port].into_iter().chain(self.local.as_ref().map(|_| Mode::LOCAL)) {
+                if index(&seen) != index(&interface.seen) {
+                    router.attach(Instant::now(), port, None);
                 }
-                (Ok(()), Some(link)) => {
-                    let reason = dataplane
-                        .port(port)
-                        .map(|attached| attached.reason.as_str())
-                        .unwrap_or_default();
-                    let is_mute = link.address.is_none() && link.address_v6.is_none();
-                    let mute =
-                        if is_mute { "; with no IP address it has no neighbours" } else { "" };
-                    // To forward before it can meet other routers might make a loop.
-                    let is_up = link.running && !(is_mute && link.is_probing);
-                    (if is_up { State::Up } else { State::Down }, format!("{reason}{mute}"))
-                }
-            };
-            let mac =
-                link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
-            attach(mac.map(|mac| interface.sockets.attachment(mac)));
-            interface.is_set_up = state.0 != State::Failed;
-            interface.enter(state, dataplane.port(port).map(|attached| attached.path));
+                router.attach(Instant::now(), port, seen.attachment);
+            }
+            interface.seen = seen;
         }
-        dataplane.tidy();
-        Ok(())
     }
 
     pub fn report(&self, dataplane: &Dataplane) -> Vec<control::Interface> {
@@ -157,13 +126,13 @@ impl Interfaces {
                 other != port && direct & other.bit() == 0 && dataplane.port(other).is_some()
             });
             let (state, reason) =
-                interface.state.clone().unwrap_or((State::Missing, String::new()));
+                interface.seen.state.clone().unwrap_or((State::Missing, String::new()));
             control::Interface {
                 name: interface.name.clone(),
                 state,
-                address: interface.link.as_ref().and_then(|link| link.address),
-                address_v6: interface.link.as_ref().and_then(|link| link.address_v6),
-                mtu: interface.link.as_ref().map(|link| link.mtu),
+                address: interface.seen.link.as_ref().and_then(|link| link.address),
+                address_v6: interface.seen.link.as_ref().and_then(|link| link.address_v6),
+                mtu: interface.seen.link.as_ref().map(|link| link.mtu),
                 path: attached.map(|attached| attached.path),
                 reason,
                 by_tc_to: indirect.map(|(_, name)| name.into()).collect(),
@@ -175,35 +144,5 @@ impl Interfaces {
             rows.push(control::Interface { name, reason, ..rows[0].clone() });
         }
         rows
-    }
-}
-
-impl Interface {
-    fn set_up(&mut self, port: Port, dataplane: &mut Dataplane) -> Result<()> {
-        let opened = self.sockets.follow(self.link.as_ref());
-        opened.context("cannot open AFSP's UDP port; is another afspd using this interface?")?;
-        dataplane.set_port(port, self.wish, self.link.as_ref())
-    }
-
-    fn enter(&mut self, new: (State, String), path: Option<Path>) {
-        let Self { name, state, .. } = self;
-        match &new {
-            _ if state.as_ref() == Some(&new) => {}
-            (State::Up, reason) => {
-                info!(
-                    event = "interface-up",
-                    interface = name,
-                    "{name} is up, on the {} path: {reason}",
-                    path.unwrap_or_default()
-                )
-            }
-            (State::Down, _) => info!(event = "interface-down", interface = name, "{name} is down"),
-            (State::Missing | State::Failed, reason) => warn!(
-                event = "interface-unused",
-                interface = name,
-                "{name} is not in use: {reason}"
-            ),
-        }
-        *state = Some(new);
     }
 }

@@ -1,9 +1,12 @@
-//! The log: its format, and a limit on how fast any one kind of line may come.
+//! The log: its format, a limit on how fast any one kind of line may come, and the thread that
+//! writes it, so that a reader who stalls holds up nothing else.
 
 use std::collections::HashMap;
-use std::io::{IsTerminal, stderr};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::io::{self, IsTerminal, Write, stderr};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
@@ -18,7 +21,14 @@ use tracing_subscriber::{Layer, fmt};
 const BURST: u32 = 200;
 const GAP: Duration = Duration::from_millis(100);
 
+/// Lines that may wait to be written.
+const QUEUE: usize = 4096;
+/// How long the end of the process waits for them.
+const FLUSH: Duration = Duration::from_millis(200);
+
 static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
+/// Whether the queue is full, so that the count of what was left out would be left out too.
+static IS_STALLED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
@@ -28,20 +38,58 @@ pub enum Format {
     Json,
 }
 
-pub fn start(format: Format, debug: bool) {
-    let lines = fmt::layer().with_writer(stderr).with_target(false);
+/// Each write is one line. An empty one ends the thread.
+struct Queue(SyncSender<Vec<u8>>);
+
+impl Write for &Queue {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.0.try_send(line.into()).is_err() {
+            LEFT_OUT.fetch_add(1, Ordering::Relaxed);
+            IS_STALLED.store(true, Ordering::Relaxed);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Dropping it gives the last lines a moment to be written.
+pub struct Log(Arc<Queue>, Receiver<()>);
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        let _ = self.0.0.try_send(Vec::new());
+        let _ = self.1.recv_timeout(FLUSH);
+    }
+}
+
+pub fn start(format: Format, debug: bool) -> io::Result<Log> {
+    let ((queue, waiting), (end, ended)) = (mpsc::sync_channel::<Vec<u8>>(QUEUE), mpsc::channel());
+    thread::Builder::new().name("log".into()).spawn(move || {
+        for line in waiting.iter().take_while(|line| !line.is_empty()) {
+            let _ = stderr().write_all(&line);
+            IS_STALLED.store(false, Ordering::Relaxed);
+        }
+        drop(end);
+    })?;
+    let queue = Arc::new(Queue(queue));
+    let lines = fmt::layer().with_writer(queue.clone()).with_target(false);
     let lines = match format {
         Format::Text => lines.with_ansi(stderr().is_terminal()).boxed(),
         Format::Json => lines.json().flatten_event(true).boxed(),
     };
     let level = if debug { LevelFilter::DEBUG } else { LevelFilter::INFO };
     tracing_subscriber::registry().with(lines).with(level).with(Limit::default()).init();
+    Ok(Log(queue, ended))
 }
 
 /// Says how many lines have been left out since the last call.
 pub fn own_up() {
-    let lines = LEFT_OUT.swap(0, Ordering::Relaxed);
-    if lines > 0 {
+    if !IS_STALLED.load(Ordering::Relaxed)
+        && let lines @ 1.. = LEFT_OUT.swap(0, Ordering::Relaxed)
+    {
         tracing::warn!(event = "log-limit", lines, "some lines came too fast, and were left out");
     }
 }

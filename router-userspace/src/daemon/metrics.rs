@@ -1,107 +1,162 @@
-//! The daemon's state and counters, for Prometheus.
+//! The daemon's state and counters, in Prometheus's text format.
+//!
+//! It is written directly. A registry takes over a kilobyte for each of up to half a million lines.
 
+use std::collections::BTreeMap;
+use std::fmt::{Display, Write};
 use std::time::Instant;
 
 use afsp::Role;
 use afsp::router::report::{ChannelSummary, Neighbour};
 use anyhow::Result;
-use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use router_common::counters::Counter;
 
 use super::Daemon;
-use crate::control::{Counters, State, Status};
+use super::answers::CounterRows;
+use super::steps::{BUCKETS, Steps};
+use crate::control::{State, Status};
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
 /// What one scrape is made from.
 pub struct Reading {
     status: Status,
-    counters: Vec<Counters>,
+    counters: CounterRows,
     neighbours: Vec<Neighbour>,
+    steps: Steps,
 }
 
 impl Daemon {
-    pub(super) fn reading(&self) -> Result<Reading> {
-        let neighbours = self.router.neighbours(Instant::now());
-        Ok(Reading { status: self.status(), counters: self.counters()?, neighbours })
+    pub(super) fn reading(&self) -> Reading {
+        let (neighbours, counters) = (self.router.neighbours(Instant::now()), self.counters());
+        Reading { status: self.status(), counters, neighbours, steps: self.steps }
     }
 }
 
-struct Scrape(Registry);
+/// A set of labels, in the order of their names, with its braces.
+fn labels(pairs: &[(&str, &str)]) -> String {
+    let escape = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    let pairs = pairs.iter().map(|(name, value)| format!("{name}=\"{}\"", escape(value)));
+    format!("{{{}}}", Vec::from_iter(pairs).join(","))
+}
+
+struct Scrape(String);
 
 impl Scrape {
-    fn counter(&self, name: &str, help: &str, labels: &[&str]) -> Result<IntCounterVec> {
-        let family = IntCounterVec::new(Opts::new(format!("afspd_{name}_total"), help), labels)?;
-        self.0.register(Box::new(family.clone()))?;
-        Ok(family)
+    /// Each row has what follows the family's name, and a value.
+    fn family(
+        &mut self,
+        (name, kind): (&str, &str),
+        help: &str,
+        rows: impl IntoIterator<Item = (impl AsRef<str>, impl Display)>,
+    ) -> Result<()> {
+        let mut rows = rows.into_iter().peekable();
+        if rows.peek().is_some() {
+            writeln!(self.0, "# HELP afspd_{name} {help}\n# TYPE afspd_{name} {kind}")?;
+        }
+        for (labels, value) in rows {
+            self.0.extend(["afspd_", name, labels.as_ref()]);
+            writeln!(self.0, " {value}")?;
+        }
+        Ok(())
     }
 
-    fn gauge<'a, const N: usize>(
-        &self,
+    fn gauge(
+        &mut self,
         name: &str,
         help: &str,
-        labels: [&str; N],
-        rows: impl IntoIterator<Item = ([&'a str; N], usize)>,
+        rows: impl IntoIterator<Item = (impl AsRef<str>, impl Display)>,
     ) -> Result<()> {
-        let family = IntGaugeVec::new(Opts::new(format!("afspd_{name}"), help), &labels)?;
-        rows.into_iter()
-            .for_each(|(values, count)| family.with_label_values(&values).add(count as i64));
-        Ok(self.0.register(Box::new(family))?)
+        self.family((name, "gauge"), help, rows)
     }
 }
 
 impl Reading {
+    /// It takes time, and so is not for the main loop.
     pub fn encode(&self) -> Result<String> {
-        let (Status { version, up_seconds, router, interfaces, rejected, .. }, scrape) =
-            (&self.status, Scrape(Registry::new()));
-        let about = [router.name.as_str(), &router.mode.to_string(), version].map(String::from);
-        let about = [(about.each_ref().map(String::as_str), 1)];
-        scrape.gauge("info", "Always 1", ["name", "mode", "version"], about)?;
-        scrape.gauge(
-            "uptime_seconds",
-            "Since the process started",
-            [],
-            [([], *up_seconds as usize)],
-        )?;
-        scrape.gauge(
-            "routers",
-            "Routers that this one can reach, itself included",
-            [],
-            [([], router.routers)],
-        )?;
-        let up = interfaces.iter().map(|it| ([it.name.as_str()], (it.state == State::Up).into()));
-        scrape.gauge("interface_up", "1 if the interface is in use", ["interface"], up)?;
+        let mut scrape = Scrape(String::new());
+        self.encode_router(&mut scrape)?;
+        self.encode_steps(&mut scrape)?;
+        self.encode_channels(&mut scrape)?;
+        self.encode_counters(&mut scrape)?;
+        Ok(scrape.0)
+    }
 
-        let role = |role| if role == Role::Router { "router" } else { "host" };
-        let none = interfaces
-            .iter()
-            .flat_map(|it| ["host", "router"].map(|role| ([it.name.as_str(), role], 0)));
-        let sessions = self.neighbours.iter().map(|it| ([it.interface.as_str(), role(it.role)], 1));
-        scrape.gauge(
-            "neighbours",
-            "AFSP sessions that are up",
-            ["interface", "role"],
-            none.chain(sessions),
-        )?;
+    fn encode_router(&self, scrape: &mut Scrape) -> Result<()> {
+        let Status { version, up_seconds, router, interfaces, rejected, .. } = &self.status;
+        let about =
+            [("mode", &*router.mode.to_string()), ("name", &router.name), ("version", version)];
+        scrape.gauge("info", "Always 1", [(labels(&about), 1)])?;
+        scrape.gauge("uptime_seconds", "Since the process started", [("", up_seconds)])?;
+        let help = "Routers that this one can reach, itself included";
+        scrape.gauge("routers", help, [("", router.routers)])?;
+        let on = |name| labels(&[("interface", name)]);
+        let up = interfaces.iter().map(|it| (on(&it.name), u8::from(it.state == State::Up)));
+        scrape.gauge("interface_up", "1 if the interface is in use", up)?;
+        let one_way = interfaces.iter().map(|it| {
+            (on(&it.name), router.one_way.iter().filter(|other| other.interface == it.name).count())
+        });
+        let help = "Routers that are alive on the link, but with which signalling has failed";
+        scrape.gauge("one_way_routers", help, one_way)?;
 
-        let of_channels = |name, help, value: fn(&ChannelSummary) -> usize| {
-            let rows = router.channels.iter().map(|it| ([it.name.as_str()], value(it)));
-            scrape.gauge(name, help, ["channel"], rows)
+        let both = interfaces.iter().flat_map(|it| ["host", "router"].map(|role| (&it.name, role)));
+        let mut sessions: BTreeMap<_, u32> = both.map(|key| (key, 0)).collect();
+        for Neighbour { interface, role, .. } in &self.neighbours {
+            let role = if *role == Role::Router { "router" } else { "host" };
+            *sessions.entry((interface, role)).or_default() += 1;
+        }
+        let sessions = sessions.into_iter();
+        let rows =
+            sessions.map(|((on, role), n)| (labels(&[("interface", on), ("role", role)]), n));
+        scrape.gauge("neighbours", "AFSP sessions that are up", rows)?;
+        let rows = rejected.iter().map(|it| (labels(&[("reason", &it.reason)]), it.count));
+        scrape.family(
+            ("rejected_messages_total", "counter"),
+            "AFSP messages that were dropped",
+            rows,
+        )
+    }
+
+    fn encode_steps(&self, scrape: &mut Scrape) -> Result<()> {
+        let Steps { within, count, total, longest } = self.steps;
+        let bounds = BUCKETS.map(|millis| (millis as f64 / 1000.0).to_string());
+        let buckets = bounds.iter().map(String::as_str).zip(within).chain([("+Inf", count)]);
+        let rows = buckets.map(|(le, n)| (format!("_bucket{}", labels(&[("le", le)])), n as f64));
+        let sums = [("_sum".into(), total.as_secs_f64()), ("_count".into(), count as f64)];
+        let help = "Steps of the main loop, for which sessions and the lease wait";
+        scrape.family(("loop_step_seconds", "histogram"), help, rows.chain(sums))?;
+        let help = "The longest step of the main loop since the process started";
+        scrape.gauge("loop_step_max_seconds", help, [("", longest.as_secs_f64())])
+    }
+
+    fn encode_channels(&self, scrape: &mut Scrape) -> Result<()> {
+        let mut gauge = |name, help, value: fn(&ChannelSummary) -> usize| {
+            let channels = self.status.router.channels.iter();
+            scrape.gauge(
+                name,
+                help,
+                channels.map(|it| (labels(&[("channel", &it.name)]), value(it))),
+            )
         };
-        of_channels("channel_boxes", "Boxes in the kernel", |it| it.boxes)?;
-        of_channels("channel_settled", "1 if the routers agree on its tree", |it| {
-            it.settled.into()
-        })?;
-        of_channels("channel_marking", "1 if its filters mark instead of dropping", |it| {
+        gauge("channel_boxes", "Boxes in the kernel", |it| it.boxes)?;
+        gauge("channel_settled", "1 if the routers agree on its tree", |it| it.settled.into())?;
+        gauge("channel_marking", "1 if its filters mark instead of dropping", |it| {
             it.marking.into()
         })?;
-        of_channels(
-            "channel_simplified",
-            "1 if its filters are simplified for want of room",
-            |it| it.out_of_room.into(),
-        )?;
+        gauge("channel_simplified", "1 if its filters are simplified for want of room", |it| {
+            it.out_of_room.into()
+        })?;
+        gauge(
+            "channel_widened",
+            "Interfaces whose filters are wider until a change is merged",
+            |it| it.widened.len(),
+        )
+    }
 
-        let family =
-            scrape.counter("rejected_messages", "AFSP messages that were dropped", &["reason"])?;
-        rejected.iter().for_each(|it| family.with_label_values(&[&it.reason]).inc_by(it.count));
+    fn encode_counters(&self, scrape: &mut Scrape) -> Result<()> {
+        let rows = self.counters.read(|channel, interface, counters| {
+            (labels(&[("channel", channel), ("interface", interface)]), counters)
+        })?;
         for &counter in Counter::ALL {
             let (name, help) = match counter.name().strip_suffix("_bytes") {
                 Some(of) => {
@@ -109,11 +164,9 @@ impl Reading {
                 }
                 None => (format!("{}_packets", counter.name()), counter.meaning().into()),
             };
-            let family = scrape.counter(&name, &help, &["channel", "interface"])?;
-            for row in &self.counters {
-                family.with_label_values(&[&row.channel, &row.interface]).inc_by(row.get(counter));
-            }
+            let rows = rows.iter().map(|(labels, counters)| (labels, counters.get(counter)));
+            scrape.family((&(name + "_total"), "counter"), &help, rows)?;
         }
-        Ok(TextEncoder::new().encode_to_string(&scrape.0.gather())?)
+        Ok(())
     }
 }

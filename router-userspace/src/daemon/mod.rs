@@ -1,22 +1,30 @@
 //! afspd: one loop that joins the AFSP router to its sockets, the clock and the data plane.
+//!
+//! That loop keeps the sessions and renews the lease, so each of its steps is short. What takes time
+//! in proportion to the boxes, or may wait for the kernel or a reader, is done on other threads.
 
 mod allocator;
 mod answers;
+mod background;
 mod bridge_port;
+mod bypass;
 mod events;
 mod explain;
 mod follower;
 mod http;
 mod indexer;
 mod interfaces;
+mod link_setup;
 mod log;
 mod metrics;
 mod page;
 mod rejections;
 mod reload;
+mod scans;
 mod server;
 mod signalling;
 mod start;
+mod steps;
 mod succession;
 
 use std::path::PathBuf;
@@ -31,6 +39,7 @@ use tokio::sync::mpsc;
 use tokio::time;
 use tracing::{info, warn};
 
+use self::background::{Background, Completion};
 use self::events::Event;
 use self::follower::Follower;
 use self::http::Servers;
@@ -38,8 +47,10 @@ use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
 use self::page::Dots;
 use self::rejections::Rejections;
+use self::scans::Scans;
 use self::start::Home;
 pub use self::start::{Arguments, run};
+use self::steps::Steps;
 use self::succession::Predecessor;
 use crate::dataplane::{self, Dataplane, Plan};
 use crate::joins::Joins;
@@ -51,9 +62,13 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often the interfaces are listed unprompted: the kernel does not announce every change.
 const RESCAN: Duration = Duration::from_millis(500);
 
+/// Once a step has taken so long, even quick jobs go to another thread.
+const STEP: Duration = Duration::from_millis(5);
+
 /// A reload makes a new one.
 struct Daemon {
     router: Router,
+    background: Background,
     dataplane: Dataplane,
     dots: Dots,
     follower: Follower,
@@ -61,7 +76,9 @@ struct Daemon {
     interfaces: Interfaces,
     joins: Joins,
     rejections: Rejections,
+    scans: Scans,
     servers: Servers,
+    steps: Steps,
     plan: Plan,
     /// The `[[interest]]` tables of each channel.
     interests: Vec<Vec<(Port, Filter)>>,
@@ -82,55 +99,93 @@ enum Ending {
     Leave,
 }
 
+/// What has woken the main loop.
+enum Wake {
+    /// AFSP messages, or a timer.
+    Signalling,
+    Joins,
+    Installed(Installed),
+    Completed(Completion),
+    Event(Event),
+}
+
 impl Daemon {
     async fn serve(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Ending> {
         // Chores have no timers of their own: waking costs more than most of them do.
         let (mut leased, mut scanned) = (Duration::ZERO, dataplane::now());
-        loop {
+        let (mut woken, mut is_leaving) = (Instant::now(), false);
+        while !is_leaving || self.is_taking_over() {
             let now = dataplane::now();
             if now >= scanned + RESCAN {
-                self.rescan();
+                self.scans.is_due = true;
                 log::own_up();
                 scanned = now;
             }
-            for (channel, port) in self.dataplane.take_strangers() {
-                self.router.stranger(Instant::now(), channel, port);
+            // Every packet reads the lease, so it is written seldom.
+            let is_tick = now >= leased + TICK / 2;
+            if is_tick {
+                self.hear_data_plane();
             }
             self.follower.run(now, &mut self.dataplane.samples, &mut self.router);
-            while self.advance() {}
-            // Every packet reads the lease, so it is written seldom.
-            if now >= leased + TICK / 2 {
+            while self.advance(woken) {}
+            if is_tick {
                 self.renew_lease(now);
                 self.dots.gather(now, &self.plan, &mut self.dataplane);
                 self.dataplane.flush_log();
                 leased = now;
             }
-            let tick = Instant::now() + TICK.min(self.follower.patience());
-            let deadline = self.router.deadline().map_or(tick, |due| due.min(tick));
-            tokio::select! {
-                () = self.interfaces.readable(), if !self.indexer.is_swamped() => self.receive(),
+            self.start_scan()?;
+            self.steps.record(woken.elapsed());
+
+            let wake = self.sleep(events).await?;
+            woken = Instant::now();
+            match wake {
                 // What has arrived is read first, lest a neighbour be taken for silent.
-                () = time::sleep_until(deadline.into()) => self.receive(),
-                () = self.joins.readable() => self.joins.receive(),
-                installed = self.indexer.installed() => {
-                    let Installed { channel, epoch } =
-                        installed.context("the thread that builds the index has failed")?;
-                    self.router.installed(channel, epoch);
+                Wake::Signalling => self.receive(),
+                Wake::Joins => self.joins.receive(),
+                Wake::Installed(Installed { channel, epoch }) => {
+                    self.router.installed(channel, epoch)
                 }
-                event = events.recv() => match event {
-                    Some(Event::Links) => self.rescan(),
-                    Some(Event::Visit(errand)) => errand(self),
-                    Some(Event::Reload) => drop(tokio::spawn(reload::reload(self.home.door.clone()))),
-                    Some(Event::Verified(programs)) => self.verified(programs?),
-                    Some(Event::Leave) if self.home.pins.is_some() => return Ok(Ending::Leave),
-                    Some(Event::Leave | Event::Stop) | None => return Ok(Ending::Stop),
-                },
+                Wake::Event(Event::Links) => self.scans.is_due = true,
+                Wake::Event(Event::Visit(errand)) => errand(self),
+                Wake::Completed(completion) => completion(self)?,
+                Wake::Event(Event::Reload) => {
+                    drop(tokio::spawn(reload::reload(self.home.door.clone())))
+                }
+                Wake::Event(Event::Leave) if self.home.pins.is_some() => is_leaving = true,
+                Wake::Event(Event::Leave | Event::Stop) => return Ok(Ending::Stop),
             }
+        }
+        Ok(Ending::Leave)
+    }
+
+    async fn sleep(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Wake> {
+        let tick = Instant::now() + TICK.min(self.follower.patience());
+        let deadline = self.router.deadline().map_or(tick, |due| due.min(tick));
+        Ok(tokio::select! {
+            () = self.interfaces.readable() => Wake::Signalling,
+            () = time::sleep_until(deadline.into()) => Wake::Signalling,
+            () = self.joins.readable() => Wake::Joins,
+            installed = self.indexer.installed() => {
+                Wake::Installed(installed.context("the thread that builds the index has failed")?)
+            }
+            completion = self.background.next() => Wake::Completed(completion?),
+            event = events.recv() => Wake::Event(event.unwrap_or(Event::Stop)),
+        })
+    }
+
+    /// Tells the router which senders the programs have noticed.
+    fn hear_data_plane(&mut self) {
+        for (channel, port) in self.dataplane.take_strangers() {
+            self.router.stranger(Instant::now(), channel, port);
+        }
+        for (channel, port, mac) in self.dataplane.take_routers_seen() {
+            self.router.data_seen(Instant::now(), channel, port, mac);
         }
     }
 
     /// Carries out what the router asks for, and says whether that gave it more to do.
-    fn advance(&mut self) -> bool {
+    fn advance(&mut self, woken: Instant) -> bool {
         let output = self.router.advance(Instant::now());
         for (channel, forwarding) in &output.forwarding {
             self.dataplane.set_forwarding(*channel, forwarding);
@@ -141,7 +196,7 @@ impl Daemon {
         if output.take_over {
             self.take_over();
         }
-        self.interfaces.send(output.transmits);
+        self.interfaces.send(output.transmits, self.joins.macs());
         for notice in output.notices {
             match notice {
                 Notice::Info(event, text) => info!(event, "{text}"),
@@ -152,6 +207,14 @@ impl Daemon {
             if let Some(Installed { channel, epoch }) = self.indexer.submit(update) {
                 self.router.installed(channel, epoch);
                 again = true;
+            }
+        }
+        for job in output.jobs {
+            if job.is_quick() && woken.elapsed() < STEP {
+                self.router.finish(job.run());
+                again = true;
+            } else {
+                self.background.submit(job);
             }
         }
         again
@@ -178,12 +241,5 @@ impl Daemon {
                 self.rejections.note(now, rejection, from);
             }
         });
-    }
-
-    fn rescan(&mut self) {
-        if let Err(error) = self.interfaces.refresh(&mut self.dataplane, &mut self.router) {
-            warn!(event = "interfaces", "{error:#}");
-        }
-        self.joins.rescan(&self.router, &self.dataplane);
     }
 }

@@ -4,16 +4,19 @@
 use std::mem;
 use std::time::Duration;
 
+use afsp::router::Mode;
 use anyhow::{Context, Result, ensure};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
 use super::Daemon;
+use super::background::discard;
 use super::events::Door;
 use super::start::Draft;
 use super::succession::Predecessor;
+use crate::config::Config;
 use crate::control::Reloaded;
-use crate::dataplane::{Programs, check_link};
+use crate::dataplane::{Hooks, Programs, check_link};
 use crate::netlink;
 use crate::run_dir::Memory;
 
@@ -46,6 +49,9 @@ async fn attempt(door: &Door) -> Result<Reloaded> {
     })
     .await??;
     taken_over(door).await?;
+    let setup = door.visit(|daemon| Ok(daemon.interfaces.setup.clone())).await?;
+    let check = move || check_links(&draft.config, setup.lock().hooks()).map(|()| draft);
+    let draft = spawn_blocking(check).await??;
     door.visit(|daemon| daemon.succeed(draft, programs)).await?;
     taken_over(door).await.map(|()| Reloaded { changed: true })
 }
@@ -57,32 +63,40 @@ async fn taken_over(door: &Door) -> Result<()> {
     Ok(())
 }
 
+fn check_links(config: &Config, hooks: &Hooks) -> Result<()> {
+    let links = netlink::links()?;
+    config.router.ports.iter().zip(&config.paths).try_for_each(|(port, &wish)| {
+        let link = links.iter().find(|link| link.is_named(&port.name));
+        let check = |link| check_link(config.plan.mode, wish, link, hooks);
+        link.map_or(Ok(()), check).with_context(|| format!("interface {}", port.name))
+    })
+}
+
 impl Daemon {
     fn succeed(&mut self, draft: Draft, programs: Programs) -> Result<()> {
-        let (config, links) = (&draft.config, netlink::links()?);
-        for (port, &wish) in config.router.ports.iter().zip(&config.paths) {
-            let link = links.iter().find(|link| link.is_named(&port.name));
-            let check = |link| check_link(config.plan.mode, wish, link, self.dataplane.hooks());
-            link.map_or(Ok(()), check).with_context(|| format!("interface {}", port.name))?;
-        }
-        let servers = self.servers.bind(config)?;
+        let servers = self.servers.bind(&draft.config)?;
         let predecessor =
             Predecessor::new(self.dataplane.estate.try_clone()?, self.follower.posts());
         let memory = Memory { run: self.memory.run + 1, ..self.memory.clone() };
-        let new = Self::new(self.home.clone(), draft, memory, Some(predecessor))?;
-
-        let Self { mut dataplane, interfaces, joins, rejections, servers: running, .. } =
-            mem::replace(self, new);
-        // The new sockets need the same ports.
-        drop(interfaces);
-        (self.rejections, self.servers) = (rejections, running);
-        self.servers.serve(servers, &self.home.door);
-        mem::swap(self.dataplane.hooks(), dataplane.hooks());
-        if let Some(predecessor) = &mut self.predecessor {
-            predecessor.helpers = Some((dataplane, joins));
+        let (home, last) = (self.home.clone(), Some(&self.interfaces));
+        let mut new = Self::new(home, draft, memory, Some(predecessor), last)?;
+        new.joins.inherit(&self.joins);
+        // One that only filters must first find out who listens to any new channel.
+        if [self.plan.mode, new.plan.mode] == [Mode::Router; 2] {
+            new.router.inherit(&self.router);
         }
+
+        let old = mem::replace(self, new);
+        (self.rejections, self.servers, self.steps) = (old.rejections, old.servers, old.steps);
+        self.servers.serve(servers, &self.home.door);
+        if let Some(predecessor) = &mut self.predecessor {
+            predecessor.dataplane = Some(old.dataplane);
+        }
+        // The set-up has the sockets too, and closes those that are no longer needed.
+        drop(old.interfaces);
+        discard((old.router, old.joins, old.follower, old.indexer, old.background));
         self.verified(programs);
-        self.rescan();
+        self.scans.is_due = true;
         Ok(())
     }
 }

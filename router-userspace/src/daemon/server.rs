@@ -10,9 +10,9 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time;
 
+use super::answers::answer;
 use super::events::Door;
-use super::reload::reload;
-use crate::control::{Request, SOCKET};
+use crate::control::{Reply, SOCKET};
 
 /// Room for the longest datagram in JSON.
 const MAX_REQUEST: u64 = 512 << 10;
@@ -47,9 +47,9 @@ async fn converse(mut stream: UnixStream, door: Door) -> Result<()> {
     let unknown = concat!("afspd ", env!("CARGO_PKG_VERSION"), " does not know this request");
     let reply = match serde_json::from_slice(&line).context(unknown) {
         Err(error) => Err(error),
-        Ok(Request::Reload) => reload(door).await.and_then(|it| Ok(serde_json::to_value(it)?)),
-        Ok(request) => door.visit(|daemon| daemon.answer(request)).await,
+        Ok(request) => answer(&door, request).await,
     };
-    let reply = serde_json::to_vec(&reply.map_err(|error| format!("{error:#}")))?;
+    let reply =
+        reply.or_else(|error| serde_json::to_vec(&Reply::<()>::Err(format!("{error:#}"))))?;
     Ok(time::timeout(PATIENCE, stream.write_all(&reply)).await??)
 }

@@ -2,32 +2,46 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Context;
 
-use afsp::{ALL_ROUTERS, Attachment, all_routers};
+use afsp::{ALL_ROUTERS, Attachment, Transmit, all_routers};
+use nix::libc;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 
 use super::bridge_port::BridgePort;
+use super::bypass::{Bypass, DSCP};
+use crate::joins::Macs;
 use crate::netlink::Link;
 
 /// Room for a full window from each of many neighbours.
 const BUFFER: usize = 4 << 20;
-/// DSCP CS6, network control (RFC 4594).
-const TOS: u32 = 0xc0;
+const TOS: u32 = (DSCP as u32) << 2;
+/// `TC_PRIO_CONTROL`: the first band of `pfifo_fast`, `prio` and `fq`.
+const PRIORITY: libc::c_int = 7;
 /// Datagrams read from one socket before others get their turn.
 const BATCH: usize = 64;
 
-/// For IPv4 and for IPv6.
+/// One thread opens and closes them, and another uses them. Neither holds the lock while it waits.
+#[derive(Clone, Default)]
+pub struct Sockets(Arc<Mutex<Open>>);
+
 #[derive(Default)]
-pub struct Sockets([Option<(Place, Transport)>; 2]);
+struct Open {
+    /// For IPv4 and for IPv6.
+    transports: [Option<(Place, Transport)>; 2],
+    /// If the interface has a shaper.
+    bypass: Option<Bypass>,
+}
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 struct Place {
     ifindex: u32,
     bridge: Option<u32>,
     address: SocketAddr,
+    is_bare_ip: bool,
 }
 
 enum Transport {
@@ -39,26 +53,40 @@ enum Transport {
 }
 
 impl Sockets {
+    fn lock(&self) -> MutexGuard<'_, Open> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Keeps one for each version of IP that the interface has.
-    pub fn follow(&mut self, link: Option<&Link>) -> io::Result<()> {
+    pub fn follow(&self, link: Option<&Link>) -> io::Result<()> {
         let addresses: [Option<IpAddr>; 2] = link.map_or([None; 2], |link| {
             [link.address.map(Into::into), link.address_v6.map(Into::into)]
         });
-        for (slot, address) in self.0.iter_mut().zip(addresses) {
+        for (version, address) in addresses.into_iter().enumerate() {
             let wanted = link.zip(address).map(|(link, address)| {
                 let address = SocketAddr::new(address, ALL_ROUTERS.port());
-                (Place { ifindex: link.index, bridge: link.bridge, address }, link)
+                let &Link { index: ifindex, bridge, is_bare_ip, .. } = link;
+                (Place { ifindex, bridge, address, is_bare_ip }, link)
             });
-            slot.take_if(|(place, _)| Some(*place) != wanted.map(|(place, _)| place));
-            if let (None, Some((place, link))) = (&slot, wanted) {
-                *slot = Some((place, Transport::open(place, link)?));
+            let is_stale = |(place, _): &mut (Place, _)| Some(*place) != wanted.map(|it| it.0);
+            let stale = self.lock().transports[version].take_if(is_stale);
+            drop(stale);
+            if let Some((place, link)) = wanted.filter(|_| self.addresses()[version].is_none()) {
+                let transport = Transport::open(place, link)?;
+                self.lock().transports[version] = Some((place, transport));
             }
+        }
+        let shaped = link.filter(|link| link.is_shaped()).map(|link| link.index);
+        if shaped != self.lock().bypass.as_ref().map(|bypass| bypass.ifindex) {
+            let new = shaped.map(Bypass::open).transpose()?;
+            let old = std::mem::replace(&mut self.lock().bypass, new);
+            drop(old);
         }
         Ok(())
     }
 
     pub fn addresses(&self) -> [Option<SocketAddr>; 2] {
-        self.0.each_ref().map(|slot| Some(slot.as_ref()?.0.address))
+        self.lock().transports.each_ref().map(|slot| Some(slot.as_ref()?.0.address))
     }
 
     pub fn attachment(&self, mac: [u8; 6]) -> Attachment {
@@ -67,15 +95,15 @@ impl Sockets {
     }
 
     pub fn is_readable(&self, context: &mut Context) -> bool {
-        self.0.iter().flatten().any(|(_, transport)| match transport {
+        self.lock().transports.iter().flatten().any(|(_, transport)| match transport {
             Transport::Udp(both) => both.iter().any(|it| it.poll_recv_ready(context).is_ready()),
             Transport::Bridged(port, _) => port.is_readable(context),
         })
     }
 
-    pub fn receive(&mut self, mut take: impl FnMut(SocketAddr, &[u8])) {
+    pub fn receive(&self, mut take: impl FnMut(SocketAddr, &[u8])) {
         let mut buffer = [0; 2048];
-        for (_, transport) in self.0.iter_mut().flatten() {
+        for (_, transport) in self.lock().transports.iter_mut().flatten() {
             match transport {
                 Transport::Udp(both) => both.iter().for_each(|socket| {
                     for _ in 0..BATCH {
@@ -91,13 +119,28 @@ impl Sockets {
     }
 
     /// To the protocol a failure is one more loss.
-    pub fn send(&self, to: SocketAddr, bytes: &[u8]) {
-        let sent = match &self.0[usize::from(to.is_ipv6())] {
-            Some((_, Transport::Udp([socket, _]))) => {
-                SockRef::from(socket).send_to(bytes, &to.into()).map(drop)
+    pub fn send(&self, Transmit { to, bytes, mac, is_reachable, .. }: Transmit, macs: &Macs) {
+        let Open { transports, bypass } = &mut *self.lock();
+        let Some((place, transport)) = &transports[usize::from(to.is_ipv6())] else { return };
+        let mac = || match transport {
+            _ if to.ip().is_multicast() => Some(membership::wire::mac(to.ip())),
+            Transport::Bridged(port, _) => port.mac_of(to.ip()),
+            Transport::Udp(_) => mac.or_else(|| macs.get(&(place.ifindex, to.ip())).copied()),
+        };
+        // An end host's own applications are not on the link.
+        if let Some(bypass) = bypass.as_mut().filter(|_| to.ip() != place.address.ip())
+            && let Some(mac) = mac().or(place.is_bare_ip.then_some([0; 6]))
+            && bypass.send(place.address, to, mac, &bytes)
+        {
+            return;
+        }
+        let sent = match transport {
+            Transport::Udp([socket, _]) => {
+                // On a congested link ARP and NDP may fail too.
+                let flags = if is_reachable { libc::MSG_CONFIRM } else { 0 };
+                SockRef::from(socket).send_to_with_flags(&bytes, &to.into(), flags).map(drop)
             }
-            Some((_, Transport::Bridged(port, _))) => port.send(to, bytes),
-            None => Ok(()),
+            Transport::Bridged(port, _) => mac().map_or(Ok(()), |mac| port.send(to, mac, &bytes)),
         };
         if let Err(error) = sent {
             tracing::debug!("cannot send to {to}: {error}");
@@ -123,6 +166,7 @@ impl Transport {
                 hellos.join_multicast_v6(&group, device)?;
             }
         }
+        setsockopt(&unicast, sockopt::Priority, &PRIORITY)?;
         Ok(match place.bridge {
             Some(_) => Self::Bridged(BridgePort::open(link, place.address)?, [unicast, hellos]),
             None => Self::Udp([

@@ -11,7 +11,7 @@ use anyhow::Result;
 use clap::Parser;
 use tracing::{info, warn};
 
-use super::events::{self, Door, Event};
+use super::events::{self, Door};
 use super::follower::Follower;
 use super::http::Servers;
 use super::indexer::Indexer;
@@ -20,7 +20,7 @@ use super::succession::Predecessor;
 use super::{Daemon, Ending, allocator, log, server};
 use crate::config::{self, Config};
 use crate::dataplane::{
-    self, Dataplane, Estate, Filters, Path, Pins, Programs, Unverified, choose_path,
+    self, Dataplane, Estate, Filters, Path, Pins, Ports, Programs, Unverified, choose_path,
 };
 use crate::joins::Joins;
 use crate::netlink::{self, Link};
@@ -74,11 +74,13 @@ pub(super) struct Draft {
     pub needs_xdp: bool,
     dataplane: Dataplane,
     filters: Filters,
+    ports: Ports,
 }
 
 impl Draft {
     pub fn new(config: Config, arguments: &Arguments) -> Result<(Self, Unverified)> {
-        let (dataplane, filters, programs) = Dataplane::prepare(&config.plan, arguments.debug)?;
+        let (dataplane, filters, ports, programs) =
+            Dataplane::prepare(&config.plan, arguments.debug)?;
         // The XDP program that is attached may be the predecessor's.
         let links =
             netlink::links()?.into_iter().map(|link| Link { has_xdp_program: false, ..link });
@@ -89,14 +91,14 @@ impl Draft {
             })
         };
         let needs_xdp = config.plan.mode == Mode::Router && links.into_iter().any(takes_xdp);
-        Ok((Self { config, needs_xdp, dataplane, filters }, programs))
+        Ok((Self { config, needs_xdp, dataplane, filters, ports }, programs))
     }
 }
 
 /// Runs the daemon until it is told to stop.
 pub async fn run(arguments: Arguments) -> Result<()> {
     allocator::tune();
-    log::start(arguments.log_format, arguments.debug);
+    let _log = log::start(arguments.log_format, arguments.debug)?;
     let config = arguments.read_config()?;
     let run_dir = RunDir::claim(&config.run_dir)?;
     let (door, mut events) = events::watch()?;
@@ -135,8 +137,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
 
     let needs_xdp = draft.needs_xdp;
-    let mut daemon = Daemon::new(home.clone(), draft, memory, predecessor)?;
-    *daemon.dataplane.hooks() = hooks;
+    let mut daemon = Daemon::new(home.clone(), draft, memory, predecessor, None)?;
+    *daemon.interfaces.setup.lock().hooks() = hooks;
     let ending = match daemon.open(move || programs.verify(needs_xdp)) {
         Ok(()) => {
             daemon.servers.serve(servers, &home.door);
@@ -153,8 +155,8 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     } else {
         // Neighbours route around a router as soon as it says goodbye.
         daemon.lease(Duration::ZERO);
-        daemon.interfaces.send(daemon.router.leave());
-        home.run_dir.clear(daemon.dataplane.hooks());
+        daemon.interfaces.send(daemon.router.leave(), daemon.joins.macs());
+        home.run_dir.clear(daemon.interfaces.setup.lock().hooks());
     }
     ending.map(drop)
 }
@@ -162,12 +164,13 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 impl Daemon {
     pub(super) fn new(
         home: Arc<Home>,
-        Draft { config, dataplane, filters, .. }: Draft,
+        Draft { config, dataplane, filters, ports, .. }: Draft,
         memory: Memory,
         predecessor: Option<Predecessor>,
+        last: Option<&Interfaces>,
     ) -> Result<Self> {
         let Config { key_file, sources, paths, plan, joins, router, .. } = config;
-        let interfaces = Interfaces::new(&router, paths);
+        let interfaces = Interfaces::new(&router, paths, ports, last);
         let follower = Follower::new(&plan.follows, &router);
         let interests = router.channels.iter().map(|channel| channel.interests.clone()).collect();
         let mut router = Router::new(NodeId(memory.node), router)?;
@@ -179,8 +182,11 @@ impl Daemon {
         }
         // No session may be opened under a number that a successor could use again.
         home.run_dir.remember(&memory)?;
-        let mut daemon = Self {
+        Ok(Self {
             router,
+            background: Default::default(),
+            scans: Default::default(),
+            steps: Default::default(),
             dataplane,
             dots: Default::default(),
             follower,
@@ -197,26 +203,19 @@ impl Daemon {
             home,
             memory,
             predecessor,
-        };
-        daemon.inherit();
-        Ok(daemon)
+        })
     }
 
     fn open(&mut self, verify: impl FnOnce() -> Result<Programs> + Send + 'static) -> Result<()> {
         if self.predecessor.is_some() {
             // Neighbours would not wait for the verifier.
-            let door = self.home.door.clone();
-            tokio::spawn(async move {
-                let verified = tokio::task::spawn_blocking(verify).await;
-                door.send(Event::Verified(verified.unwrap_or_else(|it| Err(it.into())))).await;
-            });
+            self.background.run(verify, |daemon, programs| programs.map(|it| daemon.verified(it)));
         } else {
-            self.dataplane.go_live(verify()?);
+            self.interfaces.setup.lock().go_live(verify()?);
             self.pin()?;
             allocator::trim();
         }
-        self.interfaces.start(&mut self.dataplane, &mut self.router)?;
-        self.joins.rescan(&self.router, &self.dataplane);
+        self.scan_now()?;
         server::listen(&self.home.run_dir.path, self.home.door.clone())
     }
 }

@@ -5,11 +5,12 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use router_common::follow::Report;
 use tracing::{info, warn};
 
-use super::{Daemon, allocator};
+use super::Daemon;
+use super::background::discard;
 use crate::dataplane::{self, Dataplane, Estate, Programs};
-use crate::joins::Joins;
 
 pub struct Predecessor {
     estate: Estate,
@@ -19,13 +20,28 @@ pub struct Predecessor {
     read: Duration,
     /// The programs that are to replace its own.
     programs: Option<Programs>,
-    /// After a reload, the threads that serve it, and its joins on uplinks.
-    pub helpers: Option<(Dataplane, Joins)>,
+    stage: Stage,
+    /// After a reload, the threads that serve it.
+    pub dataplane: Option<Dataplane>,
 }
+
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+enum Stage {
+    /// The next scan reads its entities. A parked one may be silent for a minute.
+    Unread,
+    Read,
+    /// The next scan replaces its programs, and reads the entities that have come since.
+    Due,
+    Replacing,
+}
+
+/// The entities that a scan has read, and whether it has replaced the programs.
+pub struct Handover(Vec<Report>, bool);
 
 impl Predecessor {
     pub fn new(estate: Estate, posts: Vec<String>) -> Self {
-        Self { estate, posts, read: Duration::ZERO, programs: None, helpers: None }
+        let (read, stage) = (Duration::ZERO, Stage::Unread);
+        Self { estate, posts, read, programs: None, stage, dataplane: None }
     }
 }
 
@@ -38,28 +54,50 @@ impl Daemon {
     pub(super) fn verified(&mut self, programs: Programs) {
         if let Some(predecessor) = &mut self.predecessor {
             predecessor.programs = Some(programs);
-            self.router.loaded();
+            if predecessor.stage == Stage::Read {
+                self.router.loaded();
+            }
         }
     }
 
-    /// Follows the entities that the predecessor has seen. A parked one may be silent for a minute.
-    pub(super) fn inherit(&mut self) {
-        let Some(Predecessor { estate, posts, read, .. }) = &mut self.predecessor else { return };
-        // The programs' clock is coarse.
-        let since = std::mem::replace(read, dataplane::now() - Duration::from_millis(50));
-        self.follower.inherit(estate, posts, since, &mut self.dataplane.estate);
+    /// Has the programs replaced.
+    pub(super) fn take_over(&mut self) {
+        self.predecessor.iter_mut().for_each(|predecessor| predecessor.stage = Stage::Due);
+        self.scans.is_due = true;
     }
 
-    pub(super) fn take_over(&mut self) {
-        let Some(programs) = self.predecessor.as_mut().and_then(|it| it.programs.take()) else {
-            return;
-        };
-        self.dataplane.go_live(programs);
-        self.interfaces.set_up_again();
-        self.rescan();
-        self.inherit();
-        self.predecessor = None;
-        allocator::trim();
+    /// Whether the programs that are attached may not be the ones whose maps are pinned.
+    pub(super) fn is_taking_over(&self) -> bool {
+        self.predecessor.as_ref().is_some_and(|predecessor| predecessor.stage >= Stage::Due)
+    }
+
+    /// What the next scan has to do for the succession: programs to attach, and then work.
+    pub(super) fn next_handover(
+        &mut self,
+    ) -> Result<Option<(Option<Programs>, impl FnOnce() -> Handover + use<>)>> {
+        let has_work = |it: &&mut Predecessor| matches!(it.stage, Stage::Unread | Stage::Due);
+        let Some(old) = self.predecessor.as_mut().filter(has_work) else { return Ok(None) };
+        // The programs' clock is coarse.
+        let since = std::mem::replace(&mut old.read, dataplane::now() - Duration::from_millis(50));
+        let estates = [old.estate.try_clone()?, self.dataplane.estate.try_clone()?];
+        let read = self.follower.read_entities(estates, &old.posts, since);
+        let replaces = old.stage == Stage::Due;
+        if replaces {
+            old.stage = Stage::Replacing;
+        }
+        Ok(Some((old.programs.take_if(|_| replaces), move || Handover(read(), replaces))))
+    }
+
+    pub(super) fn finish_handover(&mut self, Handover(reports, has_replaced): Handover) {
+        self.follower.inherit(&reports);
+        let Some(mut predecessor) = self.predecessor.take() else { return };
+        if !has_replaced {
+            predecessor.stage = Stage::Read;
+            predecessor.programs.iter().for_each(|_| self.router.loaded());
+            return self.predecessor = Some(predecessor);
+        }
+        self.router.taken_over();
+        discard(predecessor);
         if let Err(error) = self.pin() {
             warn!(event = "no-pins", "packets will be lost when afspd restarts: {error:#}");
         }

@@ -1,5 +1,6 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
+mod counter_map;
 mod estate;
 mod fragmenter;
 mod fragments;
@@ -16,7 +17,7 @@ mod port_sets;
 mod ports;
 mod samples;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,13 +25,14 @@ use std::time::Duration;
 use afsp::Port;
 use afsp::router::{Forwarding, Update};
 use anyhow::Result;
-use aya::maps::{HashMap, MapData, PerCpuArray};
-use aya::programs::{SchedClassifier, Xdp};
+use aya::maps::{HashMap, MapData};
 use nix::time::{ClockId, clock_gettime};
-use router_common::counters::Counters;
-use router_common::maps::{Address, Advertiser, Channel, mac_word};
+use router_common::maps::{
+    Address, Advertiser, Channel, MAX_WATCHED_ROUTERS, WatchedRouter, mac_word,
+};
 use router_common::search::Outcome;
 
+pub use self::counter_map::CounterMap;
 pub use self::estate::{Estate, LAYOUT};
 use self::fragmenter::Fragmenter;
 pub use self::glimpses::Glimpses;
@@ -40,11 +42,11 @@ use self::mapped::{Mapped, Plain};
 pub use self::path::{Path, choose as choose_path};
 pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
-use self::ports::Ports;
-pub use self::ports::{Attached, check as check_link};
+pub use self::ports::{Attached, Ports, check as check_link};
 pub use self::samples::Samples;
 use crate::index::{self, Arena, Entrance, Index};
-use crate::netlink::Link;
+
+const _: () = assert!(MAX_WATCHED_ROUTERS == afsp::limits::WATCHED_ROUTERS);
 
 /// The programs and their maps.
 pub struct Dataplane {
@@ -54,11 +56,12 @@ pub struct Dataplane {
     pub glimpses: Glimpses,
     /// What a successor will need.
     pub estate: Estate,
-    ports: Ports,
-    fragmenter: Fragmenter,
+    /// What became of the packets.
+    pub counters: CounterMap,
+    /// A copy of [`Ports::attached`].
+    attached: BTreeMap<Port, Attached>,
     logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
     channels: Arc<Mapped<Channel>>,
-    counters: PerCpuArray<MapData, Plain<Counters>>,
     advertisers: HashMap<MapData, Plain<Advertiser>, u8>,
     advertised: Vec<HashSet<Advertiser>>,
 }
@@ -102,7 +105,7 @@ pub fn now() -> Duration {
 
 impl Dataplane {
     /// Makes the maps for some channels. With `debug` the programs will log.
-    pub fn prepare(plan: &Plan, debug: bool) -> Result<(Self, Filters, Unverified)> {
+    pub fn prepare(plan: &Plan, debug: bool) -> Result<(Self, Filters, Ports, Unverified)> {
         let mut ebpf = load::load(plan, debug)?;
         let mut mapped = load::mapped::<Channel>(&ebpf, "CHANNELS")?;
         plan.write(&ebpf, &mut mapped)?;
@@ -116,26 +119,16 @@ impl Dataplane {
             samples: Samples::new(&ebpf, &plan.follows)?,
             glimpses: Glimpses::new(&ebpf)?,
             estate: Estate::new(&ebpf)?,
-            ports: Ports::new(&mut ebpf, plan)?,
-            fragmenter: Fragmenter::start(&ebpf)?,
+            counters: CounterMap::new(&ebpf, Fragmenter::start(&ebpf)?)?,
+            attached: BTreeMap::new(),
             logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
             channels: mapped.clone(),
-            counters: load::map(&ebpf, "COUNTERS")?,
             advertisers: load::map(&ebpf, "ADVERTISERS")?,
             advertised: vec![HashSet::new(); plan.channels.len()],
         };
         let filters = Filters { channels: mapped, arena, indexes };
-        Ok((dataplane, filters, Unverified(ebpf, load::classifiers(plan))))
-    }
-
-    /// From now on, [`Self::set_port`] attaches these programs.
-    pub fn go_live(&mut self, programs: Programs) {
-        self.ports.programs = Some(programs);
-    }
-
-    /// What is attached to the interfaces.
-    pub fn hooks(&mut self) -> &mut Hooks {
-        &mut self.ports.hooks
+        let ports = Ports::new(&mut ebpf, plan)?;
+        Ok((dataplane, filters, ports, Unverified(ebpf, load::classifiers(plan))))
     }
 
     /// Passes what the programs have logged on to the `log` crate.
@@ -143,20 +136,9 @@ impl Dataplane {
         self.logger.iter_mut().for_each(|logger| logger.flush());
     }
 
-    /// The two programs, for running them on packets that came from no interface.
-    pub fn programs(&self) -> Option<(&Xdp, &SchedClassifier)> {
-        let Programs(ebpf) = self.ports.programs.as_ref()?;
-        Some((ebpf.program(load::XDP)?.try_into().ok()?, ebpf.program(load::TC)?.try_into().ok()?))
-    }
-
-    /// Makes `link` the interface of a port, or with `None` leaves the port without one.
-    pub fn set_port(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
-        self.ports.set(port, wish, link)
-    }
-
-    /// Once every port is set, takes off the interfaces whatever none of them needs.
-    pub fn tidy(&mut self) {
-        self.ports.tidy();
+    /// Takes in what has become of the [`Ports`].
+    pub fn set_attached(&mut self, attached: BTreeMap<Port, Attached>) {
+        self.attached = attached;
     }
 
     /// A channel as the programs see it.
@@ -166,7 +148,7 @@ impl Dataplane {
 
     /// A port that has its programs.
     pub fn port(&self, port: Port) -> Option<&Attached> {
-        self.ports.get(port)
+        self.attached.get(&port)
     }
 
     /// Has that share of a channel's packets, from 0 to 1, put among [`Self::glimpses`].
@@ -180,6 +162,9 @@ impl Dataplane {
         // A port must never be active and closed before its time.
         channel.open.set(forwarding.open);
         channel.marking.set(forwarding.marking.into());
+        // Nor may a router's frames be accepted while the ports make a loop with it.
+        channel.active.set(channel.active.get() & forwarding.active);
+        watch_routers(channel, forwarding);
         channel.active.set(forwarding.active);
         for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
             let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);
@@ -229,14 +214,45 @@ impl Dataplane {
         seen.map(|(number, port, _)| (number, port)).collect()
     }
 
-    /// The counters of a channel on a port, summed over the CPUs.
-    pub fn counters(&self, channel: usize, port: Port) -> Result<Counters> {
-        let mut sum = self.fragmenter.counters(channel as u32, port.0.into());
-        for Plain(counters) in
-            self.counters.get(&Counters::key(channel as u32, port.0.into()), 0)?.iter()
-        {
-            sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);
+    /// The channel, port and MAC address of each watched router that was seen since last asked.
+    pub fn take_routers_seen(&self) -> Vec<(usize, Port, [u8; 6])> {
+        let mut seen = Vec::new();
+        for (number, channel) in self.channels.iter().enumerate() {
+            let ports = self.attached.keys().map(|&port| (port, usize::from(port.0)));
+            for (port, at) in
+                ports.filter(|(_, at)| channel.arrivals[*at].watches_routers.get() != 0)
+            {
+                for router in channel.watched_routers[at].iter().filter(|it| it.seen.get() != 0) {
+                    router.seen.set(0);
+                    let [mac @ .., _, _] = router.state.get().to_le_bytes();
+                    seen.push((number, port, mac));
+                }
+            }
         }
-        Ok(sum)
+        seen
+    }
+}
+
+fn watch_routers(channel: &Channel, forwarding: &Forwarding) {
+    let ports = channel.arrivals.iter().zip(&channel.watched_routers).zip((0..).map(Port));
+    for ((arrival, slots), port) in ports {
+        let mut routers = forwarding.routers.iter().filter(|router| router.port == port).peekable();
+        let watches = routers.peek().is_some();
+        if !watches && arrival.watches_routers.get() == 0 {
+            continue;
+        }
+        for slot in slots {
+            let state = routers.next().map_or(0, |router| {
+                let address = Address::from(router.address).words();
+                slot.address.iter().zip(address).for_each(|(word, value)| word.set(value));
+                let refused = if router.is_refused { WatchedRouter::REFUSED } else { 0 };
+                mac_word(router.mac) | WatchedRouter::WATCHED | refused
+            });
+            if (slot.state.get() ^ state) & !WatchedRouter::REFUSED != 0 {
+                slot.seen.set(0);
+            }
+            slot.state.set(state);
+        }
+        arrival.watches_routers.set(watches.into());
     }
 }

@@ -58,8 +58,7 @@ pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
 /// the checksum to hardware.
 pub fn reaches(path: Path, target: &Link) -> (bool, bool) {
     // XDP goes round the queueing discipline, and someone who has set one up wants it obeyed.
-    let unshaped =
-        ["noqueue", "noop", "mq", "pfifo_fast", "fq_codel", "fq"].contains(&target.qdisc.as_str());
+    let unshaped = !target.is_shaped();
     match path {
         _ if target.is_bare_ip => (false, false),
         Path::Native => (unshaped && target.xdp_transmits, false),

@@ -7,6 +7,7 @@ use afsp::router::Mode;
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
+use aya::programs::{SchedClassifier, Xdp};
 use router_common::maps;
 
 use super::Plan;
@@ -18,7 +19,9 @@ use super::path::{self, Path};
 use super::port_sets::PortSets;
 use crate::netlink::Link;
 
+/// The ports of a data plane. Changing them may wait for the kernel.
 pub struct Ports {
+    /// What is attached to the interfaces.
     pub hooks: Hooks,
     /// Until there are any, ports are only made ready.
     pub programs: Option<Programs>,
@@ -37,6 +40,7 @@ pub struct Ports {
 }
 
 /// A port that has an interface.
+#[derive(Clone)]
 pub struct Attached {
     /// That interface.
     pub link: Link,
@@ -77,7 +81,7 @@ fn advice(path: Path) -> String {
 }
 
 impl Ports {
-    pub fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
+    pub(super) fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
         let by_ifindex = load::map(ebpf, "INTERFACES")?;
         let mut by_number: Array<_, _> = load::map(ebpf, "PORTS")?;
         if plan.mode == Mode::Host {
@@ -101,8 +105,15 @@ impl Ports {
         })
     }
 
-    pub fn get(&self, port: Port) -> Option<&Attached> {
-        self.attached.get(&port)
+    /// Those that have an interface.
+    pub fn attached(&self) -> &BTreeMap<Port, Attached> {
+        &self.attached
+    }
+
+    /// The two programs, for running them on packets that came from no interface.
+    pub fn programs(&self) -> Option<(&Xdp, &SchedClassifier)> {
+        let Programs(ebpf) = self.programs.as_ref()?;
+        Some((ebpf.program(load::XDP)?.try_into().ok()?, ebpf.program(load::TC)?.try_into().ok()?))
     }
 
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
@@ -147,7 +158,7 @@ impl Ports {
         if let Some(attached) = self.attached.get_mut(&port).filter(|it| is_same(&it.link)) {
             attached.link = link;
         } else {
-            if self.get(port).is_some_and(|old| old.link.index != link.index) {
+            if self.attached.get(&port).is_some_and(|old| old.link.index != link.index) {
                 self.forget(port);
             }
             let (path, reason) = match self.mode {

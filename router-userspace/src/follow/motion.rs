@@ -52,6 +52,7 @@ impl Cuboid {
 }
 
 /// What is known of an entity's movement.
+#[derive(Clone)]
 pub struct Motion {
     pub position: Vector,
     time: Duration,

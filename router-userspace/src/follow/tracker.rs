@@ -17,7 +17,7 @@ const SWEEP: Duration = Duration::from_millis(500);
 const PLAUSIBLE_ON_EARTH: f64 = 2000.0;
 
 /// A change to a port's interest. The additions come first.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Amendment {
     /// Boxes to add.
     pub added: Vec<Hyperbox>,
@@ -49,6 +49,7 @@ impl fmt::Display for Overflow {
 }
 
 /// Turns the kernel's reports into boxes. Times are those of the reports' clock.
+#[derive(Clone)]
 pub struct Tracker {
     policy: Policy,
     limit: usize,
@@ -63,6 +64,7 @@ pub struct Tracker {
     boxes_made: u64,
 }
 
+#[derive(Clone)]
 struct Entity {
     /// The last known key of each dimension, since not every record has all.
     keys: [Option<u64>; MAX_DIMENSIONS],
@@ -73,6 +75,7 @@ struct Entity {
 }
 
 /// The rules, and what follows from them.
+#[derive(Clone)]
 struct Policy {
     /// With the largest radius first.
     following: Following,

@@ -8,7 +8,7 @@ use afsp::router::{Bystanders, Mode, Router};
 
 use super::judge::Judged;
 use super::listener::Listener;
-use super::{Joins, Reason, kernel};
+use super::{Joins, Reason};
 use crate::dataplane::Dataplane;
 
 impl Joins {
@@ -33,7 +33,7 @@ impl Joins {
                 known.and_modify(|it| *it = Bystanders::Any).or_insert(one.unwrap_or_default());
             }
         }
-        let own = router.has_end_hosts().then(kernel::own_groups).unwrap_or_default();
+        let own = &self.tables.own_groups;
         for (port, here) in settings.each_port() {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));

@@ -8,7 +8,7 @@ use afsp::router::{Mode, Router};
 use membership::Member;
 
 use super::verdict::{Reason, Speakers};
-use super::{Joins, kernel};
+use super::{Joins, Macs};
 use crate::dataplane::Dataplane;
 
 /// A join, as it bears on one channel.
@@ -23,7 +23,7 @@ pub struct Judged {
 struct Roster<'a> {
     router: &'a Router,
     dataplane: &'a Dataplane,
-    macs: Option<kernel::Macs>,
+    macs: &'a Macs,
     /// The subscribers of each channel, and under `None` the routers.
     speakers: BTreeMap<Option<usize>, BTreeMap<Port, Speakers>>,
 }
@@ -38,8 +38,6 @@ impl Roster<'_> {
             };
             let mut by_port = BTreeMap::<_, Speakers>::new();
             for (port, address) in all {
-                // Without them, some joins count that need not.
-                let macs = macs.get_or_insert_with(|| kernel::macs().unwrap_or_default());
                 let device = dataplane.port(port).map(|it| it.link.bridge.unwrap_or(it.link.index));
                 let mac = device.and_then(|device| macs.get(&(device, address)));
                 by_port.entry(port).or_default().add(address, mac.copied());
@@ -58,7 +56,7 @@ impl Roster<'_> {
 impl Joins {
     /// Every join, by port and group.
     pub(super) fn judge(&self, router: &Router, dataplane: &Dataplane) -> Vec<Judged> {
-        let mut roster = Roster { router, dataplane, macs: None, speakers: BTreeMap::new() };
+        let mut roster = Roster { router, dataplane, macs: self.macs(), speakers: BTreeMap::new() };
         let mut judged = Vec::new();
         for listener in &self.listeners {
             let (port, trusted) = (listener.port, self.settings.port(listener.port).trusted);

@@ -11,8 +11,25 @@ use netlink_socket2::NetlinkSocket;
 /// MAC addresses, by interface and IP address.
 pub type Macs = BTreeMap<(u32, IpAddr), [u8; 6]>;
 
+/// A copy of the kernel's tables. Reading them may wait for its RTNL lock.
+#[derive(Default, Eq, PartialEq)]
+pub struct KernelTables {
+    pub macs: Macs,
+    /// The groups that this machine has joined, by interface.
+    pub own_groups: BTreeSet<(u32, IpAddr)>,
+    /// Those of them that it has joined on uplinks.
+    pub uplinks: BTreeSet<(u32, IpAddr)>,
+}
+
+impl KernelTables {
+    pub fn read(uplinks: BTreeSet<(u32, IpAddr)>) -> Self {
+        // Without the MAC addresses, some joins count that need not.
+        Self { macs: macs().unwrap_or_default(), own_groups: own_groups(), uplinks }
+    }
+}
+
 /// The kernel has every AFSP neighbour here, since the router keeps sending to it.
-pub fn macs() -> Result<Macs> {
+fn macs() -> Result<Macs> {
     let (mut socket, mut macs) = (NetlinkSocket::new(), Macs::new());
     let request = rt_neigh::Request::new().op_getneigh_dump(&rt_neigh::Ndmsg::new());
     let mut replies = socket.request(&request)?;
@@ -25,9 +42,8 @@ pub fn macs() -> Result<Macs> {
     Ok(macs)
 }
 
-/// The groups that this machine has joined, by interface. Netlink tells those of IPv4 only on
-/// recent kernels.
-pub fn own_groups() -> BTreeSet<(u32, IpAddr)> {
+/// Netlink tells those of IPv4 only on recent kernels.
+fn own_groups() -> BTreeSet<(u32, IpAddr)> {
     let [v4, v6] = ["/proc/net/igmp", "/proc/net/igmp6"]
         .map(|path| fs::read_to_string(path).unwrap_or_default());
     read_v4(&v4).chain(read_v6(&v6)).collect()

@@ -28,7 +28,7 @@ pub struct Listener {
     pub lan: Lan,
     /// It has one while the interface is up.
     socket: Option<AsyncFd<LinkSocket>>,
-    ifindex: u32,
+    pub ifindex: u32,
     /// The interface on which this machine's own sockets join: this one, or its bridge.
     device: u32,
     /// Whether it yields to any other querier.
@@ -55,7 +55,10 @@ impl Listener {
 
     /// Follows the interface, which is `None` unless it is up.
     pub fn set_link(&mut self, link: Option<&Link>) -> io::Result<()> {
-        self.socket.take_if(|_| link.is_none_or(|link| link.index != self.ifindex));
+        if let Some(old) = self.socket.take_if(|_| link.is_none_or(|it| it.index != self.ifindex)) {
+            // Closing it waits for a grace period of the kernel's RCU.
+            tokio::task::spawn_blocking(|| drop(old));
+        }
         let Some(link) = link else { return Ok(()) };
         self.device = link.bridge.unwrap_or(link.index);
         let is_v6 = self.lan.address().is_ipv6();

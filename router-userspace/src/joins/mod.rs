@@ -21,9 +21,10 @@ use interest::Hyperbox;
 use tracing::warn;
 
 use self::judge::Judged;
+pub use self::kernel::{KernelTables, Macs};
 use self::listener::Listener;
 pub use self::settings::{PortSettings, Settings};
-use self::uplinks::Uplinks;
+pub use self::uplinks::{Uplinks, WantedUplinks};
 pub use self::verdict::Reason;
 use crate::dataplane::Dataplane;
 
@@ -38,7 +39,10 @@ type Grant = (usize, Port, IpAddr);
 pub struct Joins {
     settings: Settings,
     listeners: Vec<Listener>,
-    uplinks: Uplinks,
+    uplinks: WantedUplinks,
+    tables: KernelTables,
+    /// Whether the uplinks or the tables should not wait for the next scan.
+    needs_scan: bool,
     /// The joins that the router has been given as interests.
     granted: BTreeSet<Grant>,
     /// The version of the router's roster that was last seen.
@@ -58,7 +62,9 @@ impl Joins {
         Self {
             listeners: needed.map(|(port, is_v6)| Listener::new(&settings, port, is_v6)).collect(),
             settings,
-            uplinks: Uplinks::default(),
+            uplinks: WantedUplinks::new(),
+            tables: KernelTables::default(),
+            needs_scan: false,
             granted: BTreeSet::new(),
             roster: None,
             is_stale: false,
@@ -68,11 +74,39 @@ impl Joins {
         }
     }
 
+    /// Takes over the members that the `last` config knew of.
+    pub fn inherit(&mut self, last: &Self) {
+        let key = |settings: &Settings, it: &Listener| {
+            (settings.port(it.port).name.clone(), it.lan.address().is_ipv6())
+        };
+        for listener in &mut self.listeners {
+            let (port, own) = (listener.port, key(&self.settings, listener));
+            if let Some(old) = last.listeners.iter().find(|old| key(&last.settings, old) == own) {
+                listener
+                    .lan
+                    .inherit(&old.lan, |it| self.settings.targets(port, it).next().is_some());
+            }
+        }
+    }
+
+    pub fn macs(&self) -> &Macs {
+        &self.tables.macs
+    }
+
+    pub fn wanted_uplinks(&self) -> WantedUplinks {
+        self.uplinks.clone()
+    }
+
+    pub fn take_scan_request(&mut self) -> bool {
+        std::mem::take(&mut self.needs_scan)
+    }
+
     /// Follows the data plane's interfaces. Call it at least every second.
-    pub fn rescan(&mut self, router: &Router, dataplane: &Dataplane) {
-        // Nothing announces this machine's own joins.
-        self.is_stale |= router.has_end_hosts();
-        let (now, mut own, failed) = (Instant::now(), None, std::mem::take(&mut self.failed));
+    pub fn rescan(&mut self, tables: KernelTables, router: &Router, dataplane: &Dataplane) {
+        // What end hosts are told depends on the time too.
+        self.is_stale |= router.has_end_hosts() || tables != self.tables;
+        self.tables = tables;
+        let (now, failed) = (Instant::now(), std::mem::take(&mut self.failed));
         for listener in &mut self.listeners {
             let port = listener.port;
             let link = dataplane.port(port).map(|it| &it.link).filter(|link| link.running);
@@ -87,10 +121,9 @@ impl Joins {
                 }
             }
             if listener.lan.members().any(|member| member.may_hide_others()) {
-                listener.excuse(now, own.get_or_insert_with(kernel::own_groups));
+                listener.excuse(now, &self.tables.own_groups);
             }
         }
-        self.uplinks.retry();
     }
 
     pub async fn readable(&self) {
@@ -113,10 +146,15 @@ impl Joins {
             self.timers_due = now + PERIOD;
             self.listeners.iter_mut().for_each(|listener| listener.advance(now));
         }
-        self.uplinks.follow(&self.settings, router, dataplane);
+        let uplinks = uplinks::wanted(&self.settings, router, dataplane);
+        self.needs_scan |= std::mem::replace(&mut self.uplinks, uplinks) != self.uplinks;
 
         let has_news = self.roster.replace(router.roster_version()) != self.roster;
         self.is_stale |= has_news;
+        // Where a subscriber joins from another address than it signals from, its MAC address tells.
+        let has_v6 =
+            |it: &Listener| it.lan.address().is_ipv6() || it.lan.address().is_unspecified();
+        self.needs_scan |= has_news && self.listeners.iter().any(has_v6);
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
         let (mut amended, mut has_told) = (false, false);
         if self.is_stale && now >= self.rested {

@@ -61,8 +61,9 @@ impl Joins {
         }
     }
 
-    fn describe_interface(&self, Listener { port, lan, .. }: &Listener) -> Interface {
-        let (settings, drawn) = (self.settings.port(*port), self.uplinks.groups(*port));
+    fn describe_interface(&self, Listener { port, lan, ifindex, .. }: &Listener) -> Interface {
+        let settings = self.settings.port(*port);
+        let drawn = self.tables.uplinks.iter().filter(|(on, _)| on == ifindex).map(|(_, it)| *it);
         Interface {
             interface: settings.name.clone(),
             protocol: lan.version().name(lan.address()).into(),

@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 
-use afsp::Port;
 use afsp::router::Router;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tracing::warn;
@@ -15,42 +14,42 @@ use tracing::warn;
 use super::Settings;
 use crate::dataplane::Dataplane;
 
-/// By port, interface index and group. Each has its own socket, since one holds only 20 groups.
-#[derive(Default)]
-pub struct Uplinks(BTreeMap<(Port, u32, IpAddr), Option<Socket>>);
+/// By interface index and group, the name of the interface.
+pub type WantedUplinks = BTreeMap<(u32, IpAddr), String>;
 
-impl Uplinks {
-    /// Joins on each uplink the channels that some other port wants, and leaves the rest.
-    pub fn follow(&mut self, settings: &Settings, router: &Router, dataplane: &Dataplane) {
-        let mut wanted = BTreeSet::new();
-        for (port, _) in settings.each_port().filter(|(_, port)| port.uplink) {
-            let Some(attached) = dataplane.port(port) else { continue };
-            for (number, &(_, group)) in settings.channels.iter().enumerate() {
-                if group.is_multicast() && router.interested_ports(number) & !port.bit() != 0 {
-                    wanted.insert((port, attached.link.index, group));
-                }
+/// The channels that each uplink is to draw, since some other port wants them.
+pub fn wanted(settings: &Settings, router: &Router, dataplane: &Dataplane) -> WantedUplinks {
+    let mut wanted = WantedUplinks::new();
+    for (port, here) in settings.each_port().filter(|(_, port)| port.uplink) {
+        let Some(attached) = dataplane.port(port) else { continue };
+        for (number, &(_, group)) in settings.channels.iter().enumerate() {
+            if group.is_multicast() && router.interested_ports(number) & !port.bit() != 0 {
+                wanted.insert((attached.link.index, group), here.name.clone());
             }
         }
-        self.0.retain(|key, _| wanted.contains(key));
-        for key @ (port, ifindex, group) in wanted {
-            let name = &settings.port(port).name;
-            let complain = |error: &io::Error| {
-                warn!(event = "uplink", interface = name, "cannot join {group} on {name}: {error}")
-            };
-            self.0.entry(key).or_insert_with(|| join(ifindex, group).inspect_err(complain).ok());
-        }
     }
+    wanted
+}
 
-    /// Tries again, quietly, what has failed.
-    pub fn retry(&mut self) {
-        for (&(_, ifindex, group), socket) in self.0.iter_mut().filter(|(_, it)| it.is_none()) {
-            *socket = join(ifindex, group).ok();
+/// Each join has its own socket, since one holds only 20 groups. One that has failed has none.
+#[derive(Default)]
+pub struct Uplinks(BTreeMap<(u32, IpAddr), Option<Socket>>);
+
+impl Uplinks {
+    /// Joins what is wanted and, if that `is_all`, leaves the rest. Gives what is joined.
+    pub fn follow(&mut self, wanted: &WantedUplinks, is_all: bool) -> BTreeSet<(u32, IpAddr)> {
+        self.0.retain(|key, _| !is_all || wanted.contains_key(key));
+        for (&key @ (ifindex, group), name) in wanted {
+            if let Some(Some(_)) = self.0.get(&key) {
+                continue;
+            }
+            let (socket, is_first_try) = (join(ifindex, group), !self.0.contains_key(&key));
+            if let Some(error) = socket.as_ref().err().filter(|_| is_first_try) {
+                warn!(event = "uplink", interface = name, "cannot join {group} on {name}: {error}");
+            }
+            self.0.insert(key, socket.ok());
         }
-    }
-
-    pub fn groups(&self, port: Port) -> impl Iterator<Item = IpAddr> {
-        let joined = self.0.iter().filter(move |(key, socket)| key.0 == port && socket.is_some());
-        joined.map(|(&(.., group), _)| group)
+        self.0.iter().filter(|(_, socket)| socket.is_some()).map(|(&key, _)| key).collect()
     }
 }
 

@@ -12,7 +12,7 @@ use interest::Space;
 use nix::sched::{CloneFlags, unshare};
 use rand::prelude::*;
 use router_common::counters::Counter;
-use router_userspace::dataplane::{self, ChannelPlan, Dataplane, Filters, Path, Plan};
+use router_userspace::dataplane::{self, ChannelPlan, Dataplane, Filters, Path, Plan, Ports};
 use router_userspace::netlink;
 
 use crate::model::{Boxes, Model, Subscriptions};
@@ -25,6 +25,7 @@ const TC_ACT_UNSPEC: u32 = u32::MAX;
 struct Rig {
     dataplane: Dataplane,
     filters: Filters,
+    ports: Ports,
     ifindexes: Vec<u32>,
 }
 
@@ -42,8 +43,9 @@ impl Rig {
             forward_ttl_1: false,
         };
         let plan = Plan { channels: spaces.enumerate().map(channel).collect(), ..Plan::default() };
-        let (mut dataplane, filters, programs) = Dataplane::prepare(&plan, false).unwrap();
-        dataplane.go_live(programs.verify(true).unwrap());
+        let (mut dataplane, filters, mut ports, programs) =
+            Dataplane::prepare(&plan, false).unwrap();
+        ports.programs = Some(programs.verify(true).unwrap());
         let ifindexes = (0..PORTS).map(|n| {
             for arguments in [
                 format!("add p{n} mtu 9000 up type veth peer name q{n} mtu 9000"),
@@ -64,14 +66,14 @@ impl Rig {
                 .into_iter()
                 .find(|link| link.name == format!("p{n}"))
                 .unwrap();
-            dataplane.set_port(Port(n), Path::Generic, Some(&link)).unwrap();
+            ports.set(Port(n), Path::Generic, Some(&link)).unwrap();
             link.index
         });
         let ifindexes = ifindexes.collect();
         let forwarding = Forwarding { active: (1 << PORTS) - 1, ..Forwarding::default() };
         (0..plan.channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
         dataplane.estate.lease(dataplane::now() + Duration::from_secs(3600));
-        Self { dataplane, filters, ifindexes }
+        Self { dataplane, filters, ports, ifindexes }
     }
 
     fn update(&mut self, channel: usize, (added, removed): (Boxes, Boxes)) {
@@ -79,7 +81,7 @@ impl Rig {
     }
 
     fn count(&self, channel: usize, port: u8, counter: Counter) -> u64 {
-        self.dataplane.counters(channel, Port(port)).unwrap().get(counter)
+        self.dataplane.counters.get(channel, Port(port)).unwrap().get(counter)
     }
 
     /// Runs TC on a frame, or XDP first as the kernel would. Gives the ports that it was sent to,
@@ -88,7 +90,7 @@ impl Rig {
         let sent =
             || (0..PORTS).map(|port| self.count(channel, port, Counter::Sent)).collect::<Vec<_>>();
         let (before, (xdp, tc), ifindex) =
-            (sent(), self.dataplane.programs().unwrap(), self.ifindexes[usize::from(arrival)]);
+            (sent(), self.ports.programs().unwrap(), self.ifindexes[usize::from(arrival)]);
         let passes = |program: &dyn Fn(TestRunOptions) -> u32, context: &[u32], pass| {
             let mut after = vec![0; frame.len()];
             let (data_in, data_out, ctx_in) =

@@ -6,6 +6,7 @@ use super::wiring::{BRIDGE, wait_for_carrier};
 use super::{Interface, Network, Node};
 use crate::Tap;
 use crate::namespace::Namespace;
+use crate::programs::run;
 use crate::topology::Segment;
 
 /// A link or a LAN of a [`Network`].
@@ -67,6 +68,12 @@ impl<'a> Link<'a> {
     /// Undoes every cut.
     pub fn mend(&self) -> Result<()> {
         self.set_ports(&self.nodes(), &format!("master {BRIDGE}"))
+    }
+
+    /// Gives the bridge's port toward `node` a qdisc, as `tc qdisc add dev PORT` writes it.
+    pub fn shape_toward(&self, node: &str, qdisc: &str) -> Result<()> {
+        let batch = format!("qdisc add dev {node} {qdisc}\n");
+        run(self.bridge()?.command("tc").args(["-batch", "-"]), &batch).map(drop)
     }
 
     /// Sets options of its bridge, such as `mcast_snooping 1`, as `ip link` writes them.

@@ -32,7 +32,7 @@ fn findings(mut doctor: Process) -> Result<Vec<String>> {
     Ok(findings)
 }
 
-fn examine(node: Node) -> Result<Vec<String>> {
+pub fn examine(node: Node) -> Result<Vec<String>> {
     findings(summon(node, &[])?)
 }
 

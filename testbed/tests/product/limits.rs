@@ -92,6 +92,19 @@ fn two_hundred_and_fifty_six_channels_work() -> Result<()> {
 }
 
 #[test]
+fn a_scrape_of_the_largest_router_costs_what_it_reports() -> Result<()> {
+    let network = start_with(star(64), &with_channels(256).setting("metrics = true"))?;
+    let router = network.node("r1");
+    let (before, start) = (kilobytes(router, "VmHWM")?, std::time::Instant::now());
+    let answer = http::http(router, "GET /metrics", http::ADDRESS)?;
+    let grown = kilobytes(router, "VmHWM")? - before;
+    println!("{} kB in {:.2?}, with {grown} kB more memory", answer.len() / 1000, start.elapsed());
+    assert_has(&answer, r#"afspd_channel_boxes{channel="c255"} 0"#);
+    assert!(grown < 50_000, "it took {grown} kB");
+    Ok(())
+}
+
+#[test]
 fn one_more_channel_is_refused() -> Result<()> {
     assert_has(&refusal(&with_channels(257))?, "a router has at most 256 channels");
     Ok(())

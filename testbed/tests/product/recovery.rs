@@ -96,6 +96,17 @@ fn a_link_is_cut_silently_and_mended() -> Result<()> {
 }
 
 #[test]
+fn a_link_goes_down_while_a_router_on_the_way_round_reloads() -> Result<()> {
+    Ring::start()?.survives("a link goes down during a reload", SIGNALLED / 2, 0, |network| {
+        let router = network.node("r4");
+        router.write_config(&Config::default().setting("qualifier = 'new'"))?;
+        router.signal(Signal::SIGHUP)?;
+        eventually("its new run", || Ok(router.status()?["run"] == 1))?;
+        network.link("r1-r2").down()
+    })
+}
+
+#[test]
 fn the_root_is_killed() -> Result<()> {
     let ring = Ring::start()?;
     ring.survives("the root is killed", SILENT, 0, |network| network.node("r2").kill().map(drop))

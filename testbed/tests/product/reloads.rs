@@ -95,12 +95,7 @@ fn a_bad_config_changes_nothing() -> Result<()> {
 fn reloads_give_back_the_memory_that_they_take() -> Result<()> {
     let network = start_with(single(), &Config::default())?;
     let router = network.node("r1");
-    let status = format!("/proc/{}/status", router.with_daemon(|daemon| Ok(daemon.id()))?);
-    let megabytes = || {
-        let text = std::fs::read_to_string(&status)?;
-        let mut words = text.split_whitespace().skip_while(|word| *word != "RssAnon:");
-        anyhow::Ok(words.nth(1).unwrap().parse::<u32>()? / 1024)
-    };
+    let megabytes = || kilobytes(router, "RssAnon").map(|size| size / 1024);
     let before = megabytes()?;
     for turn in 0..3 {
         reload(router, &Config::default().setting(format!("qualifier = '{turn}'")))?;

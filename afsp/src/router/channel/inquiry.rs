@@ -1,4 +1,4 @@
-//! A channel's part in an inquiry. Signalling waits for it, so every step has a bound.
+//! A channel's part in an inquiry.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -8,36 +8,67 @@ use interest::{Hyperbox, Space};
 use super::Channel;
 use crate::Port;
 use crate::link::{Session, Sessions};
+use crate::router::aggregator::Aggregator;
 use crate::router::inquiry::{Inquiry, Party, Subscriber};
+use crate::router::job::Query;
 
-/// The most boxes that are met in finding the ports.
-const VERDICT: usize = 2_000_000;
-/// The most comparisons of a box with a record in finding each subscriber's nearest.
+/// The most comparisons of a box with a record in finding each subscriber's nearest. Signalling
+/// waits for those.
 const NEAREST: usize = 200_000;
 
 /// A box, and the place of a record.
 type Pair<'a> = (&'a Hyperbox, usize);
 
+/// What a channel's filters make of some records.
+pub struct Witnesses {
+    /// The least box around each record.
+    points: Vec<Hyperbox>,
+    /// The ports whose filter passes one.
+    wanted: u64,
+    /// For each port that asked for one, a box that shows it.
+    boxes: BTreeMap<Port, (Hyperbox, usize)>,
+}
+
+impl Witnesses {
+    fn find(points: Vec<Hyperbox>, Aggregator { table, filters, .. }: &Aggregator) -> Self {
+        let asking = filters.iter().filter(|(_, filter)| filter.len() > 0);
+        let asking = asking.fold(0, |ports, (port, _)| ports | port.bit());
+        let (mut wanted, mut boxes) = (0, BTreeMap::new());
+        for (record, point) in points.iter().enumerate() {
+            let _ = table.around(point, |member, standing| {
+                for port in Port::each(standing.asked & asking & !wanted) {
+                    boxes.insert(port, (member.clone(), record));
+                    wanted |= port.bit();
+                }
+                if wanted == asking { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            });
+        }
+        let passes = |member: &Hyperbox| points.iter().any(|point| member.contains(point));
+        let simplified =
+            filters.iter().filter(|(_, it)| !it.is_exact() && it.boxes(table).any(passes));
+        Self {
+            wanted: simplified.fold(wanted, |ports, (port, _)| ports | port.bit()),
+            points,
+            boxes,
+        }
+    }
+}
+
 impl Channel {
     /// Each of `points` is the least box around a record.
+    pub fn witnesses(&self, points: Vec<Hyperbox>) -> Query<Witnesses> {
+        let aggregator = self.aggregation.share();
+        Query::new(move || Witnesses::find(points, &aggregator.lock()))
+    }
+
     pub fn inquire(
         &self,
-        points: &[Hyperbox],
+        Witnesses { points, wanted, boxes: witnesses }: &Witnesses,
         sessions: &Sessions,
         party: impl Fn(&Session) -> Party,
-    ) -> Option<Inquiry> {
-        let mut allowance = VERDICT;
-        let witnesses = self.witnesses(points, &mut allowance)?;
-        let mut wanted = witnesses.keys().fold(0, |ports, port| ports | port.bit());
-        for (port, filter) in self.filters.iter().filter(|(_, filter)| !filter.is_exact()) {
-            if wanted & port.bit() == 0 {
-                allowance = allowance.checked_sub(filter.len() * points.len())?;
-                let passes = |member: &Hyperbox| points.iter().any(|point| member.contains(point));
-                wanted |= if filter.boxes(&self.table).any(passes) { port.bit() } else { 0 };
-            }
-        }
-
-        let parties = self.demands.len() + self.filters.len();
+    ) -> Inquiry {
+        let active = self.tree.active;
+        let parties = self.demands.len() + active.count_ones() as usize;
         let share = (NEAREST / (parties * points.len()).max(1)).max(1);
         let describe = |port,
                         boxes,
@@ -52,51 +83,24 @@ impl Channel {
         };
         let mut subscribers = Vec::new();
         let presumed = self.interests.presumed();
-        for &port in self.filters.keys().filter(|port| presumed & port.bit() == 0) {
+        for port in Port::each(active & !presumed) {
             let witness = witnesses.get(&port).filter(|(it, _)| self.interests.has(port, it));
-            let boxes = self.interests.boxes(port).count();
+            let boxes = self.interests.len(port);
             subscribers.push(describe(port, boxes, witness, &mut self.interests.boxes(port)));
         }
         for (&id, demand) in &self.demands {
-            if let Some(session) =
-                sessions.get(id).filter(|_| self.filters.contains_key(&demand.port))
-            {
-                let (port, request) = (demand.port, self.request(session));
-                let witness = witnesses.get(&port).filter(|(it, _)| demand.has(request, it));
+            if let Some(session) = sessions.get(id).filter(|_| active & demand.port.bit() != 0) {
+                let port = demand.port;
+                let witness = witnesses.get(&port).filter(|(it, _)| demand.has(session, it));
                 subscribers.push(Subscriber {
                     neighbour: Some(party(session)),
                     refusal: demand.refusal.clone(),
-                    ..describe(port, demand.len(), witness, &mut demand.boxes(request))
+                    ..describe(port, demand.len(), witness, &mut demand.boxes(session))
                 });
             }
         }
         subscribers.retain(|subscriber| subscriber.boxes > 0 || subscriber.refusal.is_some());
-        Some(Inquiry { wanted, presumed, subscribers })
-    }
-
-    /// For each port that asked for one of `points`, a box that shows it.
-    fn witnesses(
-        &self,
-        points: &[Hyperbox],
-        allowance: &mut usize,
-    ) -> Option<BTreeMap<Port, (Hyperbox, usize)>> {
-        let asking = self.filters.iter().filter(|(_, filter)| filter.len() > 0);
-        let mut undecided = asking.fold(0, |ports, (port, _)| ports | port.bit());
-        let mut witnesses = BTreeMap::new();
-        for (record, point) in points.iter().enumerate() {
-            let _ = self.table.around(point, |member, standing| {
-                for port in Port::each(standing.asked & undecided) {
-                    witnesses.insert(port, (member.clone(), record));
-                }
-                undecided &= !standing.asked;
-                *allowance = allowance.saturating_sub(1);
-                match undecided == 0 || *allowance == 0 {
-                    true => ControlFlow::Break(()),
-                    false => ControlFlow::Continue(()),
-                }
-            });
-        }
-        (undecided == 0 || *allowance > 0).then_some(witnesses)
+        Inquiry { wanted: *wanted, presumed, subscribers }
     }
 }
 

@@ -1,15 +1,21 @@
 //! What the router itself wants on each port, on behalf of hosts that cannot ask.
 
 use std::collections::BTreeMap;
+use std::mem;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 use indexmap::IndexMap;
-use interest::{Filter, Hyperbox, simplify};
+use interest::{Hyperbox, simplify};
 
 use super::Channel;
 use crate::Port;
 use crate::delta::{BoxSet, Delta};
-use crate::link::{Outbox, Sessions};
+use crate::link::{Outbox, PeerId, Sessions};
+use crate::router::aggregator::{Part, Source};
 use crate::router::budgets::Budgets;
+use crate::router::job::{Job, Outcome};
+use crate::router::output::Output;
 use crate::wire::transaction::{SetId, SetKind};
 
 #[derive(Default)]
@@ -20,19 +26,27 @@ struct OnPort {
     /// How many times each box has been added.
     uses: IndexMap<Hyperbox, usize, foldhash::fast::RandomState>,
     /// What other routers on the link have been told.
-    stated: BoxSet,
-    is_stale: bool,
+    stated: Arc<BoxSet>,
+    /// Whether that was simplified.
+    is_simplified: bool,
+    /// How `uses` has changed since.
+    unstated: Delta,
+    /// Whether a job is simplifying it.
+    is_restating: bool,
     /// Whether one of the uses of the whole space is for want of anything else.
     is_presumed: bool,
 }
 
+/// What a job has made of a port's interests, and how that differs from what was stated.
+pub struct Restated(BoxSet, Delta);
+
 impl Interests {
-    pub fn new(configured: &[(Port, Filter)]) -> Self {
-        let mut interests = Self::default();
-        for (port, filter) in configured {
-            interests.amend(*port, filter.boxes(), &[]);
-        }
-        interests
+    pub fn len(&self, port: Port) -> usize {
+        self.0.get(&port).map_or(0, |here| here.uses.len())
+    }
+
+    pub fn is_restating(&self) -> bool {
+        self.0.values().any(|here| here.is_restating)
     }
 
     pub fn boxes(&self, port: Port) -> impl Iterator<Item = &Hyperbox> {
@@ -64,7 +78,7 @@ impl Interests {
                 delta.remove(member.clone());
             }
         }
-        here.is_stale |= !delta.is_empty();
+        here.unstated.extend(delta.clone());
         delta
     }
 }
@@ -72,8 +86,7 @@ impl Interests {
 impl Channel {
     pub fn amend_interest(&mut self, port: Port, added: &[Hyperbox], removed: &[Hyperbox]) {
         let delta = self.interests.amend(port, added, removed);
-        self.changed |= !delta.is_empty();
-        self.apply(port, &delta.added, &delta.removed);
+        self.submit(Source { neighbour: None, port, part: Part::Standing }, delta, true);
     }
 
     /// Takes each of `ports` to want everything, unless anything has been asked for there and
@@ -87,7 +100,7 @@ impl Channel {
             let uses: usize = here.uses.values().take(2).sum();
             let presumed = ports & gathering & port.bit() != 0
                 || silent & port.bit() != 0 && uses == usize::from(here.is_presumed);
-            match (std::mem::replace(&mut here.is_presumed, presumed), presumed) {
+            match (mem::replace(&mut here.is_presumed, presumed), presumed) {
                 (false, true) => self.amend_interest(port, &[Hyperbox::all()], &[]),
                 (true, false) => self.amend_interest(port, &[], &[Hyperbox::all()]),
                 _ => {}
@@ -102,31 +115,56 @@ impl Channel {
     /// Tells a new router on `port` of the interests there. They must hold whichever of the two
     /// the traffic comes through.
     pub fn state_interests(&self, port: Port, outbox: &mut Outbox) {
-        let added = self.interests.0.get(&port).map(|here| here.stated.clone()).unwrap_or_default();
-        outbox.change(self.standing_id(), Delta { added, ..Delta::default() });
+        if let Some(here) = self.interests.0.get(&port) {
+            outbox.change(self.standing_id(), Delta::adding(BoxSet::clone(&here.stated)));
+        }
     }
 
     /// Tells the routers on each port how the interests there have changed.
-    pub(super) fn restate_interests(&mut self, budgets: &Budgets, sessions: &mut Sessions) {
-        let (set, config) = (self.standing_id(), &self.config);
-        for (&port, here) in self.interests.0.iter_mut().filter(|(_, here)| here.is_stale) {
-            let routers = sessions.routers().filter(|other| other.is_up() && other.port == port);
-            let routers: Vec<_> = routers.map(|session| session.id).collect();
-            if routers.is_empty() {
+    pub(super) fn restate_interests(
+        &mut self,
+        budgets: &Budgets,
+        sessions: &mut Sessions,
+        output: &mut Output,
+    ) {
+        let set = self.standing_id();
+        for (&port, here) in &mut self.interests.0 {
+            if here.unstated.is_empty() || here.is_restating || routers(port, sessions).is_empty() {
                 continue;
             }
-            let boxes = here.uses.keys().cloned();
-            let new: BoxSet = match budgets.request(port) {
-                Some(budget) => {
-                    simplify(&config.space, boxes, budget, &config.cost).into_iter().collect()
-                }
-                None => boxes.collect(),
-            };
-            let delta = Delta::between(&here.stated, &new);
-            (here.stated, here.is_stale) = (new, false);
-            for id in routers {
-                sessions.tell(id, |outbox| outbox.change(set, delta.clone()));
+            let budget = budgets.request(port).unwrap_or(NonZeroUsize::MAX);
+            let (delta, is_over) = (mem::take(&mut here.unstated), here.uses.len() > budget.get());
+            if !mem::replace(&mut here.is_simplified, is_over) && !is_over {
+                delta.apply_to(Arc::make_mut(&mut here.stated));
+                tell(port, set, &delta, sessions);
+                continue;
             }
+            here.is_restating = true;
+            let (config, old) = (self.config.clone(), here.stated.clone());
+            let boxes = Vec::from_iter(here.uses.keys().cloned());
+            output.jobs.push(Job::new(self.number, false, move || {
+                let new = BoxSet::from_iter(simplify(&config.space, boxes, budget, &config.cost));
+                let delta = Delta::between(&old, &new);
+                Outcome::Restated(port, Restated(new, delta))
+            }));
         }
+    }
+
+    /// Takes in the end of such a job.
+    pub fn finish_restating(&mut self, port: Port, restated: Restated, sessions: &mut Sessions) {
+        let (Restated(stated, delta), here) = (restated, self.interests.0.entry(port).or_default());
+        (here.stated, here.is_restating) = (stated.into(), false);
+        tell(port, self.standing_id(), &delta, sessions);
+    }
+}
+
+fn routers(port: Port, sessions: &Sessions) -> Vec<PeerId> {
+    let routers = sessions.routers().filter(|other| other.is_up() && other.port == port);
+    routers.map(|session| session.id).collect()
+}
+
+fn tell(port: Port, set: SetId, delta: &Delta, sessions: &mut Sessions) {
+    for id in routers(port, sessions) {
+        sessions.tell(id, |outbox| outbox.change(set, delta.clone()));
     }
 }

@@ -4,6 +4,7 @@
 mod grants;
 mod inquiry;
 mod interests;
+mod merge;
 mod regions;
 mod report;
 mod response;
@@ -13,34 +14,38 @@ mod tree;
 mod unwanted;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Instant;
 
 use interest::text::printable;
 use interest::{Diagnostic, Hyperbox};
 
+pub use self::inquiry::Witnesses;
 use self::interests::Interests;
+pub use self::interests::Restated;
+pub use self::response::Responses;
 use self::response::SecondPass;
 use self::tree::Tree;
 use self::unwanted::Unwanted;
+use super::aggregation::Aggregation;
 use super::audience::Bystanders;
 use super::budgets::Budgets;
 use super::config::{ChannelConfig, Mode};
+use super::cover::Covers;
 use super::demand::Demand;
-use super::outlet::Outlet;
-use super::output::{Forwarding, Notice, Output, Update};
+use super::output::{Forwarding, Notice, Output};
+use super::peer::{Peer, Progress};
 use super::policy::Policy;
-use super::table::{Standing, Table};
 use crate::Port;
 use crate::keys::{Auth, KeyId};
 use crate::link::{PeerId, Session, Sessions};
-use crate::wire::facts::{InForce, Mark, Marking};
-use crate::wire::transaction::{SetId, SetKind};
+use crate::wire::facts::{InForce, Marking};
 
-pub type Policies = BTreeMap<Option<KeyId>, Policy>;
+pub type Policies = BTreeMap<Option<KeyId>, Arc<Policy>>;
 
 pub struct Channel {
-    pub config: ChannelConfig,
+    number: usize,
+    pub config: Arc<ChannelConfig>,
     pub policies: Policies,
     pub marking: Marking,
     pub bystanders: BTreeMap<Port, Bystanders>,
@@ -55,10 +60,13 @@ pub struct Channel {
     interests: Interests,
     /// The neighbours that have marks which are not yet in force.
     waiting: BTreeSet<PeerId>,
-    /// What the active ports want.
-    table: Table,
-    /// What each active port is sent.
-    filters: BTreeMap<Port, Outlet>,
+    aggregation: Aggregation,
+    /// The last job by which all of the router's own interests had gone out, and its epoch.
+    merged: (u64, u64),
+    covers: Covers,
+    /// The covers that the data plane has, and when the next one is due.
+    covered: BTreeMap<Port, Hyperbox>,
+    next_cover: Option<Instant>,
     /// The routers next to this one on the tree.
     peers: BTreeMap<PeerId, Peer>,
     tree: Tree,
@@ -68,39 +76,23 @@ pub struct Channel {
     epoch: u64,
     changed: bool,
     data_plane: Progress,
+    /// The size of each update that it has yet to install, by epoch.
+    uninstalled: BTreeMap<u64, usize>,
     forwarding: Forwarding,
-}
-
-struct Peer {
-    port: Port,
-    request: Outlet,
-    progress: Progress,
-    /// Whether it needs a new mark even if its request stays the same.
-    unmarked: bool,
-}
-
-/// How far another party has got with the changes that it was given.
-#[derive(Clone, Copy, Default)]
-struct Progress {
-    given: u64,
-    done: u64,
-}
-
-impl Progress {
-    fn has_reached(self, epoch: u64) -> bool {
-        self.done >= self.given.min(epoch)
-    }
 }
 
 impl Channel {
     pub fn new(
+        number: usize,
         config: ChannelConfig,
         mode: Mode,
         name: &str,
         auth: &Auth,
     ) -> Result<Self, Diagnostic> {
         let by = if config.marking { name.into() } else { String::new() };
-        Ok(Self {
+        let config = Arc::new(config);
+        let mut channel = Self {
+            number,
             marking: Marking { version: 0, is_on: config.marking, by },
             bystanders: BTreeMap::new(),
             doubt: 0,
@@ -108,12 +100,15 @@ impl Channel {
             open: 0,
             mode,
             policies: Policy::of_each_key(auth, &config)?,
-            interests: Interests::new(&config.interests),
-            config,
+            interests: Interests::default(),
+            config: config.clone(),
             demands: BTreeMap::new(),
             waiting: BTreeSet::new(),
-            table: Table::default(),
-            filters: BTreeMap::new(),
+            aggregation: Aggregation::new(config.clone()),
+            merged: (0, 0),
+            covers: Covers::default(),
+            covered: BTreeMap::new(),
+            next_cover: None,
             peers: BTreeMap::new(),
             tree: Tree::default(),
             second_pass: SecondPass::default(),
@@ -121,44 +116,33 @@ impl Channel {
             epoch: 1,
             changed: false,
             data_plane: Progress::default(),
+            uninstalled: BTreeMap::new(),
             forwarding: Forwarding::default(),
-        })
+        };
+        for (port, filter) in &config.interests {
+            channel.amend_interest(*port, filter.boxes(), &[]);
+        }
+        Ok(channel)
     }
 
     /// The boxes that each port wants.
     pub fn sizes(&self) -> impl Iterator<Item = usize> {
-        self.filters.values().map(Outlet::asked)
+        self.aggregation.sizes.filters.values().map(|size| size.asked)
     }
 
+    /// The active ports that want anything.
     pub fn interested_ports(&self) -> u64 {
-        let interested = self.filters.iter().filter(|(_, filter)| filter.asked() > 0);
-        interested.fold(0, |ports, (port, _)| ports | port.bit())
+        let covered = self.covered.keys().fold(0, |ports, port| ports | port.bit());
+        (self.aggregation.sizes.ports | covered) & self.tree.active
     }
 
     /// The boxes of the largest request to a peer.
     pub fn largest_request(&self) -> usize {
-        self.peers.values().map(|peer| peer.request.asked()).max().unwrap_or(0)
+        self.aggregation.sizes.largest_request
     }
 
-    /// Changes what a port wants, if it is active.
-    fn apply<'a>(
-        &mut self,
-        port: Port,
-        added: impl IntoIterator<Item = &'a Hyperbox>,
-        removed: impl IntoIterator<Item = &'a Hyperbox>,
-    ) {
-        if self.tree.active & port.bit() == 0 {
-            return;
-        }
-        let observe = |member: &Hyperbox, before: Standing, after: Standing| {
-            let requests = self.peers.values_mut().map(|peer| &mut peer.request);
-            self.filters
-                .get_mut(&port)
-                .into_iter()
-                .chain(requests)
-                .for_each(|outlet| outlet.observe(member, before, after));
-        };
-        self.table.change(port, &Vec::from_iter(added), &Vec::from_iter(removed), observe);
+    pub fn deadline(&self) -> Option<Instant> {
+        self.second_pass.deadline().into_iter().chain(self.next_cover).min()
     }
 
     /// Takes in a peer's word on the request that it was sent.
@@ -167,10 +151,6 @@ impl Channel {
             peer.progress.done =
                 session.inbox.get(&self.config.address).map_or(0, |InForce(mark)| mark);
         }
-    }
-
-    pub fn installed(&mut self, epoch: u64) {
-        self.data_plane.done = epoch;
     }
 
     /// Makes the next flush look at every outlet, as it must when the share of room changes.
@@ -182,29 +162,31 @@ impl Channel {
     pub fn flush(
         &mut self,
         now: Instant,
-        number: usize,
         budgets: &Budgets,
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
         if self.mode != Mode::Host {
-            self.restate_interests(budgets, sessions);
+            self.restate_interests(budgets, sessions, output);
         }
         self.review_unwanted(sessions);
         if std::mem::take(&mut self.changed) {
-            self.send_requests(budgets, sessions);
-            output.updates.extend(self.update(number, budgets.filter()));
-            self.epoch += 1;
+            self.aggregation.schedule();
             self.unsettle(now, sessions);
         }
+        self.start_merge(budgets, output);
+        self.review_covers(now, sessions, output);
         if !self.is_standby {
             self.confirm(sessions);
         }
         self.review_open();
-        if let Some(forwarding) = self.respond(now, sessions).filter(|new| *new != self.forwarding)
-        {
+        self.respond(now, sessions, output);
+    }
+
+    fn set_forwarding(&mut self, forwarding: Forwarding, output: &mut Output) {
+        if forwarding != self.forwarding {
             self.forwarding = forwarding.clone();
-            output.forwarding.push((number, forwarding));
+            output.forwarding.push((self.number, forwarding));
         }
     }
 
@@ -215,7 +197,7 @@ impl Channel {
             Mode::FilterOnly => !self.interested_ports(),
             Mode::Host => !self.interested_ports() & Mode::LOCAL.bit(),
         };
-        let kept = if self.data_plane.has_reached(self.epoch) { 0 } else { self.open };
+        let kept = if self.is_exact() { 0 } else { self.open };
         let open = (self.doubt | silent | kept) & self.tree.active;
         if std::mem::replace(&mut self.open, open) != open {
             self.supply_changed();
@@ -230,35 +212,6 @@ impl Channel {
     /// Whether a neighbour has made its request, be that for nothing.
     pub fn has_heard(&self, id: PeerId) -> bool {
         self.demands.get(&id).is_some_and(|demand| demand.mark > 0)
-    }
-
-    fn send_requests(&mut self, budgets: &Budgets, sessions: &mut Sessions) {
-        let address = self.config.address;
-        for (&id, peer) in &mut self.peers {
-            let delta = peer.request.flush(budgets.request(peer.port), &self.table, &self.config);
-            if std::mem::take(&mut peer.unmarked) || !delta.is_empty() {
-                peer.progress.given = self.epoch;
-                sessions.tell(id, |outbox| {
-                    outbox.change(SetId::new(address, SetKind::REQUEST), delta);
-                    outbox.state(&address, Some(&Mark(self.epoch)));
-                });
-            }
-        }
-    }
-
-    fn update(&mut self, channel: usize, share: Option<NonZeroUsize>) -> Option<Update> {
-        let mut update =
-            Update { channel, epoch: self.epoch, added: Vec::new(), removed: Vec::new() };
-        self.filters.retain(|&port, filter| {
-            let delta = filter.flush(share, &self.table, &self.config);
-            update.added.extend(delta.added.into_iter().map(|member| (port, member)));
-            update.removed.extend(delta.removed.into_iter().map(|member| (port, member)));
-            self.tree.active & port.bit() != 0
-        });
-        (update.added.len() + update.removed.len() > 0).then(|| {
-            self.data_plane.given = self.epoch;
-            update
-        })
     }
 
     pub fn warning(&self, who: &str, what: impl std::fmt::Display) -> Notice {

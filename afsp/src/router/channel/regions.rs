@@ -1,71 +1,107 @@
 //! The boxes that bear on one link.
 
+use std::collections::BTreeMap;
+
 use interest::Hyperbox;
 
 use super::Channel;
-use super::supply::Promise;
+use super::supply::{Promise, Supplies};
 use crate::Port;
-use crate::link::Sessions;
+use crate::link::{PeerId, Sessions};
+use crate::router::aggregator::Aggregator;
+use crate::router::job::Query;
 use crate::router::outlet::Outlet;
 use crate::router::report::{Region, Regions, Way};
+use crate::wire::transaction::{SetId, SetKind};
 
 fn region<'a>(count: usize, boxes: impl IntoIterator<Item = &'a Hyperbox>, limit: usize) -> Region {
     Region { count, boxes: boxes.into_iter().take(limit).cloned().collect() }
 }
 
-impl Channel {
-    pub fn regions(&self, port: Port, way: Way, sessions: &Sessions, limit: usize) -> Regions {
-        let (outlet, response) = match way {
-            Way::Out => (self.filters.get(&port), self.response_sent(port, sessions, limit)),
-            Way::In => {
-                let peer = self.peers.values().find(|peer| peer.port == port);
-                (peer.map(|peer| &peer.request), self.arriving(port, sessions, limit))
-            }
-        };
-        let request = match outlet {
-            Some(outlet) => region(outlet.asked(), outlet.inputs(&self.table), limit),
-            // There is no router to ask, so all that the other ports want is wanted from here.
-            None if self.tree.active & port.bit() != 0 => {
-                let others = self.filters.iter().filter(|(other, _)| **other != port);
-                let count = others.clone().map(|(_, filter)| filter.asked()).sum();
-                region(count, others.flat_map(|(_, filter)| filter.inputs(&self.table)), limit)
-            }
-            None => Region::default(),
-        };
-        let simplified = outlet.filter(|it| !it.is_exact()).map(|it| self.output(it, limit));
-        Regions { request, simplified, response }
+/// What a query needs to know of the links, beside the aggregator.
+pub struct Links {
+    /// The most boxes to give of each filter.
+    pub limit: usize,
+    pub supplies: Supplies,
+    /// The first peer on each port, and what it has been told that it will get.
+    peers: BTreeMap<Port, (PeerId, Option<Region>)>,
+}
+
+impl Links {
+    /// The request that is sent on a port.
+    pub fn request<'a>(&self, port: Port, aggregator: &'a Aggregator) -> Option<&'a Outlet> {
+        Some(&aggregator.requests.get(&self.peers.get(&port)?.0)?.1)
     }
 
-    fn output(&self, outlet: &Outlet, limit: usize) -> Region {
-        region(outlet.len(), outlet.boxes(&self.table), limit)
+    pub fn response_sent(&self, port: Port) -> Option<Region> {
+        self.peers.get(&port)?.1.clone()
     }
 
     /// What may arrive on a port, if that is known.
-    pub(super) fn arriving(&self, port: Port, sessions: &Sessions, limit: usize) -> Option<Region> {
-        if let Some(boxes) = self.known_supply(port, sessions) {
-            return Some(region(boxes.len(), boxes, limit));
-        }
-        let (session, peer) = self.only_peer(port, sessions)?;
-        match self.promise(session, peer) {
-            Promise::Unknown => None,
-            Promise::AsRequested => Some(self.output(&peer.request, limit)),
-            Promise::Listed(listed) => Some(region(listed.len(), listed, limit)),
+    pub fn arriving(&self, port: Port, aggregator: &Aggregator) -> Option<Region> {
+        let supply = self.supplies.0.get(&port)?;
+        match (&supply.boxes, &supply.promise) {
+            (Some(boxes), _) | (None, Some((_, Promise::Listed(boxes)))) => {
+                Some(region(boxes.len(), boxes, self.limit))
+            }
+            (None, Some(_)) => Some(self.output(self.request(port, aggregator)?, aggregator)),
+            (None, None) => None,
         }
     }
 
-    /// What the first peer on a port has been told that it will get.
-    pub(super) fn response_sent(
+    pub fn output(&self, outlet: &Outlet, aggregator: &Aggregator) -> Region {
+        region(outlet.len(), outlet.boxes(&aggregator.table), self.limit)
+    }
+
+    fn regions(&self, port: Port, way: Way, aggregator: &Aggregator) -> Regions {
+        let Aggregator { filters, table, .. } = aggregator;
+        let (outlet, response) = match way {
+            Way::Out => (filters.get(&port), self.response_sent(port)),
+            Way::In => (self.request(port, aggregator), self.arriving(port, aggregator)),
+        };
+        let request = match outlet {
+            Some(outlet) => region(outlet.asked(), outlet.inputs(table), self.limit),
+            // There is no router to ask, so all that the other ports want is wanted from here.
+            None if filters.contains_key(&port) => {
+                let others = filters.iter().filter(|(other, _)| **other != port);
+                let count = others.clone().map(|(_, filter)| filter.asked()).sum();
+                region(count, others.flat_map(|(_, filter)| filter.inputs(table)), self.limit)
+            }
+            None => Region::default(),
+        };
+        let simplified = outlet.filter(|it| !it.is_exact()).map(|it| self.output(it, aggregator));
+        Regions { request, simplified, response }
+    }
+}
+
+impl Channel {
+    pub fn regions(
         &self,
         port: Port,
+        way: Way,
         sessions: &Sessions,
         limit: usize,
-    ) -> Option<Region> {
-        let (id, _) = self.peers.iter().find(|(_, peer)| peer.port == port)?;
-        let (response, listed) = self.second_pass.sent.get(id)?;
-        let boxes = match response.as_ref()?.listed {
-            true => listed,
-            false => self.demands.get(id)?.granted(self.request(sessions.get(*id)?)),
-        };
-        Some(region(boxes.len(), boxes, limit))
+    ) -> Query<Regions> {
+        let (links, aggregator) = (self.links(sessions, limit), self.aggregation.share());
+        Query::new(move || links.regions(port, way, &aggregator.lock()))
+    }
+
+    pub(super) fn links(&self, sessions: &Sessions, limit: usize) -> Links {
+        let mut peers = BTreeMap::new();
+        for (&id, peer) in &self.peers {
+            peers.entry(peer.port).or_insert_with(|| (id, self.response_sent(id, sessions, limit)));
+        }
+        Links { limit, supplies: self.supplies(sessions), peers }
+    }
+
+    fn response_sent(&self, id: PeerId, sessions: &Sessions, limit: usize) -> Option<Region> {
+        let (response, listed) = self.second_pass.sent.get(&id)?;
+        if response.as_ref()?.listed {
+            return Some(region(listed.len(), listed, limit));
+        }
+        let stated =
+            sessions.get(id)?.inbox.boxes(SetId::new(self.config.address, SetKind::REQUEST));
+        let request = &self.demands.get(&id)?.request;
+        Some(region(request.len(), request.boxes(stated), limit))
     }
 }

@@ -1,12 +1,15 @@
 //! Describing a channel.
 
-use interest::Hyperbox;
 use interest::text::printable;
 
 use super::Channel;
+use super::regions::Links;
 use crate::link::{Session, Sessions};
+use crate::router::aggregator::Aggregator;
 use crate::router::config::PortConfig;
+use crate::router::job::Query;
 use crate::router::outlet::Outlet;
+use crate::router::output::Shortcut;
 use crate::router::report::{Boxes, ChannelSummary, Filters, Region};
 use crate::wire::facts::Refused;
 use crate::{Port, limits};
@@ -17,6 +20,7 @@ fn names(ports: &[PortConfig], set: u64) -> Vec<String> {
 
 impl Channel {
     pub fn summary(&self, ports: &[PortConfig], is_ready: bool) -> ChannelSummary {
+        let sizes = || self.aggregation.sizes.filters.values();
         ChannelSummary {
             name: self.config.name.clone(),
             address: self.config.address,
@@ -28,9 +32,10 @@ impl Channel {
             marking_set_at: (!self.marking.by.is_empty()).then(|| printable(&self.marking.by)),
             unfiltered: names(ports, self.open),
             forwarding: names(ports, self.tree.active),
-            blocked: names(ports, self.tree.branch.blocked),
-            boxes: self.filters.values().map(Outlet::len).sum(),
-            out_of_room: !self.filters.values().all(Outlet::is_exact),
+            blocked: names(ports, self.tree.branch.blocked | self.tree.yielded),
+            boxes: sizes().map(|size| size.len).sum(),
+            out_of_room: sizes().any(|size| size.is_simplified),
+            widened: names(ports, self.covered.keys().map(|port| port.bit()).sum()),
         }
     }
 
@@ -45,66 +50,58 @@ impl Channel {
     }
 
     /// The filters of each active port, with at most `limit` boxes of each spelt out.
-    pub fn filters(&self, ports: &[PortConfig], sessions: &Sessions, limit: usize) -> Vec<Filters> {
-        let describe = |(&port, filter): (&Port, &Outlet)| {
-            let peer = self.peers.iter().find(|(_, peer)| peer.port == port);
-            let shortcuts =
-                self.forwarding.shortcuts.iter().filter(|shortcut| shortcut.to & port.bit() != 0);
-            let prefiltered = shortcuts.fold(0, |ports, shortcut| ports | shortcut.from.bit());
-            Filters {
-                channel: self.config.name.clone(),
-                interface: ports[usize::from(port.0)].name.clone(),
-                request: self.outlet(filter, limit),
-                request_sent: peer.map(|(_, peer)| self.outlet(&peer.request, limit)),
-                response: self.listing(self.arriving(port, sessions, limit), limit),
-                response_sent: self.listing(self.response_sent(port, sessions, limit), limit),
-                supplementary: self.supplementary(
-                    filter,
-                    self.tree.active & !port.bit() & !prefiltered,
-                    sessions,
-                    limit,
-                ),
-                prefiltered_from: names(ports, prefiltered),
-            }
-        };
-        self.filters.iter().map(describe).collect()
-    }
-
-    fn list<'a>(
+    pub fn filters(
         &self,
-        count: usize,
-        boxes: impl IntoIterator<Item = &'a Hyperbox>,
-        limit: usize,
-    ) -> Boxes {
-        let mut shown: Vec<_> = boxes.into_iter().take(limit).collect();
-        shown.sort_unstable();
-        let boxes = shown
-            .into_iter()
-            .map(|member| member.display(&self.config.space).to_string())
-            .collect();
-        Boxes { count, simplified_from: None, boxes }
-    }
-
-    fn outlet(&self, outlet: &Outlet, limit: usize) -> Boxes {
-        let simplified_from = (!outlet.is_exact()).then(|| outlet.asked());
-        Boxes { simplified_from, ..self.list(outlet.len(), outlet.boxes(&self.table), limit) }
-    }
-
-    fn listing(&self, region: Option<Region>, limit: usize) -> Option<Boxes> {
-        region.map(|Region { count, boxes }| self.list(count, &boxes, limit))
-    }
-
-    /// What `filter` must still pick out of the traffic that arrives on the ports `from`.
-    fn supplementary(
-        &self,
-        filter: &Outlet,
-        from: u64,
+        ports: &[PortConfig],
         sessions: &Sessions,
         limit: usize,
-    ) -> Boxes {
-        match self.supplied(filter, from, limits::RESPONSE, sessions) {
-            Some(both) => self.list(both.boxes().len(), both.boxes(), limit),
-            None => self.outlet(filter, limit),
-        }
+    ) -> Query<Vec<Filters>> {
+        let (links, aggregator) = (self.links(sessions, limit), self.aggregation.share());
+        let (ports, shortcuts) = (ports.to_vec(), self.forwarding.shortcuts.clone());
+        Query::new(move || {
+            let aggregator = aggregator.lock();
+            let describe = |&port| describe(port, &aggregator, &links, &shortcuts, &ports);
+            links.supplies.0.keys().map(describe).collect()
+        })
+    }
+}
+
+fn describe(
+    port: Port,
+    aggregator: &Aggregator,
+    links: &Links,
+    shortcuts: &[Shortcut],
+    ports: &[PortConfig],
+) -> Filters {
+    let (Aggregator { config, table, filters, .. }, none) = (aggregator, Outlet::default());
+    let list = |Region { count, mut boxes }| {
+        boxes.sort_unstable();
+        let boxes = boxes.iter().map(|member| member.display(&config.space).to_string()).collect();
+        Boxes { count, simplified_from: None, boxes }
+    };
+    let outlet = |outlet: &Outlet| Boxes {
+        simplified_from: (!outlet.is_exact()).then(|| outlet.asked()),
+        ..list(links.output(outlet, aggregator))
+    };
+    let filter = filters.get(&port).unwrap_or(&none);
+    let shortcuts = shortcuts.iter().filter(|shortcut| shortcut.to & port.bit() != 0);
+    let prefiltered = shortcuts.fold(0, |ports, shortcut| ports | shortcut.from.bit());
+    // What the filter must still pick out of the traffic of the other ports.
+    let searched = links.supplies.cut(filter, table, !port.bit() & !prefiltered, limits::RESPONSE);
+    let supplementary = searched.map(|both| {
+        list(Region {
+            count: both.boxes().len(),
+            boxes: both.into_iter().take(links.limit).collect(),
+        })
+    });
+    Filters {
+        channel: config.name.clone(),
+        interface: ports[usize::from(port.0)].name.clone(),
+        request: outlet(filter),
+        request_sent: links.request(port, aggregator).map(outlet),
+        response: links.arriving(port, aggregator).map(list),
+        response_sent: links.response_sent(port).map(list),
+        supplementary: supplementary.unwrap_or_else(|| outlet(filter)),
+        prefiltered_from: names(ports, prefiltered),
     }
 }

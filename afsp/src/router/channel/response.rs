@@ -7,13 +7,14 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::supply::Promise;
-use super::{Channel, Peer};
+use super::Channel;
+use super::supply::{Promise, Supplies};
 use crate::delta::{BoxSet, Delta};
-use crate::link::{PeerId, Session, Sessions};
+use crate::link::{PeerId, Sessions};
 use crate::router::Mode;
-use crate::router::demand::Demand;
-use crate::router::output::{Forwarding, Shortcut};
+use crate::router::aggregator::Aggregator;
+use crate::router::job::{Job, Outcome};
+use crate::router::output::{Forwarding, Output, Shortcut};
 use crate::wire::facts::Response;
 use crate::wire::transaction::{SetId, SetKind};
 use crate::{Port, limits};
@@ -29,13 +30,35 @@ pub struct SecondPass {
     stale: bool,
     /// How often it has been.
     revision: u64,
+    /// Whether a job is working out the responses.
+    is_running: bool,
     /// Until when each port is taken to have a sender that has not advertised.
     strangers: BTreeMap<Port, Instant>,
     /// The response that each peer has, and the boxes last listed for it.
     pub sent: BTreeMap<PeerId, (Option<Response>, BoxSet)>,
 }
 
+/// What a job has worked out, for one revision.
+pub struct Responses {
+    revision: u64,
+    /// For each port, the ports that want all that its peer sends.
+    prefiltered: BTreeMap<Port, u64>,
+    responses: Vec<(PeerId, Option<(Response, BoxSet)>)>,
+}
+
+/// A peer that has not been refused.
+struct Asker {
+    port: Port,
+    mark: u64,
+    /// Whether nothing but its request is wanted on that port.
+    is_alone: bool,
+}
+
 impl SecondPass {
+    pub fn deadline(&self) -> Option<Instant> {
+        self.strangers.values().copied().chain(self.resumes).min()
+    }
+
     pub fn has_stranger(&self, port: Port) -> bool {
         self.strangers.contains_key(&port)
     }
@@ -46,10 +69,6 @@ impl SecondPass {
 }
 
 impl Channel {
-    pub fn deadline(&self) -> Option<Instant> {
-        self.second_pass.strangers.values().copied().chain(self.second_pass.resumes).min()
-    }
-
     pub fn revision(&self) -> u64 {
         self.second_pass.revision
     }
@@ -76,46 +95,91 @@ impl Channel {
         }
     }
 
-    /// Sends the responses that are due. Gives the forwarding state if it may have changed.
-    pub(super) fn respond(&mut self, now: Instant, sessions: &mut Sessions) -> Option<Forwarding> {
+    /// Brings the forwarding state up to date, and starts on the responses that are due.
+    pub(super) fn respond(&mut self, now: Instant, sessions: &Sessions, output: &mut Output) {
+        let is_exact = self.is_exact();
         let pass = &mut self.second_pass;
         let strangers = pass.strangers.len();
         pass.strangers.retain(|_, until| *until > now);
         pass.stale |= pass.strangers.len() < strangers;
         if pass.resumes.is_some_and(|at| at <= now) {
             // Until the data plane has caught up, it may send what a response would leave out.
-            pass.resumes =
-                (!self.data_plane.has_reached(self.epoch)).then(|| now + limits::STILLNESS);
+            pass.resumes = (!is_exact).then(|| now + limits::STILLNESS);
             pass.stale = true;
         }
-        std::mem::take(&mut pass.stale).then_some(())?;
+        if !std::mem::take(&mut pass.stale) {
+            return;
+        }
         pass.revision += 1;
         let (active, open, marking) = (self.tree.active, self.open, self.marking.is_on);
-        let mut forwarding = Forwarding { active, open, marking, ..Forwarding::default() };
+        let routers = self.forwarding.routers.clone();
+        let mut forwarding = Forwarding { active, open, marking, routers, ..Forwarding::default() };
         // An end host cannot tell which of its applications sends, and so cannot promise anything.
-        if pass.resumes.is_some() || self.mode == Mode::Host {
-            return Some(forwarding);
-        }
-
-        for port in Port::each(self.tree.active) {
-            if let Some(supply) = self.supply(port, sessions) {
-                forwarding.watched |= port.bit();
-                forwarding.advertisers.extend(supply.advertisers.iter().map(|&host| (port, host)));
-            }
-            forwarding.shortcuts.extend(self.only_peer(port, sessions).map(|(session, peer)| {
-                Shortcut {
-                    from: port,
-                    mac: session.hop.mac,
-                    address: session.hop.address.ip(),
-                    to: self.prefiltered(session, peer),
+        if pass.resumes.is_none() && self.mode != Mode::Host {
+            let supplies = self.supplies(sessions);
+            for (&port, supply) in &supplies.0 {
+                if let Some(advertisers) = &supply.advertisers {
+                    forwarding.watched |= port.bit();
+                    forwarding.advertisers.extend(advertisers.iter().map(|&host| (port, host)));
                 }
-            }));
+                forwarding.shortcuts.extend(self.only_peer(port, sessions).map(|(session, _)| {
+                    let (mac, address) = (session.hop.mac, session.hop.address.ip());
+                    Shortcut { from: port, mac, address, to: 0 }
+                }));
+            }
+            if !self.peers.is_empty() && !std::mem::replace(&mut self.second_pass.is_running, true)
+            {
+                output.jobs.push(self.start_responses(supplies));
+            }
         }
-        let peers: Vec<_> = self.peers.iter().map(|(&id, peer)| (id, peer.port)).collect();
-        for (id, port) in peers {
-            self.send_response(id, self.response(id, port, sessions), sessions);
+        self.set_forwarding(forwarding, output);
+    }
+
+    fn start_responses(&self, supplies: Supplies) -> Job {
+        let asker = |id, port| {
+            let here = self.demands.values().filter(|demand| demand.port == port);
+            let asked = here.map(|it| it.len() + it.cover.len()).sum::<usize>();
+            let demand = self.trusted(id)?;
+            let is_alone = asked + self.interests.len(port) == demand.request.len();
+            Some(Asker { port, mark: demand.mark, is_alone })
+        };
+        let askers = Vec::from_iter(self.peers.iter().map(|(&id, it)| (id, asker(id, it.port))));
+        let is_quick = self.aggregation.is_quick(askers.len() * (1 + supplies.len()));
+        let (aggregator, revision) = (self.aggregation.share(), self.second_pass.revision);
+        Job::new(self.number, is_quick, move || {
+            let aggregator = &*aggregator.lock();
+            let prefiltered = supplies.0.iter().filter_map(|(&port, supply)| {
+                let (id, promise) = supply.promise.as_ref()?;
+                Some((port, prefiltered(aggregator, *id, promise)? & !port.bit()))
+            });
+            let responses = askers.into_iter().map(|(id, asker)| {
+                (id, asker.and_then(|asker| response(aggregator, &supplies, &asker)))
+            });
+            let (prefiltered, responses) = (prefiltered.collect(), responses.collect());
+            Outcome::Responses(Responses { revision, prefiltered, responses })
+        })
+    }
+
+    /// Takes in the end of that job, unless anything has changed since its start.
+    pub fn finish_responses(
+        &mut self,
+        Responses { revision, prefiltered, responses }: Responses,
+        sessions: &mut Sessions,
+        output: &mut Output,
+    ) {
+        let pass = &mut self.second_pass;
+        pass.is_running = false;
+        pass.stale |= pass.revision != revision;
+        if pass.stale || self.changed {
+            return;
         }
-        Some(forwarding)
+        pass.revision += 1;
+        let mut forwarding = self.forwarding.clone();
+        for shortcut in &mut forwarding.shortcuts {
+            shortcut.to = prefiltered.get(&shortcut.from).copied().unwrap_or(0);
+        }
+        self.set_forwarding(forwarding, output);
+        responses.into_iter().for_each(|(id, response)| self.send_response(id, response, sessions));
     }
 
     /// Tells a peer its response, or that there is none.
@@ -134,44 +198,42 @@ impl Channel {
         });
         *sent = (response, listed);
     }
+}
 
-    /// The ports that want all that a peer sends.
-    fn prefiltered(&self, session: &Session, peer: &Peer) -> u64 {
-        let around = |member| self.table.ports_around(member);
-        let mut coverage: Box<dyn Iterator<Item = u64>> = match self.promise(session, peer) {
-            Promise::Unknown => return 0,
-            Promise::Listed(listed) => Box::new(listed.iter().map(around)),
-            Promise::AsRequested if peer.request.is_exact() => {
-                let requested =
-                    self.table.iter().filter(|(_, standing)| standing.matters_to(!peer.port.bit()));
-                Box::new(requested.map(|(_, standing)| standing.asked | standing.covered))
-            }
-            Promise::AsRequested => Box::new(peer.request.boxes(&self.table).map(around)),
-        };
-        let wanting = self.filters.iter().filter(|(_, filter)| filter.len() > 0);
-        let wanting = wanting.fold(0, |ports, (port, _)| ports | port.bit()) & !peer.port.bit();
-        let narrow = |ports, more| Some(ports & more).filter(|ports| *ports != 0);
-        coverage.try_fold(wanting, narrow).unwrap_or(0)
-    }
-
-    /// All that is sent on `port`, for the peer `id` there: its filter, cut to what the other
-    /// ports supply. Past the limits there is none, and the peer simply searches.
-    fn response(&self, id: PeerId, port: Port, sessions: &Sessions) -> Option<(Response, BoxSet)> {
-        let (demand, filter) = (self.trusted(id)?, self.filters.get(&port)?);
-        let answer = |listed, boxes| Some((Response { mark: demand.mark, listed }, boxes));
-
-        let supplied = self.supplied(filter, self.tree.active & !port.bit(), PAIRS, sessions);
-        if let Some(supplied) = supplied.filter(|both| both.boxes().len() <= limits::RESPONSE) {
-            return answer(true, supplied.into_iter().collect());
+/// The ports that want all that a peer sends.
+fn prefiltered(aggregator: &Aggregator, id: PeerId, promise: &Promise) -> Option<u64> {
+    let (Aggregator { table, filters, .. }, (_, request)) =
+        (aggregator, aggregator.requests.get(&id)?);
+    let around = |member| table.ports_around(member);
+    let mut coverage: Box<dyn Iterator<Item = u64>> = match promise {
+        Promise::Listed(listed) => Box::new(listed.iter().map(around)),
+        Promise::AsRequested if request.is_exact() => {
+            Box::new(request.entries(table).map(|(_, standing)| standing.asked | standing.covered))
         }
-        let here = self.demands.values().filter(|demand| demand.port == port);
-        let asked = here.map(Demand::len).sum::<usize>() + self.interests.boxes(port).count();
-        if asked == demand.granted_len() && filter.is_exact() {
-            answer(false, BoxSet::default())
-        } else if filter.len() <= limits::RESPONSE {
-            answer(true, filter.boxes(&self.table).cloned().collect())
-        } else {
-            None
-        }
+        Promise::AsRequested => Box::new(request.boxes(table).map(around)),
+    };
+    let wanting = filters.iter().filter(|(_, filter)| filter.len() > 0);
+    let wanting = wanting.fold(0, |ports, (port, _)| ports | port.bit());
+    coverage.try_fold(wanting, |ports, more| Some(ports & more).filter(|ports| *ports != 0))
+}
+
+/// All that is sent to a peer: its port's filter, cut to what the other ports supply. Past the
+/// limits there is none, and the peer simply searches.
+fn response(
+    Aggregator { table, filters, .. }: &Aggregator,
+    supplies: &Supplies,
+    &Asker { port, mark, is_alone }: &Asker,
+) -> Option<(Response, BoxSet)> {
+    let filter = filters.get(&port)?;
+    let answer = |listed, boxes| Some((Response { mark, listed }, boxes));
+    let supplied = supplies.cut(filter, table, !port.bit(), PAIRS);
+    if let Some(supplied) = supplied.filter(|both| both.boxes().len() <= limits::RESPONSE) {
+        answer(true, supplied.into_iter().collect())
+    } else if is_alone && filter.is_exact() {
+        answer(false, BoxSet::default())
+    } else if filter.len() <= limits::RESPONSE {
+        answer(true, filter.boxes(table).cloned().collect())
+    } else {
+        None
     }
 }

@@ -1,30 +1,61 @@
 //! What may arrive on each port, going by responses and advertisements.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use interest::{Filter, Hyperbox};
 
-use super::{Channel, Peer};
-use crate::delta::BoxSet;
+use super::Channel;
 use crate::link::{PeerId, Session, Sessions};
 use crate::router::demand::Demand;
 use crate::router::outlet::Outlet;
+use crate::router::peer::Peer;
+use crate::router::table::Table;
 use crate::wire::facts::Response;
 use crate::wire::transaction::{SetId, SetKind};
 use crate::{Port, Role, limits};
 
 /// What a peer says it sends.
-pub enum Promise<'a> {
-    Unknown,
+pub enum Promise {
     AsRequested,
-    Listed(&'a BoxSet),
+    Listed(Vec<Hyperbox>),
 }
 
-/// The senders on a port, where all are thought to be known.
-#[derive(Default)]
-pub struct Supply<'a> {
-    pub boxes: Vec<&'a Hyperbox>,
-    pub advertisers: Vec<IpAddr>,
+/// What is known of the senders on one port.
+pub struct Supply {
+    /// That of its only peer.
+    pub promise: Option<(PeerId, Promise)>,
+    /// The hosts that have advertised, if all senders are thought to be known.
+    pub advertisers: Option<Vec<IpAddr>>,
+    /// All that may arrive, unless a sender that has not advertised was seen too.
+    pub boxes: Option<Vec<Hyperbox>>,
+}
+
+/// The supply of each active port. It is a copy, for jobs and queries.
+pub struct Supplies(pub BTreeMap<Port, Supply>);
+
+impl Supplies {
+    /// How many boxes they have.
+    pub fn len(&self) -> usize {
+        let listed = |supply: &Supply| match &supply.promise {
+            Some((_, Promise::Listed(listed))) => listed.len(),
+            _ => 0,
+        };
+        self.0.values().map(|it| listed(it) + it.boxes.as_ref().map_or(0, Vec::len)).sum()
+    }
+
+    /// The part of `filter` that the ports `from` can supply, if that is known and takes at most
+    /// `pairs` intersections.
+    pub fn cut(&self, filter: &Outlet, table: &Table, from: u64, pairs: usize) -> Option<Filter> {
+        let supplies = self.0.iter().filter(|(port, _)| from & port.bit() != 0);
+        let offers: Option<Vec<_>> = supplies.map(|(_, supply)| supply.boxes.as_ref()).collect();
+        let offers = Vec::from_iter(offers?.into_iter().flatten());
+        (offers.len().saturating_mul(filter.len()) <= pairs).then(|| {
+            let wanted = Vec::from_iter(filter.boxes(table).take(pairs));
+            let both = offers.iter().flat_map(|it| wanted.iter().map(|own| own.intersection(it)));
+            both.collect()
+        })
+    }
 }
 
 impl Channel {
@@ -43,30 +74,43 @@ impl Channel {
         self.demands.get(&id).filter(|demand| demand.refusal.is_none())
     }
 
+    pub(super) fn supplies(&self, sessions: &Sessions) -> Supplies {
+        let supply = |port| {
+            let peer = self.only_peer(port, sessions);
+            let promise = peer.and_then(|(it, peer)| Some((it.id, self.promise(it, peer)?)));
+            let (boxes, advertisers) = self.senders(port, promise.as_ref(), sessions).unzip();
+            let boxes = boxes.filter(|_| !self.second_pass.has_stranger(port));
+            (port, Supply { promise, advertisers, boxes })
+        };
+        Supplies(Port::each(self.tree.active).map(supply).collect())
+    }
+
     /// A response counts only if it answers the latest request.
-    pub(super) fn promise<'a>(&self, session: &'a Session, peer: &Peer) -> Promise<'a> {
+    fn promise(&self, session: &Session, peer: &Peer) -> Option<Promise> {
         let listed = session.inbox.boxes(SetId::new(self.config.address, SetKind::RESPONSE));
         let response =
             self.trusted(session.id).and(session.inbox.get::<Response>(&self.config.address));
-        match response.filter(|response| response.mark == peer.progress.given) {
-            Some(Response { listed: false, .. }) => Promise::AsRequested,
-            Some(_) if listed.len() <= limits::RESPONSE && self.config.can_read(listed) => {
-                Promise::Listed(listed)
-            }
-            _ => Promise::Unknown,
+        match response.filter(|response| response.mark == peer.progress.given)? {
+            Response { listed: false, .. } => Some(Promise::AsRequested),
+            _ => (listed.len() <= limits::RESPONSE && self.config.can_read(listed))
+                .then(|| Promise::Listed(listed.iter().cloned().collect())),
         }
     }
 
-    /// What may arrive on a port, unless that is the whole space. It is the whole space where
-    /// nobody has said anything, since a sender needs no software.
-    pub(super) fn supply<'a>(&'a self, port: Port, sessions: &'a Sessions) -> Option<Supply<'a>> {
-        let mut supply = Supply::default();
+    /// What may arrive on a port and who has advertised there, unless that is the whole space. It
+    /// is the whole space where nobody has said anything, since a sender needs no software.
+    fn senders(
+        &self,
+        port: Port,
+        promise: Option<&(PeerId, Promise)>,
+        sessions: &Sessions,
+    ) -> Option<(Vec<Hyperbox>, Vec<IpAddr>)> {
         let has_peers = self.peers.values().any(|peer| peer.port == port);
-        if has_peers {
-            let (session, peer) = self.only_peer(port, sessions)?;
-            let Promise::Listed(listed) = self.promise(session, peer) else { return None };
-            supply.boxes.extend(listed);
-        }
+        let (mut boxes, mut advertisers) = match promise {
+            Some((_, Promise::Listed(listed))) => (listed.clone(), Vec::new()),
+            _ if has_peers => return None,
+            _ => Default::default(),
+        };
         let here = self
             .demands
             .iter()
@@ -75,46 +119,15 @@ impl Channel {
             let advertised =
                 session.inbox.boxes(SetId::new(self.config.address, SetKind::ADVERTISEMENT));
             if session.hop.role == Role::Host && !advertised.is_empty() {
-                if supply.boxes.len() + advertised.len() > limits::RESPONSE
+                if boxes.len() + advertised.len() > limits::RESPONSE
                     || !self.config.can_read(advertised)
                 {
                     return None;
                 }
-                supply.boxes.extend(advertised);
-                supply.advertisers.push(session.hop.address.ip());
+                boxes.extend(advertised.iter().cloned());
+                advertisers.push(session.hop.address.ip());
             }
         }
-        (has_peers || !supply.advertisers.is_empty()).then_some(supply)
-    }
-
-    /// The same, unless a sender that has not advertised was seen there.
-    pub(super) fn known_supply<'a>(
-        &'a self,
-        port: Port,
-        sessions: &'a Sessions,
-    ) -> Option<Vec<&'a Hyperbox>> {
-        let supply = self.supply(port, sessions).filter(|_| !self.second_pass.has_stranger(port));
-        supply.map(|supply| supply.boxes)
-    }
-
-    /// The part of `filter` that the ports `from` can supply, if that is known and takes at most
-    /// `pairs` intersections.
-    pub(super) fn supplied(
-        &self,
-        filter: &Outlet,
-        from: u64,
-        pairs: usize,
-        sessions: &Sessions,
-    ) -> Option<Filter> {
-        let supplies: Option<Vec<_>> =
-            Port::each(from).map(|port| self.known_supply(port, sessions)).collect();
-        let offers = supplies?.concat();
-        (offers.len().saturating_mul(filter.len()) <= pairs).then(|| {
-            let cut = |offered: &Hyperbox| {
-                let wanted = filter.boxes(&self.table);
-                wanted.map(|wanted| wanted.intersection(offered)).collect::<Vec<_>>()
-            };
-            offers.into_iter().flat_map(cut).collect()
-        })
+        (has_peers || !advertisers.is_empty()).then_some((boxes, advertisers))
     }
 }

@@ -5,23 +5,28 @@
 
 use std::collections::BTreeMap;
 
-use super::{Channel, Peer, Progress};
-use crate::Port;
+use super::Channel;
 use crate::link::{Outbox, PeerId, Sessions};
-use crate::router::outlet::Outlet;
+use crate::router::output::{Forwarding, Output};
+use crate::router::peer::Peer;
 use crate::router::topology::Topology;
 use crate::router::view::Branch;
-use crate::wire::facts::{Agreed, Carries, Mark, Response};
+use crate::wire::facts::{Agreed, Carries, Cover, Mark, Response};
 use crate::wire::transaction::{SetId, SetKind};
+use crate::{NodeId, Port};
 
 #[derive(Default)]
 pub struct Tree {
     pub branch: Branch,
     pub active: u64,
+    /// The ports that are left to a router which the view does not show there.
+    pub yielded: u64,
     /// Whether the tree is agreed on and complete, so that a request can be said to be in force.
     pub settled: bool,
     /// The epoch in which it took its present shape. No earlier confirmation speaks for all of it.
     pub since: u64,
+    /// Until that is known: the first job that has that shape.
+    pub job: Option<u64>,
     /// The last view that was agreed on.
     agreed: Option<u64>,
     /// What each port's neighbours were last told: see [`Carries`].
@@ -33,10 +38,31 @@ impl Channel {
         self.tree.branch = branch;
     }
 
+    /// Works out which ports to leave to suspects, and says whether that has changed.
+    pub fn review_yielded(&mut self, own: NodeId, topology: &Topology, mute: u64) -> bool {
+        let (Topology { suspects, view, .. }, Tree { branch, active, .. }) = (topology, &self.tree);
+        let yielded = suspects.yielded(self.number, own, view, branch, [*active, mute]);
+        std::mem::replace(&mut self.tree.yielded, yielded) != yielded
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.tree.settled
+    }
+
+    /// Has the data plane look out for suspects.
+    pub fn watch_routers(&mut self, own: NodeId, topology: &Topology, output: &mut Output) {
+        let routers = topology.suspects.watched(own, &topology.view, self.tree.settled);
+        if routers != self.forwarding.routers {
+            // The ports must not stay as they were while a refusal ends.
+            let active = self.forwarding.active & self.tree.active;
+            self.set_forwarding(Forwarding { routers, active, ..self.forwarding.clone() }, output);
+        }
+    }
+
     /// Acts on the branch and on what neighbours have agreed to.
     pub fn follow_tree(&mut self, topology: &Topology, sessions: &mut Sessions) {
         let (address, view) = (self.config.address, topology.view.id);
-        let wanted_ports = topology.up & !self.tree.branch.blocked;
+        let wanted_ports = topology.up & !self.tree.branch.blocked & !self.tree.yielded;
         let (wanted_peers, lagging) = self.poll_neighbours(wanted_ports, view, sessions);
 
         let agreed = lagging == 0;
@@ -54,9 +80,13 @@ impl Channel {
         self.tree.settled = agreed && active == wanted_ports;
 
         let routers = sessions.routers().filter(|session| session.is_up());
-        for id in routers.map(|session| session.id).collect::<Vec<_>>() {
+        // The last run's data plane has not left the blocked ports. Routers that restart together
+        // would wait for each other, though.
+        let may_agree =
+            routers.map(|session| (session.id, !self.is_standby || !session.is_final()));
+        for (id, may_agree) in Vec::from_iter(may_agree) {
             let behind_agrees =
-                wanted_peers.get(&id).is_some_and(|port| lagging & !port.bit() == 0);
+                may_agree && wanted_peers.get(&id).is_some_and(|port| lagging & !port.bit() == 0);
             sessions
                 .tell(id, |outbox| outbox.state(&address, behind_agrees.then_some(&Agreed(view))));
         }
@@ -92,14 +122,12 @@ impl Channel {
         let anew = self.tree.agreed.replace(view) != Some(view);
         for (&id, &port) in neighbours.iter().filter(|(_, port)| self.tree.active & port.bit() != 0)
         {
-            let peer = self.peers.entry(id).or_insert_with(|| {
-                let request = Outlet::new(!port.bit(), &self.table);
-                Peer { port, request, progress: Progress::default(), unmarked: true }
-            });
+            let peer = self.peers.entry(id);
+            let peer = peer.or_insert_with(|| Peer::new(port, self.aggregation.schedule()));
             // What lies beyond it may have changed, so its last confirmation no longer counts.
             peer.unmarked |= anew;
-            if peer.unmarked {
-                (self.changed, self.tree.since) = (true, self.epoch);
+            if anew || peer.progress.given == 0 {
+                (self.changed, self.tree.job) = (true, Some(self.aggregation.schedule()));
             }
         }
     }
@@ -111,6 +139,7 @@ impl Channel {
         self.changed = true;
         sessions.tell(id, |outbox| {
             outbox.state::<Mark>(&address, None);
+            outbox.state::<Cover>(&address, None);
             outbox.state::<Response>(&address, None);
             outbox.clear(SetId::new(address, SetKind::REQUEST));
             outbox.clear(SetId::new(address, SetKind::RESPONSE));
@@ -119,22 +148,12 @@ impl Channel {
 
     /// Makes `active` the ports whose requests count.
     fn activate(&mut self, active: u64, sessions: &mut Sessions) {
-        for port in Port::each(self.tree.active ^ active) {
-            let demands = self.demands.iter().filter(|(_, demand)| demand.port == port);
-            let wanted = demands
-                .filter_map(|(&id, demand)| Some(demand.boxes(self.request(sessions.get(id)?))));
-            let boxes = wanted.flatten().chain(self.interests.boxes(port));
-            let boxes: Vec<_> = boxes.cloned().collect();
+        for port in Port::each(std::mem::replace(&mut self.tree.active, active) ^ active) {
             if active & port.bit() != 0 {
-                self.tree.active |= port.bit();
-                self.filters.entry(port).or_insert_with(|| Outlet::new(port.bit(), &self.table));
-                self.apply(port, &boxes, []);
-            } else {
-                self.apply(port, [], &boxes);
-                self.tree.active &= !port.bit();
+                self.covers.activate(port);
             }
             self.reconfirm(port, sessions);
-            (self.changed, self.tree.since) = (true, self.epoch);
+            (self.changed, self.tree.job) = (true, Some(self.aggregation.schedule()));
         }
     }
 

@@ -112,11 +112,12 @@ impl Survey {
         for (&id, demand) in &channel.demands {
             self.work += 1;
             // One that was refused still hears the senders on its own link.
-            let session = sessions.get(id).filter(|_| demand.refusal.is_none());
+            let session =
+                sessions.get(id).filter(|_| demand.refusal.is_none() && !demand.is_pending());
             let Some(session) = session.filter(|_| self.work <= WORK) else {
                 return Takers::Others;
             };
-            if demand.boxes(channel.request(session)).any(|wanted| self.may_meet(offer, wanted)) {
+            if demand.boxes(session).any(|wanted| self.may_meet(offer, wanted)) {
                 takers = match takers {
                     Takers::Nobody if self.work <= WORK => Takers::Only(id),
                     _ => return Takers::Others,

@@ -45,12 +45,15 @@ impl World {
         self.routers[router].running = None;
     }
 
-    /// Starts the run that succeeds an abandoned one.
+    /// Starts the run that succeeds an abandoned one. If that is still running, this is a reload.
     pub fn succeed(&mut self, router: usize) {
+        self.agenda.forget(Node::Router(router));
+        let last = self.routers[router].running.take();
         let RouterBox { config, running, standby, run, nics, .. } = &mut self.routers[router];
         run.1 += 1;
         let successor = running.insert(Router::new(run.0, config.clone()).unwrap());
         successor.succeed(self.now, run.1);
+        last.iter().for_each(|last| successor.inherit(last));
         successor.loaded();
         *standby = Some(config.channels.iter().map(|_| Plane::default()).collect());
         nics.clone().into_iter().for_each(|nic| self.set_carrier(nic, self.nics[nic].carrier));
@@ -83,7 +86,8 @@ impl World {
     pub fn set_carrier(&mut self, nic: usize, carrier: bool) {
         self.nics[nic].carrier = carrier;
         let (now, Nic { node, port, address, mac, .. }) = (self.now, self.nics[nic].clone());
-        let attachment = carrier.then_some(Attachment { v4: Some(address), v6: None, mac });
+        let v4 = self.nics[nic].has_address.then_some(address);
+        let attachment = carrier.then_some(Attachment { v4, v6: None, mac });
         match node {
             _ if !self.is_running(node) => {}
             Node::Router(router) => self.router(router).attach(now, port, attachment),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use afsp::router::Update;
+use afsp::router::{Job, Update};
 use afsp::{ALL_ROUTERS, Transmit};
 use rand::RngExt;
 
@@ -23,6 +23,7 @@ enum Event {
     Arrival { from: usize, to: usize, bytes: Vec<u8> },
     Wake(Node),
     Install(usize, Update),
+    Finish(usize, Job),
 }
 
 /// When something happens, and its place among the others of that instant.
@@ -54,7 +55,9 @@ impl Agenda {
     pub fn forget(&mut self, node: Node) {
         self.wakes.remove(&node).map(|slot| self.events.remove(&slot));
         if let Node::Router(router) = node {
-            self.events.retain(|_, event| !matches!(event, Event::Install(at, _) if *at == router));
+            self.events.retain(|_, event| {
+                !matches!(event, Event::Install(at, _) | Event::Finish(at, _) if *at == router)
+            });
         }
     }
 }
@@ -110,12 +113,18 @@ impl World {
     fn happen(&mut self, event: Event) -> bool {
         match event {
             Event::Arrival { from, to, bytes } => {
-                if self.segment(from).is_some() && self.segment(from) == self.segment(to) {
+                let is_joined =
+                    self.segment(from).is_some() && self.segment(from) == self.segment(to);
+                if is_joined && !self.nics[to].is_deaf {
                     self.inject(to, self.nics[from].address, &bytes);
                 }
                 false
             }
             Event::Wake(node) => self.wake(node),
+            Event::Finish(router, job) => {
+                self.router(router).finish(job.run());
+                false
+            }
             Event::Install(router, update) => {
                 self.router(router).installed(update.channel, update.epoch);
                 let RouterBox { planes, standby, .. } = &mut self.routers[router];
@@ -163,8 +172,14 @@ impl World {
         }
         if output.take_over {
             router.planes = router.standby.take().unwrap();
+            router.running.as_mut().unwrap().taken_over();
         }
         router.notices.extend(output.notices);
+        for job in output.jobs {
+            let at =
+                self.now + self.job_lag.start + self.up_to(self.job_lag.end - self.job_lag.start);
+            self.agenda.add(at, Event::Finish(number, job));
+        }
         for update in output.updates {
             let at = self.now + self.up_to(self.install_lag);
             let last = self.agenda.last_installs.entry(number).or_insert(at);
@@ -176,7 +191,7 @@ impl World {
     }
 
     pub(super) fn transmit(&mut self, node: Node, transmits: Vec<Transmit>) {
-        for Transmit { port, to, bytes } in transmits {
+        for Transmit { port, to, bytes, .. } in transmits {
             assert!(bytes.len() <= 1200, "a message has {} bytes", bytes.len());
             let nic = match node {
                 Node::Router(router) => self.routers[router].nics[usize::from(port.0)],

@@ -10,6 +10,7 @@ mod traffic;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use afsp::host::Host;
@@ -44,6 +45,8 @@ pub struct World {
     /// The longest that a node takes to act on its input, and a data plane on an update.
     pub lag: Duration,
     pub install_lag: Duration,
+    /// How long a job takes.
+    pub job_lag: Range<Duration>,
     /// If set, it gets every datagram that is sent.
     pub tap: Option<Vec<Datagram>>,
     pub rejections: BTreeSet<(Node, Rejection)>,
@@ -78,6 +81,9 @@ pub struct Nic {
     pub carrier: bool,
     /// Only interfaces on the same side of a link hear each other.
     pub side: u8,
+    /// Whether a firewall drops the signalling that arrives. Data passes.
+    pub is_deaf: bool,
+    pub has_address: bool,
 }
 
 pub struct RouterBox {
@@ -126,6 +132,7 @@ impl World {
             auth: Auth::None,
             lag: Duration::ZERO,
             install_lag: ms(2),
+            job_lag: ms(0)..ms(0),
             tap: None,
             rejections: BTreeSet::new(),
             agenda: Agenda::default(),
@@ -233,7 +240,17 @@ impl World {
         let [high, low] = (nic as u16).to_be_bytes();
         let (address, mac) =
             (([10, 0, high, low], ALL_ROUTERS.port()).into(), [2, 0, 0, 0, high, low]);
-        self.nics.push(Nic { node, port, link, address, mac, carrier: true, side: 0 });
+        self.nics.push(Nic {
+            node,
+            port,
+            link,
+            address,
+            mac,
+            carrier: true,
+            side: 0,
+            is_deaf: false,
+            has_address: true,
+        });
         self.links[link].nics.push(nic);
         nic
     }

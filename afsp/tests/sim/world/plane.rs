@@ -1,6 +1,6 @@
 //! A naive data plane, which knows only what a router's output tells it.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use afsp::Port;
@@ -13,7 +13,8 @@ use super::Record;
 #[derive(Default)]
 pub struct Plane {
     pub forwarding: Forwarding,
-    pub boxes: BTreeSet<(Port, Hyperbox)>,
+    /// With how often each has been added: twice at most, when it is a cover too.
+    pub boxes: BTreeMap<(Port, Hyperbox), u8>,
     /// Boxes added and removed so far.
     pub churn: usize,
 }
@@ -28,8 +29,15 @@ pub struct Origin {
 impl Plane {
     pub fn install(&mut self, Update { added, removed, .. }: Update) {
         self.churn += added.len() + removed.len();
-        added.into_iter().for_each(|new| assert!(self.boxes.insert(new), "a box is added twice"));
-        removed.iter().for_each(|old| assert!(self.boxes.remove(old), "no such box to remove"));
+        for new in added {
+            let times = self.boxes.entry(new).or_default();
+            *times += 1;
+            assert!(*times <= 2, "a box is added again and again");
+        }
+        for old in removed {
+            let times = self.boxes.remove(&old).expect("no such box to remove");
+            self.boxes.extend((times > 1).then_some((old, times - 1)));
+        }
     }
 
     fn shortcut(&self, from: Port, origin: Origin) -> Option<u64> {
@@ -37,15 +45,21 @@ impl Plane {
         shortcuts.find(|cut| (cut.from, cut.mac) == (from, origin.mac)).map(|cut| cut.to)
     }
 
+    /// Whether a frame is refused, if it is from a router that is watched.
+    pub fn watched(&self, from: Port, origin: Origin) -> Option<bool> {
+        let mut routers = self.forwarding.routers.iter();
+        routers.find(|it| (it.port, it.mac) == (from, origin.mac)).map(|it| it.is_refused)
+    }
+
     /// The ports that a packet leaves by, and whether it took a search to know them.
     pub fn classify(&self, from: Port, origin: Origin, record: Record) -> (u64, bool) {
-        if self.forwarding.active & from.bit() == 0 {
+        if self.forwarding.active & from.bit() == 0 || self.watched(from, origin) == Some(true) {
             return (0, false);
         }
         let eligible = self.forwarding.active & !from.bit();
         let granted = self.shortcut(from, origin).unwrap_or(0) & eligible;
         let mut verdict = (granted, false);
-        for (port, wanted) in &self.boxes {
+        for (port, wanted) in self.boxes.keys() {
             if eligible & !granted & port.bit() != 0 {
                 let matches = wanted.matches(|dimension| record[usize::from(dimension)]);
                 verdict = (verdict.0 | if matches { port.bit() } else { 0 }, true);

@@ -12,7 +12,7 @@ impl World {
 
     /// A router's filters on a link, for its first channel.
     pub fn filters(&self, router: usize, link: usize) -> Filters {
-        let all = self.routers[router].running.as_ref().unwrap().filters(100);
+        let all = self.routers[router].running.as_ref().unwrap().filters(100).run();
         all.into_iter().find(|filters| filters.interface == format!("l{link}")).unwrap()
     }
 

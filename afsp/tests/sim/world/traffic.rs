@@ -29,12 +29,16 @@ impl Sender {
 pub struct Journey {
     /// Each segment that it appeared on, the sender's first, and whether it went on from there.
     pub visits: Vec<(Segment, bool)>,
-    /// Whether it came to a segment a second time. It is followed no further from there.
+    /// Whether it came to a segment a second time.
     pub repeats: bool,
+    /// Whether it would circle until its TTL ends. It is then followed no further.
+    pub loops: bool,
     /// The routers that searched their filters.
     pub searchers: Vec<usize>,
     /// The router, channel number and port of each report of a stranger.
     strangers: Vec<(usize, usize, Port)>,
+    /// The same for each frame from a watched router, with its MAC address.
+    sightings: Vec<(usize, usize, Port, [u8; 6])>,
 }
 
 impl Journey {
@@ -71,8 +75,10 @@ impl World {
     /// Where a packet would go. No router learns of it.
     pub fn trace(&self, sender: Sender, record: Record) -> Journey {
         let mut journey = Journey { visits: vec![(sender.segment, false)], ..Journey::default() };
-        let mut frames = vec![(0, None)];
-        while let Some((visit, by)) = frames.pop() {
+        let mut frames = vec![(0, Vec::new())];
+        // Each frame has the interfaces that it has left by.
+        while let Some((visit, way)) = frames.pop().filter(|_| !journey.loops) {
+            let by = way.last().copied();
             let mac = by.map_or([0; 6], |nic: usize| self.nics[nic].mac);
             let origin = Origin { sender: sender.address, mac };
             for nic in self.nics_on(journey.visits[visit].0).filter(|&nic| Some(nic) != by) {
@@ -85,15 +91,21 @@ impl World {
                 journey
                     .strangers
                     .extend(plane.is_stranger(port, origin).then_some((router, number, port)));
+                journey
+                    .sightings
+                    .extend(plane.watched(port, origin).map(|_| (router, number, port, mac)));
                 for out in
                     Port::each(ports).map(|port| self.routers[router].nics[usize::from(port.0)])
                 {
                     match self.segment(out) {
                         None => {}
-                        Some(segment) if journey.reaches(segment) => journey.repeats = true,
+                        Some(_) if way.contains(&out) => {
+                            (journey.loops, journey.repeats) = (true, true)
+                        }
                         Some(segment) => {
+                            journey.repeats |= journey.reaches(segment);
                             journey.visits[visit].1 = true;
-                            frames.push((journey.visits.len(), Some(out)));
+                            frames.push((journey.visits.len(), [&way[..], &[out]].concat()));
                             journey.visits.push((segment, false));
                         }
                     }
@@ -103,9 +115,13 @@ impl World {
         journey
     }
 
-    /// Sends a packet, so that routers notice a sender that has not advertised. Says if any did.
+    /// Sends a packet, so that routers notice it. Says if any took its sender for one that has not
+    /// advertised.
     pub fn send(&mut self, sender: Sender, record: Record) -> bool {
-        let (now, strangers) = (self.now, self.trace(sender, record).strangers);
+        let (now, Journey { strangers, sightings, .. }) = (self.now, self.trace(sender, record));
+        for (router, channel, port, mac) in sightings {
+            self.router(router).data_seen(now, channel, port, mac);
+        }
         for &(router, channel, port) in &strangers {
             self.router(router).stranger(now, channel, port);
         }

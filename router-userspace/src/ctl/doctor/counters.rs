@@ -49,6 +49,12 @@ const TROUBLES: &[Trouble] = &[
         remedy: "see that afspd is not suspended, or starved of CPU or memory",
     },
     Trouble {
+        counter: Counter::OneWay,
+        level: Level::Fault,
+        text: "came from a router with which signalling had failed, and were dropped to prevent a loop",
+        remedy: "see that both ends have an address, and that firewalls pass UDP port 3455 both ways",
+    },
+    Trouble {
         counter: Counter::OfVlan,
         level: Level::Note,
         text: "arrived with a VLAN tag, and only that VLAN's own interface may forward those",

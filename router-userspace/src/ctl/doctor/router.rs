@@ -1,9 +1,12 @@
 //! A daemon's interfaces, neighbours and trees.
 
-use afsp::router::report::Neighbour;
+use afsp::router::report::{Neighbour, OneWay};
 
 use super::finding::{Finding, Level};
 use crate::control::{Interface, Rejected, State, Status};
+
+/// Half the lease.
+const SLOW_STEP_MS: u64 = afsp::limits::LEASE.as_millis() as u64 / 2;
 
 pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
     let mut findings: Vec<_> = status.interfaces.iter().filter_map(interface).collect();
@@ -14,7 +17,23 @@ pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
         findings
             .extend(problems.iter().map(|text| Finding::fault("refused", &subject, text, remedy)));
     }
+    findings.extend(status.router.one_way.iter().map(one_way));
+    if status.longest_step_ms > SLOW_STEP_MS {
+        let text = format!("its main loop once took {} ms for a step", status.longest_step_ms);
+        let remedy =
+            "see that it is not suspended, or starved of CPU or memory; at 2 s it stops forwarding";
+        findings.push(Finding::note("slow-step", "afspd", text, remedy));
+    }
     for channel in &status.router.channels {
+        if !channel.widened.is_empty() {
+            let text = format!(
+                "a large change is being merged, so {} may get unwanted packets",
+                channel.widened.join(", ")
+            );
+            let remedy =
+                "wait; if it lasts, have the hosts ask for fewer boxes, or move them less often";
+            findings.push(Finding::note("widened", &channel.name, text, remedy));
+        }
         if !channel.settled {
             let text = "the routers have not agreed on its tree, so some links may not carry it";
             let remedy =
@@ -37,6 +56,18 @@ pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
         }
     }
     findings
+}
+
+fn one_way(OneWay { interface, address, is_heard }: &OneWay) -> Finding {
+    let text = match is_heard {
+        true => "this router is heard, but hears nothing from here, so the tree avoids the link",
+        false => {
+            "this router's data arrives, but not its AFSP, so no new request can cross the link"
+        }
+    };
+    let remedy =
+        "see that both ends have an address, and that firewalls pass UDP port 3455 both ways";
+    Finding::fault("one-way", &format!("{address} on {interface}"), text, remedy)
 }
 
 fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Option<Finding> {

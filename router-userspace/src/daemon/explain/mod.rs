@@ -5,8 +5,11 @@ mod subscribers;
 mod values;
 mod verdict;
 
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
 use afsp::Port;
-use afsp::router::Mode;
+use afsp::router::{Mode, Query, Witnesses};
 use anyhow::{Context, Result};
 use interest::text::printable;
 use interest::{Space, suggest};
@@ -16,12 +19,32 @@ use router_common::walk::Stride;
 
 use self::destination::Found;
 use self::verdict::Case;
-use super::Daemon;
+use super::events::Door;
+use super::{Daemon, answers};
 use crate::explanation::{self, Content, Explanation, Question, Value};
 use crate::records::{Reader, Record};
 
+/// The filters are searched on another thread, between two visits to the main loop.
+pub async fn explain(door: &Door, question: Question) -> Result<Explanation> {
+    let (question, mut found) = (Arc::new(question), None);
+    loop {
+        let question = question.clone();
+        match door.visit(move |daemon| daemon.explain(&question, found)).await? {
+            ControlFlow::Break(explanation) => return Ok(explanation),
+            ControlFlow::Continue(search) => found = Some(answers::run(search).await?),
+        }
+    }
+}
+
+/// What a search has found, and in which run of the router: a reload renumbers the ports.
+type Searched = (u32, Witnesses);
+
 impl Daemon {
-    pub(super) fn explain(&self, question: &Question) -> Result<Explanation> {
+    fn explain(
+        &self,
+        question: &Question,
+        searched: Option<Searched>,
+    ) -> Result<ControlFlow<Explanation, Query<Searched>>> {
         let from = question.from.as_deref().map(|name| self.port_named(name)).transpose()?;
         let names: Vec<_> = self.router.summary().channels.into_iter().map(|it| it.name).collect();
         let interfaces = self.interfaces.report(&self.dataplane);
@@ -34,7 +57,7 @@ impl Daemon {
         )? {
             Found::Channel(number, remark) => (number, Vec::from_iter(remark)),
             Found::Nothing(remarks) => {
-                return Ok(Explanation { remarks, ..Explanation::default() });
+                return Ok(ControlFlow::Break(Explanation { remarks, ..Explanation::default() }));
             }
         };
         let space = &self.plan.channels[channel].space;
@@ -49,9 +72,12 @@ impl Daemon {
             .filter(|(_, record)| !record.is_companion)
             .map(|(number, record)| (number, record.keys.clone()))
             .unzip();
-        let inquiry = self.router.inquire(channel, &keys).context(
-            "too many boxes bear on this packet to go through them; give the values of one record",
-        )?;
+        let run = self.memory.run;
+        let Some((_, witnesses)) = searched.filter(|(when, _)| *when == run) else {
+            let search = self.router.witnesses(channel, &keys);
+            return Ok(ControlFlow::Continue(search.map(move |witnesses| (run, witnesses))));
+        };
+        let inquiry = self.router.inquire(channel, &witnesses);
         let state = self.dataplane.channel(channel);
         let candidates =
             state.active.get() & state.interested.get() & !from.map_or(0, |from| from.bit());
@@ -96,12 +122,12 @@ impl Daemon {
         remarks.extend(packet.and_then(|packet| packet.vlan).map(|vlan| {
             format!("It is tagged for VLAN {vlan}. This holds only if it arrives on that VLAN's own interface: on a trunk, afspd leaves it alone.")
         }));
-        Ok(Explanation {
+        Ok(ControlFlow::Break(Explanation {
             channel: Some(names[channel].clone()),
             records: records.iter().map(|record| describe(space, record)).collect(),
             interfaces: self.interfaces.names().map(|(port, _)| case.verdict(port)).collect(),
             remarks,
-        })
+        }))
     }
 
     fn port_named(&self, name: &str) -> Result<Port> {

@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 pub use self::dots::Dots;
+use super::answers;
 use super::events::Door;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -39,7 +40,8 @@ pub async fn ask(door: &Door, path: &str, query: &str) -> Result<Option<Vec<u8>>
         }
         "/view/regions" => {
             let query = serde_urlencoded::from_str(query)?;
-            to_json(door.visit(|daemon| daemon.page_regions(query)).await?).await?
+            let regions = door.visit(|daemon| daemon.page_regions(query)).await?;
+            to_json(answers::run(regions).await?).await?
         }
         _ => return Ok(None),
     }))

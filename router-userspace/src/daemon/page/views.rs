@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use afsp::Port;
+use afsp::router::Query;
 use afsp::router::report::{Neighbour, Region, Way};
 use anyhow::{Context, Result, ensure};
 use interest::{Hyperbox, Space};
@@ -104,8 +105,10 @@ impl Daemon {
         neighbours.sort_by_key(|neighbour| std::cmp::Reverse(neighbour.role));
         neighbours.truncate(NEIGHBOURS);
         let floats = (0..).zip(space.dimensions()).filter(|(_, it)| it.scalar.mantissa() > 0);
+        let mut counters = self.counters();
+        counters.channels.retain(|(number, _)| *number == channel);
         Ok(State {
-            counters: self.counters_of(channel, &status.router.channels[channel].name)?,
+            counters: counters.report()?,
             status,
             neighbours,
             neighbour_count,
@@ -118,23 +121,23 @@ impl Daemon {
         })
     }
 
-    pub(super) fn page_regions(&self, query: RegionsQuery) -> Result<Layers> {
+    pub(super) fn page_regions(&self, query: RegionsQuery) -> Result<Query<Layers>> {
         let (space, port) = (self.space(query.channel)?, Port(query.port));
         ensure!(self.interfaces.names().any(|it| it.0 == port), "there is no such interface");
         let axis =
             |text: &str| text.parse().ok().filter(|n| usize::from(*n) < space.dimensions().len());
         let axes: Option<Vec<u8>> = query.axes.split(',').map(axis).collect();
         let axes = axes.filter(|axes| axes.len() <= 3).context("give up to three dimensions")?;
-        let layer = |Region { count, boxes }| Layer {
+        let layer = move |Region { count, boxes }| Layer {
             count,
             shown: boxes.len(),
             boxes: Shadows { boxes, space: space.clone(), axes: axes.clone() },
         };
         let regions = self.router.regions(query.channel, port, query.way, BOXES);
-        Ok(Layers {
+        Ok(regions.map(move |regions| Layers {
             request: layer(regions.request),
-            simplified: regions.simplified.map(layer),
-            response: regions.response.map(layer),
-        })
+            simplified: regions.simplified.map(&layer),
+            response: regions.response.map(&layer),
+        }))
     }
 }

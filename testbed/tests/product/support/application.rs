@@ -1,5 +1,7 @@
 //! A program that uses the client library.
 
+use std::time::Duration;
+
 use afsp::{Auth, Channel, Client};
 use anyhow::{Context, Result};
 use interest::{Filter, Space};
@@ -22,7 +24,11 @@ impl Application {
     }
 
     pub fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
-        let outcome = self.runtime.block_on(async { tokio::time::timeout(PATIENCE, future).await });
+        self.wait_up_to(PATIENCE, future)
+    }
+
+    pub fn wait_up_to<T>(&self, limit: Duration, future: impl Future<Output = T>) -> Result<T> {
+        let outcome = self.runtime.block_on(async { tokio::time::timeout(limit, future).await });
         outcome.context("the client waited in vain")
     }
 

@@ -86,6 +86,14 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Re
     wait_for(what, PATIENCE, || Ok(condition()?.then_some(())))
 }
 
+/// A size in the daemon's `/proc/PID/status`.
+pub fn kilobytes(router: Node, name: &str) -> Result<u64> {
+    let pid = router.with_daemon(|daemon| Ok(daemon.id()))?;
+    let text = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let mut words = text.split_whitespace().skip_while(|word| word.strip_suffix(':') != Some(name));
+    Ok(words.nth(1).unwrap().parse()?)
+}
+
 /// Runs each line as a command of `ip`.
 pub fn ip(node: Node, lines: &str) -> Result<()> {
     lines.lines().try_for_each(|line| node.run("ip", &Vec::from_iter(line.split(' '))).map(drop))

@@ -1,0 +1,62 @@
+//! Having the interfaces scanned on another thread, and acting on what is found.
+
+use anyhow::Result;
+use tracing::warn;
+
+use super::Daemon;
+use super::link_setup::Scan;
+use super::succession::Handover;
+
+/// One runs at a time.
+#[derive(Default)]
+pub struct Scans {
+    pub is_due: bool,
+    is_running: bool,
+}
+
+impl Daemon {
+    /// Starts one if it is due.
+    pub(super) fn start_scan(&mut self) -> Result<()> {
+        self.scans.is_due |= self.joins.take_scan_request();
+        if self.scans.is_due && !self.scans.is_running {
+            let work = self.scan()?;
+            self.background.run(work, |daemon, (scan, handover)| {
+                if let Err(error) = daemon.finish_scan(scan, handover) {
+                    warn!(event = "interfaces", "{error:#}");
+                }
+                Ok(())
+            });
+        }
+        Ok(())
+    }
+
+    /// The first, before the main loop starts. Later, the others carry on without an interface that
+    /// cannot be used.
+    pub(super) fn scan_now(&mut self) -> Result<()> {
+        let (scan, handover) = self.scan()?();
+        self.finish_scan(scan, handover)?;
+        self.interfaces.check()
+    }
+
+    fn scan(&mut self) -> Result<impl FnOnce() -> (Result<Scan>, Option<Handover>) + use<>> {
+        self.scans = Scans { is_due: false, is_running: true };
+        let (setup, uplinks) = (self.interfaces.setup.clone(), self.joins.wanted_uplinks());
+        let (programs, handover) = self.next_handover()?.unzip();
+        Ok(move || {
+            let mut setup = setup.lock();
+            programs.flatten().into_iter().for_each(|programs| setup.go_live(programs));
+            (setup.scan(&uplinks), handover.map(|read| read()))
+        })
+    }
+
+    fn finish_scan(&mut self, scan: Result<Scan>, handover: Option<Handover>) -> Result<()> {
+        self.scans.is_running = false;
+        let outcome = scan.map(|Scan { interfaces, attached, tables }| {
+            self.dataplane.set_attached(attached);
+            self.interfaces.follow(interfaces, &mut self.router);
+            self.joins.rescan(tables, &self.router, &self.dataplane);
+        });
+        handover.into_iter().for_each(|handover| self.finish_handover(handover));
+        outcome
+    }
+}

@@ -1,0 +1,33 @@
+//! Reading the counters, from any thread.
+
+use std::sync::Arc;
+
+use afsp::Port;
+use anyhow::Result;
+use aya::Ebpf;
+use aya::maps::{MapData, PerCpuArray};
+use router_common::counters::Counters;
+
+use super::fragmenter::Fragmenter;
+use super::load;
+use super::mapped::Plain;
+
+/// The counters of the programs, and of the fragmenter, which runs for as long as this lasts.
+#[derive(Clone)]
+pub struct CounterMap(Arc<(PerCpuArray<MapData, Plain<Counters>>, Fragmenter)>);
+
+impl CounterMap {
+    pub(super) fn new(ebpf: &Ebpf, fragmenter: Fragmenter) -> Result<Self> {
+        Ok(Self(Arc::new((load::map(ebpf, "COUNTERS")?, fragmenter))))
+    }
+
+    /// Those of a channel on a port, summed over the CPUs.
+    pub fn get(&self, channel: usize, port: Port) -> Result<Counters> {
+        let ((map, fragmenter), channel, port) = (&*self.0, channel as u32, port.0.into());
+        let mut sum = fragmenter.counters(channel, port);
+        for Plain(counters) in map.get(&Counters::key(channel, port), 0)?.iter() {
+            sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);
+        }
+        Ok(sum)
+    }
+}
