@@ -170,6 +170,10 @@ fn nothing_circles_where_every_link_wants_everything() {
             }
             world.play(LONG, has_traffic, |world| world.assert_no_loop());
             world.mend();
+            if let Fault::IsolatedRouter = fault {
+                // Nor do its sessions come back at the same instant.
+                world.run(ms(300));
+            }
             world.play(TIME_OUTS, has_traffic, |world| world.assert_no_loop());
             world.assert_quiet(true);
         });

@@ -24,6 +24,8 @@ const TIME_OUTS: Duration = Duration::from_secs(3);
 /// Metres between the corners of neighbouring squares, and the squares in a row.
 const PITCH: f64 = 10.0;
 const ROW: u32 = 1024;
+/// The number of that dimension in `dis`.
+const X: u8 = 8;
 
 /// Each scenario can use every core, so they take turns.
 static TURN: Mutex<()> = Mutex::new(());
@@ -67,7 +69,7 @@ fn spares_the_bystander_with(
 
 fn rectangle(x: Range<f64>, y: Range<f64>) -> Hyperbox {
     let key = |at| Scalar::F64.key(at);
-    Hyperbox::new([(0, x), (1, y)].map(|(axis, it)| Bound::new(axis, key(it.start), key(it.end))))
+    Hyperbox::new([(X, x), (X + 1, y)].map(|(axis, it)| Bound::new(axis, key(it.start), key(it.end))))
 }
 
 fn corner(number: u32) -> [f64; 2] {
