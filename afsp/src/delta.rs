@@ -6,6 +6,17 @@ use interest::Hyperbox;
 /// Its order does not depend on the hasher's seed, so neither does anything that a node does.
 pub type BoxSet = IndexSet<Hyperbox, foldhash::fast::RandomState>;
 
+/// A set with more boxes than this grows at once to hold the largest request. Each later doubling
+/// would take tens of milliseconds.
+const LARGE: usize = 1 << 17;
+
+/// Makes room for `more` boxes.
+pub fn make_room(set: &mut BoxSet, more: usize) {
+    let (len, most) = (set.len(), crate::limits::BOXES / 2);
+    let jumps = len + more > set.capacity().max(LARGE);
+    set.reserve(if jumps { more.max(most.saturating_sub(len)) } else { more });
+}
+
 /// The net change to a set: adding a box and then removing it leaves no trace.
 #[derive(Clone, Debug, Default)]
 pub struct Delta {
@@ -72,13 +83,13 @@ impl Delta {
 
     /// Adds boxes that the set does not have.
     pub fn add_all(&mut self, members: Vec<Hyperbox>) {
-        self.added.reserve(members.len());
+        make_room(&mut self.added, members.len());
         members.into_iter().for_each(|member| self.add(member));
     }
 
     /// Removes boxes that the set has.
     pub fn remove_all(&mut self, members: Vec<Hyperbox>) {
-        self.removed.reserve(members.len());
+        make_room(&mut self.removed, members.len());
         members.into_iter().for_each(|member| self.remove(member));
     }
 
@@ -87,6 +98,8 @@ impl Delta {
         if self.len() < other.len() {
             std::mem::swap(self, &mut other);
         }
+        make_room(&mut self.added, other.added.len());
+        make_room(&mut self.removed, other.removed.len());
         other.added.into_iter().for_each(|member| self.add(member));
         other.removed.into_iter().for_each(|member| self.remove(member));
     }

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use interest::Hyperbox;
 
-use crate::delta::{BoxSet, Delta};
+use crate::delta::{BoxSet, Delta, make_room};
 use crate::wire::Wire;
 use crate::wire::facts::{Fact, Stated};
 use crate::wire::transaction::{FactId, Operation, SetId};
@@ -170,6 +170,7 @@ impl Inbox {
 
     fn add(&mut self, id: SetId, mut boxes: Vec<Hyperbox>) {
         let (set, mut restated) = (self.sets.entry(id).or_default(), Vec::new());
+        make_room(&mut set.members, boxes.len());
         boxes.retain(|member| {
             let (index, is_new) = set.members.insert_full(member.clone());
             restated.extend(set.refresh(index).1.then(|| member.clone()));

@@ -16,7 +16,7 @@ use super::start::Draft;
 use super::succession::Predecessor;
 use crate::config::Config;
 use crate::control::Reloaded;
-use crate::dataplane::{Hooks, Programs, check_link};
+use crate::dataplane::{self, Hooks, Programs, check_link};
 use crate::netlink;
 use crate::run_dir::Memory;
 
@@ -95,6 +95,8 @@ impl Daemon {
         // The set-up has the sockets too, and closes those that are no longer needed.
         drop(old.interfaces);
         discard((old.router, old.joins, old.follower, old.indexer, old.background));
+        // The new programs may take over before the lease is next renewed.
+        self.renew_lease(dataplane::now());
         self.verified(programs);
         self.scans.is_due = true;
         Ok(())

@@ -28,7 +28,6 @@ mod library;
 mod lifecycle;
 mod limits;
 mod links;
-mod load;
 mod marking;
 mod meshes;
 mod mtu;

@@ -1,6 +1,8 @@
 //! A new config for a daemon that is running.
 
 use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::Duration;
 
 use anyhow::Result;
 use testbed::{CHANNEL, Config, Network, Node, Signal};
@@ -56,6 +58,21 @@ fn interfaces_channels_and_interests_change_while_packets_flow() -> Result<()> {
     stream.wait_for_flow(&subscriber.receiver)?;
     subscriber.assert_exact(&stream.finish()?.packets);
     assert_has(&table(router, &["reload"])?, "The config is the same");
+    Ok(())
+}
+
+/// The new programs may take over within a few milliseconds, and must have their lease by then.
+#[test]
+fn many_reloads_lose_nothing() -> Result<()> {
+    let network = start(single())?;
+    let (router, subscriber) = (network.node("r1"), Subscriber::new(network.node("h2"), force(1))?);
+    let stream = Stream::start(network.node("h1"))?;
+    sleep(Duration::from_millis(1500));
+    for number in 0..8 {
+        reload(router, &Config::default().setting(format!("qualifier = '{number}'")))?;
+        assert_eq!(router.counters()?.total("drop_lease"), 0);
+    }
+    subscriber.assert_exact(&stream.finish()?.packets);
     Ok(())
 }
 

@@ -29,6 +29,10 @@ pub struct Sent {
 
 impl Stream {
     pub fn start(host: Node) -> Result<Self> {
+        Self::paced(host, GAP)
+    }
+
+    pub fn paced(host: Node, gap: Duration) -> Result<Self> {
         let (sender, (stop, stopped)) = (host.sender(CHANNEL)?, mpsc::channel());
         let thread = thread::spawn(move || {
             let mut sent = Sent::default();
@@ -36,7 +40,7 @@ impl Stream {
                 sender.send(&packet)?;
                 sent.packets.push(packet);
                 sent.times.push(Instant::now());
-                if stopped.recv_timeout(GAP) != Err(RecvTimeoutError::Timeout) {
+                if stopped.recv_timeout(gap) != Err(RecvTimeoutError::Timeout) {
                     break;
                 }
             }

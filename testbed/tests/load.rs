@@ -1,5 +1,9 @@
 //! However much work a router has, a bystander loses nothing. `--nocapture` shows the longest step
-//! of the routers' loops.
+//! of the routers' loops. These tests fill the cores, so they have a binary of their own.
+
+#[path = "product/support/mod.rs"]
+#[allow(unused, reason = "the other binary uses the rest")]
+mod support;
 
 use std::io::{PipeWriter, Write};
 use std::ops::Range;
@@ -18,7 +22,8 @@ use testbed::{CHANNEL, Config, Network, Node, wait_for};
 use crate::support::*;
 
 /// A million boxes take long in a build that is hardly optimised.
-const MERGING: Duration = Duration::from_secs(180);
+const MERGING: Duration = Duration::from_secs(400);
+const GAP: Duration = Duration::from_millis(10);
 /// Long enough for a lease and a session to run out.
 const TIME_OUTS: Duration = Duration::from_secs(3);
 /// Metres between the corners of neighbouring squares, and the squares in a row.
@@ -51,7 +56,7 @@ fn spares_the_bystander_with(
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let network = network(config)?;
     let bystander = Subscriber::new(network.node("h4"), force(1))?;
-    let (stream, start) = (Stream::start(network.node("h1"))?, Instant::now());
+    let (stream, start) = (Stream::paced(network.node("h1"), GAP)?, Instant::now());
     scenario(&network)?;
     let took = start.elapsed();
     stream.wait_for_flow(&bystander.receiver)?;
@@ -69,7 +74,9 @@ fn spares_the_bystander_with(
 
 fn rectangle(x: Range<f64>, y: Range<f64>) -> Hyperbox {
     let key = |at| Scalar::F64.key(at);
-    Hyperbox::new([(X, x), (X + 1, y)].map(|(axis, it)| Bound::new(axis, key(it.start), key(it.end))))
+    Hyperbox::new(
+        [(X, x), (X + 1, y)].map(|(axis, it)| Bound::new(axis, key(it.start), key(it.end))),
+    )
 }
 
 fn corner(number: u32) -> [f64; 2] {
@@ -90,12 +97,15 @@ fn entity_state(id: u16, domain: u8, position: [f64; 3]) -> Vec<u8> {
     bytes
 }
 
+fn channel() -> Result<Channel> {
+    Ok(Channel { address: CHANNEL.into(), space: Space::load("dis")? })
+}
+
 /// Subscribes, and waits until that is in force.
 fn subscribe(host: Node, boxes: impl IntoIterator<Item = Hyperbox>) -> Result<Application> {
-    let channel = Channel { address: CHANNEL.into(), space: Space::load("dis")? };
     let application = Application::start(host)?;
-    application.client.subscribe(&channel, boxes, [])?;
-    application.wait_up_to(MERGING, application.client.in_force(channel.address))??;
+    application.client.subscribe(&channel()?, boxes, [])?;
+    application.wait_up_to(MERGING, application.client.in_force(CHANNEL.into()))??;
     Ok(application)
 }
 
@@ -183,15 +193,25 @@ fn two_hosts_pass_the_budget_of_a_router() -> Result<()> {
 }
 
 #[test]
-fn a_million_boxes_pass_the_limit_of_a_request_and_leave() -> Result<()> {
-    spares_the_bystander("1,048,577 boxes come and go", |network| {
-        // With the bystander's, they are one too many.
-        let most = 0..1 << 20;
-        let greedy = subscribe(network.node("h2"), squares(most.clone()))?;
-        assert_gets(network, "h2", most)?;
-        wait_for_boxes(network, |boxes| boxes > 500_000)?;
+fn a_million_boxes_leave() -> Result<()> {
+    spares_the_bystander("1,000,000 boxes come and go", |network| {
+        let greedy = subscribe(network.node("h2"), squares(0..1_000_000))?;
+        assert_gets(network, "h2", 0..1_000_000)?;
         greedy.client.withdraw(CHANNEL.into());
         wait_for_boxes(network, |boxes| boxes == 1)
+    })
+}
+
+/// To simplify so many takes longer than the test lasts, so only a cover can serve the last box.
+#[test]
+fn a_request_goes_one_box_over_the_limit() -> Result<()> {
+    spares_the_bystander("1,048,577 boxes", |network| {
+        // With the bystander's, they are at the limit.
+        let _greedy = subscribe(network.node("h2"), squares(1..1 << 20))?;
+        let last = Application::start(network.node("h3"))?;
+        last.client.subscribe(&channel()?, [rectangle(-2.0..2e3, 0.4..0.6)], [])?;
+        sleep(TIME_OUTS);
+        assert_gets(network, "h3", 0..200)
     })
 }
 
