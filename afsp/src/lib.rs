@@ -16,40 +16,17 @@
 //! # }
 //! ```
 //!
-//! Later releases keep all that this reference shows. What it hides serves afspd, and may change.
+//! Later releases keep all that this reference shows.
 
 mod client;
-mod delta;
-mod errors;
-#[doc(hidden)]
-pub mod host;
-mod keys;
-#[doc(hidden)]
-pub mod limits;
-mod link;
 mod member;
-mod node;
-#[doc(hidden)]
-pub mod router;
-mod service;
-mod wire;
 
+pub use afsp_proto::host::{Channel, ChannelInfo, RouterInfo, Status};
+pub use afsp_proto::member::{
+    Class, Counters, Datagram, Delivery, Departure, Error, Event, Extent, Message, ObjectId,
+    Outgoing, RegionId,
+};
+pub use afsp_proto::{Auth, Keys, OverLimit, Reason, Refusal, Role, Service, ServiceId};
 pub use client::{Advertisement, Client, Monitor, Sighting};
-pub use errors::{OverLimit, Reason, Refusal};
-#[doc(inline)]
-pub use host::{Channel, ChannelInfo, RouterInfo, Status};
 pub use interest::{Bound, Diagnostic, Dimension, Filter, Fingerprint, Hyperbox, Scalar, Space};
-pub use keys::{Auth, Keys};
-pub use member::{
-    Class, Counters, Datagram, Delivery, Departure, Error, Event, Extent, Member, Message,
-    ObjectId, Options, Outgoing, RegionId, blocking,
-};
-pub use node::Role;
-pub use service::Service;
-pub use wire::facts::ServiceId;
-#[doc(hidden)]
-pub use {
-    errors::Rejection,
-    member::header,
-    node::{ALL_ROUTERS, Attachment, NodeId, Port, Transmit, all_routers},
-};
+pub use member::{Member, Options, blocking};

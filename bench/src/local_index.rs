@@ -1,11 +1,11 @@
 //! afspd's index in this process.
 
-use afsp::Port;
 use anyhow::Result;
-use interest::{Hyperbox, Space};
+use interest::{Hyperbox, Space, SpaceExt};
+use router_common::Port;
 use router_common::Word;
 use router_common::search::Roots;
-use router_userspace::index::{Arena, Entrance, Index, search};
+use router_index::{Arena, Index, IndexRoot, search};
 
 /// An index over `dis`.
 pub struct LocalIndex {
@@ -22,7 +22,7 @@ impl LocalIndex {
         let (space, mut arena) = (Space::load("dis")?, Arena::on_heap());
         let (roots, interested) = (bytemuck::zeroed_box(), Word::default());
         let index =
-            Index::new(&mut arena, &space, Entrance { roots: &roots, interested: &interested })?;
+            Index::new(&mut arena, &space, IndexRoot { roots: &roots, interested: &interested })?;
         let mut local = Self { space, arena, roots, interested, index };
         local.update(boxes, &[])?;
         Ok(local)
@@ -34,8 +34,8 @@ impl LocalIndex {
         added: &[(Port, Hyperbox)],
         removed: &[(Port, Hyperbox)],
     ) -> Result<()> {
-        let entrance = Entrance { roots: &self.roots, interested: &self.interested };
-        Ok(self.index.update(&mut self.arena, entrance, added, removed)?)
+        let index_root = IndexRoot { roots: &self.roots, interested: &self.interested };
+        Ok(self.index.update(&mut self.arena, index_root, added, removed)?)
     }
 
     /// The ports that want a payload.

@@ -5,10 +5,10 @@
 
 use std::fmt;
 
-use afsp::Port;
 use interest::{Bound, Hyperbox, Scalar};
 use rand::prelude::*;
 use rand_chacha::ChaCha8Rng;
+use router_common::Port;
 use rstar::RTree;
 use rstar::primitives::{GeomWithData, Rectangle};
 

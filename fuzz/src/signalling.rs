@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use afsp::router::{ChannelConfig, Config, Mode, PortConfig, Router};
-use afsp::{Attachment, Auth, NodeId, Port};
+use afsp_proto::router::{ChannelConfig, Config, Mode, PortConfig, Router};
+use afsp_proto::{Attachment, Auth, NodeId, Port};
 use interest::Cost;
 
 use crate::texts::DIS;

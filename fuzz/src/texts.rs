@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use afsp::header::{PAYLOAD, Parts};
-use interest::{Filter, Space};
+use afsp_proto::member::header::{PAYLOAD, Parts};
+use interest::{Filter, Space, SpaceExt};
 
 pub static DIS: LazyLock<Space> = LazyLock::new(|| Space::load("dis").expect("it is built in"));
 static OBJECTS: LazyLock<Space> = LazyLock::new(|| Space::load("objects").expect("it is built in"));
@@ -21,7 +21,8 @@ pub fn filters(input: &[u8]) {
 }
 
 pub fn keys(input: &[u8]) {
-    let _ = afsp::Keys::parse(&String::from_utf8_lossy(input)).map_err(|error| error.to_string());
+    let _ =
+        afsp_proto::Keys::parse(&String::from_utf8_lossy(input)).map_err(|error| error.to_string());
 }
 
 /// A space's file, and after a zero a payload for it to read.

@@ -37,15 +37,36 @@ struct Place {
 }
 
 impl Diagnostic {
+    /// What is wrong, without the place.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+/// Making diagnostics. It is a trait so that `afsp` can export the type without these.
+pub trait DiagnosticExt: Sized {
     /// An error of no particular place.
-    #[doc(hidden)]
-    pub fn new(message: impl Into<String>) -> Self {
+    fn new(message: impl Into<String>) -> Self;
+    /// An error at the bytes `span` of `text`.
+    fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self;
+    /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
+    fn from_toml(text: &str, error: &toml::de::Error) -> Self;
+    /// Names the file or option that the text came from, unless one is named already.
+    fn within(self, origin: impl fmt::Display) -> Self;
+    /// For text that holds secrets: it keeps the line and column, but does not show the line.
+    fn without_excerpt(self) -> Self;
+    /// Whether it names the file or option that the text came from.
+    fn has_origin(&self) -> bool;
+    /// For text that began at line `line` of its file.
+    fn starting_at_line(self, line: usize) -> Self;
+}
+
+impl DiagnosticExt for Diagnostic {
+    fn new(message: impl Into<String>) -> Self {
         Self { message: message.into(), origin: None, place: None }
     }
 
-    /// An error at the bytes `span` of `text`.
-    #[doc(hidden)]
-    pub fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
+    fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let (head, tail) = text.split_at(text.floor_char_boundary(span.start));
         let before = head.rsplit('\n').next().unwrap_or_default();
         let rest = tail.lines().next().unwrap_or_default();
@@ -61,9 +82,7 @@ impl Diagnostic {
         Self { place: Some(Box::new(place)), ..Self::new(message) }
     }
 
-    /// An error from reading `text` as TOML. For an unknown key or value it suggests the nearest.
-    #[doc(hidden)]
-    pub fn from_toml(text: &str, error: &toml::de::Error) -> Self {
+    fn from_toml(text: &str, error: &toml::de::Error) -> Self {
         if let Some(impostor) = error.span().and_then(|span| impostor(text, span.start)) {
             return impostor;
         }
@@ -81,35 +100,22 @@ impl Diagnostic {
         }
     }
 
-    /// Names the file or option that the text came from, unless one is named already.
-    #[doc(hidden)]
-    pub fn within(mut self, origin: impl fmt::Display) -> Self {
+    fn within(mut self, origin: impl fmt::Display) -> Self {
         self.origin.get_or_insert_with(|| printable(&origin.to_string()));
         self
     }
 
-    /// For text that holds secrets: it keeps the line and column, but does not show the line.
-    #[doc(hidden)]
-    pub fn without_excerpt(mut self) -> Self {
+    fn without_excerpt(mut self) -> Self {
         let Some(place) = self.place.take() else { return self };
         let message = format!("line {}, column {}: {}", place.line, place.column, self.message);
         Self { message, ..self }
     }
 
-    /// Whether it names the file or option that the text came from.
-    #[doc(hidden)]
-    pub fn has_origin(&self) -> bool {
+    fn has_origin(&self) -> bool {
         self.origin.is_some()
     }
 
-    /// What is wrong, without the place.
-    pub fn message(&self) -> &str {
-        &self.message
-    }
-
-    /// For text that began at line `line` of its file.
-    #[doc(hidden)]
-    pub fn from_line(mut self, line: usize) -> Self {
+    fn starting_at_line(mut self, line: usize) -> Self {
         if let Some(place) = &mut self.place {
             place.line += line.saturating_sub(1);
         }

@@ -90,7 +90,6 @@ impl Hyperbox {
 
     /// The same for an exclusion, where even a full bound says something: that the record has
     /// the dimension.
-    #[doc(hidden)]
     pub fn keeping_full(bounds: impl IntoIterator<Item = Bound>) -> Self {
         let normal = |bound: Bound| Bound::new(bound.dimension, bound.low, bound.high);
         let mut bounds: SmallVec<[_; MAX_DIMENSIONS]> = bounds.into_iter().map(normal).collect();
@@ -116,7 +115,6 @@ impl Hyperbox {
     }
 
     /// A bit for each dimension that it bounds.
-    #[doc(hidden)]
     pub fn dimensions(&self) -> u16 {
         self.0.iter().fold(0, |bits, bound| bits | 1_u16.unbounded_shl(bound.dimension.into()))
     }
@@ -148,7 +146,6 @@ impl Hyperbox {
     }
 
     /// The least box that contains all of `boxes`, of which there must be some.
-    #[doc(hidden)]
     pub fn hull_of<'a>(mut boxes: impl Iterator<Item = &'a Self>) -> Self {
         let first = boxes.next().map_or(&[][..], Self::bounds);
         let mut bounds = SmallVec::<[_; MAX_DIMENSIONS]>::from_slice(first);
@@ -160,7 +157,6 @@ impl Hyperbox {
 
     /// The records of this box that `exclusion` leaves. It takes only those that have each of its
     /// dimensions.
-    #[doc(hidden)]
     pub fn without(&self, exclusion: &Self) -> Vec<Self> {
         let cuts = exclusion.bounds();
         if cuts.iter().any(|&cut| cut.intersection(self.bound(cut.dimension)).is_empty()) {

@@ -9,8 +9,7 @@
 //! # Ok::<(), interest::Diagnostic>(())
 //! ```
 //!
-//! Applications get these types from the crate `afsp`. What this reference hides serves afspd, and
-//! may change.
+//! Applications get the main types from the crate `afsp`. Only those are kept by later releases.
 
 mod box_map;
 mod diagnostic;
@@ -19,19 +18,12 @@ mod hyperbox;
 mod scalar;
 mod simplify;
 mod space;
-#[doc(hidden)]
 pub mod text;
 
-pub use diagnostic::Diagnostic;
-pub use filter::Filter;
+pub use box_map::{BoxMap, Containment};
+pub use diagnostic::{Diagnostic, DiagnosticExt, suggest};
+pub use filter::{Filter, UNITS};
 pub use hyperbox::{Bound, Hyperbox};
 pub use scalar::Scalar;
-pub use space::{Dimension, Fingerprint, Space};
-#[doc(hidden)]
-pub use {
-    box_map::{BoxMap, Kin},
-    diagnostic::suggest,
-    filter::UNITS,
-    simplify::{Changes, Cost, Sample, Simplifier, simplify},
-    space::Entities,
-};
+pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
+pub use space::{Dimension, Entities, Fingerprint, Space, SpaceExt};

@@ -44,7 +44,6 @@ impl Scalar {
     };
 
     /// Its size in bytes.
-    #[doc(hidden)]
     pub fn width(self) -> u8 {
         match self {
             Self::Unsigned(width) | Self::Signed(width) => width,
@@ -54,7 +53,6 @@ impl Scalar {
     }
 
     /// A float's bits of mantissa; 0 for an integer.
-    #[doc(hidden)]
     pub fn mantissa(self) -> u32 {
         match self {
             Self::F32 => f32::MANTISSA_DIGITS - 1,

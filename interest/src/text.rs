@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use crate::Diagnostic;
+use crate::{Diagnostic, DiagnosticExt};
 
 /// The longest file that is read, in bytes.
 pub const MAX_FILE: u64 = 64 << 20;

@@ -138,17 +138,17 @@ fn a_box_map_agrees_with_a_scan_under_churn() {
                 ControlFlow::<()>::Continue(())
             });
             map.inside(&probe, |key, value| inside.push((key.clone(), *value)));
-            let mut relatives = Vec::new();
+            let mut containing_or_inside = Vec::new();
             map.prefetch(&[&probe]);
-            map.relatives(&probe, |key, value, kin| {
+            map.containing_or_inside(&probe, |key, value, containment| {
                 assert_eq!(
-                    (kin.around, kin.inside),
+                    (containment.around, containment.inside),
                     (contains(key, &probe), contains(&probe, key))
                 );
-                relatives.push((key.clone(), *value));
+                containing_or_inside.push((key.clone(), *value));
             });
             assert_eq!(
-                sorted(relatives),
+                sorted(containing_or_inside),
                 scan(&|key| contains(key, &probe) || contains(&probe, key))
             );
             assert_eq!(map.covers(&probe), !around.is_empty());

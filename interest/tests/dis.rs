@@ -8,7 +8,7 @@ use dis_rs::enumerations::{
 use dis_rs::model::{EntityId, EntityType, Location, Pdu, PduBody, PduHeader};
 use dis_rs::timestamp::Timestamp;
 use dis_rs::{BodyInfo, BodyRaw};
-use interest::Filter;
+use interest::{Filter, SpaceExt};
 
 use self::common::{dis, read};
 

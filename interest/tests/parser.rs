@@ -1,6 +1,6 @@
 //! Spelling, `near`, errors and limits of the filter language.
 
-use interest::{Filter, Scalar, Space};
+use interest::{DiagnosticExt, Filter, Scalar, Space};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -64,7 +64,7 @@ fn an_error_points_at_its_place() {
         "      and froce = 2",
         "          ^^^^^",
     ];
-    assert_eq!(error.from_line(10).within("wanted.txt").to_string(), lines.join("\n"));
+    assert_eq!(error.starting_at_line(10).within("wanted.txt").to_string(), lines.join("\n"));
 }
 
 #[test]

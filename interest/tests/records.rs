@@ -1,6 +1,6 @@
 //! How spaces divide datagrams into records and read their fields.
 
-use interest::{Filter, Space};
+use interest::{Filter, Space, SpaceExt};
 
 use self::common::{TYPES, read};
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use interest::Space;
+use interest::{Space, SpaceExt};
 use sha2::{Digest, Sha256};
 
 const ARENA: &str = include_str!("../spaces/arena.toml");

@@ -13,15 +13,17 @@ pub mod field;
 pub mod follow;
 pub mod format;
 pub mod grid;
+mod ids;
 pub mod index;
 pub mod maps;
 pub mod search;
 pub mod walk;
 mod word;
 
+pub use ids::{ChannelId, Port, PortSet};
 pub use word::Word;
 
-/// Interfaces on one router. A set of ports is one `u64`.
+/// Interfaces on one router.
 pub const MAX_PORTS: usize = 64;
 /// Channels on one router.
 pub const MAX_CHANNELS: usize = 256;

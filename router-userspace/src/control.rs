@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use afsp::router::report::Summary;
+use afsp_proto::router::report::Summary;
 use router_common::counters::Counter;
 use serde::{Deserialize, Serialize};
 

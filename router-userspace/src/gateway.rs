@@ -2,14 +2,14 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use afsp::Port;
+use afsp_proto::{ChannelId, Port};
 use interest::{Bound, Hyperbox};
 
 /// The grid of one channel on one interface.
 #[derive(Clone, Debug)]
 pub struct Gateway {
     /// The channel's number.
-    pub channel: usize,
+    pub channel: ChannelId,
     /// The interface.
     pub port: Port,
     /// The group of cell 0. Those of the others count up from it.

@@ -10,7 +10,6 @@ pub mod dataplane;
 mod explanation;
 pub mod follow;
 pub mod gateway;
-pub mod index;
 mod joins;
 mod link_socket;
 pub mod netlink;

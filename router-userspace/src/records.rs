@@ -1,6 +1,6 @@
 //! Reading a payload as the kernel does, and noting what its sender got wrong.
 
-use interest::Space;
+use interest::{Space, SpaceExt};
 use router_common::field::{Extent, Field};
 use router_common::format::Format;
 use router_common::walk::{Stride, Walk};

@@ -12,7 +12,8 @@ use std::sync::{Mutex, PoisonError};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use afsp::{Channel, limits};
+use afsp::Channel;
+use afsp_proto::limits;
 use anyhow::Result;
 use interest::{Bound, Hyperbox, Scalar, Space};
 use nix::fcntl::{FcntlArg, fcntl};

@@ -74,7 +74,7 @@ impl Monitor {
     /// Waits for the next change. It is safe to cancel.
     pub async fn next(&mut self) -> Sighting {
         let Self { shared, query, told } = self;
-        let look = |host: &crate::host::Host| {
+        let look = |host: &afsp_proto::host::Host| {
             let current = host.services(*query);
             if let Some((id, service)) =
                 told.extract_if(.., |id, _| !current.contains_key(id)).next()

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use afsp_proto::host::Host;
+use afsp_proto::{Attachment, Port, Transmit};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 use tokio::time::{self, MissedTickBehavior};
 
 use super::Shared;
-use crate::host::Host;
-use crate::{Attachment, Port, Transmit};
 
 /// How often the interfaces are listed, to notice those that come and go.
 const RESCAN: Duration = Duration::from_secs(1);
@@ -69,7 +69,7 @@ impl Driver {
             self.receive();
             let (transmits, deadline, news) = {
                 let mut host = self.shared.host();
-                (host.advance(Instant::now()), host.deadline(), host.take_news())
+                (host.advance(Instant::now()), host.deadline(), host.take_changed())
             };
             if news {
                 self.shared.news.send_replace(());

@@ -7,14 +7,15 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use afsp_proto::NodeId;
+use afsp_proto::host::Host;
 use interest::Hyperbox;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::task::JoinHandle;
 
 pub use self::discovery::{Advertisement, Monitor, Sighting};
 use self::driver::Driver;
-use crate::host::{Channel, Host, RouterInfo, Status};
-use crate::{Auth, NodeId, OverLimit, Refusal};
+use crate::{Auth, Channel, OverLimit, Refusal, RouterInfo, Status};
 
 /// This host's standing with the routers on its links. All that it asked for ends with it.
 pub struct Client {

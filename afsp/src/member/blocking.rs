@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use super::{Error, Event, ObjectId, Options, Outgoing};
+use crate::{Error, Event, ObjectId, Options, Outgoing};
 
 /// A [`crate::Member`] whose calls block where those wait. It has all the others through `Deref`.
 ///

@@ -6,11 +6,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use if_addrs::{IfAddr, Interface};
 
-use super::error::{Error, failed_to};
+use super::failed_to;
+use crate::Error;
 
 /// An interface, as it is at present.
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub struct Place {
+pub struct LocalInterface {
     pub name: String,
     pub index: u32,
     /// One of its addresses, of the channel's version of IP.
@@ -21,10 +22,12 @@ pub struct Place {
     pub own: Vec<IpAddr>,
 }
 
-impl Place {
+impl LocalInterface {
     /// The interface `name`, or else the one for `channel`.
     pub fn find(channel: SocketAddr, name: Option<&str>) -> Result<Self, Error> {
-        let mut all = if_addrs::get_if_addrs().map_err(failed_to("list the interfaces"))?;
+        let mut all = if_addrs::get_if_addrs()
+            .map_err(failed_to("list the interfaces"))
+            .map_err(Error::Io)?;
         all.retain(|interface| interface.ip().is_ipv4() == channel.is_ipv4());
         all.sort_by_key(Interface::is_link_local);
         let version = if channel.is_ipv4() { "IPv4" } else { "IPv6" };

@@ -1,22 +1,11 @@
-//! The library for applications, in the shape of HLA's declaration and data distribution
-//! management. `docs/library.md` is its manual.
+//! The library for applications: [`afsp_proto::member`] on sockets, with a thread of its own.
+//! `docs/library.md` is its manual.
 
 pub mod blocking;
-mod content;
 mod declarations;
-mod error;
-mod events;
-#[doc(hidden)]
-pub mod header;
 mod interface;
-mod message;
-mod objects;
 mod options;
-mod publications;
-mod regions;
-mod scope;
 mod sockets;
-mod state;
 mod worker;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -27,18 +16,9 @@ use std::{fmt, io};
 use tokio::io::Interest;
 use tokio::sync::Notify;
 
-use self::content::Content;
-pub use self::content::Extent;
-pub use self::error::Error;
-use self::error::require;
-pub use self::events::{Counters, Departure, Event};
-pub use self::message::{Class, Datagram, Delivery, Message, ObjectId, Outgoing};
-use self::objects::would_block;
 pub use self::options::Options;
-pub use self::regions::RegionId;
 use self::sockets::Sockets;
-use self::state::State;
-use crate::{Auth, Channel, OverLimit, Status, client};
+use crate::{Auth, Counters, Error, Event, ObjectId, Outgoing, Status, client};
 
 /// An application's place in one channel: what it publishes, subscribes to, sends and receives.
 ///
@@ -55,8 +35,6 @@ pub struct Member {
 
 /// `state` is locked before `signalling` or `sockets`, never after.
 struct Shared {
-    channel: Channel,
-    content: Content,
     sockets: Sockets,
     signalling: Arc<client::Shared>,
     state: Mutex<State>,
@@ -65,6 +43,16 @@ struct Shared {
     /// Tells the worker of a heartbeat that is due before any other.
     rescheduled: Notify,
     stop: Notify,
+}
+
+struct State {
+    member: afsp_proto::member::Member,
+    has_left: bool,
+}
+
+/// Adds to an error of the operating system what was being done.
+fn failed_to(action: impl fmt::Display) -> impl FnOnce(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("cannot {action}: {error}"))
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -99,7 +87,7 @@ impl Shared {
         mut send: impl FnMut() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let attempt = || match send() {
-            outcome if would_block(&outcome) => Err(io::ErrorKind::WouldBlock.into()),
+            Err(Error::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => Err(error),
             outcome => Ok(outcome),
         };
         // The wait itself fails only once the worker's runtime has ended.
@@ -108,10 +96,7 @@ impl Shared {
     }
 
     fn status(&self, state: &State) -> Status {
-        if state.is_idle() {
-            return Status::InForce;
-        }
-        self.signalling.host().status(self.channel.address)
+        state.member.status(&self.signalling.host())
     }
 }
 
@@ -127,16 +112,12 @@ impl Member {
     /// Sends an update or an interaction of a published class, in the space `objects`. It waits
     /// only for room in the socket, and sends whether or not the class [is wanted](Self::is_wanted).
     pub async fn send(&self, message: Outgoing<'_>) -> Result<(), Error> {
-        let Shared { content, sockets, rescheduled, .. } = &*self.shared;
-        let (space, class) = (content.space.name(), message.class);
-        require!(content.has_header, "the space `{space}` has no content header; send datagrams");
+        let Shared { sockets, rescheduled, .. } = &*self.shared;
         let send = || {
-            let State { publications, objects, .. } = &mut *self.shared.open()?;
-            let is_published = publications.has(class) || publications.has(Class::ANY);
-            require!(is_published, "class {} is not published", class.0);
-            let before = objects.deadline();
-            objects.send(Instant::now(), message, |bytes: &[u8]| sockets.emit(bytes))?;
-            if objects.deadline().is_some_and(|due| before.is_none_or(|before| due < before)) {
+            let member = &mut self.shared.open()?.member;
+            let before = member.heartbeat_deadline();
+            member.send(Instant::now(), message, sockets)?;
+            if member.heartbeat_deadline().is_some_and(|due| before.is_none_or(|old| due < old)) {
                 rescheduled.notify_one();
             }
             Ok(())
@@ -146,24 +127,20 @@ impl Member {
 
     /// Ends an object of this member, and tells those who have it in scope.
     pub async fn remove(&self, object: ObjectId) -> Result<(), Error> {
-        let emit = |bytes: &[u8]| self.shared.sockets.emit(bytes);
-        self.shared.when_writable(|| self.shared.open()?.objects.remove(object, emit)).await
+        let remove = || self.shared.open()?.member.remove(object, &self.shared.sockets);
+        self.shared.when_writable(remove).await
     }
 
     /// Sends `payload` as it is, in a space other than `objects`. It need not be published.
     pub async fn send_datagram(&self, payload: &[u8]) -> Result<(), Error> {
-        let Shared { content, sockets, .. } = &*self.shared;
-        let space = content.space.name();
-        require!(!content.has_header, "the space `{space}` takes messages, not plain datagrams");
-        OverLimit::check("the bytes in a datagram", payload.len(), header::DATAGRAM)?;
-        let send = || self.shared.open().and_then(|_open| sockets.emit(payload));
+        let send = || self.shared.open()?.member.send_datagram(payload, &self.shared.sockets);
         self.shared.when_writable(send).await
     }
 
     /// Waits for the next event. A member never hears itself. Once it has left, this gives the
     /// events that were waiting, and then [`Error::Closed`].
     pub async fn recv(&self) -> Result<Event, Error> {
-        self.shared.until(State::next_event).await
+        self.shared.until(|state| state.member.next_event()).await
     }
 
     /// Waits until every router has all the subscriptions and publications so far, or one has
@@ -185,7 +162,7 @@ impl Member {
 
     /// What has been dropped, and why.
     pub fn counters(&self) -> Counters {
-        lock(&self.shared.state).counters
+        lock(&self.shared.state).member.counters()
     }
 
     /// Changes the keys, without a break if the new first key has the name of the old.
@@ -212,7 +189,7 @@ impl Drop for Member {
 
 impl fmt::Debug for Member {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let channel = &self.shared.channel.address;
+        let channel = &self.shared.sockets.channel;
         f.debug_struct("Member").field("channel", channel).finish_non_exhaustive()
     }
 }

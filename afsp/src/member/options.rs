@@ -3,8 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::error::{Error, require};
-use crate::Auth;
+use crate::{Auth, Error};
 
 /// The settings for [`Member::join`](crate::Member::join).
 #[derive(Clone, Debug)]
@@ -51,14 +50,24 @@ impl Options {
             SocketAddr::V4(v4) => v4.ip().is_multicast() || v4.ip().is_broadcast(),
             SocketAddr::V6(v6) => {
                 let is_plain = (v6.scope_id(), v6.flowinfo()) == (0, 0);
-                require!(is_plain, "{channel} has a scope or a flow label; a channel has neither");
+                require(
+                    is_plain,
+                    format_args!("{channel} has a scope or a flow label; a channel has neither"),
+                )?;
                 v6.ip().is_multicast()
             }
         };
-        require!(is_shared, "{} is neither a multicast group nor 255.255.255.255", channel.ip());
-        require!(channel.port() != 0, "the UDP port cannot be 0");
-        require!(self.ttl != 0, "the TTL cannot be 0");
-        require!(self.object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0");
+        require(
+            is_shared,
+            format_args!("{} is neither a multicast group nor 255.255.255.255", channel.ip()),
+        )?;
+        require(channel.port() != 0, "the UDP port cannot be 0")?;
+        require(self.ttl != 0, "the TTL cannot be 0")?;
+        require(self.object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0")?;
         Ok(())
     }
+}
+
+fn require(condition: bool, message: impl ToString) -> Result<(), Error> {
+    if condition { Ok(()) } else { Err(Error::Invalid(message.to_string())) }
 }

@@ -4,12 +4,12 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Mutex;
 
+use afsp_proto::member::Transport;
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 
-use super::error::{Error, failed_to};
-use super::interface::{Place, unspecified};
-use super::lock;
+use super::interface::{LocalInterface, unspecified};
+use super::{failed_to, lock};
 
 /// The system grants as much of this as it allows.
 const RECEIVE_BUFFER: usize = 4 << 20;
@@ -19,76 +19,52 @@ pub struct Sockets {
     /// Its own port is what tells this member's datagrams from those of others on the machine.
     pub sender: UdpSocket,
     port: u16,
-    channel: SocketAddr,
-    standing: Mutex<Standing>,
+    pub channel: SocketAddr,
+    binding: Mutex<Binding>,
 }
 
-struct Standing {
-    place: Place,
+struct Binding {
+    interface: LocalInterface,
     has_joined: bool,
 }
 
 impl Sockets {
     /// Call it within a tokio runtime.
-    pub fn open(channel: SocketAddr, place: Place, ttl: u8) -> Result<Self, Error> {
+    pub fn open(channel: SocketAddr, interface: LocalInterface, ttl: u8) -> io::Result<Self> {
         let open = || {
             let sender = sender(channel, ttl.into())?;
-            aim(&sender, &place)?;
-            Ok((receiver(channel, place.index)?, sender.local_addr()?.port(), sender))
+            set_multicast_interface(&sender, &interface)?;
+            Ok((receiver(channel, interface.index)?, sender.local_addr()?.port(), sender))
         };
         let (receiver, port, sender) =
-            open().map_err(failed_to(format_args!("open {channel} on {}", place.name)))?;
-        let standing = Mutex::new(Standing { place, has_joined: false });
-        Ok(Self { receiver, sender, port, channel, standing })
-    }
-
-    /// Sends without waiting.
-    pub fn emit(&self, datagram: &[u8]) -> Result<(), Error> {
-        let to = lock(&self.standing).place.destination;
-        let sent = SockRef::from(&self.sender).send_to(datagram, &to.into());
-        sent.map(drop).map_err(failed_to(format_args!("send to {to}")))
+            open().map_err(failed_to(format_args!("open {channel} on {}", interface.name)))?;
+        let binding = Mutex::new(Binding { interface, has_joined: false });
+        Ok(Self { receiver, sender, port, channel, binding })
     }
 
     pub fn is_own(&self, source: SocketAddr) -> bool {
-        source.port() == self.port && lock(&self.standing).place.own.contains(&source.ip())
-    }
-
-    /// Joins or leaves the group. To a router, a join with no subscription asks for everything.
-    pub fn listen(&self, wanted: bool) -> Result<(), Error> {
-        let Standing { place, has_joined } = &mut *lock(&self.standing);
-        match (*has_joined, wanted) {
-            (false, true) => self.membership(place, true).map_err(failed_to(format_args!(
-                "join {} on {}",
-                self.channel.ip(),
-                place.name
-            )))?,
-            // It fails only if the interface has gone, and the membership with it.
-            (true, false) => drop(self.membership(place, false)),
-            _ => {}
-        }
-        *has_joined = wanted;
-        Ok(())
+        source.port() == self.port && lock(&self.binding).interface.own.contains(&source.ip())
     }
 
     /// Keeps up with an interface that has been readdressed or made anew. On a failure the next
     /// call tries again.
     pub fn follow(&self) -> Option<()> {
-        let name = lock(&self.standing).place.name.clone();
-        let new = Place::find(self.channel, Some(&name)).ok()?;
-        let Standing { place, has_joined } = &mut *lock(&self.standing);
-        if (new.index, new.address) != (place.index, place.address) {
-            aim(&self.sender, &new).ok()?;
+        let name = lock(&self.binding).interface.name.clone();
+        let new = LocalInterface::find(self.channel, Some(&name)).ok()?;
+        let Binding { interface, has_joined } = &mut *lock(&self.binding);
+        if (new.index, new.address) != (interface.index, interface.address) {
+            set_multicast_interface(&self.sender, &new).ok()?;
         }
-        if *has_joined && new.index != place.index {
-            let _ = self.membership(place, false);
+        if *has_joined && new.index != interface.index {
+            let _ = self.membership(interface, false);
             self.membership(&new, true).ok()?;
         }
-        *place = new;
+        *interface = new;
         Some(())
     }
 
-    fn membership(&self, place: &Place, joins: bool) -> io::Result<()> {
-        let (socket, index) = (SockRef::from(&self.receiver), place.index);
+    fn membership(&self, interface: &LocalInterface, joins: bool) -> io::Result<()> {
+        let (socket, index) = (SockRef::from(&self.receiver), interface.index);
         let interface = InterfaceIndexOrAddress::Index(index);
         match (self.channel.ip(), joins) {
             (group, _) if !group.is_multicast() => Ok(()),
@@ -96,6 +72,33 @@ impl Sockets {
             (IpAddr::V4(group), false) => socket.leave_multicast_v4_n(&group, &interface),
             (IpAddr::V6(group), true) => socket.join_multicast_v6(&group, index),
             (IpAddr::V6(group), false) => socket.leave_multicast_v6(&group, index),
+        }
+    }
+}
+
+impl Transport for Sockets {
+    fn send(&self, datagram: &[u8]) -> io::Result<()> {
+        let to = lock(&self.binding).interface.destination;
+        let sent = SockRef::from(&self.sender).send_to(datagram, &to.into());
+        sent.map(drop).map_err(failed_to(format_args!("send to {to}")))
+    }
+
+    fn join(&self) -> io::Result<()> {
+        let Binding { interface, has_joined } = &mut *lock(&self.binding);
+        if !*has_joined {
+            let (group, name) = (self.channel.ip(), &interface.name);
+            self.membership(interface, true)
+                .map_err(failed_to(format_args!("join {group} on {name}")))?;
+            *has_joined = true;
+        }
+        Ok(())
+    }
+
+    fn leave(&self) {
+        let Binding { interface, has_joined } = &mut *lock(&self.binding);
+        if std::mem::take(has_joined) {
+            // It fails only if the interface has gone, and the membership with it.
+            let _ = self.membership(interface, false);
         }
     }
 }
@@ -147,9 +150,9 @@ fn bind(socket: Socket, local: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket.into())
 }
 
-fn aim(sender: &UdpSocket, place: &Place) -> io::Result<()> {
-    match place.address {
+fn set_multicast_interface(sender: &UdpSocket, interface: &LocalInterface) -> io::Result<()> {
+    match interface.address {
         IpAddr::V4(address) => SockRef::from(sender).set_multicast_if_v4(&address),
-        IpAddr::V6(_) => SockRef::from(sender).set_multicast_if_v6(place.index),
+        IpAddr::V6(_) => SockRef::from(sender).set_multicast_if_v6(interface.index),
     }
 }

@@ -5,18 +5,16 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use afsp_proto::NodeId;
+use afsp_proto::member::{Member, Transport};
 use tokio::io::Interest;
 use tokio::sync::Notify;
 use tokio::{runtime, time};
 
-use super::content::Content;
-use super::error::{Error, failed_to};
-use super::interface::Place;
-use super::objects::would_block;
+use super::interface::LocalInterface;
 use super::sockets::Sockets;
-use super::state::State;
-use super::{Options, Shared, lock};
-use crate::{Channel, Client, NodeId, Status};
+use super::{Options, Shared, State, failed_to, lock};
+use crate::{Channel, Client, Error, Space};
 
 /// Datagrams read or sent before anything else gets a turn.
 const BATCH: usize = 64;
@@ -24,17 +22,18 @@ const BATCH: usize = 64;
 const BACKLOG: usize = 1024;
 const RESCAN: Duration = Duration::from_secs(1);
 /// How long the removals may take when a member leaves.
-const FAREWELL: Duration = Duration::from_secs(1);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The runtime lives and dies on the new thread, since the caller's may have one of its own.
 pub fn start(options: Options) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
     let (report, outcome) = mpsc::channel();
     let work = move || {
         let runtime = runtime::Builder::new_current_thread().enable_all().build();
-        let opened = runtime.map_err(failed_to("start a runtime")).and_then(|runtime| {
-            let (worker, client) = runtime.block_on(async { open(options) })?;
-            Ok((runtime, worker, client))
-        });
+        let opened =
+            runtime.map_err(failed_to("start a runtime")).map_err(Error::Io).and_then(|runtime| {
+                let (worker, client) = runtime.block_on(async { open(options) })?;
+                Ok((runtime, worker, client))
+            });
         match opened {
             Ok((runtime, worker, client)) => {
                 let _ = report.send(Ok(worker.0.clone()));
@@ -44,22 +43,26 @@ pub fn start(options: Options) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
         }
     };
     let thread = thread::Builder::new().name("afsp".into()).spawn(work);
-    let thread = thread.map_err(failed_to("start a thread"))?;
+    let thread = thread.map_err(failed_to("start a thread")).map_err(Error::Io)?;
     Ok((outcome.recv().unwrap_or(Err(Error::Closed))?, thread))
 }
 
 fn open(options: Options) -> Result<(Worker, Client), Error> {
     let Options { channel: address, auth, space, interface, ttl, object_timeout } = options;
-    let content = Content::load(&space)?;
-    let place = Place::find(address, interface.as_deref())?;
-    let sender = NodeId::random().map_err(failed_to("draw a random number"))?.0 as u32;
-    let client = Client::start(auth, Some(&place.name)).map_err(failed_to("start signalling"))?;
+    let channel = Channel { address, space: Space::load(&space)? };
+    let interface = LocalInterface::find(address, interface.as_deref())?;
+    let sender =
+        NodeId::random().map_err(failed_to("draw a random number")).map_err(Error::Io)?.0 as u32;
+    let client = Client::start(auth, Some(&interface.name))
+        .map_err(failed_to("start signalling"))
+        .map_err(Error::Io)?;
     let shared = Shared {
-        channel: Channel { address, space: content.space.clone() },
-        content,
-        sockets: Sockets::open(address, place, ttl)?,
+        sockets: Sockets::open(address, interface, ttl).map_err(Error::Io)?,
         signalling: client.shared.clone(),
-        state: Mutex::new(State::new(sender, object_timeout)),
+        state: Mutex::new(State {
+            member: Member::new(channel, sender, object_timeout)?,
+            has_left: false,
+        }),
         news: Notify::new(),
         rescheduled: Notify::new(),
         stop: Notify::new(),
@@ -82,24 +85,24 @@ impl Worker {
         tokio::select! {
             () = self.0.stop.notified() => {}
             () = self.receive() => {}
-            () = self.beat() => {}
+            () = self.send_heartbeats() => {}
             () = self.watch_routers() => {}
             () = self.watch_interface() => {}
         }
-        let _ = self.0.sockets.listen(false);
-        let _ = time::timeout(FAREWELL, self.remove_objects()).await;
+        self.0.sockets.leave();
+        let _ = time::timeout(LEAVE_TIMEOUT, self.remove_objects()).await;
         client.close().await;
     }
 
     async fn receive(&self) {
-        let Shared { sockets, state, content, news, .. } = &*self.0;
+        let Shared { sockets, state, news, .. } = &*self.0;
         let (mut buffer, mut backlog) = (vec![0; 1 << 16], 0);
         loop {
             let mut is_drained = false;
             for _ in 0..BATCH {
                 match sockets.receiver.try_recv_from(&mut buffer) {
                     Ok((length, source)) if !sockets.is_own(source) => {
-                        lock(state).hear(Instant::now(), content, source, &buffer[..length]);
+                        lock(state).member.receive(Instant::now(), source, &buffer[..length]);
                     }
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                         is_drained = true;
@@ -110,15 +113,15 @@ impl Worker {
             }
             backlog = if is_drained { 0 } else { (backlog + 1) % BACKLOG };
             let deadline = {
-                let State { scope, queue, .. } = &mut *lock(state);
+                let member = &mut lock(state).member;
                 // After a stall, objects must be heard before they are timed out.
                 if backlog == 0 {
-                    scope.expire(Instant::now(), queue);
+                    member.expire(Instant::now());
                 }
-                if !queue.is_empty() {
+                if member.has_queued_events() {
                     news.notify_waiters();
                 }
-                scope.deadline()
+                member.expiry_deadline()
             };
             if is_drained {
                 tokio::select! {
@@ -131,20 +134,12 @@ impl Worker {
         }
     }
 
-    async fn beat(&self) {
+    async fn send_heartbeats(&self) {
         let Shared { sockets, state, rescheduled, .. } = &*self.0;
         let batch = || {
-            let State { objects, counters, .. } = &mut *lock(state);
-            for _ in 0..BATCH {
-                match objects.beat(Instant::now(), |bytes: &[u8]| sockets.emit(bytes)) {
-                    Some(outcome) if would_block(&outcome) => {
-                        return Err(io::ErrorKind::WouldBlock.into());
-                    }
-                    Some(outcome) => counters.unsent += u64::from(outcome.is_err()),
-                    None => break,
-                }
-            }
-            Ok(objects.deadline())
+            let member = &mut lock(state).member;
+            member.send_heartbeats(Instant::now(), BATCH, sockets)?;
+            Ok(member.heartbeat_deadline())
         };
         while let Ok(deadline) = sockets.sender.async_io(Interest::WRITABLE, batch).await {
             // A timer would allow just one batch a millisecond.
@@ -160,21 +155,10 @@ impl Worker {
     }
 
     async fn watch_routers(&self) {
-        let Shared { signalling, state, channel, news, .. } = &*self.0;
-        let (mut heard, mut known) = (signalling.news.subscribe(), Status::NoRouter);
+        let Shared { signalling, state, news, .. } = &*self.0;
+        let mut heard = signalling.news.subscribe();
         loop {
-            let deadline = {
-                let (mut state, host) = (lock(state), signalling.host());
-                let status = host.status(channel.address);
-                if let Status::Refused(refusal) = &status
-                    && status != known
-                {
-                    state.refusal = Some(refusal.clone());
-                }
-                known = status;
-                let is_unwanted = |offer: &_| host.is_unwanted(channel.address, offer);
-                state.publications.review(Instant::now(), is_unwanted)
-            };
+            let deadline = lock(state).member.poll_host(Instant::now(), &signalling.host());
             news.notify_waiters();
             tokio::select! {
                 _ = heard.changed() => {}
@@ -192,9 +176,9 @@ impl Worker {
 
     async fn remove_objects(&self) {
         let Shared { sockets, state, .. } = &*self.0;
-        let objects = Vec::from_iter(lock(state).objects.iter());
-        for (id, _) in objects {
-            let remove = || lock(state).objects.remove(id, |bytes: &[u8]| sockets.emit(bytes));
+        let objects = Vec::from_iter(lock(state).member.objects());
+        for id in objects {
+            let remove = || lock(state).member.remove(id, sockets);
             // Where it fails, receivers are left to their time-outs.
             let _ = self.0.when_writable(remove).await;
         }

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use afsp::Port;
 use anyhow::Result;
 use bench::workload::{TAG, Workload};
 use interest::Space;
+use router_common::Port;
 use testbed::dis::{Field, Filter, Packet};
 
 /// The capture's unfragmented datagrams, over and over, with a filter for each port.

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use afsp::Port;
 use anyhow::{Result, ensure};
 use bench::workload::{PORTS, Region, Shape, TAG, Workload, entity_state};
 use interest::{Cost, Space, simplify};
 use rand::prelude::*;
+use router_common::Port;
 use testbed::{Config, Network};
 
 use crate::forwarding::frames;

@@ -36,6 +36,9 @@ const HOSTS: [&str; 5] = ["h1", "h2", "h3", "h4", "h5"];
 /// How much the memory of the router that is never killed may grow, once it is warm.
 const GROWTH: f64 = 1.1;
 
+/// The memory and descriptors of `r1`.
+type Sample = (u64, usize);
+
 pub fn run(report: &Report, length: Duration) -> Result<()> {
     let network = Network::build(include_str!("topology.toml").parse()?)?;
     let keys = network.write_file("keys", Keys::generate(Role::Router, None)?)?;
@@ -98,10 +101,12 @@ pub fn run(report: &Report, length: Duration) -> Result<()> {
 fn judge(
     report: &Report,
     [outside, inside, bystanders]: [[u64; 3]; 3],
-    samples: &[(u64, usize)],
+    samples: &[Sample],
 ) -> Result<()> {
     ensure!(samples.len() >= 4, "that is too short to tell whether memory grows");
-    let (warm, last) = (samples[samples.len() / 4], samples[samples.len() - 1]);
+    // What a round leaves depends on whether its last reload came after its last bulk of boxes.
+    let most = |half: &[Sample]| half.iter().fold((0, 0), |a, b| (b.0.max(a.0), b.1.max(a.1)));
+    let (warm, last) = (most(&samples[..samples.len() / 2]), most(&samples[samples.len() / 2..]));
     let tally = |counts: [u64; 3]| counts.map(|it| count(it as f64)).join("; ");
     let megabytes = |bytes: u64| bytes as f64 / 1e6;
     let rows = [
@@ -110,7 +115,7 @@ fn judge(
         ("The same inside them", tally(inside)),
         ("The same between the bystanders, throughout", tally(bystanders)),
         (
-            "Memory of `r1`, after a quarter of the run and at its end",
+            "Most memory of `r1` between rounds, in each half of the run",
             format!("{:.1} MB, {:.1} MB", megabytes(warm.0), megabytes(last.0)),
         ),
         ("Its descriptors", format!("{}, {}", warm.1, last.1)),
@@ -160,7 +165,7 @@ fn play(
 
 /// Runs rounds of all the faults. Gives their windows, and the memory and descriptors of `r1`
 /// after each round.
-fn run_rounds(target: &Target, length: Duration) -> Result<(Vec<Window>, Vec<(u64, usize)>)> {
+fn run_rounds(target: &Target, length: Duration) -> Result<(Vec<Window>, Vec<Sample>)> {
     let (start, first) = (Instant::now(), Process::of_daemon(target.network.node("r1"))?);
     let (mut windows, mut samples, mut seeds) = (Vec::new(), Vec::new(), 100..);
     let run_group = |faults: &[Fault], seed| {

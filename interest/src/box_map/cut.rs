@@ -2,7 +2,7 @@
 
 use router_common::MAX_DIMENSIONS;
 
-use super::Kin;
+use super::Containment;
 use crate::{Bound, Hyperbox};
 
 const DIMENSIONS: u8 = MAX_DIMENSIONS as u8;
@@ -101,8 +101,8 @@ impl Cut {
 
     /// The probe's own half and then the other, each with the kin that it can hold. Across the
     /// cut, every box reaches further than the probe, or every box less far.
-    pub fn ways(self, probe: &Probe) -> [(usize, Kin); 2] {
+    pub fn ways(self, probe: &Probe) -> [(usize, Containment); 2] {
         let own = self.half(probe);
-        [(own, Kin::BOTH), (1 - own, Kin { around: own == 0, inside: own == 1 })]
+        [(own, Containment::BOTH), (1 - own, Containment { around: own == 0, inside: own == 1 })]
     }
 }

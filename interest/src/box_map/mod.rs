@@ -21,14 +21,14 @@ pub struct BoxMap<V>(Node<V>);
 
 /// How a box lies to a given one. One that is both is equal to it.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Kin {
+pub struct Containment {
     /// It contains the given one.
     pub around: bool,
     /// The given one contains it.
     pub inside: bool,
 }
 
-impl Kin {
+impl Containment {
     const AROUND: Self = Self { around: true, inside: false };
     const INSIDE: Self = Self { around: false, inside: true };
     const BOTH: Self = Self { around: true, inside: true };
@@ -38,7 +38,7 @@ impl Kin {
     }
 }
 
-impl BitAnd for Kin {
+impl BitAnd for Containment {
     type Output = Self;
 
     fn bitand(self, other: Self) -> Self {
@@ -116,12 +116,18 @@ impl<V> BoxMap<V> {
     /// Visits the boxes that `key` contains, itself included.
     pub fn inside(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V)) {
         let probe = Probe::new(key);
-        self.0.relatives(&probe, Kin::INSIDE, &mut |member, value, _| visit(member, value));
+        self.0.containing_or_inside(&probe, Containment::INSIDE, &mut |member, value, _| {
+            visit(member, value)
+        });
     }
 
     /// Visits the boxes that contain `key` or that it contains, in one pass.
-    pub fn relatives(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V, Kin)) {
-        self.0.relatives(&Probe::new(key), Kin::BOTH, &mut visit);
+    pub fn containing_or_inside(
+        &mut self,
+        key: &Hyperbox,
+        mut visit: impl FnMut(&Hyperbox, &mut V, Containment),
+    ) {
+        self.0.containing_or_inside(&Probe::new(key), Containment::BOTH, &mut visit);
     }
 
     /// Brings what lies on the way to each of `keys` into the cache. They go down in step, so that

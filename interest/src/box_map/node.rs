@@ -4,7 +4,7 @@ use std::mem;
 use std::ops::ControlFlow;
 use std::sync::OnceLock;
 
-use super::Kin;
+use super::Containment;
 use super::cut::{Cut, Probe, Side};
 use crate::Hyperbox;
 
@@ -60,11 +60,11 @@ impl<V> Item<V> {
         self.reaches == reaches && self.entry.0 == *key
     }
 
-    fn kin(&self, key: &Hyperbox, reaches: [u64; 2], sought: Kin) -> Kin {
+    fn containment(&self, key: &Hyperbox, reaches: [u64; 2], sought: Containment) -> Containment {
         let [near, far] = self.reaches;
         let around = sought.around & (near >= reaches[0]) & (far >= reaches[1]);
         let inside = sought.inside & (near <= reaches[0]) & (far <= reaches[1]);
-        Kin {
+        Containment {
             around: around && self.entry.0.contains(key),
             inside: inside && key.contains(&self.entry.0),
         }
@@ -138,9 +138,13 @@ impl<V> Node<V> {
     }
 
     /// Those of the kin `sought` that boxes below may be.
-    fn narrow(&self, probe: &Probe, sought: Kin) -> Kin {
+    fn narrow(&self, probe: &Probe, sought: Containment) -> Containment {
         let reach = probe.reach(self.side.opposite());
-        sought & Kin { around: self.opposite.most >= reach, inside: self.opposite.least <= reach }
+        sought
+            & Containment {
+                around: self.opposite.most >= reach,
+                inside: self.opposite.least <= reach,
+            }
     }
 
     pub fn around<B>(
@@ -152,39 +156,39 @@ impl<V> Node<V> {
             Below::Branch(cut, halves) => cut
                 .ways(probe)
                 .into_iter()
-                .filter(|&(half, kin)| halves[half].narrow(probe, kin).around)
+                .filter(|&(half, containment)| halves[half].narrow(probe, containment).around)
                 .try_for_each(|(half, _)| halves[half].around(probe, visit)),
             Below::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 items
                     .iter()
-                    .filter(|item| item.kin(probe.key, reaches, Kin::AROUND).around)
+                    .filter(|item| item.containment(probe.key, reaches, Containment::AROUND).around)
                     .try_for_each(|Item { entry: (key, value), .. }| visit(key, value))
             }
         }
     }
 
-    pub fn relatives(
+    pub fn containing_or_inside(
         &mut self,
         probe: &Probe,
-        sought: Kin,
-        visit: &mut impl FnMut(&Hyperbox, &mut V, Kin),
+        sought: Containment,
+        visit: &mut impl FnMut(&Hyperbox, &mut V, Containment),
     ) {
         match &mut self.below {
             Below::Branch(cut, halves) => {
-                for (half, kin) in cut.ways(probe) {
-                    let sought = halves[half].narrow(probe, sought & kin);
+                for (half, containment) in cut.ways(probe) {
+                    let sought = halves[half].narrow(probe, sought & containment);
                     if sought.is_any() {
-                        halves[half].relatives(probe, sought, visit);
+                        halves[half].containing_or_inside(probe, sought, visit);
                     }
                 }
             }
             Below::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 for item in items {
-                    let kin = item.kin(probe.key, reaches, sought);
-                    if kin.is_any() {
-                        visit(&item.entry.0, &mut item.entry.1, kin);
+                    let containment = item.containment(probe.key, reaches, sought);
+                    if containment.is_any() {
+                        visit(&item.entry.0, &mut item.entry.1, containment);
                     }
                 }
             }

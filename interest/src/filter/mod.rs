@@ -6,7 +6,7 @@ mod union;
 
 pub use self::parser::UNITS;
 use self::union::Meaning;
-use crate::{BoxMap, Diagnostic, Hyperbox, Space};
+use crate::{BoxMap, Diagnostic, Hyperbox, Space, SpaceExt};
 
 /// Words that cannot name a dimension.
 pub(crate) const KEYWORDS: [&str; 7] = ["all", "and", "in", "inf", "near", "not", "or"];

@@ -8,7 +8,7 @@ use super::KEYWORDS;
 use super::lexer::{Kind, Token};
 use super::union::{Algebra, Meaning};
 use crate::scalar::Position;
-use crate::{Bound, Diagnostic, Filter, Hyperbox, Scalar, Space, suggest};
+use crate::{Bound, Diagnostic, DiagnosticExt, Filter, Hyperbox, Scalar, Space, SpaceExt, suggest};
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use router_common::MAX_DIMENSIONS;
 
 use super::shape::Span;
-use crate::Space;
+use crate::{Space, SpaceExt};
 
 /// Records drawn evenly from some traffic. Clones share their memory.
 #[derive(Clone)]

@@ -16,7 +16,7 @@ use router_common::walk::{Stride, Walk};
 
 pub use self::entities::Entities;
 pub use self::fingerprint::Fingerprint;
-use crate::{Diagnostic, Scalar, suggest, text};
+use crate::{Diagnostic, DiagnosticExt, Scalar, suggest, text};
 
 const BUILT_IN: [(&str, &str); 2] = [
     ("dis", include_str!("../../spaces/dis.toml")),
@@ -55,35 +55,12 @@ impl Space {
         Self::load_in(Path::new(""), name_or_path)
     }
 
-    /// The same, with a relative path taken from `folder`.
-    #[doc(hidden)]
-    pub fn load_in(folder: &Path, name_or_path: &str) -> Result<Self, Diagnostic> {
-        if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
-            return Self::parse(text);
-        }
-        let path = folder.join(name_or_path);
-        if !path.exists() {
-            let hint = suggest(name_or_path, BUILT_IN.map(|(name, _)| name));
-            let path = path.display();
-            return Err(Diagnostic::new(format!(
-                "no space is built in by this name, and there is no file {path}{hint}"
-            )));
-        }
-        Self::parse(&text::read(&path)?).map_err(|error| error.within(path.display()))
-    }
-
     /// Reads the text of a space file.
     pub fn parse(text: &str) -> Result<Self, Diagnostic> {
         let file = toml::from_str(text).map_err(|error| Diagnostic::from_toml(text, &error))?;
         let compiled = compile::compile(&file, text)
             .map_err(|(span, message)| Diagnostic::at(text, span, message))?;
         Ok(Self(Arc::new(compiled)))
-    }
-
-    /// The text of its file.
-    #[doc(hidden)]
-    pub fn text(&self) -> &str {
-        &self.0.text
     }
 
     /// The name that its file gives it.
@@ -100,31 +77,63 @@ impl Space {
     pub fn fingerprint(&self) -> Fingerprint {
         self.0.fingerprint
     }
+}
 
+/// What routers and tools need of a space. It is a trait so that `afsp` can export the type
+/// without these.
+pub trait SpaceExt: Sized {
+    /// The same, with a relative path taken from `folder`.
+    fn load_in(folder: &Path, name_or_path: &str) -> Result<Self, Diagnostic>;
+    /// The text of its file.
+    fn text(&self) -> &str;
     /// What it says of entities, if anything.
-    #[doc(hidden)]
-    pub fn entities(&self) -> Option<&Entities> {
+    fn entities(&self) -> Option<&Entities>;
+    /// The form that the kernel reads.
+    fn format(&self) -> &Format;
+    /// For each layout, a bit for each dimension that it has.
+    fn layouts(&self) -> impl Iterator<Item = u16>;
+    /// The keys of each record of `payload` that has a say, unless it cannot be read to its end.
+    fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>>;
+    /// The dimensions that are earth-centred x, y and z in metres.
+    fn geocentric(&self) -> Option<[u8; 3]>;
+}
+
+impl SpaceExt for Space {
+    fn load_in(folder: &Path, name_or_path: &str) -> Result<Self, Diagnostic> {
+        if let Some((_, text)) = BUILT_IN.iter().find(|(name, _)| *name == name_or_path) {
+            return Self::parse(text);
+        }
+        let path = folder.join(name_or_path);
+        if !path.exists() {
+            let hint = suggest(name_or_path, BUILT_IN.map(|(name, _)| name));
+            let path = path.display();
+            return Err(Diagnostic::new(format!(
+                "no space is built in by this name, and there is no file {path}{hint}"
+            )));
+        }
+        Self::parse(&text::read(&path)?).map_err(|error| error.within(path.display()))
+    }
+
+    fn text(&self) -> &str {
+        &self.0.text
+    }
+
+    fn entities(&self) -> Option<&Entities> {
         self.0.entities.as_ref()
     }
 
-    /// The form that the kernel reads.
-    #[doc(hidden)]
-    pub fn format(&self) -> &Format {
+    fn format(&self) -> &Format {
         &self.0.format
     }
 
-    /// For each layout, a bit for each dimension that it has.
-    #[doc(hidden)]
-    pub fn layouts(&self) -> impl Iterator<Item = u16> {
+    fn layouts(&self) -> impl Iterator<Item = u16> {
         let bits = |fields: &[Field; MAX_DIMENSIONS]| {
             fields.iter().rev().fold(0, |bits, field| bits << 1 | u16::from(field.exists()))
         };
         self.0.format.layouts[..self.0.layouts].iter().map(bits)
     }
 
-    /// The keys of each record of `payload` that has a say, unless it cannot be read to its end.
-    #[doc(hidden)]
-    pub fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
+    fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
             match walk.stride(self.format(), payload) {
@@ -141,9 +150,7 @@ impl Space {
         }
     }
 
-    /// The dimensions that are earth-centred x, y and z in metres.
-    #[doc(hidden)]
-    pub fn geocentric(&self) -> Option<[u8; 3]> {
+    fn geocentric(&self) -> Option<[u8; 3]> {
         self.0.geocentric
     }
 }

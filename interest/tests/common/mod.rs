@@ -2,7 +2,7 @@
 
 #![allow(dead_code, reason = "each test binary uses a part")]
 
-use interest::{Hyperbox, Space};
+use interest::{Hyperbox, Space, SpaceExt};
 use rand::SeedableRng;
 pub use rand_chacha::ChaCha8Rng as Rng;
 

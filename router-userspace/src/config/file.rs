@@ -3,7 +3,7 @@
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
 use serde::Deserialize;
 use toml::Spanned;
 

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use afsp::router::{ChannelConfig, PortConfig};
-use interest::{Filter, Hyperbox, UNITS};
+use afsp_proto::router::{ChannelConfig, PortConfig};
+use interest::{Filter, Hyperbox, SpaceExt, UNITS};
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
@@ -40,7 +40,7 @@ impl Reader<'_> {
         let mut follows: Vec<Following> = Vec::new();
         for table in tables {
             let (channel, port) = self.place(&table.channel, &table.interface, ports, channels)?;
-            let space = &channels[channel].space;
+            let space = &channels[channel.0].space;
             let Some(entities) = space.entities() else {
                 let message = format!(
                     "`[[follow]]` needs to know what an entity is, and this channel's space `{}` \

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use afsp::router::{ChannelConfig, PortConfig};
+use afsp_proto::router::{ChannelConfig, PortConfig};
 use interest::{Space, suggest};
 use router_common::grid::{MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES, MAX_ROW};
 use toml::Spanned;
@@ -25,7 +25,7 @@ impl Reader<'_> {
         let mut gateways = Vec::new();
         for table in tables {
             let (channel, port) = self.place(&table.channel, &table.interface, ports, channels)?;
-            let config = &channels[channel];
+            let config = &channels[channel.0];
             let gateway = Gateway {
                 channel,
                 port,
@@ -120,7 +120,7 @@ impl Reader<'_> {
             let message = format!("one of this gateway's groups is that of `{}`", channel.name);
             return Err(self.error(first, message));
         }
-        let udp_port = |gateway: &Gateway| channels[gateway.channel].address.port();
+        let udp_port = |gateway: &Gateway| channels[gateway.channel.0].address.port();
         for other in earlier.iter().filter(|other| other.port == gateway.port) {
             if other.channel == gateway.channel {
                 return Err(self.error(&table.interface, "the channel has a gateway here already"));

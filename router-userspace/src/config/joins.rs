@@ -1,6 +1,7 @@
 //! The keys that are about IGMP and MLD.
 
-use afsp::router::ChannelConfig;
+use afsp_proto::ChannelId;
+use afsp_proto::router::ChannelConfig;
 use toml::Spanned;
 
 use super::Reader;
@@ -22,7 +23,7 @@ impl Reader<'_> {
                 uplink,
             }
         };
-        let interests = channels.iter().zip(0..).flat_map(|(channel, number)| {
+        let interests = channels.iter().zip(ChannelId::all()).flat_map(|(channel, number)| {
             channel.interests.iter().map(move |(port, _)| (number, *port))
         });
         Settings {

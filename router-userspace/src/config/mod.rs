@@ -11,9 +11,9 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
-use afsp::router::{self, ChannelConfig, Mode, PortConfig};
-use afsp::{Auth, Keys, Port, limits};
-use interest::{Cost, Diagnostic, Filter, Space, suggest, text};
+use afsp_proto::router::{self, ChannelConfig, Mode, PortConfig};
+use afsp_proto::{Auth, ChannelId, Keys, Port, limits};
+use interest::{Cost, Diagnostic, DiagnosticExt, Filter, Space, SpaceExt, suggest, text};
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 use toml::Spanned;
 
@@ -90,8 +90,8 @@ impl Reader<'_> {
         for interest in &file.interest {
             let (number, port) =
                 self.place(&interest.channel, &interest.interface, &ports, &channels)?;
-            let filter = self.filter(&interest.filter, &channels[number].space)?;
-            channels[number].interests.push((port, filter));
+            let filter = self.filter(&interest.filter, &channels[number.0].space)?;
+            channels[number.0].interests.push((port, filter));
         }
         let plan = |(channel, table): (&ChannelConfig, &file::Channel)| dataplane::ChannelPlan {
             address: channel.address,
@@ -255,10 +255,10 @@ impl Reader<'_> {
         interface: &Spanned<String>,
         ports: &[PortConfig],
         channels: &[ChannelConfig],
-    ) -> Result<(usize, Port)> {
+    ) -> Result<(ChannelId, Port)> {
         let port = self.find("interface", interface, ports.iter().map(|port| &port.name))?;
         let number = self.find("channel", channel, channels.iter().map(|channel| &channel.name))?;
-        Ok((number, Port(port as u8)))
+        Ok((ChannelId(number), Port(port as u8)))
     }
 
     fn find<'a>(

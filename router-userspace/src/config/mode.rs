@@ -1,6 +1,6 @@
 //! What a config may not have where the daemon does not forward.
 
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
 
 use super::file::File;
 use super::{Reader, Result};

@@ -1,6 +1,6 @@
 //! `mark`: switching a channel between dropping and marking.
 
-use afsp::router::report::ChannelSummary;
+use afsp_proto::router::report::ChannelSummary;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 

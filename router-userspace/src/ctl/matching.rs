@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::options::Selection;
 use super::{print, print_json};
 use crate::captures;
-use crate::index::Matcher;
+use router_index::Matcher;
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;
@@ -52,7 +52,7 @@ impl Match {
         let mut report = Report::default();
         let remarks = captures::read(&self.capture, |datagram| {
             if self.port.is_none_or(|port| port == datagram.destination.port()) {
-                let (matched, outcome) = matcher.judge(&datagram.payload);
+                let (matched, outcome) = matcher.matches(&datagram.payload);
                 report.count(datagram.payload.len(), matched, outcome);
             }
             Ok(())

@@ -18,7 +18,7 @@ mod validate;
 
 use std::io::{self, Write};
 
-use afsp::{Keys, Role, limits};
+use afsp_proto::{Keys, Role, limits};
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
 use comfy_table::{Table, presets};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use afsp::{Auth, Client, Keys};
 use anyhow::Result;
 use clap::Args;
-use interest::{Diagnostic, Filter, Space, text};
+use interest::{Diagnostic, DiagnosticExt, Filter, Space, text};
 
 #[derive(Args)]
 pub struct Selection {

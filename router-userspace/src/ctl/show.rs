@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use afsp::Role;
-use afsp::router::report::{Boxes, Filters, Neighbour};
+use afsp_proto::router::report::{Boxes, Filters, Neighbour};
 use anyhow::{Context, Result, anyhow};
 use clap::{Args, Subcommand};
 use router_common::counters::Counter;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use interest::{Cost, Filter, Space, text};
+use interest::{Cost, DiagnosticExt, Filter, Space, text};
 
 use crate::captures;
 
@@ -47,7 +47,7 @@ impl Simplify {
             if !line.split('#').next().unwrap_or_default().trim().is_empty() {
                 boxes.extend(
                     Filter::parse(line, &space)
-                        .map_err(|error| error.from_line(number).within(ORIGIN))?,
+                        .map_err(|error| error.starting_at_line(number).within(ORIGIN))?,
                 );
                 ensure!(
                     boxes.len() <= MAX_BOXES,

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use afsp::NodeId;
-use afsp::router::Router;
+use afsp_proto::NodeId;
+use afsp_proto::router::Router;
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;

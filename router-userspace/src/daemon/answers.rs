@@ -2,10 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use afsp::Port;
-use afsp::router::Query;
-use afsp::router::report::Filters;
+use afsp_proto::router::Query;
+use afsp_proto::router::report::Filters;
+use afsp_proto::{ChannelId, Port};
 use anyhow::{Context, Result, ensure};
+use interest::SpaceExt;
 use interest::text::printable;
 use router_common::counters::Counter;
 use serde::Serialize;
@@ -31,8 +32,8 @@ pub async fn answer(door: &Door, request: Request) -> Result<Vec<u8>> {
         Request::Mark { channel, on } => {
             let mark = move |daemon: &mut Daemon| {
                 let number = daemon.channel_named(&channel)?;
-                daemon.router.mark(number, on);
-                Ok(daemon.router.summary().channels.swap_remove(number))
+                daemon.router.set_marking(number, on);
+                Ok(daemon.router.summary().channels.swap_remove(number.0))
             };
             encode(door.visit(mark).await?).await
         }
@@ -85,7 +86,7 @@ async fn filters(door: &Door, limit: usize) -> Result<Vec<Filters>> {
 /// The counters of some channels on every interface, to be read on any thread.
 pub struct CounterRows {
     map: CounterMap,
-    pub channels: Vec<(usize, String)>,
+    pub channels: Vec<(ChannelId, String)>,
     interfaces: Vec<(Port, String)>,
 }
 
@@ -117,11 +118,11 @@ impl Daemon {
     }
 
     /// The channel that has a name or an address.
-    fn channel_named(&self, name: &str) -> Result<usize> {
+    fn channel_named(&self, name: &str) -> Result<ChannelId> {
         let channels = self.router.summary().channels;
         let found =
             channels.iter().position(|it| it.name == name || name.parse() == Ok(it.address));
-        found.with_context(|| {
+        found.map(ChannelId).with_context(|| {
             let names = Vec::from_iter(channels.iter().map(|it| it.name.as_str())).join(", ");
             format!("there is no channel `{}`, only {names}", printable(name))
         })
@@ -143,7 +144,7 @@ impl Daemon {
         let channels = self.router.summary().channels.into_iter().map(|it| it.name);
         CounterRows {
             map: self.dataplane.counters.clone(),
-            channels: channels.enumerate().collect(),
+            channels: ChannelId::all().zip(channels).collect(),
             interfaces: self.interfaces.names().map(|(port, name)| (port, name.into())).collect(),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use afsp::router::Job;
+use afsp_proto::router::Job;
 use anyhow::{Context, Result};
 use tokio::task::{JoinSet, spawn_blocking};
 

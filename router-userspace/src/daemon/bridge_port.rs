@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::task::Context;
 
-use afsp::{all_routers, limits};
+use afsp_proto::{all_routers, limits};
 use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use nix::libc::{self, BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use socket2::SockFilter;

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use afsp::router::Router;
+use afsp_proto::ChannelId;
+use afsp_proto::router::Router;
 use anyhow::{Result, ensure};
+use interest::SpaceExt;
 use router_common::follow::{Report, Subject};
 use router_common::maps::mac_word;
 use tracing::{info, warn};
@@ -36,16 +38,16 @@ struct Post {
 }
 
 impl Follower {
-    pub fn new(follows: &[Following], config: &afsp::router::Config) -> Self {
+    pub fn new(follows: &[Following], config: &afsp_proto::router::Config) -> Self {
         let post = |following: &Following| Post {
             tracker: Tracker::new(following.clone(), MAX_ENTITIES),
             names: [
-                config.channels[following.channel].name.clone(),
+                config.channels[following.channel.0].name.clone(),
                 config.ports[usize::from(following.port.0)].name.clone(),
             ],
             identity: format!(
                 "{} {}\n{}",
-                config.channels[following.channel].address,
+                config.channels[following.channel.0].address,
                 config.ports[usize::from(following.port.0)].name,
                 following.space.text()
             ),
@@ -132,7 +134,7 @@ impl Follower {
     }
 
     /// The tracker of a channel on a port.
-    pub fn tracker(&self, channel: usize, port: afsp::Port) -> Option<&Tracker> {
+    pub fn tracker(&self, channel: ChannelId, port: afsp_proto::Port) -> Option<&Tracker> {
         let mut trackers = self.posts.iter().map(|post| &post.tracker);
         trackers.find(|it| (it.following().channel, it.following().port) == (channel, port))
     }

@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex, mpsc};
 use std::{io, thread};
 
-use afsp::router::Update;
+use afsp_proto::router::Update;
+use afsp_proto::{ChannelId, PortSet};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
 use crate::dataplane::Filters;
@@ -25,7 +26,7 @@ pub struct Indexer {
 
 /// Names an update that has been carried out.
 pub struct Installed {
-    pub channel: usize,
+    pub channel: ChannelId,
     pub epoch: u64,
 }
 
@@ -75,7 +76,7 @@ impl Indexer {
 
     /// Whether the search of a payload would end without an answer. It is taken not to while the
     /// thread has the filters.
-    pub fn gives_up(&self, channel: usize, payload: &[u8], candidates: u64) -> bool {
+    pub fn gives_up(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
         self.backlog == 0
             && self.filters.lock().is_ok_and(|it| it.gives_up(channel, payload, candidates))
     }

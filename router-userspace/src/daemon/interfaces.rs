@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use afsp::router::{Config, Mode, Router};
-use afsp::{Port, Transmit};
+use afsp_proto::router::{Config, Mode, Router};
+use afsp_proto::{Port, PortSet, Transmit};
 use anyhow::{Result, bail};
 
 use super::link_setup::{LinkSetup, Seen, Shared};
@@ -121,9 +121,9 @@ impl Interfaces {
             let attached = dataplane.port(port);
             let direct = attached
                 .filter(|attached| attached.path != Path::Tc)
-                .map_or(u64::MAX, |attached| attached.told.direct);
+                .map_or(PortSet::ALL, |attached| PortSet(attached.told.direct));
             let indirect = self.names().filter(|&(other, _)| {
-                other != port && direct & other.bit() == 0 && dataplane.port(other).is_some()
+                other != port && !direct.contains(other) && dataplane.port(other).is_some()
             });
             let (state, reason) =
                 interface.seen.state.clone().unwrap_or((State::Missing, String::new()));

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use afsp::{Attachment, Port};
+use afsp_proto::{Attachment, Port};
 use anyhow::{Context, Result};
 use interest::suggest;
 use tracing::{info, warn};

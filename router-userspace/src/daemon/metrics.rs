@@ -7,7 +7,7 @@ use std::fmt::{Display, Write};
 use std::time::Instant;
 
 use afsp::Role;
-use afsp::router::report::{ChannelSummary, Neighbour};
+use afsp_proto::router::report::{ChannelSummary, Neighbour};
 use anyhow::Result;
 use router_common::counters::Counter;
 

@@ -31,8 +31,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use afsp::router::{Notice, Router};
-use afsp::{Port, limits};
+use afsp_proto::router::{Notice, Router};
+use afsp_proto::{Port, limits};
 use anyhow::{Context, Result};
 use interest::Filter;
 use tokio::sync::mpsc;
@@ -176,8 +176,8 @@ impl Daemon {
 
     /// Tells the router which senders the programs have noticed.
     fn hear_data_plane(&mut self) {
-        for (channel, port) in self.dataplane.take_strangers() {
-            self.router.stranger(Instant::now(), channel, port);
+        for (channel, port) in self.dataplane.take_unknown_senders() {
+            self.router.unknown_sender(Instant::now(), channel, port);
         }
         for (channel, port, mac) in self.dataplane.take_routers_seen() {
             self.router.data_seen(Instant::now(), channel, port, mac);

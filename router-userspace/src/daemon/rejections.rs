@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use afsp::Rejection;
+use afsp_proto::Rejection;
 
 use crate::control::Rejected;
 

@@ -4,7 +4,7 @@
 use std::mem;
 use std::time::Duration;
 
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
 use anyhow::{Context, Result, ensure};
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};

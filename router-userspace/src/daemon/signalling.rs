@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Context;
 
-use afsp::{ALL_ROUTERS, Attachment, Transmit, all_routers};
+use afsp_proto::{ALL_ROUTERS, Attachment, Transmit, all_routers};
 use nix::libc;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use afsp::router::{Mode, Router};
-use afsp::{NodeId, limits};
+use afsp_proto::router::{Mode, Router};
+use afsp_proto::{ChannelId, NodeId, limits};
 use anyhow::Result;
 use clap::Parser;
 use tracing::{info, warn};
@@ -177,8 +177,11 @@ impl Daemon {
         if predecessor.is_some() {
             router.succeed(Instant::now(), memory.run);
         }
-        for (number, channel) in plan.channels.iter().enumerate() {
-            memory.marking.get(&channel.address).inspect(|&&is_on| router.mark(number, is_on));
+        for (number, channel) in ChannelId::all().zip(plan.channels.iter()) {
+            memory
+                .marking
+                .get(&channel.address)
+                .inspect(|&&is_on| router.set_marking(number, is_on));
         }
         // No session may be opened under a number that a successor could use again.
         home.run_dir.remember(&memory)?;

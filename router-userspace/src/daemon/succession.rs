@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use afsp_proto::ChannelId;
 use anyhow::Result;
 use router_common::follow::Report;
 use tracing::{info, warn};
@@ -112,9 +113,10 @@ impl Daemon {
     }
 
     /// A trial must not turn into dropping because its only router restarts.
-    pub(super) fn remember_marking(&mut self, channel: usize) {
+    pub(super) fn remember_marking(&mut self, channel: ChannelId) {
         if let Some(is_on) = self.router.switched(channel)
-            && self.memory.marking.insert(self.plan.channels[channel].address, is_on) != Some(is_on)
+            && self.memory.marking.insert(self.plan.channels[channel.0].address, is_on)
+                != Some(is_on)
             && let Err(error) = self.home.run_dir.remember(&self.memory)
         {
             warn!(event = "run-dir", "{error:#}");

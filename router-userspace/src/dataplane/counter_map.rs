@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use afsp::Port;
+use afsp_proto::{ChannelId, Port};
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{MapData, PerCpuArray};
@@ -22,8 +22,8 @@ impl CounterMap {
     }
 
     /// Those of a channel on a port, summed over the CPUs.
-    pub fn get(&self, channel: usize, port: Port) -> Result<Counters> {
-        let ((map, fragmenter), channel, port) = (&*self.0, channel as u32, port.0.into());
+    pub fn get(&self, channel: ChannelId, port: Port) -> Result<Counters> {
+        let ((map, fragmenter), channel, port) = (&*self.0, channel.0 as u32, port.0.into());
         let mut sum = fragmenter.counters(channel, port);
         for Plain(counters) in map.get(&Counters::key(channel, port), 0)?.iter() {
             sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);

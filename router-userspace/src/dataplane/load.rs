@@ -3,7 +3,7 @@
 use std::os::fd::AsFd;
 use std::{fs, io};
 
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
 use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{ArrayOfMaps, Map, MapData};
 use aya::programs::{SchedClassifier, Xdp};
@@ -16,7 +16,7 @@ use router_common::index::Page;
 use super::hooks::Hook;
 use super::mapped::{Mapped, Single};
 use super::{Plan, fragmenter, glimpses, samples};
-use crate::index::{Arena, OwnedPage};
+use router_index::{Arena, OwnedPage};
 
 pub const XDP: &str = "afsp_xdp";
 pub const COPY: &str = "afsp_copy";
@@ -51,7 +51,7 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     let (channels, level) =
         (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
     let ipv6 = u64::from(plan.uses_ipv6());
-    let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports());
+    let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports().0);
     let page = u64::from(plan.has_page);
     let mut loader = EbpfLoader::new();
     if plan.has_page {

@@ -22,8 +22,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use afsp::Port;
-use afsp::router::{Forwarding, Update};
+use afsp_proto::router::{Forwarding, Update};
+use afsp_proto::{ChannelId, Port, PortSet};
 use anyhow::Result;
 use aya::maps::{HashMap, MapData};
 use nix::time::{ClockId, clock_gettime};
@@ -44,9 +44,9 @@ pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::{Attached, Ports, check as check_link};
 pub use self::samples::Samples;
-use crate::index::{self, Arena, Entrance, Index};
+use router_index::{Arena, Index, IndexRoot};
 
-const _: () = assert!(MAX_WATCHED_ROUTERS == afsp::limits::WATCHED_ROUTERS);
+const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS);
 
 /// The programs and their maps.
 pub struct Dataplane {
@@ -73,15 +73,16 @@ pub struct Filters {
     indexes: Vec<Index>,
 }
 
-fn entrance(channel: &Channel) -> Entrance<'_> {
-    Entrance { roots: &channel.roots, interested: &channel.interested }
+fn index_root(channel: &Channel) -> IndexRoot<'_> {
+    IndexRoot { roots: &channel.roots, interested: &channel.interested }
 }
 
 impl Filters {
     /// Whether the programs' search of a payload runs out of steps.
-    pub fn gives_up(&self, channel: usize, payload: &[u8], candidates: u64) -> bool {
-        let Channel { format, roots, .. } = &self.channels[channel];
-        index::search(&self.arena, format, roots, payload, candidates).1 == Outcome::TooCostly
+    pub fn gives_up(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
+        let Channel { format, roots, .. } = &self.channels[channel.0];
+        router_index::search(&self.arena, format, roots, payload, candidates.0).1
+            == Outcome::TooCostly
     }
 
     /// Carries out an update.
@@ -89,9 +90,9 @@ impl Filters {
         &mut self,
         Update { channel, added, removed, .. }: &Update,
     ) -> std::io::Result<()> {
-        self.indexes[*channel].update(
+        self.indexes[channel.0].update(
             &mut self.arena,
-            entrance(&self.channels[*channel]),
+            index_root(&self.channels[channel.0]),
             added,
             removed,
         )
@@ -112,7 +113,7 @@ impl Dataplane {
         let mut arena = load::arena(&ebpf)?;
         let indexes = plan.channels.iter().zip(mapped.iter());
         let indexes =
-            indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, entrance(channel)));
+            indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, index_root(channel)));
         let indexes = indexes.collect::<Result<_, _>>()?;
         let mapped = Arc::new(mapped);
         let dataplane = Self {
@@ -142,8 +143,8 @@ impl Dataplane {
     }
 
     /// A channel as the programs see it.
-    pub fn channel(&self, number: usize) -> &Channel {
-        &self.channels[number]
+    pub fn channel(&self, number: ChannelId) -> &Channel {
+        &self.channels[number.0]
     }
 
     /// A port that has its programs.
@@ -152,23 +153,24 @@ impl Dataplane {
     }
 
     /// Has that share of a channel's packets, from 0 to 1, put among [`Self::glimpses`].
-    pub fn show(&self, channel: usize, share: f64) {
-        self.channels[channel].glimpses.set((share * 2f64.powi(32)).ceil() as u64);
+    pub fn show(&self, channel: ChannelId, share: f64) {
+        self.channels[channel.0].glimpses.set((share * 2f64.powi(32)).ceil() as u64);
     }
 
     /// Sets where a channel's packets may go.
-    pub fn set_forwarding(&mut self, number: usize, forwarding: &Forwarding) {
-        let channel = &self.channels[number];
+    pub fn set_forwarding(&mut self, number: ChannelId, forwarding: &Forwarding) {
+        let channel = &self.channels[number.0];
         // A port must never be active and closed before its time.
-        channel.open.set(forwarding.open);
+        channel.open.set(forwarding.open.0);
         channel.marking.set(forwarding.marking.into());
         // Nor may a router's frames be accepted while the ports make a loop with it.
-        channel.active.set(channel.active.get() & forwarding.active);
+        channel.active.set(channel.active.get() & forwarding.active.0);
         watch_routers(channel, forwarding);
-        channel.active.set(forwarding.active);
+        channel.active.set(forwarding.active.0);
         for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
-            let shortcut = forwarding.shortcuts.iter().find(|shortcut| shortcut.from == port);
-            arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to));
+            let shortcut =
+                forwarding.senders.shortcuts.iter().find(|shortcut| shortcut.from == port);
+            arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to.0));
             let address =
                 shortcut.map(|shortcut| Address::from(shortcut.address)).unwrap_or_default();
             arrival
@@ -179,25 +181,27 @@ impl Dataplane {
             arrival.router.set(shortcut.map_or(0, |shortcut| mac_word(shortcut.mac)));
         }
         // Nothing is watched while filters change, so what is known then can stay for later.
-        if forwarding.watched != 0 {
+        if !forwarding.senders.watched.is_empty() {
             let advertiser = |&(port, address): &(Port, IpAddr)| Advertiser {
                 address: address.into(),
-                channel: number as u16,
+                channel: number.0 as u16,
                 port: port.0.into(),
             };
-            let (old, new) =
-                (&self.advertised[number], forwarding.advertisers.iter().map(advertiser).collect());
+            let (old, new) = (
+                &self.advertised[number.0],
+                forwarding.senders.advertisers.iter().map(advertiser).collect(),
+            );
             // One that does not fit counts as a stranger, which costs a search and nothing else.
             old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&Plain(gone))));
             new.difference(old).for_each(|&come| drop(self.advertisers.insert(Plain(come), 1, 0)));
-            self.advertised[number] = new;
+            self.advertised[number.0] = new;
         }
-        channel.watched.set(forwarding.watched);
+        channel.watched.set(forwarding.senders.watched.0);
     }
 
     /// Sets the gateways that get a channel on its own group as well as on those of the cells.
-    pub fn set_plain(&self, channel: usize, ports: u64) {
-        let plain = &self.channels[channel].plain;
+    pub fn set_plain(&self, channel: ChannelId, PortSet(ports): PortSet) {
+        let plain = &self.channels[channel.0].plain;
         // Every packet reads that line.
         if plain.get() != ports {
             plain.set(ports);
@@ -205,9 +209,10 @@ impl Dataplane {
     }
 
     /// The channels and ports on which a sender that has not advertised was seen since last asked.
-    pub fn take_strangers(&self) -> Vec<(usize, Port)> {
-        let watched = self.channels.iter().zip(0..).flat_map(|(channel, number)| {
-            Port::each(channel.watched.get())
+    pub fn take_unknown_senders(&self) -> Vec<(ChannelId, Port)> {
+        let watched = self.channels.iter().zip(ChannelId::all()).flat_map(|(channel, number)| {
+            PortSet(channel.watched.get())
+                .iter()
                 .map(move |port| (number, port, &channel.arrivals[usize::from(port.0)].stranger))
         });
         let seen = watched.filter(|(.., flag)| flag.get() != 0).inspect(|(.., flag)| flag.set(0));
@@ -215,9 +220,9 @@ impl Dataplane {
     }
 
     /// The channel, port and MAC address of each watched router that was seen since last asked.
-    pub fn take_routers_seen(&self) -> Vec<(usize, Port, [u8; 6])> {
+    pub fn take_routers_seen(&self) -> Vec<(ChannelId, Port, [u8; 6])> {
         let mut seen = Vec::new();
-        for (number, channel) in self.channels.iter().enumerate() {
+        for (number, channel) in ChannelId::all().zip(self.channels.iter()) {
             let ports = self.attached.keys().map(|&port| (port, usize::from(port.0)));
             for (port, at) in
                 ports.filter(|(_, at)| channel.arrivals[*at].watches_routers.get() != 0)

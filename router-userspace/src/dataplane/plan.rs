@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
+use afsp_proto::{ChannelId, PortSet};
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{Array, HashMap};
 use bytemuck::Zeroable;
-use interest::Space;
+use interest::{Space, SpaceExt};
 use router_common::grid::Grid;
 use router_common::maps::{Channel, Destination};
 
@@ -48,8 +49,8 @@ impl Plan {
         self.channels.iter().any(|channel| channel.address.is_ipv6())
     }
 
-    pub(super) fn followed_ports(&self) -> u64 {
-        self.follows.iter().fold(0, |ports, following| ports | following.port.bit())
+    pub(super) fn followed_ports(&self) -> PortSet {
+        self.follows.iter().map(|following| following.port).collect()
     }
 
     /// Those of the channels' groups, and of the reports that join them (RFC 9776, RFC 9777).
@@ -65,12 +66,12 @@ impl Plan {
 
     /// Each destination with its channel's number. Of two that are equal, the later holds.
     pub(super) fn destinations(&self) -> impl Iterator<Item = (Destination, u32)> {
-        let both = |address: IpAddr, number: usize, gateway: u16| {
+        let both = |address: IpAddr, ChannelId(number), gateway: u16| {
             [self.channels[number].address.port(), 0].map(|udp_port| {
                 (Destination { address: address.into(), udp_port, gateway }, number as u32)
             })
         };
-        let channels = self.channels.iter().zip(0..);
+        let channels = self.channels.iter().zip(ChannelId::all());
         let cells = self.gateways.iter().flat_map(move |gateway| {
             let port = u16::from(gateway.port.0) + 1;
             gateway.groups().flat_map(move |group| both(group, gateway.channel, port))
@@ -88,8 +89,8 @@ impl Plan {
         }
         let mut grids: Array<_, Plain<Grid>> = load::map(ebpf, "GRIDS")?;
         for (gateway, number) in self.gateways.iter().zip(0..) {
-            let channel = &mut channels[gateway.channel];
-            channel.gateways.set(channel.gateways.get() | gateway.port.bit());
+            let channel = &mut channels[gateway.channel.0];
+            channel.gateways.set((PortSet(channel.gateways.get()) | gateway.port).0);
             channel.grids[usize::from(gateway.port.0)] = number;
             grids.set(number.into(), Plain(grid(gateway)), 0)?;
         }

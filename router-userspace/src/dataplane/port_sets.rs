@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread;
 
-use afsp::Port;
+use afsp_proto::{Port, PortSet};
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{DevMap, HashOfMaps, Map, MapData, RingBuf};
@@ -61,7 +61,7 @@ impl PortSets {
     pub fn set_interface(&self, port: Port, ifindex: u32) -> Result<()> {
         let Sets { all, devmaps, ifindexes, copy } = &mut *lock(&self.0);
         ifindexes.insert(port, ifindex);
-        let sets = devmaps.iter_mut().filter(|(set, _)| *set & port.bit() != 0);
+        let sets = devmaps.iter_mut().filter(|(set, _)| PortSet(**set).contains(port));
         for devmap in sets.map(|(_, devmap)| devmap).chain([all]) {
             devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
         }
@@ -110,7 +110,9 @@ fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
     let mut devmap = DevMap::try_from(Map::DevMap(data))?;
     {
         let mut sets = lock(sets);
-        for (port, &ifindex) in sets.ifindexes.iter().filter(|(port, _)| set & port.bit() != 0) {
+        for (port, &ifindex) in
+            sets.ifindexes.iter().filter(|(port, _)| PortSet(set).contains(**port))
+        {
             devmap.set(port.0.into(), ifindex, Some(&sets.copy), 0)?;
         }
         sets.devmaps.insert(set, devmap);

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use afsp::Port;
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
+use afsp_proto::{Port, PortSet};
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
@@ -237,8 +237,8 @@ impl Ports {
         for (other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
             let (finished, unfinished) = path::reaches(*path, &target.link);
             if finished {
-                port.direct |= other.bit();
-                port.direct_unfinished |= if unfinished { other.bit() } else { 0 };
+                port.direct |= PortSet::from(*other).0;
+                port.direct_unfinished |= if unfinished { PortSet::from(*other).0 } else { 0 };
                 port.direct_mtu = port.direct_mtu.min(target.link.mtu);
             }
         }

@@ -15,7 +15,7 @@ use crate::follow::{Following, MAX_ENTITIES, Overflow};
 const RING_BYTES: usize = 4 << 20;
 
 fn key(following: &Following) -> u32 {
-    Post::key(following.channel as u32, following.port.0.into())
+    Post::key(following.channel.0 as u32, following.port.0.into())
 }
 
 /// Makes the maps large enough for `follows`.

@@ -11,7 +11,7 @@ mod tracker;
 
 use std::time::Duration;
 
-use afsp::Port;
+use afsp_proto::{ChannelId, Port};
 use interest::{Entities, Filter, Hyperbox, Scalar, Space};
 use router_common::follow::{MAX_AXES, Ruler, Sampler};
 
@@ -41,7 +41,7 @@ pub struct Rule {
 #[derive(Clone, Debug)]
 pub struct Following {
     /// The channel's number.
-    pub channel: usize,
+    pub channel: ChannelId,
     /// The port that the hosts are on.
     pub port: Port,
     /// The channel's space.
@@ -66,7 +66,7 @@ impl Following {
         };
         Sampler {
             refresh: self.refresh().as_nanos() as u64,
-            channel: self.channel as u32,
+            channel: self.channel.0 as u32,
             dimensions: bits(identity) | bits(position) | tested,
             class: tested & !bits(identity),
             identity: std::array::from_fn(|n| identity[n % identity.len()]),

@@ -4,6 +4,7 @@ use std::array::from_fn;
 use std::collections::HashMap;
 
 use bytemuck::Zeroable;
+use interest::SpaceExt;
 use rand::prelude::*;
 use rand_chacha::ChaCha8Rng;
 use router_common::follow::{Memo, Reading, Sampling, Subject};
@@ -41,7 +42,7 @@ impl Rig {
         };
         let (rules, entities) =
             (rules.iter().map(rule).collect(), space.entities().unwrap().clone());
-        let following = Following { channel: 0, port: Port(0), space, entities, rules };
+        let following = Following { channel: ChannelId(0), port: Port(0), space, entities, rules };
         let (sampler, tracker) = (following.sampler(), Tracker::new(following, limit));
         Self { sampler, memos: HashMap::new(), tracker, boxes: vec![], now: Duration::from_secs(1) }
     }

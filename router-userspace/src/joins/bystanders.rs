@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use afsp::router::{Bystanders, Mode, Router};
+use afsp_proto::ChannelId;
+use afsp_proto::router::{Mode, PlainListeners, Router};
 
 use super::judge::Judged;
 use super::listener::Listener;
@@ -27,17 +28,17 @@ impl Joins {
         for &Judged { channel, port, member, reason } in judged {
             let is_alone = !member.may_hide_others();
             let has_asked = matches!(reason, Reason::Subscribed | Reason::Router) && is_alone;
-            if member.group == settings.channels[channel].1 && !has_asked {
-                let one = member.host.mac.filter(|_| is_alone).map(Bystanders::One);
+            if member.group == settings.channels[channel.0].1 && !has_asked {
+                let one = member.host.mac.filter(|_| is_alone).map(PlainListeners::One);
                 let known = joined.entry((channel, port));
-                known.and_modify(|it| *it = Bystanders::Any).or_insert(one.unwrap_or_default());
+                known.and_modify(|it| *it = PlainListeners::Any).or_insert(one.unwrap_or_default());
             }
         }
         let own = &self.tables.own_groups;
         for (port, here) in settings.each_port() {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
-            for (channel, &(_, group)) in settings.channels.iter().enumerate() {
+            for (channel, &(_, group)) in ChannelId::all().zip(settings.channels.iter()) {
                 let hears = |it: &Listener| {
                     (it.port, it.lan.address().is_ipv4()) == (port, group.is_ipv4())
                         && it.is_up()
@@ -48,13 +49,13 @@ impl Joins {
                     || settings.followed.contains(&(channel, port))
                     || own.contains(&(device, group))
                 {
-                    Bystanders::Router
+                    PlainListeners::Router
                 } else if !is_heard || settings.spoken_for.contains(&(channel, port)) {
-                    Bystanders::Any
+                    PlainListeners::Any
                 } else {
-                    joined.remove(&(channel, port)).unwrap_or(Bystanders::None)
+                    joined.remove(&(channel, port)).unwrap_or(PlainListeners::None)
                 };
-                router.set_bystanders(channel, port, bystanders);
+                router.set_plain_listeners(channel, port, bystanders);
             }
         }
         router.has_end_hosts()

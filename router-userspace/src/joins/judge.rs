@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use afsp::Port;
-use afsp::router::{Mode, Router};
+use afsp_proto::router::{Mode, Router};
+use afsp_proto::{ChannelId, Port};
 use membership::Member;
 
 use super::verdict::{Reason, Speakers};
@@ -13,7 +13,7 @@ use crate::dataplane::Dataplane;
 
 /// A join, as it bears on one channel.
 pub struct Judged {
-    pub channel: usize,
+    pub channel: ChannelId,
     pub port: Port,
     pub member: Member,
     pub reason: Reason,
@@ -25,11 +25,11 @@ struct Roster<'a> {
     dataplane: &'a Dataplane,
     macs: &'a Macs,
     /// The subscribers of each channel, and under `None` the routers.
-    speakers: BTreeMap<Option<usize>, BTreeMap<Port, Speakers>>,
+    speakers: BTreeMap<Option<ChannelId>, BTreeMap<Port, Speakers>>,
 }
 
 impl Roster<'_> {
-    fn has(&mut self, channel: Option<usize>, port: Port, member: Member) -> bool {
+    fn has(&mut self, channel: Option<ChannelId>, port: Port, member: Member) -> bool {
         let Self { router, dataplane, macs, speakers } = self;
         let by_port = speakers.entry(channel).or_insert_with(|| {
             let all: Vec<(Port, IpAddr)> = match channel {
@@ -47,7 +47,7 @@ impl Roster<'_> {
         by_port.get(&port).is_some_and(|speakers| speakers.has(member.host))
     }
 
-    fn speaker(&mut self, channel: usize, port: Port, member: Member) -> Option<Reason> {
+    fn speaker(&mut self, channel: ChannelId, port: Port, member: Member) -> Option<Reason> {
         let as_router = self.has(None, port, member).then_some(Reason::Router);
         as_router.or_else(|| self.has(Some(channel), port, member).then_some(Reason::Subscribed))
     }

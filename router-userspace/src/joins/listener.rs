@@ -6,8 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::task::Context;
 use std::time::Instant;
 
-use afsp::Port;
-use afsp::router::Mode;
+use afsp_proto::Port;
+use afsp_proto::router::Mode;
 use membership::{Host, Lan, wire};
 use nix::libc;
 use socket2::SockFilter;

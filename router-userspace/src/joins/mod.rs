@@ -15,8 +15,8 @@ use std::net::IpAddr;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use afsp::Port;
-use afsp::router::Router;
+use afsp_proto::router::Router;
+use afsp_proto::{ChannelId, Port, PortSet};
 use interest::Hyperbox;
 use tracing::warn;
 
@@ -34,7 +34,7 @@ const PERIOD: Duration = Duration::from_millis(50);
 const REST: Duration = Duration::from_micros(5);
 
 /// A channel, a port, and a group that someone has joined there.
-type Grant = (usize, Port, IpAddr);
+type Grant = (ChannelId, Port, IpAddr);
 
 pub struct Joins {
     settings: Settings,
@@ -52,7 +52,7 @@ pub struct Joins {
     rested: Instant,
     timers_due: Instant,
     /// The ports whose last socket could not be opened.
-    failed: u64,
+    failed: PortSet,
 }
 
 impl Joins {
@@ -70,7 +70,7 @@ impl Joins {
             is_stale: false,
             rested: Instant::now(),
             timers_due: Instant::now(),
-            failed: 0,
+            failed: PortSet::EMPTY,
         }
     }
 
@@ -111,8 +111,8 @@ impl Joins {
             let port = listener.port;
             let link = dataplane.port(port).map(|it| &it.link).filter(|link| link.running);
             if let Err(error) = listener.set_link(link) {
-                self.failed |= port.bit();
-                if failed & port.bit() == 0 {
+                self.failed |= port;
+                if !failed.contains(port) {
                     warn!(
                         event = "joins",
                         "cannot hear joins on {}: {error}",
@@ -149,7 +149,7 @@ impl Joins {
         let uplinks = uplinks::wanted(&self.settings, router, dataplane);
         self.needs_scan |= std::mem::replace(&mut self.uplinks, uplinks) != self.uplinks;
 
-        let has_news = self.roster.replace(router.roster_version()) != self.roster;
+        let has_news = self.roster.replace(router.subscribers_version()) != self.roster;
         self.is_stale |= has_news;
         // Where a subscriber joins from another address than it signals from, its MAC address tells.
         let has_v6 =
@@ -190,13 +190,13 @@ impl Joins {
 
     /// Tells the data plane which gateways have someone who listens on the channel's own group.
     fn open_gateways(&self, router: &Router, dataplane: &Dataplane) {
-        let mut plain = BTreeMap::<usize, u64>::new();
+        let mut plain = BTreeMap::<ChannelId, PortSet>::new();
         for gateway in &self.settings.gateways {
             let (channel, port) = (gateway.channel, gateway.port);
             let is_plain = self.settings.spoken_for.contains(&(channel, port))
-                || self.granted.contains(&(channel, port, self.settings.channels[channel].1))
+                || self.granted.contains(&(channel, port, self.settings.channels[channel.0].1))
                 || router.routers().chain(router.subscribers(channel)).any(|(at, _)| at == port);
-            *plain.entry(channel).or_default() |= if is_plain { port.bit() } else { 0 };
+            *plain.entry(channel).or_default() |= PortSet::from_iter(is_plain.then_some(port));
         }
         plain.into_iter().for_each(|(channel, ports)| dataplane.set_plain(channel, ports));
     }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use afsp::router::Router;
+use afsp_proto::router::Router;
 use serde::{Deserialize, Serialize};
 
 use super::Joins;
@@ -78,7 +78,7 @@ impl Joins {
     fn describe_join(&self, &Judged { channel, port, member, reason }: &Judged) -> Join {
         Join {
             interface: self.settings.port(port).name.clone(),
-            channel: self.settings.channels[channel].0.clone(),
+            channel: self.settings.channels[channel.0].0.clone(),
             group: member.group,
             host: member.host.address,
             mac: member.host.mac.map(|mac| mac.map(|byte| format!("{byte:02x}")).join(":")),

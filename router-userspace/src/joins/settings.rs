@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use afsp::Port;
-use afsp::router::Mode;
+use afsp_proto::router::Mode;
+use afsp_proto::{ChannelId, Port};
 
 use crate::gateway::Gateway;
 
@@ -16,9 +16,9 @@ pub struct Settings {
     pub gateways: Vec<Gateway>,
     /// The channels and ports on which the config speaks for hosts that have no subscription. There
     /// plain joins do not count, and a gateway delivers on the channel's own group too.
-    pub spoken_for: BTreeSet<(usize, Port)>,
+    pub spoken_for: BTreeSet<(ChannelId, Port)>,
     /// Those of them on which entities are followed.
-    pub followed: BTreeSet<(usize, Port)>,
+    pub followed: BTreeSet<(ChannelId, Port)>,
     /// Where something else forwards, that should be the querier. An end host leaves joins alone.
     pub mode: Mode,
 }
@@ -56,8 +56,8 @@ impl Settings {
         &self,
         port: Port,
         group: IpAddr,
-    ) -> impl Iterator<Item = (usize, Option<&Gateway>)> {
-        let own = self.channels.iter().zip(0..);
+    ) -> impl Iterator<Item = (ChannelId, Option<&Gateway>)> {
+        let own = self.channels.iter().zip(ChannelId::all());
         let own = own.filter(move |((_, address), _)| *address == group && group.is_multicast());
         let gateways = self.gateways_on(port).filter(move |gateway| gateway.has(group));
         own.map(|(_, number)| (number, None)).chain(gateways.map(|it| (it.channel, Some(it))))

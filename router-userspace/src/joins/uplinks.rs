@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 
-use afsp::router::Router;
+use afsp_proto::ChannelId;
+use afsp_proto::router::Router;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 use tracing::warn;
 
@@ -22,8 +23,8 @@ pub fn wanted(settings: &Settings, router: &Router, dataplane: &Dataplane) -> Wa
     let mut wanted = WantedUplinks::new();
     for (port, here) in settings.each_port().filter(|(_, port)| port.uplink) {
         let Some(attached) = dataplane.port(port) else { continue };
-        for (number, &(_, group)) in settings.channels.iter().enumerate() {
-            if group.is_multicast() && router.interested_ports(number) & !port.bit() != 0 {
+        for (number, &(_, group)) in ChannelId::all().zip(settings.channels.iter()) {
+            if group.is_multicast() && !(router.interested_ports(number) - port).is_empty() {
                 wanted.insert((attached.link.index, group), here.name.clone());
             }
         }

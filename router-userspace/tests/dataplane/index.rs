@@ -5,13 +5,13 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use afsp::Port;
-use interest::{Bound, Hyperbox, Scalar, Space};
+use afsp_proto::{Port, PortSet};
+use interest::{Bound, Hyperbox, Scalar, Space, SpaceExt};
 use rand::prelude::*;
 use router_common::Word;
 use router_common::index::{Block, Line, Page, Pages};
 use router_common::search::{Outcome, Roots};
-use router_userspace::index::{Arena, Entrance, Index, OwnedPage, search};
+use router_index::{Arena, Index, IndexRoot, OwnedPage, search};
 
 use crate::model::{Boxes, Model, Subscriptions};
 use crate::seeded;
@@ -28,7 +28,7 @@ impl Rig {
     fn new(space: &Space, mut arena: Arena) -> Self {
         let (roots, interested) = (Arc::from(bytemuck::zeroed_box::<Roots>()), Word::default());
         let index =
-            Index::new(&mut arena, space, Entrance { roots: &roots, interested: &interested })
+            Index::new(&mut arena, space, IndexRoot { roots: &roots, interested: &interested })
                 .unwrap();
         Self { space: space.clone(), arena, roots, interested, index }
     }
@@ -40,7 +40,7 @@ impl Rig {
     ) -> io::Result<()> {
         self.index.update(
             &mut self.arena,
-            Entrance { roots: &self.roots, interested: &self.interested },
+            IndexRoot { roots: &self.roots, interested: &self.interested },
             added,
             removed,
         )
@@ -146,7 +146,7 @@ fn a_search_takes_about_as_many_steps_among_many_boxes_as_among_few() {
             rig.update(&boxes, &[]).unwrap();
             let steps = (0..count).step_by(count / 500).map(|n| {
                 let (ports, outcome, steps) = rig.search(&point(shapes[n].0));
-                assert!(ports & boxes[n].0.bit() != 0 && outcome == Outcome::Exact, "{name}");
+                assert!(PortSet(ports).contains(boxes[n].0) && outcome == Outcome::Exact, "{name}");
                 steps
             });
             steps.sum::<u32>() / 500

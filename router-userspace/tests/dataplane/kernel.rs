@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::process::Command;
 use std::time::Duration;
 
-use afsp::Port;
-use afsp::router::{Forwarding, Update};
+use afsp_proto::router::{Forwarding, Update};
+use afsp_proto::{ChannelId, Port};
 use aya::programs::{TestRun, TestRunOptions};
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 use interest::Space;
@@ -70,18 +70,22 @@ impl Rig {
             link.index
         });
         let ifindexes = ifindexes.collect();
-        let forwarding = Forwarding { active: (1 << PORTS) - 1, ..Forwarding::default() };
-        (0..plan.channels.len()).for_each(|channel| dataplane.set_forwarding(channel, &forwarding));
+        let forwarding =
+            Forwarding { active: (0..PORTS).map(Port).collect(), ..Forwarding::default() };
+        (0..plan.channels.len())
+            .for_each(|channel| dataplane.set_forwarding(ChannelId(channel), &forwarding));
         dataplane.estate.lease(dataplane::now() + Duration::from_secs(3600));
         Self { dataplane, filters, ports, ifindexes }
     }
 
     fn update(&mut self, channel: usize, (added, removed): (Boxes, Boxes)) {
-        self.filters.apply(&Update { channel, epoch: 0, added, removed }).unwrap();
+        self.filters
+            .apply(&Update { channel: ChannelId(channel), epoch: 0, added, removed })
+            .unwrap();
     }
 
     fn count(&self, channel: usize, port: u8, counter: Counter) -> u64 {
-        self.dataplane.counters.get(channel, Port(port)).unwrap().get(counter)
+        self.dataplane.counters.get(ChannelId(channel), Port(port)).unwrap().get(counter)
     }
 
     /// Runs TC on a frame, or XDP first as the kernel would. Gives the ports that it was sent to,
@@ -224,7 +228,7 @@ fn an_index_of_several_pages_is_searched() {
         let mut transmitter = [0; 104];
         transmitter[2] = 25;
         transmitter[72..80].copy_from_slice(&u64::to_be_bytes(frequency));
-        let wanted = if frequency % 2 == 1 { port(frequency).bit() } else { 0 };
+        let wanted = if frequency % 2 == 1 { 1 << port(frequency).0 } else { 0 };
         assert_eq!(
             rig.run(0, 0, &frame(address(0), 0, &transmitter), frequency % 3 == 0).0,
             wanted

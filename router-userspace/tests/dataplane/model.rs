@@ -336,9 +336,9 @@ impl Model {
 
 /// Subscriptions that come and go, as both the model and the product hold them.
 #[derive(Default)]
-pub struct Subscriptions(Vec<(afsp::Port, interest::Hyperbox, Vec<Test>)>);
+pub struct Subscriptions(Vec<(afsp_proto::Port, interest::Hyperbox, Vec<Test>)>);
 
-pub type Boxes = Vec<(afsp::Port, interest::Hyperbox)>;
+pub type Boxes = Vec<(afsp_proto::Port, interest::Hyperbox)>;
 
 impl Subscriptions {
     /// Removes about `share` of the boxes and adds `count`. Gives those added and those removed.
@@ -360,7 +360,7 @@ impl Subscriptions {
         for _ in 0..count {
             let (tests, text) = model.random_box(rng);
             let member = interest::Filter::parse(&text, space).unwrap().into_iter().next().unwrap();
-            self.0.push((afsp::Port(rng.random_range(0..ports)), member, tests));
+            self.0.push((afsp_proto::Port(rng.random_range(0..ports)), member, tests));
         }
         (self.0[kept..].iter().map(|(port, member, _)| (*port, member.clone())).collect(), removed)
     }

@@ -213,7 +213,7 @@ fn everything_leaves_while_the_listeners_are_unknown() -> Result<()> {
     wait_for_open(host, broadcast, &["local"])?;
     assert_receives(&listener, force(2).select(&send_burst_to(host, broadcast)?));
     host.signal(Signal::SIGSTOP)?;
-    std::thread::sleep(afsp::limits::LEASE.mul_f64(1.1));
+    std::thread::sleep(afsp_proto::limits::LEASE.mul_f64(1.1));
     let sent = send_burst_to(host, broadcast);
     host.signal(Signal::SIGCONT)?;
     assert_receives(&listener, Filter::All.select(&sent?));

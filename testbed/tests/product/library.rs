@@ -374,8 +374,8 @@ fn hellos_are_looped_back_for_a_router_on_the_same_machine() -> Result<()> {
     let network = Network::build(single().with_ip(Ip::Dual))?;
     let host = network.node("h1");
     let index = host.enter(|| Ok(nix::net::if_::if_nametoindex("eth0")?))?;
-    let group = SocketAddrV6::new("ff02::114".parse()?, afsp::ALL_ROUTERS.port(), 0, index);
-    let listeners = [host.receiver(afsp::ALL_ROUTERS)?, host.receiver(group)?];
+    let group = SocketAddrV6::new("ff02::114".parse()?, afsp_proto::ALL_ROUTERS.port(), 0, index);
+    let listeners = [host.receiver(afsp_proto::ALL_ROUTERS)?, host.receiver(group)?];
     let member = join(host, V4)?;
     member.publish(TANK)?;
     eventually("Hellos", || Ok(listeners.iter().all(|listener| listener.count() > 1)))?;

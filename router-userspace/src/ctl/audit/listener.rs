@@ -23,7 +23,7 @@ use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::report::{Classes, Report, Row};
-use crate::index::Matcher;
+use router_index::Matcher;
 
 /// Senders that get a row of their own.
 const SENDERS: usize = 1000;
@@ -154,7 +154,7 @@ impl Listener {
         let counters = self.senders.entry(from.filter(|_| has_room)).or_default();
         counters.add(Counter::ReceivedBytes, size as u64);
         counters.add(Counter::MarkedBytes, if is_marked { size as u64 } else { 0 });
-        let class = match self.matcher.judge(&self.buffer[..size]) {
+        let class = match self.matcher.matches(&self.buffer[..size]) {
             (is_wanted, Outcome::Exact) => Counter::class(is_wanted, is_marked),
             _ => Counter::TooManyRecords,
         };

@@ -1,7 +1,7 @@
 //! What the data plane's counters tell.
 
-use afsp::router::Mode;
-use afsp::router::report::ChannelSummary;
+use afsp_proto::router::Mode;
+use afsp_proto::router::report::ChannelSummary;
 use router_common::counters::Counter;
 
 use super::Snapshot;

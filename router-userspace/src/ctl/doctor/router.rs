@@ -1,12 +1,12 @@
 //! A daemon's interfaces, neighbours and trees.
 
-use afsp::router::report::{Neighbour, OneWay};
+use afsp_proto::router::report::{Neighbour, OneWay};
 
 use super::finding::{Finding, Level};
 use crate::control::{Interface, Rejected, State, Status};
 
 /// Half the lease.
-const SLOW_STEP_MS: u64 = afsp::limits::LEASE.as_millis() as u64 / 2;
+const SLOW_STEP_MS: u64 = afsp_proto::limits::LEASE.as_millis() as u64 / 2;
 
 pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
     let mut findings: Vec<_> = status.interfaces.iter().filter_map(interface).collect();

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use afsp::Port;
+use afsp_proto::{ChannelId, Port};
 use anyhow::{Result, bail};
 use interest::suggest;
 use interest::text::printable;
@@ -15,7 +15,7 @@ const LISTED: usize = 8;
 
 pub enum Found {
     /// Its number, and perhaps a remark.
-    Channel(usize, Option<String>),
+    Channel(ChannelId, Option<String>),
     /// Remarks that say why.
     Nothing(Vec<String>),
 }
@@ -37,10 +37,10 @@ pub fn find(
         if names.len() > 1 {
             bail!("say which channel with --channel: {}", all());
         }
-        return Ok(Found::Channel(0, None));
+        return Ok(Found::Channel(ChannelId(0), None));
     };
     if let Some(number) = names.iter().position(|name| name == given) {
-        return Ok(Found::Channel(number, None));
+        return Ok(Found::Channel(ChannelId(number), None));
     }
     let Ok(to) = given.trim().parse::<SocketAddr>() else {
         let hint = suggest(given, names.iter().map(String::as_str));
@@ -48,13 +48,13 @@ pub fn find(
     };
     let addresses = || plan.channels.iter().map(|channel| channel.address);
     if let Some(number) = addresses().position(|at| (at.ip(), at.port()) == (to.ip(), to.port())) {
-        return Ok(Found::Channel(number, None));
+        return Ok(Found::Channel(ChannelId(number), None));
     }
 
     let mut hint = None;
     for gateway in &plan.gateways {
         let group = match gateway.cell(to.ip()) {
-            _ if plan.channels[gateway.channel].address.port() != to.port() => continue,
+            _ if plan.channels[gateway.channel.0].address.port() != to.port() => continue,
             Some(cell) => format!("group of cell {cell}"),
             None if to.ip() == gateway.catch_all => "catch-all group".into(),
             None => continue,

@@ -8,8 +8,8 @@ mod verdict;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use afsp::Port;
-use afsp::router::{Mode, Query, Witnesses};
+use afsp_proto::router::{Matches, Mode, Query};
+use afsp_proto::{Port, PortSet};
 use anyhow::{Context, Result};
 use interest::text::printable;
 use interest::{Space, suggest};
@@ -37,7 +37,7 @@ pub async fn explain(door: &Door, question: Question) -> Result<Explanation> {
 }
 
 /// What a search has found, and in which run of the router: a reload renumbers the ports.
-type Searched = (u32, Witnesses);
+type Searched = (u32, Matches);
 
 impl Daemon {
     fn explain(
@@ -60,7 +60,7 @@ impl Daemon {
                 return Ok(ControlFlow::Break(Explanation { remarks, ..Explanation::default() }));
             }
         };
-        let space = &self.plan.channels[channel].space;
+        let space = &self.plan.channels[channel.0].space;
         let (packet, (records, end)) = match &question.content {
             Content::Packet(packet) => (Some(packet), Reader::new(space).read(&packet.payload)),
             Content::Values(values) => (None, (vec![values::record(space, values)?], Stride::End)),
@@ -73,14 +73,14 @@ impl Daemon {
             .map(|(number, record)| (number, record.keys.clone()))
             .unzip();
         let run = self.memory.run;
-        let Some((_, witnesses)) = searched.filter(|(when, _)| *when == run) else {
-            let search = self.router.witnesses(channel, &keys);
-            return Ok(ControlFlow::Continue(search.map(move |witnesses| (run, witnesses))));
+        let Some((_, matches)) = searched.filter(|(when, _)| *when == run) else {
+            let search = self.router.matches(channel, &keys);
+            return Ok(ControlFlow::Continue(search.map(move |matches| (run, matches))));
         };
-        let inquiry = self.router.inquire(channel, &witnesses);
+        let inquiry = self.router.inquire(channel, &matches);
         let state = self.dataplane.channel(channel);
         let candidates =
-            state.active.get() & state.interested.get() & !from.map_or(0, |from| from.bit());
+            PortSet(state.active.get() & state.interested.get()) - PortSet::from_iter(from);
         let unread = match packet {
             Some(packet) if packet.is_fragment => Some("it is a fragment".into()),
             _ if end == Stride::TooMany => Some(format!("it has more than {MAX_RECORDS} records")),
@@ -94,7 +94,7 @@ impl Daemon {
             _ => None,
         };
         let mut joins = self.joins.report(&self.router, &self.dataplane).joins;
-        joins.retain(|join| join.channel == names[channel]);
+        joins.retain(|join| join.channel == names[channel.0]);
         let case = Case {
             daemon: self,
             channel,
@@ -123,7 +123,7 @@ impl Daemon {
             format!("It is tagged for VLAN {vlan}. This holds only if it arrives on that VLAN's own interface: on a trunk, afspd leaves it alone.")
         }));
         Ok(ControlFlow::Break(Explanation {
-            channel: Some(names[channel].clone()),
+            channel: Some(names[channel.0].clone()),
             records: records.iter().map(|record| describe(space, record)).collect(),
             interfaces: self.interfaces.names().map(|(port, _)| case.verdict(port)).collect(),
             remarks,

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use afsp::{Port, Role, router};
+use afsp_proto::{Port, Role, router};
 use interest::{Filter, Hyperbox};
 
 use super::verdict::Case;
@@ -43,7 +43,7 @@ impl Case<'_> {
             Some(gateway) => gateway.subscription(join.group).contains(member),
             None => *member == Hyperbox::all(),
         };
-        if self.daemon.interests[self.channel].iter().any(is_configured) {
+        if self.daemon.interests[self.channel.0].iter().any(is_configured) {
             (Kind::Interest, None, None)
         } else if let Some(join) = self.joins_on(port).filter(|join| join.counts).find(draws) {
             (Kind::Join, Some(join.group.to_string()), Some(join.host))
@@ -63,7 +63,7 @@ impl Case<'_> {
 
     fn describe(&self, subscriber: &router::Subscriber) -> Subscriber {
         let router::Subscriber { port, neighbour, refusal, is_partial, nearest, .. } = subscriber;
-        let space = &self.daemon.plan.channels[self.channel].space;
+        let space = &self.daemon.plan.channels[self.channel.0].space;
         let (kind, name, address) = match (neighbour, nearest) {
             (Some(party), _) => {
                 let kind = if party.role == Role::Router { Kind::Router } else { Kind::Host };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use interest::text::printable;
-use interest::{Dimension, Filter, Space, suggest};
+use interest::{Dimension, Filter, Space, SpaceExt, suggest};
 use map_3d::{Ellipsoid, geodetic2ecef};
 
 use crate::records::Record;

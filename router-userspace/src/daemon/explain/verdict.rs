@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use afsp::Port;
-use afsp::router::{Inquiry, Mode};
+use afsp_proto::router::{Inquiry, Mode};
+use afsp_proto::{ChannelId, Port, PortSet};
 
 use crate::control::{Interface, State};
 use crate::daemon::Daemon;
@@ -18,7 +18,7 @@ const LISTED: usize = 8;
 /// All that is known of a packet on its channel.
 pub struct Case<'a> {
     pub daemon: &'a Daemon,
-    pub channel: usize,
+    pub channel: ChannelId,
     /// By port.
     pub interfaces: &'a [Interface],
     pub from: Option<Port>,
@@ -66,7 +66,7 @@ impl Case<'_> {
                 );
             }
             verdict.to = self.destinations(port);
-            if verdict.to != [self.daemon.plan.channels[self.channel].address] {
+            if verdict.to != [self.daemon.plan.channels[self.channel.0].address] {
                 let to: Vec<_> = verdict.to.iter().map(|to| to.ip().to_string()).collect();
                 text += &format!("; it goes to {}", to.join(", "));
             }
@@ -85,8 +85,8 @@ impl Case<'_> {
     /// What decides before any filter is looked at.
     fn obstacle(&self, port: Port) -> Option<Finding> {
         let state = self.daemon.dataplane.channel(self.channel);
-        let is_active = |port: Port| state.active.get() & port.bit() != 0;
-        let is_subscribed = is_active(port) && state.interested.get() & port.bit() != 0;
+        let is_active = |port: Port| PortSet(state.active.get()).contains(port);
+        let is_subscribed = is_active(port) && PortSet(state.interested.get()).contains(port);
         let from = self.from.map(|from| (from, self.interface(from)));
         let off_tree = "is off the channel's tree, to prevent a loop";
 
@@ -108,7 +108,7 @@ impl Case<'_> {
                 (Mode::Host, Mode::LINK) => "someone here may listen without a subscription",
                 _ => "nobody here has said what they want",
             };
-            (!is_active(port) || (state.open.get() | self.inquiry.presumed) & port.bit() != 0)
+            (!is_active(port) || (PortSet(state.open.get()) | self.inquiry.presumed).contains(port))
                 .then(|| (Reason::Unsure, format!("{text}, so everything is let out")))
         } else if self.packet.is_some_and(|packet| packet.is_corrupt) {
             Some((Reason::Malformed, "its IP checksum is wrong".into()))
@@ -129,7 +129,7 @@ impl Case<'_> {
         match &self.unread {
             Some(why) => (Reason::Unread, format!("{why}, so every subscriber gets it unread")),
             None if is_asked_for => (Reason::Match, "a filter matches".into()),
-            None if self.inquiry.wanted & port.bit() == 0 => {
+            None if !self.inquiry.wanted.contains(port) => {
                 (Reason::NoMatch, "no filter matches".into())
             }
             None => {
@@ -141,10 +141,11 @@ impl Case<'_> {
 
     fn destinations(&self, port: Port) -> Vec<SocketAddr> {
         let Daemon { plan, dataplane, .. } = self.daemon;
-        let address = plan.channels[self.channel].address;
+        let address = plan.channels[self.channel.0].address;
         let gateway = self.gateway(port);
         let mut groups = gateway.map(|gateway| self.cell_groups(gateway)).unwrap_or_default();
-        if gateway.is_none() || dataplane.channel(self.channel).plain.get() & port.bit() != 0 {
+        if gateway.is_none() || PortSet(dataplane.channel(self.channel).plain.get()).contains(port)
+        {
             groups.insert(match dataplane.port(port) {
                 Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
                     attached.told.broadcast.to_ne_bytes().into()

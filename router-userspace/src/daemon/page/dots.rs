@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use afsp::Port;
-use interest::Space;
+use afsp_proto::{ChannelId, PortSet};
+use interest::{Space, SpaceExt};
 use router_common::maps::Glimpse;
 use serde::Serialize;
 
@@ -21,7 +21,7 @@ const LINGER: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Dots {
-    watches: BTreeMap<usize, Watch>,
+    watches: BTreeMap<ChannelId, Watch>,
     /// The number of the last dot.
     last: u64,
 }
@@ -50,7 +50,7 @@ pub struct Dot {
 
 impl Dots {
     /// The dots after number `after`, and the share of packets that is picked.
-    pub fn ask(&mut self, now: Duration, channel: usize, after: u64) -> (Vec<Dot>, f64) {
+    pub fn ask(&mut self, now: Duration, channel: ChannelId, after: u64) -> (Vec<Dot>, f64) {
         let new = || Watch { asked: now, share: 1.0, period: Default::default(), dots: [].into() };
         let watch = self.watches.entry(channel).or_insert_with(new);
         watch.asked = now;
@@ -61,7 +61,7 @@ impl Dots {
     pub fn gather(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
         for glimpse in dataplane.glimpses.take() {
             let channel = usize::from(glimpse.channel);
-            if let Some(watch) = self.watches.get_mut(&channel) {
+            if let Some(watch) = self.watches.get_mut(&ChannelId(channel)) {
                 watch.add(&glimpse, &plan.channels[channel].space, &mut self.last);
             }
         }
@@ -93,7 +93,7 @@ impl Watch {
                 values: values.map(|(it, key)| Some(it.scalar.value(key?))).collect(),
                 from: (!is_leaving).then_some(port),
                 toward: is_leaving.then_some(port),
-                passed: Port::each(glimpse.passed).map(|port| port.0).collect(),
+                passed: PortSet(glimpse.passed).iter().map(|port| port.0).collect(),
             });
         }
         self.dots.drain(..self.dots.len().saturating_sub(KEPT));

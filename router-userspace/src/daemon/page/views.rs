@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
-use afsp::Port;
-use afsp::router::Query;
-use afsp::router::report::{Neighbour, Region, Way};
+use afsp_proto::router::Query;
+use afsp_proto::router::report::{Direction, Neighbour, Region};
+use afsp_proto::{ChannelId, Port};
 use anyhow::{Context, Result, ensure};
-use interest::{Hyperbox, Space};
+use interest::{Hyperbox, Space, SpaceExt};
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::dots::Dot;
@@ -48,7 +48,7 @@ pub struct State {
 pub struct RegionsQuery {
     channel: usize,
     port: u8,
-    way: Way,
+    way: Direction,
     /// The numbers of the dimensions, with commas between.
     axes: String,
 }
@@ -90,14 +90,15 @@ impl Serialize for Shadows {
 }
 
 impl Daemon {
-    fn space(&self, channel: usize) -> Result<Space> {
-        Ok(self.plan.channels.get(channel).context("there is no such channel")?.space.clone())
+    fn space(&self, channel: ChannelId) -> Result<Space> {
+        Ok(self.plan.channels.get(channel.0).context("there is no such channel")?.space.clone())
     }
 
     pub(super) fn page_state(
         &mut self,
         StateQuery { channel, after }: StateQuery,
     ) -> Result<State> {
+        let channel = ChannelId(channel);
         let (space, status) = (self.space(channel)?, self.status());
         let (dots, share) = self.dots.ask(dataplane::now(), channel, after);
         let mut neighbours = self.router.neighbours(Instant::now());
@@ -122,7 +123,7 @@ impl Daemon {
     }
 
     pub(super) fn page_regions(&self, query: RegionsQuery) -> Result<Query<Layers>> {
-        let (space, port) = (self.space(query.channel)?, Port(query.port));
+        let (space, port) = (self.space(ChannelId(query.channel))?, Port(query.port));
         ensure!(self.interfaces.names().any(|it| it.0 == port), "there is no such interface");
         let axis =
             |text: &str| text.parse().ok().filter(|n| usize::from(*n) < space.dimensions().len());
@@ -133,7 +134,7 @@ impl Daemon {
             shown: boxes.len(),
             boxes: Shadows { boxes, space: space.clone(), axes: axes.clone() },
         };
-        let regions = self.router.regions(query.channel, port, query.way, BOXES);
+        let regions = self.router.regions(ChannelId(query.channel), port, query.way, BOXES);
         Ok(regions.map(move |regions| Layers {
             request: layer(regions.request),
             simplified: regions.simplified.map(&layer),

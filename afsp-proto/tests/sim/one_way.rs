@@ -1,0 +1,238 @@
+//! Links on which signalling fails, in one direction or both, while data still passes.
+
+use std::time::Duration;
+
+use afsp_proto::Port;
+
+use crate::random::for_seeds;
+use crate::recovery::{any_trunk, build_ring, is_whole};
+use crate::world::{Region, Sender, TIME_OUTS, World, at, ms, strip};
+
+/// How often a daemon asks its data plane which routers it has seen.
+const TICK: Duration = ms(100);
+/// Longer than data keeps a session alive.
+const LONG: Duration = ms(40_000);
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    DeafPort,
+    DeafRouter,
+    /// Nor do its neighbours hear it.
+    IsolatedRouter,
+    DeafLink,
+    NoAddress,
+    HalfLost,
+}
+
+const FAULTS: [Fault; 6] = {
+    use Fault::*;
+    [DeafPort, DeafRouter, IsolatedRouter, DeafLink, NoAddress, HalfLost]
+};
+
+impl World {
+    fn inflict(&mut self, fault: Fault, nic: usize) {
+        let (node, link) = (self.nics[nic].node, self.nics[nic].link);
+        match fault {
+            Fault::DeafPort => self.nics[nic].is_deaf = true,
+            Fault::DeafRouter => self.nics.iter_mut().for_each(|it| it.is_deaf |= it.node == node),
+            Fault::IsolatedRouter => {
+                let own = self.nics.iter().filter(|it| it.node == node);
+                let links = Vec::from_iter(own.map(|it| it.link));
+                self.nics.iter_mut().for_each(|it| it.is_deaf |= links.contains(&it.link));
+            }
+            Fault::DeafLink => self.nics.iter_mut().for_each(|it| it.is_deaf |= it.link == link),
+            Fault::HalfLost => self.links.iter_mut().for_each(|link| link.loss = 0.5),
+            Fault::NoAddress => {
+                self.nics[nic].has_address = false;
+                self.set_carrier(nic, true);
+            }
+        }
+    }
+
+    fn mend(&mut self) {
+        self.set_loss(0.0);
+        for nic in 0..self.nics.len() {
+            (self.nics[nic].is_deaf, self.nics[nic].has_address) = (false, true);
+            self.set_carrier(nic, true);
+        }
+    }
+
+    /// What each LAN sends to each.
+    fn packets(&self) -> Vec<(Sender, u64)> {
+        let lans = || self.hosts.iter().map(|host| self.nics[host.nic].link);
+        let from = |lan| lans().map(move |to| (Sender::bare(0, (lan, 0)), to as u64));
+        lans().flat_map(from).collect()
+    }
+
+    /// Runs with traffic, or with none that a router could notice.
+    fn play(&mut self, span: Duration, has_traffic: bool, mut look: impl FnMut(&mut Self)) {
+        for _ in 0..span.as_millis() / TICK.as_millis() {
+            let packets = self.packets().into_iter().filter(|_| has_traffic);
+            packets.for_each(|(sender, x)| _ = self.send(sender, at(x)));
+            self.watch(TICK, &mut look);
+        }
+    }
+
+    fn assert_no_loop(&self) {
+        for (sender, x) in self.packets() {
+            let journey = self.trace(sender, at(x));
+            assert!(!journey.loops, "{sender:?} to {x}: {journey:?}");
+        }
+    }
+
+    fn assert_no_duplicate(&self) {
+        for (sender, x) in self.packets() {
+            let journey = self.trace(sender, at(x));
+            assert!(!journey.repeats, "{sender:?} to {x}: {journey:?}");
+        }
+    }
+
+    fn shared_lan(&self) -> usize {
+        self.links.len() - 1
+    }
+}
+
+#[test]
+fn a_link_between_two_routers_never_makes_a_duplicate() {
+    for fault in FAULTS {
+        for_seeds(8, |mut world| {
+            let routers = build_ring(&mut world);
+            // The routers of the shared LAN must go on hearing each other.
+            let router = 2 + world.below(routers - 2);
+            let (trunk, has_traffic) = (1 + world.below(2), world.one_in(2));
+            world.inflict(fault, world.routers[router].nics[trunk]);
+            world.play(LONG, has_traffic, |world| world.assert_no_duplicate());
+            assert!(
+                matches!(fault, Fault::DeafRouter | Fault::IsolatedRouter) || is_whole(&world),
+                "{fault:?}"
+            );
+            world.mend();
+            world.play(TIME_OUTS, has_traffic, |world| world.assert_no_duplicate());
+            world.assert_quiet(true);
+        });
+    }
+}
+
+#[test]
+fn one_router_serves_a_lan_on_which_another_is_deaf() {
+    for fault in [Fault::DeafPort, Fault::NoAddress] {
+        for_seeds(12, |mut world| {
+            build_ring(&mut world);
+            let (router, has_traffic) = (world.below(2), world.one_in(2));
+            world.inflict(fault, world.links[world.shared_lan()].nics[router]);
+            world.play(LONG, has_traffic, |world| world.assert_no_duplicate());
+            assert!(is_whole(&world));
+            let is_heard = world.router(1 - router).summary().one_way.iter().any(|it| it.is_heard);
+            assert_eq!(is_heard, matches!(fault, Fault::DeafPort));
+            world.mend();
+            world.play(TIME_OUTS, has_traffic, |world| world.assert_no_loop());
+            world.assert_quiet(true);
+        });
+    }
+}
+
+/// Neither hears the other, so only their data shows that they share the LAN.
+#[test]
+fn one_of_two_deaf_routers_yields_on_seeing_the_others_data() {
+    for_seeds(12, |mut world| {
+        build_ring(&mut world);
+        let (lan, has_traffic) = (world.shared_lan(), world.one_in(2));
+        for router in 0..2 {
+            let port = world.nics[world.links[lan].nics[router]].port;
+            world.add_interest(router, port, strip(lan as u64, lan as u64));
+        }
+        world.boot();
+        world.run(TIME_OUTS);
+        world.inflict(Fault::DeafLink, world.links[lan].nics[0]);
+        world.play(ms(6000), has_traffic, |world| world.assert_no_loop());
+        world.play(3 * TICK, true, |world| world.assert_no_loop());
+        world.play(LONG, true, |world| world.assert_no_duplicate());
+        assert!(is_whole(&world));
+    });
+}
+
+/// Standing interests draw traffic onto the links whether or not any session is up.
+#[test]
+fn nothing_circles_where_every_link_wants_everything() {
+    for fault in FAULTS {
+        for_seeds(6, |mut world| {
+            let routers = build_ring(&mut world);
+            for router in 0..routers {
+                (1..3).for_each(|port| world.add_interest(router, Port(port), Region::default()));
+            }
+            world.boot();
+            world.run(TIME_OUTS);
+            let (trunk, has_traffic) = (any_trunk(&mut world, routers), world.one_in(2));
+            world.inflict(fault, world.links[trunk].nics[0]);
+            if let Fault::IsolatedRouter = fault {
+                // It and its neighbours do not time out at the same instant.
+                world.play(ms(2900), has_traffic, |_| {});
+            }
+            world.play(LONG, has_traffic, |world| world.assert_no_loop());
+            world.mend();
+            if let Fault::IsolatedRouter = fault {
+                // Nor do its sessions come back at the same instant.
+                world.run(ms(300));
+            }
+            world.play(TIME_OUTS, has_traffic, |world| world.assert_no_loop());
+            world.assert_quiet(true);
+        });
+    }
+}
+
+#[test]
+fn a_router_whose_data_arrives_keeps_its_session_for_thirty_seconds() {
+    let mut world = World::chain(2);
+    (0..2).for_each(|lan| _ = world.add_subscriber(lan, [strip(lan as u64, lan as u64)]));
+    world.boot();
+    world.inflict(Fault::DeafLink, world.links[2].nics[0]);
+    let both_ways = |world: &World| world.delivers(0, 1, at(1)) && world.delivers(1, 0, at(0));
+    world.play(ms(29_000), true, |world| assert!(both_ways(world)));
+    assert!(both_ways(&world));
+    world.play(ms(2000), true, |_| {});
+    assert_eq!(world.router(0).summary().routers, 1);
+}
+
+/// One of its sessions times out, and data keeps the other.
+#[test]
+fn a_deaf_router_does_not_hold_up_the_next_tree() {
+    for_seeds(12, |mut world| {
+        let routers = build_ring(&mut world);
+        let deaf = 2 + world.below(routers - 2);
+        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        let sender = world.packets()[0].0;
+        for _ in 0..80 {
+            (0..routers as u64).for_each(|x| _ = world.send(sender, at(x)));
+            world.watch(TICK, &mut |world: &mut World| world.assert_no_duplicate());
+        }
+        assert!(world.router(0).summary().channels[0].settled);
+    });
+}
+
+#[test]
+fn a_dead_daemons_lease_does_not_keep_its_session() {
+    let mut world = World::chain(2);
+    (0..2).for_each(|lan| _ = world.add_subscriber(lan, [strip(lan as u64, lan as u64)]));
+    world.boot();
+    world.abandon(1);
+    world.play(afsp_proto::limits::LEASE, true, |_| {});
+    world.run(ms(500));
+    assert_eq!(world.router(0).summary().routers, 1);
+}
+
+/// Data keeps the deaf router's session with the last run alive, and with it that run's request.
+#[test]
+fn a_deaf_routers_neighbour_restarts() {
+    for_seeds(40, |mut world| {
+        build_ring(&mut world);
+        let (deaf, neighbour) = (1, 2);
+        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        let (wait, is_reload) = (world.up_to(ms(6000)), world.one_in(2));
+        world.play(wait, true, |world| world.assert_no_duplicate());
+        if !is_reload {
+            world.abandon(neighbour);
+        }
+        world.succeed(neighbour);
+        world.play(TIME_OUTS, true, |world| world.assert_no_duplicate());
+    });
+}
