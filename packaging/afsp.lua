@@ -1,4 +1,4 @@
--- A Wireshark dissector for AFSP, version 1, as docs/afsp.md specifies it.
+-- A Wireshark dissector for AFSP, version 1, as docs/reference/afsp.md specifies it.
 -- Put it in your personal Lua plugins folder, or run: tshark -X lua_script:afsp.lua
 
 local afsp = Proto("afsp", "Active Filter Signalling Protocol")

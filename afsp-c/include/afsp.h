@@ -1,4 +1,4 @@
-// libafsp: multicast that is filtered by its content. docs/library.md is the manual.
+// libafsp: multicast that is filtered by its content. docs/reference/library.md is the manual.
 //
 // A function that returns int gives a negative AFSP_ERROR_ code when it fails. It has then changed
 // nothing, and afsp_error() has the cause. NULL is refused unless a comment allows it. Strings are

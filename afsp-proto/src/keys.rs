@@ -1,4 +1,4 @@
-//! Key files. `docs/security.md` describes them.
+//! Key files. `docs/guide/security.md` describes them.
 
 use std::collections::BTreeSet;
 use std::num::NonZeroUsize;

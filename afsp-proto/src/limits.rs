@@ -1,4 +1,4 @@
-//! Limits and timers. `docs/afsp.md` says what happens past each.
+//! Limits and timers. `docs/reference/afsp.md` says what happens past each.
 
 use std::time::Duration;
 

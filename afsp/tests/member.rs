@@ -172,5 +172,5 @@ fn a_change_past_a_limit_changes_nothing() -> Result<(), Error> {
 #[test]
 fn the_manual_shows_the_example_that_is_compiled() {
     let (_, code) = include_str!("../examples/subscribe.rs").split_once("\n\n").unwrap();
-    assert!(include_str!("../../docs/library.md").contains(code));
+    assert!(include_str!("../../docs/guide/library.md").contains(code));
 }

@@ -1,5 +1,5 @@
 //! `cargo xtask bench`: measures the real daemon in network namespaces, checks delivery while it
-//! does, and writes the results into `docs/performance.md`.
+//! does, and writes the results into `docs/reference/performance.md`.
 
 mod forwarding;
 mod report;
@@ -20,7 +20,7 @@ use crate::report::Report;
 /// In minutes.
 const SOAK: u64 = 10;
 
-/// Measures afspd, and writes the results into docs/performance.md.
+/// Measures afspd, and writes the results into docs/reference/performance.md.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 struct Arguments {
@@ -68,7 +68,7 @@ fn main() -> Result<()> {
     nix::sys::resource::getrlimit(files)
         .and_then(|(_, most)| nix::sys::resource::setrlimit(files, most, most))?;
 
-    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs");
+    let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference");
     let report =
         Report { docs: (!print && minutes == SOAK && choice == Choice::default()).then_some(docs) };
     report.text("machine", &machine()?)?;

@@ -1,4 +1,4 @@
-//! Writing tables and plots into `docs/performance.md`, between its markers.
+//! Writing tables and plots into `docs/reference/performance.md`, between its markers.
 
 use std::fs;
 use std::path::PathBuf;

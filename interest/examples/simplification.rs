@@ -1,4 +1,4 @@
-//! Measures simplification, for `docs/simplification.md`:
+//! Measures simplification, for `docs/development/simplification.md`:
 //! `cargo run --release -p interest --example simplification [optimum|traffic|moves|time]`.
 
 use std::collections::BTreeSet;

@@ -142,7 +142,7 @@ fn a_space_that_cannot_be_found_or_read_is_explained() {
 
 #[test]
 fn the_fingerprint_is_as_documented() {
-    let page = include_str!("../../docs/spaces.md");
+    let page = include_str!("../../docs/reference/spaces.md");
     let listing = page.split("```hex\n").nth(1).unwrap().split("```").next().unwrap();
     let digits = listing.lines().flat_map(|line| line.split('#').next().unwrap().split(' '));
     let digits = String::from_iter(digits);

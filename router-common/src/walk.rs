@@ -1,4 +1,4 @@
-//! The walk over a datagram's records. `docs/spaces.md` has its rules.
+//! The walk over a datagram's records. `docs/reference/spaces.md` has its rules.
 
 use core::ops::ControlFlow::{self, Break, Continue};
 

@@ -53,9 +53,7 @@ pub fn package() -> Result<PathBuf> {
             .arg(file))
     };
     FILES.iter().try_for_each(|(file, mode, folder)| install(&root().join(file), mode, folder))?;
-    for page in fs::read_dir(root().join("docs"))? {
-        install(&page?.path(), "644", &format!("{DOCS}/docs"))?;
-    }
+    run(Command::new("cp").arg("-r").arg(root().join("docs")).arg(stage.join(DOCS)))?;
     install(&built.join("afspd"), "755", "usr/sbin")?;
     install(&built.join("afspctl"), "755", "usr/bin")?;
     fs::create_dir_all(stage.join("etc/afspd"))?;

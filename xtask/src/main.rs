@@ -66,7 +66,7 @@ enum Task {
         /// Which of the product's tests [default: those made for it]
         filters: Vec<OsString>,
     },
-    /// Measure afspd against its rivals, and write the results into docs/performance.md
+    /// Measure afspd against its rivals, and write the results into docs/reference/performance.md
     #[command(disable_help_flag = true)]
     Bench {
         #[arg(allow_hyphen_values = true)]

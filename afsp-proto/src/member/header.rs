@@ -1,4 +1,4 @@
-//! The content header, which the space `objects` reads. `docs/library.md` specifies it.
+//! The content header, which the space `objects` reads. `docs/reference/library.md` specifies it.
 
 use std::time::Duration;
 
@@ -164,7 +164,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_the_bytes_and_the_fingerprint() {
-        let manual = include_str!("../../../docs/library.md");
+        let manual = include_str!("../../../docs/reference/library.md");
         let block = manual.split("```hex").nth(1).unwrap().split("```").next().unwrap();
         let digits = block.lines().flat_map(|line| line.split('#').next().unwrap().split(' '));
         assert_eq!(hex::encode(example()), String::from_iter(digits));

@@ -1,4 +1,4 @@
-//! The wire format. `docs/afsp.md` specifies it.
+//! The wire format. `docs/reference/afsp.md` specifies it.
 
 mod codec;
 pub mod facts;

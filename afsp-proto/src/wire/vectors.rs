@@ -1,4 +1,4 @@
-//! The test vectors of `docs/afsp.md`, read from the document itself.
+//! The test vectors of `docs/reference/afsp.md`, read from the document itself.
 
 use std::fmt::Debug;
 use std::net::SocketAddr;
@@ -13,7 +13,7 @@ use crate::delta::Delta;
 use crate::session::Outbox;
 use crate::{Auth, Keys, NodeId, Port, Reason, Refusal, Rejection, Role, Service};
 
-const DOCUMENT: &str = include_str!("../../../docs/afsp.md");
+const DOCUMENT: &str = include_str!("../../../docs/reference/afsp.md");
 const HOST: NodeId = NodeId(0x1111_1111_1111_1111);
 const ROUTER: NodeId = NodeId(0x2222_2222_2222_2222);
 

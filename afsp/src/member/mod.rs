@@ -1,5 +1,5 @@
 //! The library for applications: [`afsp_proto::member`] on sockets, with a thread of its own.
-//! `docs/library.md` is its manual.
+//! `docs/reference/library.md` is its manual.
 
 pub mod blocking;
 mod declarations;

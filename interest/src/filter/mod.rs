@@ -1,4 +1,4 @@
-//! The filter language. `docs/filters.md` describes it.
+//! The filter language. `docs/reference/filters.md` describes it.
 
 mod lexer;
 mod parser;

@@ -1,4 +1,4 @@
-//! Covering many boxes with few. `docs/simplification.md` describes the method.
+//! Covering many boxes with few. `docs/development/simplification.md` describes the method.
 //!
 //! Costs are estimated in floating point, but they only choose which boxes go together. Every
 //! box that comes out is a hull taken on exact keys, so no rounding can lose a wanted record.

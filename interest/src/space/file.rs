@@ -1,4 +1,4 @@
-//! A space file as it is written. `docs/spaces.md` describes it.
+//! A space file as it is written. `docs/reference/spaces.md` describes it.
 
 use std::collections::BTreeMap;
 

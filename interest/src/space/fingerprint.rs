@@ -17,7 +17,7 @@ impl fmt::Display for Fingerprint {
 }
 
 impl Fingerprint {
-    /// As `docs/spaces.md` specifies it. `listed` is in the order of its keys.
+    /// As `docs/reference/spaces.md` specifies it. `listed` is in the order of its keys.
     pub(super) fn of(format: &Format, dimensions: usize, listed: &[(u64, u8)]) -> Self {
         let field = |field: &Field| {
             field.offset.to_be_bytes().into_iter().chain([field.width, field.flags])

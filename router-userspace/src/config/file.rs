@@ -1,4 +1,4 @@
-//! The config file as it is written. `docs/config.md` describes it.
+//! The config file as it is written. `docs/reference/config.md` describes it.
 
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;

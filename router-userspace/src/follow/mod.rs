@@ -1,7 +1,7 @@
 //! `[[follow]]`: subscriptions that move with the entities of an interface's hosts.
 //!
 //! The kernel samples their records, and a [`Tracker`] turns its reports into boxes.
-//! `docs/follow.md` describes it.
+//! `docs/guide/follow.md` describes it.
 
 mod motion;
 pub mod report;

@@ -8,7 +8,7 @@ use testbed::{Config, Network, Node, PATIENCE};
 
 use crate::support::*;
 
-const GUIDE: &str = include_str!("../../../docs/two-sites.md");
+const GUIDE: &str = include_str!("../../../docs/guide/two-sites.md");
 const SIMULATOR: &str = include_str!("../opendis/simulator.py");
 const EVERYONE: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::BROADCAST, 3000);
 
