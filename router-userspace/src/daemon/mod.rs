@@ -53,7 +53,7 @@ pub use self::start::{Arguments, run};
 use self::steps::Steps;
 use self::succession::Predecessor;
 use crate::dataplane::{self, Dataplane, Plan};
-use crate::joins::Joins;
+use crate::joins::{self, Joins};
 use crate::run_dir::Memory;
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
@@ -191,8 +191,9 @@ impl Daemon {
             self.dataplane.set_forwarding(*channel, forwarding);
             self.remember_marking(*channel);
         }
-        // A gateway must be open for a subscriber before that is told so.
-        let mut again = self.joins.advance(&mut self.router, &self.dataplane);
+        // Before `transmits`: a gateway must be open when its subscriber hears "in force".
+        let changes = self.joins.advance(&self.router, &self.dataplane);
+        let mut again = self.apply_joins(changes);
         if output.take_over {
             self.take_over();
         }
@@ -218,6 +219,25 @@ impl Daemon {
             }
         }
         again
+    }
+
+    /// Returns whether the changes gave the router more to do.
+    fn apply_joins(&mut self, changes: joins::Changes) -> bool {
+        let joins::Changes { added, removed, plain_listeners, plain_gateways } = changes;
+        for (channel, port, boxes) in &added {
+            self.router.amend_interest(*channel, *port, boxes, &[]);
+        }
+        for (channel, port, boxes) in &removed {
+            self.router.amend_interest(*channel, *port, &[], boxes);
+        }
+        for &(channel, port, listeners) in &plain_listeners {
+            self.router.set_plain_listeners(channel, port, listeners);
+        }
+        for (channel, ports) in plain_gateways {
+            self.dataplane.set_plain(channel, ports);
+        }
+        let must_tell_hosts = !plain_listeners.is_empty() && self.router.has_end_hosts();
+        !added.is_empty() || !removed.is_empty() || must_tell_hosts
     }
 
     fn renew_lease(&mut self, now: Duration) {

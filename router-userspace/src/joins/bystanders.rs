@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use afsp_proto::ChannelId;
-use afsp_proto::router::{Mode, PlainListeners, Router};
+use afsp_proto::router::{Mode, PlainListeners};
+use afsp_proto::{ChannelId, Port};
 
 use super::judge::Judged;
 use super::listener::Listener;
@@ -13,16 +13,15 @@ use super::{Joins, Reason};
 use crate::dataplane::Dataplane;
 
 impl Joins {
-    /// Tells the router, and says whether that has anyone to pass it on to.
-    pub(super) fn name_bystanders(
+    /// The plain listeners of every channel on every port.
+    pub(super) fn plain_listeners(
         &self,
-        router: &mut Router,
         dataplane: &Dataplane,
         judged: &[Judged],
-    ) -> bool {
+    ) -> Vec<(ChannelId, Port, PlainListeners)> {
         let settings = &self.settings;
         if settings.mode == Mode::Host {
-            return false;
+            return Vec::new();
         }
         let mut joined = BTreeMap::new();
         for &Judged { channel, port, member, reason } in judged {
@@ -34,7 +33,7 @@ impl Joins {
                 known.and_modify(|it| *it = PlainListeners::Any).or_insert(one.unwrap_or_default());
             }
         }
-        let own = &self.tables.own_groups;
+        let (own, mut all) = (&self.tables.own_groups, Vec::new());
         for (port, here) in settings.each_port() {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
@@ -55,9 +54,9 @@ impl Joins {
                 } else {
                     joined.remove(&(channel, port)).unwrap_or(PlainListeners::None)
                 };
-                router.set_plain_listeners(channel, port, bystanders);
+                all.push((channel, port, bystanders));
             }
         }
-        router.has_end_hosts()
+        all
     }
 }

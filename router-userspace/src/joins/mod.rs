@@ -15,7 +15,7 @@ use std::net::IpAddr;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use afsp_proto::router::Router;
+use afsp_proto::router::{PlainListeners, Router};
 use afsp_proto::{ChannelId, Port, PortSet};
 use interest::Hyperbox;
 use tracing::warn;
@@ -35,6 +35,19 @@ const REST: Duration = Duration::from_micros(5);
 
 /// A channel, a port, and a group that someone has joined there.
 type Grant = (ChannelId, Port, IpAddr);
+
+/// What the main loop must change after [`Joins::advance`].
+#[derive(Default)]
+pub struct Changes {
+    /// Boxes to add to the router's interests.
+    pub added: Vec<(ChannelId, Port, Vec<Hyperbox>)>,
+    /// Boxes to remove from them afterwards.
+    pub removed: Vec<(ChannelId, Port, Vec<Hyperbox>)>,
+    /// Who listens on each port without a subscription.
+    pub plain_listeners: Vec<(ChannelId, Port, PlainListeners)>,
+    /// The gateways that must also deliver on the channel's own group.
+    pub plain_gateways: BTreeMap<ChannelId, PortSet>,
+}
 
 pub struct Joins {
     settings: Settings,
@@ -138,9 +151,9 @@ impl Joins {
         self.listeners.iter_mut().for_each(|listener| listener.receive(&self.settings));
     }
 
-    /// Acts on the time, on what has been received, and on what the router has just done. Says
-    /// whether that gave the router more to do.
-    pub fn advance(&mut self, router: &mut Router, dataplane: &Dataplane) -> bool {
+    /// Runs the IGMP and MLD timers, and returns what the joins and the router's subscribers now
+    /// require.
+    pub fn advance(&mut self, router: &Router, dataplane: &Dataplane) -> Changes {
         let now = Instant::now();
         if now >= self.timers_due {
             self.timers_due = now + PERIOD;
@@ -156,30 +169,27 @@ impl Joins {
             |it: &Listener| it.lan.address().is_ipv6() || it.lan.address().is_unspecified();
         self.needs_scan |= has_news && self.listeners.iter().any(has_v6);
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
-        let (mut amended, mut has_told) = (false, false);
+        let mut changes = Changes::default();
         if self.is_stale && now >= self.rested {
             let judged = self.judge(router, dataplane);
             (self.is_stale, self.rested) = (false, now + REST * judged.len() as u32);
-            amended = self.grant(router, &judged);
-            has_told = self.name_bystanders(router, dataplane, &judged);
+            self.grant(&judged, &mut changes);
+            changes.plain_listeners = self.plain_listeners(dataplane, &judged);
         }
-        if has_news || amended {
-            self.open_gateways(router, dataplane);
+        if has_news || !changes.added.is_empty() || !changes.removed.is_empty() {
+            changes.plain_gateways = self.plain_gateways(router);
         }
-        amended || has_told
+        changes
     }
 
-    /// Gives the router the joins that count, and says whether any is new or gone.
-    fn grant(&mut self, router: &mut Router, judged: &[Judged]) -> bool {
+    /// Records the joins that count, and puts the boxes of new and ended ones in `changes`.
+    fn grant(&mut self, judged: &[Judged], changes: &mut Changes) {
         let counting = judged.iter().filter(|it| it.reason.counts());
         let new: BTreeSet<_> = counting.map(|it| (it.channel, it.port, it.member.group)).collect();
-        for &grant @ (channel, port, _) in new.difference(&self.granted) {
-            router.amend_interest(channel, port, &self.boxes(grant), &[]);
-        }
-        for &grant @ (channel, port, _) in self.granted.difference(&new) {
-            router.amend_interest(channel, port, &[], &self.boxes(grant));
-        }
-        std::mem::replace(&mut self.granted, new) != self.granted
+        let interest = |&join @ (channel, port, _): &Grant| (channel, port, self.boxes(join));
+        changes.added.extend(new.difference(&self.granted).map(interest));
+        changes.removed.extend(self.granted.difference(&new).map(interest));
+        self.granted = new;
     }
 
     fn boxes(&self, (channel, port, group): Grant) -> Vec<Hyperbox> {
@@ -188,16 +198,19 @@ impl Joins {
         gateway.map_or_else(|| vec![Hyperbox::all()], |gateway| gateway.subscription(group))
     }
 
-    /// Tells the data plane which gateways have someone who listens on the channel's own group.
-    fn open_gateways(&self, router: &Router, dataplane: &Dataplane) {
+    /// The gateways with a listener on the channel's own group.
+    fn plain_gateways(&self, router: &Router) -> BTreeMap<ChannelId, PortSet> {
         let mut plain = BTreeMap::<ChannelId, PortSet>::new();
         for gateway in &self.settings.gateways {
             let (channel, port) = (gateway.channel, gateway.port);
             let is_plain = self.settings.spoken_for.contains(&(channel, port))
                 || self.granted.contains(&(channel, port, self.settings.channels[channel.0].1))
                 || router.routers().chain(router.subscribers(channel)).any(|(at, _)| at == port);
-            *plain.entry(channel).or_default() |= PortSet::from_iter(is_plain.then_some(port));
+            let ports = plain.entry(channel).or_default();
+            if is_plain {
+                *ports |= port;
+            }
         }
-        plain.into_iter().for_each(|(channel, ports)| dataplane.set_plain(channel, ports));
+        plain
     }
 }
