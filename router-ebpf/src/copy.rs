@@ -3,7 +3,9 @@
 //! The work is in [global functions](crate::calls).
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_skb_load_bytes};
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
 use router_common::maps::{Address, MARK, Oversize, Port};
@@ -11,12 +13,15 @@ use router_common::maps::{Address, MARK, Oversize, Port};
 use crate::calls::{lent, yes};
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Udp, destination_mac};
-use crate::maps::{OVERSIZE, PARCEL, PORTS};
+use crate::maps::{OVERSIZE, PORTS};
 use crate::marking::set_dscp;
 use crate::packet::Replica;
 
 /// Stands for the size of a payload that cannot be read.
 pub const UNREAD: u32 = u32::MAX;
+
+#[btf_map]
+static PARCEL: PerCpuArray<Parcel, 1> = PerCpuArray::new();
 
 /// The packet that TC is forwarding.
 #[repr(C)]

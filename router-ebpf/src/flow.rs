@@ -4,15 +4,20 @@
 //! cost more than the search. So each CPU remembers it for the rest of the kernel's tick.
 
 use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock_tuple};
+use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_sk_lookup_udp, bpf_sk_release};
+use aya_ebpf::macros::btf_map;
 use router_common::maps::{Address, Port};
 
 use crate::frame::Frame;
 use crate::headers::{Ip, Udp};
-use crate::maps::FLOWS;
 use crate::packet::{channel_at, now};
 
-pub const MAX_FLOWS: usize = 256;
+const MAX_FLOWS: usize = 256;
+
+/// One element holds them all, since each element of such a map is a cache miss to find.
+#[btf_map]
+static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 
 #[repr(C)]
 pub struct Flow {

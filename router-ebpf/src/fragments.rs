@@ -2,21 +2,26 @@
 
 use core::ops::ControlFlow;
 
+use aya_ebpf::btf_maps::LruHashMap;
+use aya_ebpf::macros::btf_map;
 use router_common::MAX_CHANNELS;
 use router_common::maps::{Address, Port};
 
 use crate::frame::Frame;
 use crate::headers::{Ip, Udp};
 use crate::loops::repeat;
-use crate::maps::{CHANNELS, FRAGMENTS};
+use crate::maps::CHANNELS;
 use crate::packet::{channel_at, now, subscribers};
 
 /// Short, so that a sender does not reuse an id while it is remembered.
 const MEMORY_NS: u64 = 100_000_000;
 
+#[btf_map]
+static FRAGMENTS: LruHashMap<Identity, Membership, 4096> = LruHashMap::new();
+
 /// What the fragments of one datagram share (RFC 791, RFC 8200).
 #[repr(C)]
-pub struct Identity {
+struct Identity {
     source: Address,
     destination: Address,
     id: u32,
@@ -24,7 +29,7 @@ pub struct Identity {
 
 /// What a first fragment showed.
 #[repr(C)]
-pub struct Membership {
+struct Membership {
     until: u64,
     /// The channel's number, or `u64::MAX`.
     channel: u64,

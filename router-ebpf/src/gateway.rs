@@ -3,6 +3,8 @@
 use core::ops::ControlFlow;
 
 use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::btf_maps::PerCpuArray;
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
 use router_common::walk::{Stride, Walk};
 use router_common::{MAX_PORTS, MAX_RECORDS, opaque};
@@ -12,16 +14,19 @@ use crate::classify::UdpPayload;
 use crate::copy::{Parcel, UNREAD};
 use crate::headers::Udp;
 use crate::loops::repeat;
-use crate::maps::{CELLS, CHANNELS, GRIDS};
+use crate::maps::{CHANNELS, GRIDS};
 
 /// Stands for the catch-all among the numbers of cells.
 const NOWHERE: u32 = u32::MAX;
 /// The catch-all may come after a full datagram's cells.
 const ROOM: usize = 2 * MAX_RECORDS as usize;
 
+#[btf_map]
+static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
+
 /// The cells of one datagram.
 #[repr(C)]
-pub struct Cells {
+struct Cells {
     walk: Walk,
     count: u32,
     numbers: [u32; ROOM],

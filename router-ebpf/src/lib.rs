@@ -27,6 +27,7 @@ mod marking;
 mod packet;
 mod switches;
 mod tc;
+mod verdict;
 mod watched_routers;
 mod xdp;
 
@@ -36,13 +37,7 @@ use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-/// What becomes of the original frame.
-enum Fate {
-    /// It goes on, unchanged, to the next program and the kernel's own stack.
-    Pass,
-    Drop,
-    Redirect,
-}
+use crate::verdict::Fate;
 
 /// Forwards a frame in the driver, or just after it.
 #[xdp(frags)]

@@ -1,9 +1,7 @@
-//! The BPF maps. `router_common` defines their keys and values.
+//! The BPF maps whose keys and values `router_common` defines. Other maps are with their types.
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{
-    Array, ArrayOfMaps, DevMap, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf,
-};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, HashOfMaps, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use router_common::counters::Counters;
 use router_common::grid::Grid;
@@ -14,11 +12,6 @@ use router_common::maps::{
 };
 use router_common::search::Search;
 use router_common::{MAX_CHANNELS, MAX_PORTS};
-
-use crate::copy::Parcel;
-use crate::flow::{Flow, MAX_FLOWS};
-use crate::fragments::{Identity, Membership};
-use crate::gateway::Cells;
 
 /// An array that the daemon writes through a memory mapping.
 type Mapped<T, const N: usize> = Array<T, N, { BPF_F_MMAPABLE as usize }>;
@@ -33,10 +26,6 @@ pub static INTERFACES: HashMap<u32, u32, { 2 * MAX_PORTS }> = HashMap::new();
 /// By interface index modulo its size: the port that probably is that interface.
 #[btf_map]
 pub static PORT_HINTS: Array<u32, PORT_HINT_SLOTS> = Array::new();
-
-/// One element holds them all, since each element of such a map is a cache miss to find.
-#[btf_map]
-pub static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 
 /// By port number.
 #[btf_map]
@@ -67,9 +56,6 @@ pub static COUNTERS: PerCpuArray<Counters, { MAX_CHANNELS * MAX_PORTS }> = PerCp
 #[btf_map]
 pub static SEARCH: PerCpuArray<Search, 1> = PerCpuArray::new();
 
-#[btf_map]
-pub static PARCEL: PerCpuArray<Parcel, 1> = PerCpuArray::new();
-
 /// By port number.
 #[btf_map]
 pub static ALL_PORTS: DevMap<MAX_PORTS> = DevMap::new();
@@ -83,18 +69,12 @@ pub static PORT_SETS: HashOfMaps<u64, DevMap<MAX_PORTS>, MAX_PORT_SETS> = HashOf
 pub static MISSING_SETS: RingBuf<u64, { 1 << 16 }> = RingBuf::new();
 
 #[btf_map]
-pub static FRAGMENTS: LruHashMap<Identity, Membership, 4096> = LruHashMap::new();
-
-#[btf_map]
 pub static ADVERTISERS: HashMap<Advertiser, u8, MAX_ADVERTISERS, { BPF_F_NO_PREALLOC as usize }> =
     HashMap::new();
 
 /// The daemon sets the size.
 #[btf_map]
 pub static GRIDS: Array<Grid, 1> = Array::new();
-
-#[btf_map]
-pub static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
 
 /// Frames for the daemon to fragment, each after its head. The daemon sets the size.
 #[btf_map]

@@ -16,7 +16,8 @@ use crate::headers::{ETHERNET, ETHERTYPE, IPV4, IPV6, Udp, hop_offset};
 use crate::loops::for_each_port;
 use crate::maps::CHANNELS;
 use crate::switches::uses_gateways;
-use crate::{Fate, follow, gateway, glimpse, marking};
+use crate::verdict::Fate;
+use crate::{follow, gateway, glimpse, marking};
 
 /// The `tc_index` of a packet that has been forwarded, and has come back for the kernel's stack.
 const RETURNED: u32 = 0xaf5d;

@@ -17,8 +17,9 @@ use crate::loops::for_each_port;
 use crate::maps::{ALL_PORTS, MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
 use crate::switches::uses_ipv6;
+use crate::verdict::Fate;
 use crate::watched_routers::is_refused;
-use crate::{Fate, follow, glimpse};
+use crate::{follow, glimpse};
 
 /// The source address of a frame in a devmap until [`address_copy`] has seen it.
 const UNADDRESSED: [u8; 6] = [0; 6];

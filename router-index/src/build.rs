@@ -6,8 +6,9 @@ use std::ops::Range;
 use router_common::axis::Axis;
 use router_common::index::{FANOUT, Slot};
 
-use super::entries::{self, EntryId};
-use super::node::{Node, NodeId, Place};
+use super::entries;
+use super::ids::{EntryId, NodeId, Place};
+use super::node::Node;
 use super::partition::{Item, hull, partition};
 use super::span::{Span, fit_axes};
 use super::tree::Forest;

@@ -9,9 +9,7 @@ use router_common::index::{Slot, entry_words};
 use slab::Slab;
 
 use super::arena::{Arena, Kind};
-use super::node::Place;
-
-pub type EntryId = u32;
+use super::ids::{EntryId, Place};
 
 pub struct Entry {
     pub slot: Slot,

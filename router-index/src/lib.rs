@@ -7,6 +7,7 @@
 mod arena;
 mod build;
 mod entries;
+mod ids;
 mod matcher;
 mod node;
 mod partition;
@@ -25,8 +26,9 @@ use slab::Slab;
 
 pub use self::arena::{Arena, OwnedPage};
 use self::entries::{Entries, Key};
+use self::ids::NodeId;
 pub use self::matcher::Matcher;
-use self::node::{Node, NodeId};
+use self::node::Node;
 use self::tree::{Forest, interrupt};
 
 /// The tree for boxes that found no other free. It serves all layouts, and holds boxes whole.

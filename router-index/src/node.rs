@@ -12,16 +12,8 @@ use router_common::index::{
 
 use super::arena::{Arena, Kind};
 use super::entries;
+use super::ids::{NodeId, Place};
 use super::span::Span;
-
-pub type NodeId = u32;
-
-/// A child's position in its parent.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Place {
-    pub node: NodeId,
-    pub index: u8,
-}
 
 pub struct Node {
     line: Line,

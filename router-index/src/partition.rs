@@ -3,7 +3,7 @@
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use super::entries::EntryId;
+use super::ids::EntryId;
 use super::span::Span;
 
 /// Items by which a cut is chosen.

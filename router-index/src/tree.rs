@@ -10,8 +10,9 @@ use router_common::index::FANOUT;
 use slab::Slab;
 
 use super::arena::Arena;
-use super::entries::{Entries, Entry, EntryId};
-use super::node::{Node, NodeId, Place};
+use super::entries::{Entries, Entry};
+use super::ids::{EntryId, NodeId, Place};
+use super::node::Node;
 use super::span::Span;
 
 /// A full branch this small is split when one of its leaves overflows. Below a larger one the

@@ -1,28 +1,23 @@
 //! Answers to afspctl. The main loop only takes copies: what takes time is done on other threads.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use afsp_proto::router::Query;
+use afsp_proto::ChannelId;
 use afsp_proto::router::report::Filters;
-use afsp_proto::{ChannelId, Port};
 use anyhow::{Context, Result, ensure};
 use interest::SpaceExt;
 use interest::text::printable;
-use router_common::counters::Counter;
 use serde::Serialize;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
 
 use super::Daemon;
+use super::background::run_query;
 use super::events::Door;
 use super::reload::reload;
-use crate::control::{Counters, Reply, Request, Setup, Status};
-use crate::dataplane::CounterMap;
+use crate::control::{Reply, Request, Setup, Status};
 
 /// Boxes spelt out in one answer.
 const MAX_LISTED: usize = 200_000;
-/// How long a question about boxes waits for the job that is changing them.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The reply to a request, in JSON.
 pub async fn answer(door: &Door, request: Request) -> Result<Vec<u8>> {
@@ -61,14 +56,9 @@ async fn encode(answer: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
     Ok(spawn_blocking(move || serde_json::to_vec(&Reply::Ok(answer))).await??)
 }
 
-/// Runs a query of the router.
-pub async fn run<T: Send + 'static>(query: Query<T>) -> Result<T> {
-    let answer = timeout(QUERY_TIMEOUT, spawn_blocking(|| query.run())).await;
-    Ok(answer.ok().context("afspd is merging a large change to the filters; ask again soon")??)
-}
-
 async fn filters(door: &Door, limit: usize) -> Result<Vec<Filters>> {
-    let list = async |limit| run(door.visit(move |it| Ok(it.router.filters(limit))).await?).await;
+    let list =
+        async |limit| run_query(door.visit(move |it| Ok(it.router.filters(limit))).await?).await;
     // Counting first keeps an answer that is too long from being made at all.
     let counted = list(0).await?;
     let lists = counted.iter().flat_map(|filters| {
@@ -81,35 +71,6 @@ async fn filters(door: &Door, limit: usize) -> Result<Vec<Filters>> {
         "that would list {listed} boxes, and the limit is {MAX_LISTED}; lower --limit"
     );
     list(limit).await
-}
-
-/// The counters of some channels on every interface, to be read on any thread.
-pub struct CounterRows {
-    map: CounterMap,
-    pub channels: Vec<(ChannelId, String)>,
-    interfaces: Vec<(Port, String)>,
-}
-
-impl CounterRows {
-    /// Makes a `row` of each channel's name, each interface's, and their counters.
-    pub fn read<T>(
-        &self,
-        row: impl Fn(&str, &str, router_common::counters::Counters) -> T,
-    ) -> Result<Vec<T>> {
-        let pairs = self.channels.iter().flat_map(|a| self.interfaces.iter().map(move |b| (a, b)));
-        let read = |((number, channel), (port, interface)): (&(_, String), &(_, String))| {
-            Ok(row(channel, interface, self.map.get(*number, *port)?))
-        };
-        pairs.map(read).collect()
-    }
-
-    pub fn report(&self) -> Result<Vec<Counters>> {
-        self.read(|channel, interface, counters| Counters {
-            channel: channel.into(),
-            interface: interface.into(),
-            counts: Counter::ALL.iter().map(|&it| (it.name().into(), counters.get(it))).collect(),
-        })
-    }
 }
 
 impl Daemon {
@@ -137,15 +98,6 @@ impl Daemon {
             interfaces: self.interfaces.report(&self.dataplane),
             rejected: self.rejections.report(),
             longest_step_ms: self.steps.longest.as_millis() as u64,
-        }
-    }
-
-    pub(super) fn counters(&self) -> CounterRows {
-        let channels = self.router.summary().channels.into_iter().map(|it| it.name);
-        CounterRows {
-            map: self.dataplane.counters.clone(),
-            channels: ChannelId::all().zip(channels).collect(),
-            interfaces: self.interfaces.names().map(|(port, name)| (port, name.into())).collect(),
         }
     }
 }

@@ -1,15 +1,19 @@
 //! Work that may take long, or wait for the kernel, and so is kept off the main loop.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
-use afsp_proto::router::Job;
+use afsp_proto::router::{Job, Query};
 use anyhow::{Context, Result};
 use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::timeout;
 
 use super::{Daemon, allocator};
 
 /// The router's jobs that may run at once. Each takes a thread.
 const JOBS: usize = 4;
+/// How long a question about boxes waits for the job that is changing them.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// What the main loop does once a piece of work has ended.
 pub type Completion = Box<dyn FnOnce(&mut Daemon) -> Result<()> + Send>;
@@ -67,4 +71,10 @@ pub fn discard(garbage: impl Send + 'static) {
         drop(garbage);
         allocator::trim();
     });
+}
+
+/// Runs a query of the router.
+pub async fn run_query<T: Send + 'static>(query: Query<T>) -> Result<T> {
+    let answer = timeout(QUERY_TIMEOUT, spawn_blocking(|| query.run())).await;
+    Ok(answer.ok().context("afspd is merging a large change to the filters; ask again soon")??)
 }

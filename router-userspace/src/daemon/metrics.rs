@@ -12,7 +12,7 @@ use anyhow::Result;
 use router_common::counters::Counter;
 
 use super::Daemon;
-use super::answers::CounterRows;
+use super::counter_rows::CounterRows;
 use super::steps::{BUCKETS, Steps};
 use crate::control::{State, Status};
 

@@ -5,9 +5,11 @@
 
 mod allocator;
 mod answers;
+mod arguments;
 mod background;
 mod bridge_port;
 mod bypass;
+mod counter_rows;
 mod events;
 mod explain;
 mod follower;
@@ -18,6 +20,7 @@ mod link_setup;
 mod log;
 mod metrics;
 mod page;
+mod prepared;
 mod rejections;
 mod reload;
 mod scans;
@@ -39,8 +42,9 @@ use tokio::sync::mpsc;
 use tokio::time;
 use tracing::{info, warn};
 
+pub use self::arguments::Arguments;
 use self::background::{Background, Completion};
-use self::events::Event;
+use self::events::{Door, Event};
 use self::follower::Follower;
 use self::http::Servers;
 use self::indexer::{Indexer, Installed};
@@ -48,13 +52,12 @@ use self::interfaces::Interfaces;
 use self::page::Dots;
 use self::rejections::Rejections;
 use self::scans::Scans;
-use self::start::Home;
-pub use self::start::{Arguments, run};
+pub use self::start::run;
 use self::steps::Steps;
 use self::succession::Predecessor;
-use crate::dataplane::{self, Dataplane, Plan};
+use crate::dataplane::{self, Dataplane, Pins, Plan};
 use crate::joins::{self, Joins};
-use crate::run_dir::Memory;
+use crate::run_dir::{Memory, RunDir};
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
 /// senders.
@@ -90,6 +93,17 @@ struct Daemon {
     home: Arc<Home>,
     memory: Memory,
     predecessor: Option<Predecessor>,
+}
+
+/// What lasts as long as the process.
+struct Home {
+    arguments: Arguments,
+    run_dir: RunDir,
+    pins: Option<Pins>,
+    door: Door,
+    started: Instant,
+    /// Reloads take turns.
+    reloading: tokio::sync::Mutex<()>,
 }
 
 enum Ending {

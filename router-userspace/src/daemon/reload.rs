@@ -12,7 +12,7 @@ use tracing::{info, warn};
 use super::Daemon;
 use super::background::discard;
 use super::events::Door;
-use super::start::Draft;
+use super::prepared::Draft;
 use super::succession::Predecessor;
 use crate::config::Config;
 use crate::control::Reloaded;

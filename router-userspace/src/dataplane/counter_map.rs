@@ -9,8 +9,8 @@ use aya::maps::{MapData, PerCpuArray};
 use router_common::counters::Counters;
 
 use super::fragmenter::Fragmenter;
-use super::load;
 use super::mapped::Plain;
+use super::object;
 
 /// The counters of the programs, and of the fragmenter, which runs for as long as this lasts.
 #[derive(Clone)]
@@ -18,7 +18,7 @@ pub struct CounterMap(Arc<(PerCpuArray<MapData, Plain<Counters>>, Fragmenter)>);
 
 impl CounterMap {
     pub(super) fn new(ebpf: &Ebpf, fragmenter: Fragmenter) -> Result<Self> {
-        Ok(Self(Arc::new((load::map(ebpf, "COUNTERS")?, fragmenter))))
+        Ok(Self(Arc::new((object::map(ebpf, "COUNTERS")?, fragmenter))))
     }
 
     /// Those of a channel on a port, summed over the CPUs.

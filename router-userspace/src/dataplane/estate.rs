@@ -9,8 +9,8 @@ use aya::maps::{HashMap, IterableMap, Map, MapData};
 use router_common::follow::{Memo, Subject};
 use router_common::maps::Status;
 
-use super::load;
 use super::mapped::{Mapped, Plain};
+use super::object;
 use super::pins::Pins;
 
 /// Raise it with any change to what these maps hold, or to the daemon's file in `run-dir`.
@@ -28,7 +28,7 @@ pub struct Estate {
 
 impl Estate {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        let [status, memos] = NAMES.map(|name| load::data(ebpf, name));
+        let [status, memos] = NAMES.map(|name| object::data(ebpf, name));
         Self::open(status?, memos?)
     }
 
@@ -40,7 +40,7 @@ impl Estate {
 
     /// Another handle on the same maps.
     pub fn try_clone(&self) -> Result<Self> {
-        Self::open(load::twin(&self.status_map)?, load::twin(self.memos.map())?)
+        Self::open(object::twin(&self.status_map)?, object::twin(self.memos.map())?)
     }
 
     fn open(status_map: MapData, memos: MapData) -> Result<Self> {

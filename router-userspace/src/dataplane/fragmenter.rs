@@ -15,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use router_common::counters::{Counter, Counters};
 use router_common::maps::Oversize;
 
-use super::{fragments, load, offloads};
+use super::{fragments, object, offloads};
 use crate::link_socket::LinkSocket;
 
 /// Room for a burst of 2,600 full Ethernet frames.
@@ -34,7 +34,7 @@ fn lock(counts: &Mutex<Counts>) -> MutexGuard<'_, Counts> {
 
 impl Fragmenter {
     pub fn start(ebpf: &Ebpf) -> Result<Self> {
-        let queue = load::map(ebpf, "OVERSIZE")?;
+        let queue = object::map(ebpf, "OVERSIZE")?;
         let socket = LinkSocket::for_sending().context("cannot open a packet socket")?;
         let counts = Arc::default();
         let shared = Arc::clone(&counts);

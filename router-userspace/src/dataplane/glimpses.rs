@@ -5,7 +5,7 @@ use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use router_common::maps::Glimpse;
 
-use super::load;
+use super::object;
 
 /// Room for about 700.
 pub(super) const RING_BYTES: usize = 1 << 20;
@@ -15,7 +15,7 @@ pub struct Glimpses(RingBuf<MapData>);
 
 impl Glimpses {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        load::map(ebpf, "GLIMPSES").map(Self)
+        object::map(ebpf, "GLIMPSES").map(Self)
     }
 
     /// Those that wait. It ends even if they keep coming.

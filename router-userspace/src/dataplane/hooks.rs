@@ -13,8 +13,8 @@ use aya::util::KernelVersion;
 use nix::net::if_::if_indextoname;
 
 use super::group_macs::{self, Mac};
-use super::load::OUT;
 use super::pins::{Pins, names_in};
+use super::programs::OUT;
 use crate::netlink::{self, Link};
 
 /// Where a classifier goes on kernels before 6.6. It runs before those that `tc` numbers itself.

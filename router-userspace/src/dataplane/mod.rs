@@ -9,12 +9,15 @@ mod group_macs;
 mod hooks;
 mod load;
 mod mapped;
+mod object;
 mod offloads;
 mod path;
 mod pins;
 mod plan;
 mod port_sets;
 mod ports;
+mod programs;
+mod requirements;
 mod samples;
 
 use std::collections::{BTreeMap, HashSet};
@@ -31,20 +34,21 @@ use router_common::maps::{
     Address, Advertiser, Channel, MAX_WATCHED_ROUTERS, WatchedRouter, mac_word,
 };
 use router_common::search::Outcome;
+use router_index::{Arena, Index, IndexRoot};
 
 pub use self::counter_map::CounterMap;
 pub use self::estate::{Estate, LAYOUT};
 use self::fragmenter::Fragmenter;
 pub use self::glimpses::Glimpses;
 pub use self::hooks::Hooks;
-pub use self::load::{Programs, Unverified, requirements};
 use self::mapped::{Mapped, Plain};
 pub use self::path::{Path, choose as choose_path};
 pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::{Attached, Ports, check as check_link};
+pub use self::programs::{Programs, Unverified};
+pub use self::requirements::requirements;
 pub use self::samples::Samples;
-use router_index::{Arena, Index, IndexRoot};
 
 const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS);
 
@@ -108,9 +112,9 @@ impl Dataplane {
     /// Makes the maps for some channels. With `debug` the programs will log.
     pub fn prepare(plan: &Plan, debug: bool) -> Result<(Self, Filters, Ports, Unverified)> {
         let mut ebpf = load::load(plan, debug)?;
-        let mut mapped = load::mapped::<Channel>(&ebpf, "CHANNELS")?;
+        let mut mapped = object::mapped::<Channel>(&ebpf, "CHANNELS")?;
         plan.write(&ebpf, &mut mapped)?;
-        let mut arena = load::arena(&ebpf)?;
+        let mut arena = object::arena(&ebpf)?;
         let indexes = plan.channels.iter().zip(mapped.iter());
         let indexes =
             indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, index_root(channel)));
@@ -124,12 +128,13 @@ impl Dataplane {
             attached: BTreeMap::new(),
             logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
             channels: mapped.clone(),
-            advertisers: load::map(&ebpf, "ADVERTISERS")?,
+            advertisers: object::map(&ebpf, "ADVERTISERS")?,
             advertised: vec![HashSet::new(); plan.channels.len()],
         };
         let filters = Filters { channels: mapped, arena, indexes };
         let ports = Ports::new(&mut ebpf, plan)?;
-        Ok((dataplane, filters, ports, Unverified(ebpf, load::classifiers(plan))))
+        let classifiers = load::classifiers(plan).into_iter().map(|(name, _)| name).collect();
+        Ok((dataplane, filters, ports, Unverified(ebpf, classifiers)))
     }
 
     /// Passes what the programs have logged on to the `log` crate.

@@ -14,8 +14,8 @@ use router_common::grid::Grid;
 use router_common::maps::{Channel, Destination};
 
 use super::group_macs::Mac;
-use super::load;
 use super::mapped::Plain;
+use super::object;
 use crate::follow::Following;
 use crate::gateway::Gateway;
 
@@ -87,14 +87,14 @@ impl Plan {
             channel.least_ttl = if plan.forward_ttl_1 { 1 } else { 2 };
             channel.next.set(last_at.insert(plan.address.ip(), number).unwrap_or(0));
         }
-        let mut grids: Array<_, Plain<Grid>> = load::map(ebpf, "GRIDS")?;
+        let mut grids: Array<_, Plain<Grid>> = object::map(ebpf, "GRIDS")?;
         for (gateway, number) in self.gateways.iter().zip(0..) {
             let channel = &mut channels[gateway.channel.0];
             channel.gateways.set((PortSet(channel.gateways.get()) | gateway.port).0);
             channel.grids[usize::from(gateway.port.0)] = number;
             grids.set(number.into(), Plain(grid(gateway)), 0)?;
         }
-        let mut destinations: HashMap<_, _, u32> = load::map(ebpf, "DESTINATIONS")?;
+        let mut destinations: HashMap<_, _, u32> = object::map(ebpf, "DESTINATIONS")?;
         for (destination, number) in self.destinations() {
             destinations.insert(Plain(destination), number, 0)?;
         }

@@ -17,7 +17,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use router_common::MAX_PORTS;
 use router_common::maps::MAX_PORT_SETS;
 
-use super::load::{self, COPY};
+use super::object;
+use super::programs::{self, COPY};
 
 type Outer = HashOfMaps<MapData, u64, DevMap<MapData>>;
 
@@ -38,16 +39,16 @@ fn lock(sets: &Mutex<Sets>) -> MutexGuard<'_, Sets> {
 impl PortSets {
     /// Starts the thread that makes devmaps. Each takes it a grace period of the kernel's RCU.
     pub fn start(ebpf: &mut Ebpf) -> Result<Self> {
-        let copy = load::program::<Xdp>(ebpf, COPY)?.fd()?.try_clone()?;
+        let copy = programs::program::<Xdp>(ebpf, COPY)?.fd()?.try_clone()?;
         let sets = Arc::new(Mutex::new(Sets {
-            all: load::map(ebpf, "ALL_PORTS")?,
+            all: object::map(ebpf, "ALL_PORTS")?,
             devmaps: BTreeMap::new(),
             ifindexes: BTreeMap::new(),
             copy,
         }));
         let (requests, outer, weak) = (
-            load::map(ebpf, "MISSING_SETS")?,
-            load::map(ebpf, "PORT_SETS")?,
+            object::map(ebpf, "MISSING_SETS")?,
+            object::map(ebpf, "PORT_SETS")?,
             Arc::downgrade(&sets),
         );
         thread::Builder::new()
@@ -99,14 +100,14 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
 }
 
 fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
-    let data = load::inner_map(
+    let data = object::inner_map(
         "afsp_ports",
         bpf_map_type::BPF_MAP_TYPE_DEVMAP,
         size_of::<bpf_devmap_val>(),
         MAX_PORTS,
         0,
     )?;
-    let twin = load::twin(&data)?;
+    let twin = object::twin(&data)?;
     let mut devmap = DevMap::try_from(Map::DevMap(data))?;
     {
         let mut sets = lock(sets);

@@ -10,13 +10,13 @@ use aya::maps::{Array, HashMap, MapData};
 use aya::programs::{SchedClassifier, Xdp};
 use router_common::maps;
 
-use super::Plan;
 use super::group_macs::Mac;
 use super::hooks::{Hook, Hooks};
-use super::load::{self, Programs};
 use super::mapped::Plain;
 use super::path::{self, Path};
 use super::port_sets::PortSets;
+use super::programs::{self, Programs};
+use super::{Plan, load, object};
 use crate::netlink::Link;
 
 /// The ports of a data plane. Changing them may wait for the kernel.
@@ -82,8 +82,8 @@ fn advice(path: Path) -> String {
 
 impl Ports {
     pub(super) fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
-        let by_ifindex = load::map(ebpf, "INTERFACES")?;
-        let mut by_number: Array<_, _> = load::map(ebpf, "PORTS")?;
+        let by_ifindex = object::map(ebpf, "INTERFACES")?;
+        let mut by_number: Array<_, _> = object::map(ebpf, "PORTS")?;
         if plan.mode == Mode::Host {
             const { assert!(Mode::LOCAL.0 == maps::LOCAL) };
             let local = maps::Port { number: maps::LOCAL, ..maps::Port::default() };
@@ -95,8 +95,8 @@ impl Ports {
             attached: BTreeMap::new(),
             by_ifindex,
             by_number,
-            hints: load::map(ebpf, "PORT_HINTS")?,
-            broadcasts: load::map(ebpf, "BROADCASTS")?,
+            hints: object::map(ebpf, "PORT_HINTS")?,
+            broadcasts: object::map(ebpf, "BROADCASTS")?,
             subnets: BTreeSet::new(),
             groups: plan.group_macs(),
             sets: PortSets::start(ebpf)?,
@@ -113,7 +113,10 @@ impl Ports {
     /// The two programs, for running them on packets that came from no interface.
     pub fn programs(&self) -> Option<(&Xdp, &SchedClassifier)> {
         let Programs(ebpf) = self.programs.as_ref()?;
-        Some((ebpf.program(load::XDP)?.try_into().ok()?, ebpf.program(load::TC)?.try_into().ok()?))
+        Some((
+            ebpf.program(programs::XDP)?.try_into().ok()?,
+            ebpf.program(programs::TC)?.try_into().ok()?,
+        ))
     }
 
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
@@ -183,14 +186,14 @@ impl Ports {
         };
         let (link, path) = (&attached.link, attached.path);
         for &(name, hook) in &self.classifiers {
-            let outcome = self.hooks.put_tc(link, hook, load::program(ebpf, name)?);
+            let outcome = self.hooks.put_tc(link, hook, programs::program(ebpf, name)?);
             outcome.context("cannot attach the TC program")?;
         }
         if self.mode == Mode::Router {
             self.hooks.put_all_multicast(link).context("cannot make it accept all multicast")?;
             self.hooks.put_groups(link, &self.groups)?;
         }
-        let put = |hook| self.hooks.put_xdp(link, hook, load::xdp(ebpf)?);
+        let put = |hook| self.hooks.put_xdp(link, hook, programs::xdp(ebpf)?);
         match xdp_hook(path).map_or(Ok(()), put) {
             Err(error) if wish == Path::Auto => {
                 attached.path = Path::Tc;

@@ -7,8 +7,8 @@ use aya::maps::{Array, MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use router_common::follow::{Post, Report};
 
-use super::load;
 use super::mapped::Mapped;
+use super::object;
 use crate::follow::{Following, MAX_ENTITIES, Overflow};
 
 /// Room for about 22,000 reports.
@@ -37,13 +37,13 @@ pub struct Samples {
 
 impl Samples {
     pub(super) fn new(ebpf: &Ebpf, follows: &[Following]) -> Result<Self> {
-        let mut posts = load::mapped::<Post>(ebpf, "POSTS")?;
-        let mut numbers: Array<_, u32> = load::map(ebpf, "POST_NUMBERS")?;
+        let mut posts = object::mapped::<Post>(ebpf, "POSTS")?;
+        let mut numbers: Array<_, u32> = object::map(ebpf, "POST_NUMBERS")?;
         for ((following, post), number) in follows.iter().zip(posts.iter_mut()).zip(1..) {
             post.sampler = following.sampler();
             numbers.set(key(following), number, 0)?;
         }
-        Ok(Self { posts, reports: load::map(ebpf, "REPORTS")? })
+        Ok(Self { posts, reports: object::map(ebpf, "REPORTS")? })
     }
 
     /// The reports that wait. It ends even if they keep coming.

@@ -1,5 +1,6 @@
 //! Working out what the data plane would do with a packet, and why.
 
+mod context;
 mod destination;
 mod subscribers;
 mod values;
@@ -17,10 +18,11 @@ use router_common::MAX_RECORDS;
 use router_common::counters::Counter;
 use router_common::walk::Stride;
 
+use self::context::Case;
 use self::destination::Found;
-use self::verdict::Case;
+use super::Daemon;
+use super::background::run_query;
 use super::events::Door;
-use super::{Daemon, answers};
 use crate::explanation::{self, Content, Explanation, Question, Value};
 use crate::records::{Reader, Record};
 
@@ -31,7 +33,7 @@ pub async fn explain(door: &Door, question: Question) -> Result<Explanation> {
         let question = question.clone();
         match door.visit(move |daemon| daemon.explain(&question, found)).await? {
             ControlFlow::Break(explanation) => return Ok(explanation),
-            ControlFlow::Continue(search) => found = Some(answers::run(search).await?),
+            ControlFlow::Continue(search) => found = Some(run_query(search).await?),
         }
     }
 }

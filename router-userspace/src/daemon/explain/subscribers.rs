@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use afsp_proto::{Port, Role, router};
 use interest::{Filter, Hyperbox};
 
-use super::verdict::Case;
+use super::context::Case;
 use crate::explanation::{Kind, Subscriber};
 use crate::joins::Reason;
 use crate::joins::report::Join;

@@ -3,39 +3,17 @@
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use afsp_proto::router::{Inquiry, Mode};
-use afsp_proto::{ChannelId, Port, PortSet};
+use afsp_proto::router::Mode;
+use afsp_proto::{Port, PortSet};
 
+use super::context::Case;
 use crate::control::{Interface, State};
 use crate::daemon::Daemon;
-use crate::explanation::{Packet, Reason, Verdict};
+use crate::explanation::{Reason, Verdict};
 use crate::gateway::Gateway;
-use crate::joins::report::Join;
 
 /// The most subscribers that are listed for a port.
 const LISTED: usize = 8;
-
-/// All that is known of a packet on its channel.
-pub struct Case<'a> {
-    pub daemon: &'a Daemon,
-    pub channel: ChannelId,
-    /// By port.
-    pub interfaces: &'a [Interface],
-    pub from: Option<Port>,
-    pub ttl: Option<u8>,
-    pub packet: Option<&'a Packet>,
-    /// Of each record that has a say.
-    pub keys: &'a [Vec<Option<u64>>],
-    /// The numbers of those records.
-    pub numbers: &'a [usize],
-    /// Whether no record comes after them.
-    pub is_whole: bool,
-    /// Why the programs would not filter it.
-    pub unread: Option<String>,
-    pub inquiry: Inquiry,
-    /// Those of the channel.
-    pub joins: Vec<Join>,
-}
 
 type Finding = (Reason, String);
 
@@ -72,14 +50,6 @@ impl Case<'_> {
             }
         }
         Verdict { text, ..verdict }
-    }
-
-    pub fn interface(&self, port: Port) -> &Interface {
-        &self.interfaces[usize::from(port.0)]
-    }
-
-    pub fn gateway(&self, port: Port) -> Option<&Gateway> {
-        self.daemon.plan.gateways.iter().find(|it| (it.channel, it.port) == (self.channel, port))
     }
 
     /// What decides before any filter is looked at.

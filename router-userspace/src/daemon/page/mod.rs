@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 pub use self::dots::Dots;
-use super::answers;
+use super::background::run_query;
 use super::events::Door;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
@@ -41,7 +41,7 @@ pub async fn ask(door: &Door, path: &str, query: &str) -> Result<Option<Vec<u8>>
         "/view/regions" => {
             let query = serde_urlencoded::from_str(query)?;
             let regions = door.visit(|daemon| daemon.page_regions(query)).await?;
-            to_json(answers::run(regions).await?).await?
+            to_json(run_query(regions).await?).await?
         }
         _ => return Ok(None),
     }))

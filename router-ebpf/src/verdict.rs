@@ -1,0 +1,9 @@
+//! The result of the XDP and TC paths.
+
+/// What becomes of the original frame.
+pub enum Fate {
+    /// It goes on, unchanged, to the next program and the kernel's own stack.
+    Pass,
+    Drop,
+    Redirect,
+}

@@ -1,0 +1,11 @@
+//! How the builder refers to nodes and entries.
+
+pub type NodeId = u32;
+pub type EntryId = u32;
+
+/// A child's position in its parent.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Place {
+    pub node: NodeId,
+    pub index: u8,
+}

@@ -1,0 +1,42 @@
+//! The facts from which a packet's verdicts are worked out.
+
+use afsp_proto::router::Inquiry;
+use afsp_proto::{ChannelId, Port};
+
+use crate::control::Interface;
+use crate::daemon::Daemon;
+use crate::explanation::Packet;
+use crate::gateway::Gateway;
+use crate::joins::report::Join;
+
+/// All that is known of a packet on its channel.
+pub struct Case<'a> {
+    pub daemon: &'a Daemon,
+    pub channel: ChannelId,
+    /// By port.
+    pub interfaces: &'a [Interface],
+    pub from: Option<Port>,
+    pub ttl: Option<u8>,
+    pub packet: Option<&'a Packet>,
+    /// Of each record that has a say.
+    pub keys: &'a [Vec<Option<u64>>],
+    /// The numbers of those records.
+    pub numbers: &'a [usize],
+    /// Whether no record comes after them.
+    pub is_whole: bool,
+    /// Why the programs would not filter it.
+    pub unread: Option<String>,
+    pub inquiry: Inquiry,
+    /// Those of the channel.
+    pub joins: Vec<Join>,
+}
+
+impl Case<'_> {
+    pub fn interface(&self, port: Port) -> &Interface {
+        &self.interfaces[usize::from(port.0)]
+    }
+
+    pub fn gateway(&self, port: Port) -> Option<&Gateway> {
+        self.daemon.plan.gateways.iter().find(|it| (it.channel, it.port) == (self.channel, port))
+    }
+}

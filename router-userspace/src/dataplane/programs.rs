@@ -1,0 +1,78 @@
+//! The programs of the eBPF object, and having the kernel verify them.
+
+use std::io;
+
+use anyhow::{Context, Result, anyhow};
+use aya::Ebpf;
+use aya::programs::{SchedClassifier, Xdp};
+
+pub const XDP: &str = "afsp_xdp";
+pub const COPY: &str = "afsp_copy";
+pub const TC: &str = "afsp_tc";
+pub const OUT: &str = "afsp_out";
+pub const LOCAL: &str = "afsp_local";
+pub const IN: &str = "afsp_in";
+
+/// Lines of the verifier's log that an error shows.
+const TAIL: usize = 8;
+
+/// Programs that the kernel has yet to check, which takes it a while.
+pub struct Unverified(pub(super) Ebpf, pub(super) Vec<&'static str>);
+
+/// Programs that are ready to be attached.
+pub struct Programs(pub(super) Ebpf);
+
+impl Unverified {
+    /// Has the kernel check them. Without `needs_xdp`, the XDP program waits until a port wants it.
+    pub fn verify(self, needs_xdp: bool) -> Result<Programs> {
+        let Self(mut ebpf, classifiers) = self;
+        for name in classifiers {
+            let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
+            classifier.load().map_err(|error| explain(error.into()))?;
+        }
+        needs_xdp.then(|| xdp(&mut ebpf)).transpose()?;
+        Ok(Programs(ebpf))
+    }
+}
+
+/// The XDP program, checked by the kernel.
+pub fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
+    let xdp = program::<Xdp>(ebpf, XDP)?;
+    if xdp.fd().is_err() {
+        xdp.load().map_err(|error| explain(error.into()))?;
+    }
+    Ok(xdp)
+}
+
+pub fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
+where
+    &'a mut P: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
+{
+    Ok(ebpf
+        .program_mut(name)
+        .with_context(|| format!("the eBPF object has no program {name}"))?
+        .try_into()?)
+}
+
+/// Adds the likely remedy to an error from the kernel.
+pub fn explain(error: anyhow::Error) -> anyhow::Error {
+    let cause = error
+        .chain()
+        .find_map(|cause| cause.downcast_ref::<io::Error>())
+        .and_then(io::Error::raw_os_error);
+    let advice = match cause.map(nix::errno::Errno::from_raw) {
+        Some(nix::errno::Errno::EPERM) => {
+            "in a container, run it privileged, and not in a user namespace"
+        }
+        Some(nix::errno::Errno::ENOSYS) => "use a kernel built with CONFIG_BPF_SYSCALL",
+        Some(nix::errno::Errno::ENOMEM) => "raise its limit on memory",
+        _ => "try a newer kernel, and report this",
+    };
+    // A verifier's log has thousands of lines, and the reason in its last few.
+    let text = error.to_string();
+    let lines: Vec<_> = text.lines().collect();
+    anyhow!(
+        "the kernel refused afspd's eBPF programs; {advice}\n{}",
+        lines[lines.len().saturating_sub(TAIL)..].join("\n")
+    )
+}
