@@ -7,6 +7,7 @@
 #![no_std]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
+mod admission;
 pub mod axis;
 pub mod counters;
 pub mod field;

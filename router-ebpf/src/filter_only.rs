@@ -80,7 +80,7 @@ fn judge_ip(
     let (channel, bit) = (packet.channel, 1 << (port.number & 63));
     let count_copy = |outcome| packet.copy().count(port.number.into(), outcome);
 
-    let is_known = channel.active.get() & !channel.open.get() & bit != 0 && is_leased(flow.now);
+    let is_known = channel.filtered_ports() & bit != 0 && is_leased(flow.now);
     let size = udp.payload_length(ip);
     let (wanted, method) = match size {
         _ if !is_known => (bit, Counter::Unsure),

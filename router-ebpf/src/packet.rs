@@ -60,8 +60,7 @@ pub fn now() -> u64 {
 /// The ports that want anything of `channel` from `arrival`, unless that is off its tree.
 #[inline(always)]
 pub fn subscribers(channel: &Channel, arrival: &Port) -> Option<u64> {
-    let (active, arrival) = (channel.active.get(), 1 << (arrival.number & 63));
-    (active & arrival != 0).then(|| channel.interested.get() & active & !arrival)
+    channel.subscribers(1 << (arrival.number & 63))
 }
 
 impl<'a> Packet<'a> {
@@ -79,14 +78,7 @@ impl<'a> Packet<'a> {
         now: u64,
         is_refused: bool,
     ) -> Result<u64, Counter> {
-        match subscribers {
-            _ if !is_leased(now) => Err(Counter::LeaseExpired),
-            None => Err(Counter::OffTree),
-            Some(_) if is_refused => Err(Counter::OneWay),
-            Some(0) => Err(Counter::NoSubscriber),
-            Some(_) if self.ip.ttl() < self.channel.least_ttl => Err(Counter::TtlExpired),
-            Some(ports) => Ok(ports),
-        }
+        self.channel.admit(subscribers, is_leased(now), is_refused, self.ip.ttl())
     }
 
     /// The ports for which the packet's last router has done the filtering. If it comes from a

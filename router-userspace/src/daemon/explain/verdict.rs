@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use afsp_proto::router::Mode;
 use afsp_proto::{Port, PortSet};
+use router_common::counters::Counter;
 
 use super::context::Case;
 use crate::control::{Interface, State};
@@ -55,18 +56,12 @@ impl Case<'_> {
     /// What decides before any filter is looked at.
     fn obstacle(&self, port: Port) -> Option<Finding> {
         let state = self.daemon.dataplane.channel(self.channel);
-        let is_active = |port: Port| PortSet(state.active.get()).contains(port);
-        let is_subscribed = is_active(port) && PortSet(state.interested.get()).contains(port);
-        let from = self.from.map(|from| (from, self.interface(from)));
-        let off_tree = "is off the channel's tree, to prevent a loop";
-
+        let from = self.from.map(|from| self.interface(from));
         if self.from == Some(port) {
             Some((Reason::Arrival, "it arrives here".into()))
         } else if let Some(trouble) = trouble(self.interface(port)) {
             Some((Reason::Down, format!("the interface {trouble}")))
-        } else if let Some((name, trouble)) =
-            from.and_then(|(_, it)| Some((&it.name, trouble(it)?)))
-        {
+        } else if let Some((name, trouble)) = from.and_then(|it| Some((&it.name, trouble(it)?))) {
             Some((Reason::ArrivalDown, format!("it cannot arrive: {name} {trouble}")))
         } else if self.daemon.looped == Some(true) {
             Some((
@@ -78,21 +73,38 @@ impl Case<'_> {
                 (Mode::Host, Mode::LINK) => "someone here may listen without a subscription",
                 _ => "nobody here has said what they want",
             };
-            (!is_active(port) || (PortSet(state.open.get()) | self.inquiry.presumed).contains(port))
+            let filtered = PortSet(state.filtered_ports()) - self.inquiry.presumed;
+            (!filtered.contains(port))
                 .then(|| (Reason::Unsure, format!("{text}, so everything is let out")))
         } else if self.packet.is_some_and(|packet| packet.is_corrupt) {
             Some((Reason::Malformed, "its IP checksum is wrong".into()))
-        } else if let Some((_, from)) = from.filter(|(from, _)| !is_active(*from)) {
-            Some((Reason::ArrivalOffTree, format!("it arrives on {}, which {off_tree}", from.name)))
-        } else if !is_active(port) {
-            Some((Reason::OffTree, format!("the interface {off_tree}")))
-        } else if !is_subscribed {
-            Some((Reason::NoSubscriber, "nobody subscribes here".into()))
         } else {
-            let ttl = self.ttl.filter(|ttl| u32::from(*ttl) < state.least_ttl)?;
-            let or = if ttl == 1 { ", or set `forward-ttl-1` on the channel" } else { "" };
-            Some((Reason::Ttl, format!("its TTL is {ttl}; raise the sender's multicast TTL{or}")))
+            self.admission(port)
         }
+    }
+
+    /// Runs the programs' own admission for one port, and words a refusal.
+    fn admission(&self, port: Port) -> Option<Finding> {
+        let state = self.daemon.dataplane.channel(self.channel);
+        let subscribers = state.subscribers(PortSet::from_iter(self.from).0);
+        let subscribers = subscribers.map(|ports| (PortSet(ports) & port).0);
+        // The daemon is running, and the packet is from no router in particular.
+        let (is_leased, is_refused, ttl) = (true, false, self.ttl.unwrap_or(u8::MAX));
+        let off_tree = "is off the channel's tree, to prevent a loop";
+        Some(match state.admit(subscribers, is_leased, is_refused, ttl.into()).err()? {
+            Counter::OffTree => {
+                let name = &self.interface(self.from?).name;
+                (Reason::ArrivalOffTree, format!("it arrives on {name}, which {off_tree}"))
+            }
+            Counter::TtlExpired => {
+                let or = if ttl == 1 { ", or set `forward-ttl-1` on the channel" } else { "" };
+                (Reason::Ttl, format!("its TTL is {ttl}; raise the sender's multicast TTL{or}"))
+            }
+            _ if !PortSet(state.active.get()).contains(port) => {
+                (Reason::OffTree, format!("the interface {off_tree}"))
+            }
+            _ => (Reason::NoSubscriber, "nobody subscribes here".into()),
+        })
     }
 
     fn filter(&self, port: Port, is_asked_for: bool) -> Finding {
