@@ -2,9 +2,8 @@
 
 use anyhow::Result;
 use interest::{Hyperbox, Space, SpaceExt};
-use router_common::Port;
-use router_common::Word;
 use router_common::search::Roots;
+use router_common::{Port, PortSet, Word};
 use router_index::{Arena, Index, IndexRoot, search};
 
 /// An index over `dis`.
@@ -39,7 +38,7 @@ impl LocalIndex {
     }
 
     /// The ports that want a payload.
-    pub fn search(&self, payload: &[u8]) -> u64 {
-        search(&self.arena, self.space.format(), &self.roots, payload, self.interested.get()).0
+    pub fn search(&self, payload: &[u8]) -> PortSet {
+        search(&self.arena, self.space.format(), &self.roots, payload, self.interested.ports()).0
     }
 }

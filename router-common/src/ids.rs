@@ -17,6 +17,18 @@ impl ChannelId {
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Port(pub u8);
 
+impl Port {
+    /// All of them in order, to be zipped with a list of interfaces.
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        (0..=u8::MAX).map(Self)
+    }
+
+    /// Its index in such a list.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
 /// Some of a router's ports. The maps hold it as it is: bit n for port n.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct PortSet(pub u64);

@@ -19,7 +19,7 @@
 //! ```
 
 use crate::axis::LAST_BUCKET;
-use crate::{MAX_DIMENSIONS, Word};
+use crate::{MAX_DIMENSIONS, Port, PortSet, Word};
 
 /// Children of a node.
 pub const FANOUT: usize = 64;
@@ -140,14 +140,14 @@ impl Slot {
     const LEAF: u64 = 1 << 31;
 
     /// Refers to a node that has `axes` axes and entries for `ports` below it.
-    pub fn node(line: Line, axes: usize, is_leaf: bool, ports: u64) -> Self {
+    pub fn node(line: Line, axes: usize, is_leaf: bool, ports: PortSet) -> Self {
         let leaf = if is_leaf { Self::LEAF } else { 0 };
-        Self(u64::from(line.0) | (axes as u64) << 27 | leaf | fold(ports) << 32)
+        Self(u64::from(line.0) | (axes as u64) << 27 | leaf | fold(ports.0) << 32)
     }
 
     /// Refers to a box of `port` that tests `dimensions` dimensions.
-    pub fn entry(line: Line, dimensions: usize, port: u8) -> Self {
-        Self(u64::from(line.0) | Self::ENTRY | (dimensions as u64) << 27 | u64::from(port) << 32)
+    pub fn entry(line: Line, dimensions: usize, port: Port) -> Self {
+        Self(u64::from(line.0) | Self::ENTRY | (dimensions as u64) << 27 | u64::from(port.0) << 32)
     }
 
     /// Where the child is.
@@ -180,16 +180,21 @@ impl Slot {
         (self.0 >> 27) as usize & 31
     }
 
-    /// An entry's port, as a bit.
+    /// An entry's port.
+    pub fn port(self) -> Port {
+        Port((self.0 >> 32 & 63) as u8)
+    }
+
+    /// The same as a bit.
     #[inline(always)]
-    pub fn port(self) -> u64 {
+    pub fn port_bit(self) -> u64 {
         1 << (self.0 >> 32 & 63)
     }
 
     /// Whether the child may hold a box of one of `ports`.
     #[inline(always)]
     pub fn may_serve(self, ports: u64) -> bool {
-        if self.is_entry() { self.port() & ports != 0 } else { self.0 >> 32 & fold(ports) != 0 }
+        if self.is_entry() { self.port_bit() & ports != 0 } else { self.0 >> 32 & fold(ports) != 0 }
     }
 }
 

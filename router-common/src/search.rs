@@ -254,7 +254,7 @@ impl Search {
                 if !slot.is_entry() {
                     self.descend(block, slot)?;
                 } else if self.is_inside(block, slot.width()) {
-                    self.satisfy(slot.port());
+                    self.satisfy(slot.port_bit());
                 }
             }
         }

@@ -75,6 +75,18 @@ impl Word {
         self.atomic().store(value, core::sync::atomic::Ordering::Release);
     }
 
+    /// Reads a word that holds a set of ports.
+    #[inline(always)]
+    pub fn ports(&self) -> crate::PortSet {
+        crate::PortSet(self.get())
+    }
+
+    /// Writes a word that holds a set of ports.
+    #[inline(always)]
+    pub fn set_ports(&self, ports: crate::PortSet) {
+        self.set(ports.0);
+    }
+
     #[inline(always)]
     fn atomic(&self) -> &core::sync::atomic::AtomicU64 {
         // SAFETY: the cell is aligned, outlives the reference, and is only accessed atomically.

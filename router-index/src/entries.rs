@@ -5,6 +5,7 @@ use std::io;
 
 use hashbrown::HashTable;
 use interest::Bound;
+use router_common::Port;
 use router_common::index::{Slot, entry_words};
 use slab::Slab;
 
@@ -24,7 +25,7 @@ pub struct Entry {
 #[derive(Clone, Copy)]
 pub struct Key<'a> {
     pub tree: u8,
-    pub port: u8,
+    pub port: Port,
     pub bounds: &'a [Bound],
 }
 
@@ -61,7 +62,7 @@ impl Entries {
         let hash = self.hash(key);
         let is_it = |&(other, id): &(u32, EntryId)| {
             let Entry { slot, tree, .. } = self[id];
-            (other, tree, slot.port()) == (hash, key.tree, 1 << key.port)
+            (other, tree, slot.port()) == (hash, key.tree, key.port)
                 && bounds(arena, slot).eq(key.bounds.iter().copied())
         };
         self.table.find(widen(hash), is_it).map(|&(_, id)| id)

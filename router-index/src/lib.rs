@@ -17,11 +17,10 @@ mod tree;
 use std::io;
 
 use interest::{Bound, Hyperbox, Space, SpaceExt};
-use router_common::Port;
 use router_common::format::Format;
 use router_common::index::{FANOUT, Line, Pages, SLOTS, node_words};
 use router_common::search::{MAX_STEPS, Outcome, Roots, Search};
-use router_common::{MAX_PORTS, PortSet, Word};
+use router_common::{MAX_PORTS, Port, PortSet, Word};
 use slab::Slab;
 
 pub use self::arena::{Arena, OwnedPage};
@@ -72,21 +71,20 @@ struct Tree {
 #[derive(Clone)]
 struct PortCounts {
     counts: [u32; MAX_PORTS],
-    ports: u64,
+    ports: PortSet,
 }
 
 impl Default for PortCounts {
     fn default() -> Self {
-        Self { counts: [0; MAX_PORTS], ports: 0 }
+        Self { counts: [0; MAX_PORTS], ports: PortSet::EMPTY }
     }
 }
 
 impl PortCounts {
     fn count(&mut self, port: Port, added: bool) {
-        let count = &mut self.counts[usize::from(port.0)];
+        let count = &mut self.counts[port.index()];
         *count = if added { *count + 1 } else { count.saturating_sub(1) };
-        let others = PortSet(self.ports) - port;
-        self.ports = if *count > 0 { others | port } else { others }.0;
+        self.ports = if *count > 0 { self.ports | port } else { self.ports - port };
     }
 }
 
@@ -146,7 +144,7 @@ impl Index {
     /// Gives up filtering. No search may find the trees gone and the ports not yet open.
     fn open(&mut self, IndexRoot { roots, .. }: IndexRoot) {
         self.open = true;
-        roots.layouts.iter().for_each(|layout| layout.always.set(self.boxes.ports));
+        roots.layouts.iter().for_each(|layout| layout.always.set_ports(self.boxes.ports));
         interrupt(&roots.generation);
     }
 
@@ -173,7 +171,7 @@ impl Index {
                 None => views.push((tested & present, 1 << n)),
             }
         }
-        let whole = Key { tree: SHARED as u8, port: port.0, bounds: member.bounds() };
+        let whole = Key { tree: SHARED as u8, port, bounds: member.bounds() };
         let is_shared = match adding {
             true => !self.has_trees_for(&views),
             false => self.trees.len() > SHARED && self.entries.find(arena, whole).is_some(),
@@ -188,7 +186,7 @@ impl Index {
                 member.bounds().iter().filter(|bound| dimensions >> bound.dimension & 1 != 0);
             let bounds: Vec<Bound> = bounds.copied().collect();
             let tree = self.tree_for(layouts, index_root) as u8;
-            self.change_tree(arena, index_root, Key { tree, port: port.0, bounds: &bounds }, adding)
+            self.change_tree(arena, index_root, Key { tree, port, bounds: &bounds }, adding)
         })
     }
 
@@ -232,7 +230,7 @@ impl Index {
             interrupt(&index_root.roots.generation);
         }
         let (tree, directory) = (&mut self.trees[number], self.directory);
-        tree.entries.count(Port(key.port), adding);
+        tree.entries.count(key.port, adding);
         let mut forest = Forest {
             arena,
             nodes: &mut self.nodes,
@@ -263,16 +261,18 @@ impl Index {
                 .iter()
                 .zip(0..)
                 .filter(|(tree, _)| tree.root.is_some() && tree.layouts >> n & 1 != 0);
-            let (trees, sought, dimensions) =
-                serving.fold((0, 0, 0), |(trees, sought, dimensions), (tree, number)| {
+            let (trees, sought, dimensions) = serving.fold(
+                (0, PortSet::EMPTY, 0),
+                |(trees, sought, dimensions), (tree, number)| {
                     (trees | 1 << number, sought | tree.entries.ports, dimensions | tree.dimensions)
-                });
-            set(&layout.always, if self.open { self.boxes.ports } else { always.ports });
+                },
+            );
+            set(&layout.always, if self.open { self.boxes.ports } else { always.ports }.0);
             set(&layout.dimensions, (dimensions & self.layouts[n]).into());
             set(&layout.trees, if self.open { 0 } else { trees });
-            set(&layout.sought, sought);
+            set(&layout.sought, sought.0);
         }
-        set(interested, self.boxes.ports);
+        set(interested, self.boxes.ports.0);
     }
 }
 
@@ -285,11 +285,12 @@ pub fn search(
     format: &Format,
     roots: &Roots,
     payload: &[u8],
-    candidates: u64,
-) -> (u64, Outcome) {
+    candidates: PortSet,
+) -> (PortSet, Outcome) {
     let mut search: Search = bytemuck::Zeroable::zeroed();
-    search.start(roots, candidates);
+    search.start(roots, candidates.0);
     let _ = (0..MAX_STEPS)
         .try_for_each(|_| search.step(format, roots, payload, |search| search.explore(pages)));
-    search.result()
+    let (ports, outcome) = search.result();
+    (PortSet(ports), outcome)
 }

@@ -3,9 +3,8 @@
 use std::io;
 
 use interest::{Filter, Space, SpaceExt};
-use router_common::Port;
-use router_common::Word;
 use router_common::search::{Outcome, Roots};
+use router_common::{Port, Word};
 
 use super::{Arena, Index, IndexRoot, search};
 
@@ -31,7 +30,7 @@ impl Matcher {
     /// Whether a router would let a payload pass, and how it would know.
     pub fn matches(&self, payload: &[u8]) -> (bool, Outcome) {
         let Self { space, arena, roots, interested } = self;
-        let (ports, outcome) = search(arena, space.format(), roots, payload, interested.get());
-        (ports != 0, outcome)
+        let (ports, outcome) = search(arena, space.format(), roots, payload, interested.ports());
+        (!ports.is_empty(), outcome)
     }
 }

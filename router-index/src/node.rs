@@ -4,6 +4,7 @@
 
 use std::io;
 
+use router_common::PortSet;
 use router_common::axis::{Axis, LAST_BUCKET};
 use router_common::index::{
     AXES, Block, FANOUT, LIVE, Line, PLAIN, PORTS, SLOTS, Slot, flip_side, lane, node_words, sides,
@@ -24,7 +25,7 @@ pub struct Node {
     children: [u32; FANOUT],
     is_leaf: bool,
     /// The ports that have had an entry below.
-    pub ports: u64,
+    pub ports: PortSet,
     /// The entries below.
     pub size: usize,
     built_size: usize,
@@ -52,7 +53,7 @@ impl Node {
             live: 0,
             children: [0; FANOUT],
             is_leaf,
-            ports: 0,
+            ports: PortSet::EMPTY,
             size,
             built_size: size,
             changes: 0,
@@ -106,7 +107,7 @@ impl Node {
             let is_plain =
                 entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
             block[PLAIN].set(block[PLAIN].get() & !(1 << index) | u64::from(is_plain) << index);
-            set_lane(block, PORTS, index, slot.port().trailing_zeros() as u8);
+            set_lane(block, PORTS, index, slot.port().0);
         }
         self.live |= 1 << index;
         block[LIVE].set(self.live);

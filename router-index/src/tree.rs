@@ -58,7 +58,7 @@ impl Forest<'_> {
             if self.node_mut(id).count(true) {
                 return self.rebuild(id, Some(entry));
             }
-            if self.node(id).ports & slot.port() == 0 {
+            if !self.node(id).ports.contains(slot.port()) {
                 self.node_mut(id).ports |= slot.port();
                 self.point_at(id);
             }

@@ -222,7 +222,7 @@ impl Relay {
         };
         let payloads = self.buffers.iter().zip(lengths).map(|(buffer, length)| &buffer[..length]);
         let verdicts: Vec<_> =
-            payloads.map(|payload| (self.index.search(payload), payload)).collect();
+            payloads.map(|payload| (self.index.search(payload).0, payload)).collect();
         let mut headers = MultiHeaders::<SockaddrIn>::preallocate(BATCH, None);
         for (port, output) in self.outputs.iter().enumerate() {
             let wanted: Vec<_> = verdicts

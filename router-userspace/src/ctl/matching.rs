@@ -6,12 +6,12 @@ use anyhow::Result;
 use clap::Args;
 use indicatif::HumanBytes;
 use router_common::search::Outcome;
+use router_index::Matcher;
 use serde::Serialize;
 
 use super::options::Selection;
 use super::{print, print_json};
 use crate::captures;
-use router_index::Matcher;
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use afsp_proto::ChannelId;
 use afsp_proto::router::Router;
+use afsp_proto::{ChannelId, Port};
 use anyhow::{Result, ensure};
 use interest::SpaceExt;
 use router_common::follow::{Report, Subject};
@@ -43,12 +43,12 @@ impl Follower {
             tracker: Tracker::new(following.clone(), MAX_ENTITIES),
             names: [
                 config.channels[following.channel.0].name.clone(),
-                config.ports[usize::from(following.port.0)].name.clone(),
+                config.ports[following.port.index()].name.clone(),
             ],
             identity: format!(
                 "{} {}\n{}",
                 config.channels[following.channel.0].address,
-                config.ports[usize::from(following.port.0)].name,
+                config.ports[following.port.index()].name,
                 following.space.text()
             ),
             last_miss: None,
@@ -134,7 +134,7 @@ impl Follower {
     }
 
     /// The tracker of a channel on a port.
-    pub fn tracker(&self, channel: ChannelId, port: afsp_proto::Port) -> Option<&Tracker> {
+    pub fn tracker(&self, channel: ChannelId, port: Port) -> Option<&Tracker> {
         let mut trackers = self.posts.iter().map(|post| &post.tracker);
         trackers.find(|it| (it.following().channel, it.following().port) == (channel, port))
     }

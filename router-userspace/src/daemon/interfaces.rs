@@ -54,7 +54,7 @@ impl Interfaces {
 
     pub fn names(&self) -> impl Iterator<Item = (Port, &str)> {
         let names = self.all.iter().map(|interface| &interface.name).chain(&self.local);
-        (0..).map(Port).zip(names.map(String::as_str))
+        Port::all().zip(names.map(String::as_str))
     }
 
     /// Reads the messages that wait.
@@ -77,7 +77,7 @@ impl Interfaces {
 
     pub fn send(&self, transmits: Vec<Transmit>, macs: &Macs) {
         for transmit in transmits {
-            match self.all.get(usize::from(transmit.port.0)) {
+            match self.all.get(transmit.port.index()) {
                 Some(interface) => interface.sockets.send(transmit, macs),
                 // The link must not hear of the local port. Its hosts send their own Hellos.
                 None if transmit.to.ip().is_multicast() => {}
@@ -105,7 +105,7 @@ impl Interfaces {
     /// Tells the router what a scan has found.
     pub fn follow(&mut self, scanned: Vec<Seen>, router: &mut Router) {
         let index = |seen: &Seen| seen.link.as_ref().map(|link| link.index);
-        for ((interface, seen), port) in self.all.iter_mut().zip(scanned).zip((0..).map(Port)) {
+        for ((interface, seen), port) in self.all.iter_mut().zip(scanned).zip(Port::all()) {
             for port in [port].into_iter().chain(self.local.as_ref().map(|_| Mode::LOCAL)) {
                 if index(&seen) != index(&interface.seen) {
                     router.attach(Instant::now(), port, None);

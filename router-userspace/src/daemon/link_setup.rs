@@ -101,7 +101,7 @@ impl LinkSetup {
     /// Brings every interface in step with the kernel.
     pub fn scan(&mut self, uplinks: &WantedUplinks) -> Result<Scan> {
         let links = netlink::links().context("cannot list the interfaces")?;
-        for (interface, port) in self.interfaces.iter_mut().zip((0..).map(Port)) {
+        for (interface, port) in self.interfaces.iter_mut().zip(Port::all()) {
             interface.follow(port, &links, &mut self.ports);
         }
         self.ports.tidy();

@@ -63,7 +63,7 @@ impl Daemon {
         if predecessor.is_some() {
             router.succeed(Instant::now(), memory.run);
         }
-        for (number, channel) in ChannelId::all().zip(plan.channels.iter()) {
+        for (number, channel) in ChannelId::all().zip(&plan.channels) {
             memory
                 .marking
                 .get(&channel.address)

@@ -23,9 +23,9 @@ impl CounterMap {
 
     /// Those of a channel on a port, summed over the CPUs.
     pub fn get(&self, channel: ChannelId, port: Port) -> Result<Counters> {
-        let ((map, fragmenter), channel, port) = (&*self.0, channel.0 as u32, port.0.into());
-        let mut sum = fragmenter.counters(channel, port);
-        for Plain(counters) in map.get(&Counters::key(channel, port), 0)?.iter() {
+        let ((map, fragmenter), key) = (&*self.0, Counters::key(channel.0 as u32, port.0.into()));
+        let mut sum = fragmenter.counters(key);
+        for Plain(counters) in map.get(&key, 0)?.iter() {
             sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);
         }
         Ok(sum)

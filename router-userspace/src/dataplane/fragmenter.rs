@@ -44,9 +44,9 @@ impl Fragmenter {
         Ok(Self(counts))
     }
 
-    /// What became of the packets of a channel that it got for a port.
-    pub fn counters(&self, channel: u32, port: u32) -> Counters {
-        lock(&self.0).get(&Counters::key(channel, port)).copied().unwrap_or_default()
+    /// Its own counts for a [`Counters::key`].
+    pub fn counters(&self, key: u32) -> Counters {
+        lock(&self.0).get(&key).copied().unwrap_or_default()
     }
 }
 

@@ -85,7 +85,7 @@ impl Filters {
     /// Whether the programs' search of a payload runs out of steps.
     pub fn gives_up(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
         let Channel { format, roots, .. } = &self.channels[channel.0];
-        router_index::search(&self.arena, format, roots, payload, candidates.0).1
+        router_index::search(&self.arena, format, roots, payload, candidates).1
             == Outcome::TooCostly
     }
 
@@ -166,16 +166,16 @@ impl Dataplane {
     pub fn set_forwarding(&mut self, number: ChannelId, forwarding: &Forwarding) {
         let channel = &self.channels[number.0];
         // A port must never be active and closed before its time.
-        channel.open.set(forwarding.open.0);
+        channel.open.set_ports(forwarding.open);
         channel.marking.set(forwarding.marking.into());
         // Nor may a router's frames be accepted while the ports make a loop with it.
-        channel.active.set(channel.active.get() & forwarding.active.0);
+        channel.active.set_ports(channel.active.ports() & forwarding.active);
         watch_routers(channel, forwarding);
-        channel.active.set(forwarding.active.0);
-        for (arrival, port) in channel.arrivals.iter().zip((0..).map(Port)) {
+        channel.active.set_ports(forwarding.active);
+        for (arrival, port) in channel.arrivals.iter().zip(Port::all()) {
             let shortcut =
                 forwarding.senders.shortcuts.iter().find(|shortcut| shortcut.from == port);
-            arrival.prefiltered.set(shortcut.map_or(0, |shortcut| shortcut.to.0));
+            arrival.prefiltered.set_ports(shortcut.map_or(PortSet::EMPTY, |shortcut| shortcut.to));
             let address =
                 shortcut.map(|shortcut| Address::from(shortcut.address)).unwrap_or_default();
             arrival
@@ -201,24 +201,26 @@ impl Dataplane {
             new.difference(old).for_each(|&come| drop(self.advertisers.insert(Plain(come), 1, 0)));
             self.advertised[number.0] = new;
         }
-        channel.watched.set(forwarding.senders.watched.0);
+        channel.watched.set_ports(forwarding.senders.watched);
     }
 
     /// Sets the gateways that get a channel on its own group as well as on those of the cells.
-    pub fn set_plain(&self, channel: ChannelId, PortSet(ports): PortSet) {
+    pub fn set_plain(&self, channel: ChannelId, ports: PortSet) {
         let plain = &self.channels[channel.0].plain;
         // Every packet reads that line.
-        if plain.get() != ports {
-            plain.set(ports);
+        if plain.ports() != ports {
+            plain.set_ports(ports);
         }
     }
 
     /// The channels and ports on which a sender that has not advertised was seen since last asked.
     pub fn take_unknown_senders(&self) -> Vec<(ChannelId, Port)> {
         let watched = self.channels.iter().zip(ChannelId::all()).flat_map(|(channel, number)| {
-            PortSet(channel.watched.get())
+            channel
+                .watched
+                .ports()
                 .iter()
-                .map(move |port| (number, port, &channel.arrivals[usize::from(port.0)].stranger))
+                .map(move |port| (number, port, &channel.arrivals[port.index()].stranger))
         });
         let seen = watched.filter(|(.., flag)| flag.get() != 0).inspect(|(.., flag)| flag.set(0));
         seen.map(|(number, port, _)| (number, port)).collect()
@@ -228,11 +230,11 @@ impl Dataplane {
     pub fn take_routers_seen(&self) -> Vec<(ChannelId, Port, [u8; 6])> {
         let mut seen = Vec::new();
         for (number, channel) in ChannelId::all().zip(self.channels.iter()) {
-            let ports = self.attached.keys().map(|&port| (port, usize::from(port.0)));
-            for (port, at) in
-                ports.filter(|(_, at)| channel.arrivals[*at].watches_routers.get() != 0)
-            {
-                for router in channel.watched_routers[at].iter().filter(|it| it.seen.get() != 0) {
+            let watches = |port: &&Port| channel.arrivals[port.index()].watches_routers.get() != 0;
+            for &port in self.attached.keys().filter(watches) {
+                for router in
+                    channel.watched_routers[port.index()].iter().filter(|it| it.seen.get() != 0)
+                {
                     router.seen.set(0);
                     let [mac @ .., _, _] = router.state.get().to_le_bytes();
                     seen.push((number, port, mac));
@@ -244,7 +246,7 @@ impl Dataplane {
 }
 
 fn watch_routers(channel: &Channel, forwarding: &Forwarding) {
-    let ports = channel.arrivals.iter().zip(&channel.watched_routers).zip((0..).map(Port));
+    let ports = channel.arrivals.iter().zip(&channel.watched_routers).zip(Port::all());
     for ((arrival, slots), port) in ports {
         let mut routers = forwarding.routers.iter().filter(|router| router.port == port).peekable();
         let watches = routers.peek().is_some();

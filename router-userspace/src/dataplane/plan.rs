@@ -90,8 +90,8 @@ impl Plan {
         let mut grids: Array<_, Plain<Grid>> = object::map(ebpf, "GRIDS")?;
         for (gateway, number) in self.gateways.iter().zip(0..) {
             let channel = &mut channels[gateway.channel.0];
-            channel.gateways.set((PortSet(channel.gateways.get()) | gateway.port).0);
-            channel.grids[usize::from(gateway.port.0)] = number;
+            channel.gateways.set_ports(channel.gateways.ports() | gateway.port);
+            channel.grids[gateway.port.index()] = number;
             grids.set(number.into(), Plain(grid(gateway)), 0)?;
         }
         let mut destinations: HashMap<_, _, u32> = object::map(ebpf, "DESTINATIONS")?;

@@ -27,7 +27,7 @@ pub struct PortSets(Arc<Mutex<Sets>>);
 struct Sets {
     /// It serves every set of one port.
     all: DevMap<MapData>,
-    devmaps: BTreeMap<u64, DevMap<MapData>>,
+    devmaps: BTreeMap<PortSet, DevMap<MapData>>,
     ifindexes: BTreeMap<Port, u32>,
     copy: ProgramFd,
 }
@@ -62,7 +62,7 @@ impl PortSets {
     pub fn set_interface(&self, port: Port, ifindex: u32) -> Result<()> {
         let Sets { all, devmaps, ifindexes, copy } = &mut *lock(&self.0);
         ifindexes.insert(port, ifindex);
-        let sets = devmaps.iter_mut().filter(|(set, _)| PortSet(**set).contains(port));
+        let sets = devmaps.iter_mut().filter(|(set, _)| set.contains(port));
         for devmap in sets.map(|(_, devmap)| devmap).chain([all]) {
             devmap.set(port.0.into(), ifindex, Some(copy), 0)?;
         }
@@ -75,7 +75,7 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
     while let Some(sets) = sets.upgrade() {
         let request =
             requests.next().and_then(|bytes| bytemuck::try_pod_read_unaligned::<u64>(&bytes).ok());
-        let Some(set) = request else {
+        let Some(set) = request.map(PortSet) else {
             drop(sets);
             // The time-out lets the thread see that the data plane is gone.
             let _ = poll(&mut [PollFd::new(requests.as_fd(), PollFlags::POLLIN)], 500u16);
@@ -86,20 +86,21 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
         }
         if let Some(oldest) = (by_age.len() == MAX_PORT_SETS).then(|| by_age.pop_front()).flatten()
         {
-            let _ = outer.remove(&oldest);
+            let _ = outer.remove(&oldest.0);
             lock(&sets).devmaps.remove(&oldest);
         }
         by_age.push_back(set);
         if let Err(error) = add(&sets, &mut outer, set) {
             tracing::warn!(
                 event = "devmap",
-                "packets to the ports {set:#x} take the slower path: {error:#}"
+                "packets to the ports {:#x} take the slower path: {error:#}",
+                set.0
             );
         }
     }
 }
 
-fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
+fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: PortSet) -> Result<()> {
     let data = object::inner_map(
         "afsp_ports",
         bpf_map_type::BPF_MAP_TYPE_DEVMAP,
@@ -111,13 +112,11 @@ fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: u64) -> Result<()> {
     let mut devmap = DevMap::try_from(Map::DevMap(data))?;
     {
         let mut sets = lock(sets);
-        for (port, &ifindex) in
-            sets.ifindexes.iter().filter(|(port, _)| PortSet(set).contains(**port))
-        {
+        for (port, &ifindex) in sets.ifindexes.iter().filter(|(port, _)| set.contains(**port)) {
             devmap.set(port.0.into(), ifindex, Some(&sets.copy), 0)?;
         }
         sets.devmaps.insert(set, devmap);
     }
     // This is the slow call, so it is made without the lock.
-    Ok(outer.insert(set, &DevMap::try_from(Map::DevMap(twin))?, 0)?)
+    Ok(outer.insert(set.0, &DevMap::try_from(Map::DevMap(twin))?, 0)?)
 }

@@ -237,14 +237,17 @@ impl Ports {
             link_header: if link.is_bare_ip { 0 } else { 14 },
             ..maps::Port::default()
         };
-        for (other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
+        let (mut direct, mut direct_unfinished) = (PortSet::EMPTY, PortSet::EMPTY);
+        for (&other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
             let (finished, unfinished) = path::reaches(*path, &target.link);
             if finished {
-                port.direct |= PortSet::from(*other).0;
-                port.direct_unfinished |= if unfinished { PortSet::from(*other).0 } else { 0 };
+                direct |= other;
                 port.direct_mtu = port.direct_mtu.min(target.link.mtu);
             }
+            if unfinished {
+                direct_unfinished |= other;
+            }
         }
-        port
+        maps::Port { direct: direct.0, direct_unfinished: direct_unfinished.0, ..port }
     }
 }

@@ -37,7 +37,7 @@ impl Joins {
         for (port, here) in settings.each_port() {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
-            for (channel, &(_, group)) in ChannelId::all().zip(settings.channels.iter()) {
+            for (channel, &(_, group)) in ChannelId::all().zip(&settings.channels) {
                 let hears = |it: &Listener| {
                     (it.port, it.lan.address().is_ipv4()) == (port, group.is_ipv4())
                         && it.is_up()

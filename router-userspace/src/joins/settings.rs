@@ -35,11 +35,11 @@ pub struct PortSettings {
 
 impl Settings {
     pub fn port(&self, port: Port) -> &PortSettings {
-        &self.ports[usize::from(port.0)]
+        &self.ports[port.index()]
     }
 
     pub fn each_port(&self) -> impl Iterator<Item = (Port, &PortSettings)> {
-        (0..).map(Port).zip(&self.ports)
+        Port::all().zip(&self.ports)
     }
 
     /// Whether there is any group of that IP version to join on `port`.

@@ -47,9 +47,10 @@ impl Rig {
     }
 
     /// The ports, how that is known, and the nodes and entries that were visited.
-    fn search(&self, payload: &[u8]) -> (u64, Outcome, u32) {
+    fn search(&self, payload: &[u8]) -> (PortSet, Outcome, u32) {
         let (pages, format) = (Counting(&self.arena, Cell::new(0)), self.space.format());
-        let (ports, outcome) = search(&pages, format, &self.roots, payload, self.interested.get());
+        let (ports, outcome) =
+            search(&pages, format, &self.roots, payload, self.interested.ports());
         // A visit reads the parent's block and the child's.
         (ports, outcome, pages.1.get().div_ceil(2))
     }
@@ -82,11 +83,11 @@ fn it_agrees_with_a_scan_while_boxes_come_and_go() {
                 let payload = model.random_payload(rng);
                 let (wanted, (ports, outcome, _)) =
                     (subscriptions.scan(&model, &payload), rig.search(&payload));
-                assert_eq!(wanted & !ports, 0, "seed {seed}: lost");
+                assert_eq!(wanted - ports, PortSet::EMPTY, "seed {seed}: lost");
                 if outcome != Outcome::TooCostly {
                     assert_eq!(ports, wanted, "seed {seed}");
                     exact += 1;
-                    partial += usize::from(wanted != 0 && wanted != rig.interested.get());
+                    partial += usize::from(!wanted.is_empty() && wanted != rig.interested.ports());
                 }
             }
         }
@@ -146,7 +147,7 @@ fn a_search_takes_about_as_many_steps_among_many_boxes_as_among_few() {
             rig.update(&boxes, &[]).unwrap();
             let steps = (0..count).step_by(count / 500).map(|n| {
                 let (ports, outcome, steps) = rig.search(&point(shapes[n].0));
-                assert!(PortSet(ports).contains(boxes[n].0) && outcome == Outcome::Exact, "{name}");
+                assert!(ports.contains(boxes[n].0) && outcome == Outcome::Exact, "{name}");
                 steps
             });
             steps.sum::<u32>() / 500
@@ -189,9 +190,14 @@ fn a_search_during_changes_misses_nothing() {
             for (n, &centre) in
                 centres.iter().enumerate().cycle().take_while(|_| !done.load(Ordering::Relaxed))
             {
-                let (ports, outcome) =
-                    search(&reader.arena, reader.space.format(), &roots, &point(centre), 15);
-                assert!(ports & 1 << (n % 4) != 0, "box {n} was missed");
+                let (ports, outcome) = search(
+                    &reader.arena,
+                    reader.space.format(),
+                    &roots,
+                    &point(centre),
+                    PortSet(0b1111),
+                );
+                assert!(ports.contains(Port((n % 4) as u8)), "box {n} was missed");
                 exact += usize::from(outcome == Outcome::Exact);
             }
             exact
@@ -219,7 +225,7 @@ fn out_of_memory_it_forwards_everything_to_those_who_want_anything() {
         (0..70_000).map(|n| (Port(3), rectangle([n.into(), 0.0], [0.5; 2]))).collect();
     assert_eq!(rig.update(&boxes, &[]).unwrap_err().kind(), io::ErrorKind::OutOfMemory);
     rig.update(&[(Port(5), rectangle([0.0; 2], [1.0; 2]))], &[]).unwrap();
-    assert_eq!(rig.search(&point([-1.0; 2])).0, 1 << 3 | 1 << 5);
+    assert_eq!(rig.search(&point([-1.0; 2])).0, PortSet::from(Port(3)) | Port(5));
     rig.update(&[], &boxes).unwrap();
-    assert_eq!(rig.search(&point([-1.0; 2])).0, 1 << 5);
+    assert_eq!(rig.search(&point([-1.0; 2])).0, Port(5).into());
 }

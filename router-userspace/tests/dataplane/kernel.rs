@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use afsp_proto::router::{Forwarding, Update};
-use afsp_proto::{ChannelId, Port};
+use afsp_proto::{ChannelId, Port, PortSet};
 use aya::programs::{TestRun, TestRunOptions};
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 use interest::Space;
@@ -19,6 +19,7 @@ use crate::model::{Boxes, Model, Subscriptions};
 use crate::seeded;
 
 const PORTS: u8 = 6;
+const FIRST: ChannelId = ChannelId(0);
 const XDP_PASS: u32 = 2;
 const TC_ACT_UNSPEC: u32 = u32::MAX;
 
@@ -29,7 +30,7 @@ struct Rig {
     ifindexes: Vec<u32>,
 }
 
-fn address(channel: usize) -> SocketAddrV4 {
+fn address(ChannelId(channel): ChannelId) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, channel as u8 / 2), 3000 + channel as u16)
 }
 
@@ -42,7 +43,10 @@ impl Rig {
             space,
             forward_ttl_1: false,
         };
-        let plan = Plan { channels: spaces.enumerate().map(channel).collect(), ..Plan::default() };
+        let plan = Plan {
+            channels: ChannelId::all().zip(spaces).map(channel).collect(),
+            ..Plan::default()
+        };
         let (mut dataplane, filters, mut ports, programs) =
             Dataplane::prepare(&plan, false).unwrap();
         ports.programs = Some(programs.verify(true).unwrap());
@@ -78,19 +82,23 @@ impl Rig {
         Self { dataplane, filters, ports, ifindexes }
     }
 
-    fn update(&mut self, channel: usize, (added, removed): (Boxes, Boxes)) {
-        self.filters
-            .apply(&Update { channel: ChannelId(channel), epoch: 0, added, removed })
-            .unwrap();
+    fn update(&mut self, channel: ChannelId, (added, removed): (Boxes, Boxes)) {
+        self.filters.apply(&Update { channel, epoch: 0, added, removed }).unwrap();
     }
 
-    fn count(&self, channel: usize, port: u8, counter: Counter) -> u64 {
-        self.dataplane.counters.get(ChannelId(channel), Port(port)).unwrap().get(counter)
+    fn count(&self, channel: ChannelId, port: u8, counter: Counter) -> u64 {
+        self.dataplane.counters.get(channel, Port(port)).unwrap().get(counter)
     }
 
     /// Runs TC on a frame, or XDP first as the kernel would. Gives the ports that it was sent to,
     /// and whether it was left to the kernel, unchanged.
-    fn run(&self, channel: usize, arrival: u8, frame: &[u8], with_xdp: bool) -> (u64, bool) {
+    fn run(
+        &self,
+        channel: ChannelId,
+        arrival: u8,
+        frame: &[u8],
+        with_xdp: bool,
+    ) -> (PortSet, bool) {
         let sent =
             || (0..PORTS).map(|port| self.count(channel, port, Counter::Sent)).collect::<Vec<_>>();
         let (before, (xdp, tc), ifindex) =
@@ -120,7 +128,7 @@ impl Rig {
             .zip(before)
             .map(|(after, before)| after - before)
             .inspect(|copies| assert!(*copies <= 1));
-        (copies.zip(0..).fold(0, |ports, (copies, port)| ports | copies << port), left)
+        (copies.zip(Port::all()).filter(|it| it.0 == 1).map(|it| it.1).collect(), left)
     }
 }
 
@@ -142,7 +150,7 @@ fn both_programs_agree_with_a_scan() {
         models.iter().map(|model| Space::parse(&model.space_file()).unwrap()).collect();
     let mut rig = Rig::new(spaces.iter().cloned());
     let (mut partial, mut by_xdp) = (0, 0);
-    for (channel, (model, space)) in models.iter().zip(&spaces).enumerate() {
+    for (channel, (model, space)) in ChannelId::all().zip(models.iter().zip(&spaces)) {
         let mut subscriptions = Subscriptions::default();
         for (count, share) in [(4, 0.0), (12, 0.2), (300, 0.2), (0, 0.9)] {
             rig.update(channel, subscriptions.churn(model, space, PORTS, count, share, rng));
@@ -152,15 +160,15 @@ fn both_programs_agree_with_a_scan() {
                     frame(address(channel), *[0, 0, 1, 10].choose(rng).unwrap(), &payload);
                 // Ethernet pads short frames, and that is no part of the payload.
                 frame.extend(rng.random_iter::<u8>().take(n % 3 * 9));
-                let wanted = subscriptions.scan(model, &payload) & !(1 << arrival);
+                let wanted = subscriptions.scan(model, &payload) - Port(arrival);
                 for with_xdp in [true, false] {
                     assert_eq!(
                         rig.run(channel, arrival, &frame, with_xdp),
                         (wanted, false),
-                        "channel {channel}, {payload:02x?}"
+                        "{channel:?}, {payload:02x?}"
                     );
                 }
-                partial += usize::from((1..u32::from(PORTS) - 1).contains(&wanted.count_ones()));
+                partial += usize::from((1..usize::from(PORTS) - 1).contains(&wanted.len()));
             }
         }
         by_xdp += (0..PORTS).map(|port| rig.count(channel, port, Counter::ByXdp)).sum::<u64>();
@@ -171,11 +179,11 @@ fn both_programs_agree_with_a_scan() {
 #[test]
 fn a_damaged_frame_is_forwarded_only_if_it_is_still_a_sound_packet_of_the_channel() {
     let mut rig = Rig::new([Space::load("dis").unwrap()].into_iter());
-    rig.update(0, (vec![(Port(1), interest::Hyperbox::all())], Vec::new()));
+    rig.update(FIRST, (vec![(Port(1), interest::Hyperbox::all())], Vec::new()));
     let rng = &mut seeded(8);
     let mut seen = [0; 3];
     for _ in 0..6000 {
-        let mut frame = frame(address(0), rng.random_range(0..3), &[7; 30]);
+        let mut frame = frame(address(FIRST), rng.random_range(0..3), &[7; 30]);
         match rng.random_range(0..4) {
             0 => frame.truncate(rng.random_range(34..frame.len())),
             _ => frame[rng.random_range(12..50)] ^= 1 << rng.random_range(0..8),
@@ -195,7 +203,7 @@ fn a_damaged_frame_is_forwarded_only_if_it_is_still_a_sound_packet_of_the_channe
             .and_then(|(ip, rest)| Some((etherparse::UdpHeader::from_slice(rest).ok()?.0, ip)))
             .filter(|(udp, ip)| {
                 (ip.protocol, ip.destination, udp.destination_port)
-                    == (IpNumber::UDP, address(0).ip().octets(), address(0).port())
+                    == (IpNumber::UDP, address(FIRST).ip().octets(), address(FIRST).port())
             });
         let is_sound = ours.as_ref().is_some_and(|(udp, ip)| {
             let fits =
@@ -205,14 +213,17 @@ fn a_damaged_frame_is_forwarded_only_if_it_is_still_a_sound_packet_of_the_channe
                 && ip.time_to_live > 1
         });
         assert_eq!(
-            rig.run(0, 0, &frame, true),
-            (u64::from(is_sound) << 1, ours.is_none()),
+            rig.run(FIRST, 0, &frame, true),
+            (PortSet::from_iter(is_sound.then_some(Port(1))), ours.is_none()),
             "{frame:02x?}"
         );
         seen[usize::from(ours.is_some()) + usize::from(is_sound)] += 1;
     }
     assert!(seen.iter().all(|&count| count > 500), "{seen:?}");
-    assert_eq!(rig.count(0, 0, Counter::Malformed) + rig.count(0, 0, Counter::TtlExpired), seen[1]);
+    assert_eq!(
+        rig.count(FIRST, 0, Counter::Malformed) + rig.count(FIRST, 0, Counter::TtlExpired),
+        seen[1]
+    );
 }
 
 #[test]
@@ -223,14 +234,14 @@ fn an_index_of_several_pages_is_searched() {
     let tuned = |frequency| {
         (port(frequency), interest::Hyperbox::new([interest::Bound::new(11, frequency, frequency)]))
     };
-    rig.update(0, ((1..400_000).step_by(2).map(tuned).collect(), Vec::new()));
+    rig.update(FIRST, ((1..400_000).step_by(2).map(tuned).collect(), Vec::new()));
     for frequency in (1..400_000).step_by(997) {
         let mut transmitter = [0; 104];
         transmitter[2] = 25;
         transmitter[72..80].copy_from_slice(&u64::to_be_bytes(frequency));
-        let wanted = if frequency % 2 == 1 { 1 << port(frequency).0 } else { 0 };
+        let wanted = PortSet::from_iter((frequency % 2 == 1).then(|| port(frequency)));
         assert_eq!(
-            rig.run(0, 0, &frame(address(0), 0, &transmitter), frequency % 3 == 0).0,
+            rig.run(FIRST, 0, &frame(address(FIRST), 0, &transmitter), frequency % 3 == 0).0,
             wanted
         );
     }

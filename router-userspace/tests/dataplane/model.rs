@@ -365,7 +365,8 @@ impl Subscriptions {
         (self.0[kept..].iter().map(|(port, member, _)| (*port, member.clone())).collect(), removed)
     }
 
-    pub fn scan(&self, model: &Model, payload: &[u8]) -> u64 {
-        model.scan(self.0.iter().map(|(port, _, tests)| (port.0, &tests[..])), payload)
+    pub fn scan(&self, model: &Model, payload: &[u8]) -> afsp_proto::PortSet {
+        let boxes = self.0.iter().map(|(port, _, tests)| (port.0, &tests[..]));
+        afsp_proto::PortSet(model.scan(boxes, payload))
     }
 }

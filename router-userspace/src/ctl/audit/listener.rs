@@ -18,12 +18,12 @@ use nix::sys::socket::{
 use router_common::counters::{Counter, Counters};
 use router_common::maps::MARK;
 use router_common::search::Outcome;
+use router_index::Matcher;
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
 use super::report::{Classes, Report, Row};
-use router_index::Matcher;
 
 /// Senders that get a row of their own.
 const SENDERS: usize = 1000;

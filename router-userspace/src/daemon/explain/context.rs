@@ -33,7 +33,7 @@ pub struct Case<'a> {
 
 impl Case<'_> {
     pub fn interface(&self, port: Port) -> &Interface {
-        &self.interfaces[usize::from(port.0)]
+        &self.interfaces[port.index()]
     }
 
     pub fn gateway(&self, port: Port) -> Option<&Gateway> {

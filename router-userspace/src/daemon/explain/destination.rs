@@ -59,7 +59,7 @@ pub fn find(
             None if to.ip() == gateway.catch_all => "catch-all group".into(),
             None => continue,
         };
-        let interface = &interfaces[usize::from(gateway.port.0)].name;
+        let interface = &interfaces[gateway.port.index()].name;
         let fact = format!("{} is the {group} of the gateway on {interface}", to.ip());
         if from.is_none_or(|from| from == gateway.port) {
             let remark = format!("{fact}, by which it enters the channel.");

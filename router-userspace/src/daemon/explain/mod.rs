@@ -82,7 +82,7 @@ impl Daemon {
         let inquiry = self.router.inquire(channel, &matches);
         let state = self.dataplane.channel(channel);
         let candidates =
-            PortSet(state.active.get() & state.interested.get()) - PortSet::from_iter(from);
+            (state.active.ports() & state.interested.ports()) - PortSet::from_iter(from);
         let unread = match packet {
             Some(packet) if packet.is_fragment => Some("it is a fragment".into()),
             _ if end == Stride::TooMany => Some(format!("it has more than {MAX_RECORDS} records")),

@@ -100,7 +100,7 @@ impl Case<'_> {
                 let or = if ttl == 1 { ", or set `forward-ttl-1` on the channel" } else { "" };
                 (Reason::Ttl, format!("its TTL is {ttl}; raise the sender's multicast TTL{or}"))
             }
-            _ if !PortSet(state.active.get()).contains(port) => {
+            _ if !state.active.ports().contains(port) => {
                 (Reason::OffTree, format!("the interface {off_tree}"))
             }
             _ => (Reason::NoSubscriber, "nobody subscribes here".into()),
@@ -126,8 +126,7 @@ impl Case<'_> {
         let address = plan.channels[self.channel.0].address;
         let gateway = self.gateway(port);
         let mut groups = gateway.map(|gateway| self.cell_groups(gateway)).unwrap_or_default();
-        if gateway.is_none() || PortSet(dataplane.channel(self.channel).plain.get()).contains(port)
-        {
+        if gateway.is_none() || dataplane.channel(self.channel).plain.ports().contains(port) {
             groups.insert(match dataplane.port(port) {
                 Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
                     attached.told.broadcast.to_ne_bytes().into()

@@ -60,9 +60,9 @@ impl Dots {
     /// Reads what the kernel has picked, and tells it how much to pick.
     pub fn gather(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
         for glimpse in dataplane.glimpses.take() {
-            let channel = usize::from(glimpse.channel);
-            if let Some(watch) = self.watches.get_mut(&ChannelId(channel)) {
-                watch.add(&glimpse, &plan.channels[channel].space, &mut self.last);
+            let channel = ChannelId(glimpse.channel.into());
+            if let Some(watch) = self.watches.get_mut(&channel) {
+                watch.add(&glimpse, &plan.channels[channel.0].space, &mut self.last);
             }
         }
         self.watches.retain(|&channel, watch| {

@@ -123,7 +123,8 @@ impl Daemon {
     }
 
     pub(super) fn page_regions(&self, query: RegionsQuery) -> Result<Query<Layers>> {
-        let (space, port) = (self.space(ChannelId(query.channel))?, Port(query.port));
+        let (channel, port) = (ChannelId(query.channel), Port(query.port));
+        let space = self.space(channel)?;
         ensure!(self.interfaces.names().any(|it| it.0 == port), "there is no such interface");
         let axis =
             |text: &str| text.parse().ok().filter(|n| usize::from(*n) < space.dimensions().len());
@@ -134,7 +135,7 @@ impl Daemon {
             shown: boxes.len(),
             boxes: Shadows { boxes, space: space.clone(), axes: axes.clone() },
         };
-        let regions = self.router.regions(ChannelId(query.channel), port, query.way, BOXES);
+        let regions = self.router.regions(channel, port, query.way, BOXES);
         Ok(regions.map(move |regions| Layers {
             request: layer(regions.request),
             simplified: regions.simplified.map(&layer),
