@@ -27,7 +27,7 @@ impl Channel {
             None => Err(Counter::OffTree),
             Some(_) if is_refused => Err(Counter::OneWay),
             Some(0) => Err(Counter::NoSubscriber),
-            Some(_) if ttl < self.least_ttl => Err(Counter::TtlExpired),
+            Some(_) if ttl < self.min_ttl => Err(Counter::TtlExpired),
             Some(ports) => Ok(ports),
         }
     }

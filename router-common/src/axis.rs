@@ -31,8 +31,8 @@ impl Axis {
         if by_value {
             axis.packed |= u64::from(mantissa) << 10 | exponent(low).max(exponent(high)) << 16;
         }
-        axis.base = axis.straighten(low);
-        let span = axis.straighten(high) - axis.base;
+        axis.base = axis.to_fixed_point(low);
+        let span = axis.to_fixed_point(high) - axis.base;
         let shift = (64 - span.leading_zeros()).saturating_sub(16);
         // A few values get every other bucket, which leaves room for sides between them.
         let gain = ((FITTED.1 << 24) / ((span >> shift) + 1)).min(2 << 24);
@@ -60,7 +60,7 @@ impl Axis {
     /// The bucket of `key`.
     #[inline(always)]
     pub fn bucket(self, key: u64) -> u64 {
-        let Some(offset) = self.straighten(key).checked_sub(self.base) else { return 1 };
+        let Some(offset) = self.to_fixed_point(key).checked_sub(self.base) else { return 1 };
         let offset = (offset >> (self.packed >> 4 & 63)).min(1 << 24);
         (FITTED.0 + ((offset * (self.packed >> 32)) >> 24)).min(u64::from(LAST_BUCKET) - 1)
     }
@@ -84,7 +84,7 @@ impl Axis {
 
     /// Turns a float's key into a fixed-point number, with no float instructions: BPF has none.
     #[inline(always)]
-    fn straighten(self, key: u64) -> u64 {
+    fn to_fixed_point(self, key: u64) -> u64 {
         let mantissa = self.packed >> 10 & 63;
         if mantissa == 0 {
             return key;

@@ -4,8 +4,8 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Field, Payload, ZERO};
 use crate::format::Format;
-use crate::walk::{Record, Stride, Walk};
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, forget, lowest_bit, opaque};
+use crate::walk::{RecordRef, Stride, Walk};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, lowest_bit, opaque};
 
 /// Dimensions in an entity's identity.
 pub const MAX_IDENTITY: usize = 4;
@@ -25,43 +25,43 @@ pub struct Locator {
 /// Tells whether two keys have close values, with no float instructions: BPF has none.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Ruler {
+pub struct Quantizer {
     /// 0 for an integer.
     mantissa: u32,
     /// For a float, the biased exponent at which its last bit is worth one mark.
     shift: u32,
 }
 
-impl Ruler {
+impl Quantizer {
     /// One to which no values are close that differ by 2 to the `power` or more. `mantissa` is a
     /// float's number of mantissa bits, and 0 for an integer.
     pub fn new(mantissa: u32, power: i32) -> Self {
         // Values at the same or at neighbouring marks are less than two marks apart.
-        let mark = power - 1;
+        let step = power - 1;
         let shift = match mantissa {
-            0 => u32::try_from(mark).map_or(u64::BITS, |shift| shift.min(63)),
-            23 => (127 + 23 + mark).max(0).cast_unsigned(),
-            _ => (1023 + 52 + mark).max(0).cast_unsigned(),
+            0 => u32::try_from(step).map_or(u64::BITS, |shift| shift.min(63)),
+            23 => (127 + 23 + step).max(0).cast_unsigned(),
+            _ => (1023 + 52 + step).max(0).cast_unsigned(),
         };
         Self { mantissa, shift }
     }
 
     #[inline(always)]
     fn are_close(self, a: u64, b: u64) -> bool {
-        a == b || self.mark(a).zip(self.mark(b)).is_some_and(|(a, b)| a.abs_diff(b) <= 1)
+        a == b || self.quantize(a).zip(self.quantize(b)).is_some_and(|(a, b)| a.abs_diff(b) <= 1)
     }
 
     /// The value in fixed point, unless the type is coarser there than the marks.
     #[inline(always)]
-    fn mark(self, key: u64) -> Option<u64> {
+    fn quantize(self, key: u64) -> Option<u64> {
         if self.mantissa == 0 {
             return key.checked_shr(self.shift);
         }
         let (magnitude, mantissa) = (key.abs_diff(ZERO), self.mantissa & 63);
         let below = u64::from(self.shift).checked_sub(magnitude >> mantissa)?;
         let one = 1 << mantissa;
-        let marks = (magnitude & (one - 1) | one) >> below.min(63);
-        Some(if key < ZERO { ZERO - 1 - marks } else { ZERO + marks })
+        let steps = (magnitude & (one - 1) | one) >> below.min(63);
+        Some(if key < ZERO { ZERO - 1 - steps } else { ZERO + steps })
     }
 }
 
@@ -82,7 +82,7 @@ pub struct Sampler {
     /// Those of the position, likewise. The last is not used.
     pub position: [u8; MAX_AXES + 1],
     /// For each axis of the position, and then of the velocity.
-    pub rulers: [Ruler; 2 * MAX_AXES],
+    pub quantizers: [Quantizer; 2 * MAX_AXES],
     /// By layout.
     pub locators: [Locator; MAX_LAYOUTS],
 }
@@ -90,16 +90,16 @@ pub struct Sampler {
 /// A sampler as the kernel and the daemon share it.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
-pub struct Post {
+pub struct SamplerSlot {
     /// It is written once, before the programs are attached.
     pub sampler: Sampler,
     /// The time of the last report for which there was no room, or 0.
-    pub lost: Word,
+    pub last_overflow: Word,
     /// The time of the last bundle that came in fragments, of which only the first is read, or 0.
-    pub cut: Word,
+    pub last_fragment: Word,
 }
 
-impl Post {
+impl SamplerSlot {
     /// Where the number of a channel's and port's post is kept.
     #[inline(always)]
     pub fn key(channel: u32, port: u32) -> u32 {
@@ -110,9 +110,9 @@ impl Post {
 /// An entity, as one post knows it.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd, Pod, Zeroable)]
 #[repr(C)]
-pub struct Subject {
+pub struct EntityKey {
     /// The post's number.
-    pub post: u32,
+    pub slot: u32,
     /// As in [`Locator`].
     pub series: u32,
     /// The keys of [`Sampler::identity`].
@@ -122,9 +122,9 @@ pub struct Subject {
 /// A record that has news.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Report {
+pub struct EntityReport {
     /// Whom it is about.
-    pub subject: Subject,
+    pub entity_key: EntityKey,
     /// When it arrived, in nanoseconds of `CLOCK_MONOTONIC`.
     pub time: u64,
     /// Its source MAC address, as [`crate::maps::mac_word`] gives it, or 0 on a link without.
@@ -135,7 +135,7 @@ pub struct Report {
     keys: [u64; MAX_DIMENSIONS + MAX_AXES],
 }
 
-impl Report {
+impl EntityReport {
     /// The key of a dimension, if the record has it and the sampler reads it.
     #[inline(always)]
     pub fn key(&self, dimension: u8) -> Option<u64> {
@@ -149,21 +149,21 @@ impl Report {
     }
 
     #[inline(always)]
-    fn get(&self, place: usize) -> Option<u64> {
-        self.keys.get(place).copied().filter(|_| self.present >> place & 1 != 0)
+    fn get(&self, index: usize) -> Option<u64> {
+        self.keys.get(index).copied().filter(|_| self.present >> index & 1 != 0)
     }
 
     #[inline(always)]
-    fn set(&mut self, place: usize, key: u64) {
-        self.keys[place] = key;
-        self.present |= 1 << place;
+    fn set(&mut self, index: usize, key: u64) {
+        self.keys[index] = key;
+        self.present |= 1 << index;
     }
 }
 
 /// What was last reported of an entity.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Memo {
+pub struct ReportedState {
     time: u64,
     source: u64,
     /// A hash of [`Sampler::class`], or 0 if the record has none of it.
@@ -174,33 +174,37 @@ pub struct Memo {
     motion: [u64; 2 * MAX_AXES],
 }
 
-impl Memo {
+impl ReportedState {
     /// A report that says as much, for a daemon that did not see the first.
-    pub fn recall(&self, subject: Subject, sampler: &Sampler) -> Report {
-        let mut report =
-            Report { subject, time: self.time, source: self.source, ..Report::zeroed() };
-        let identity = sampler.identity.iter().zip(subject.identity);
+    pub fn to_report(&self, entity_key: EntityKey, sampler: &Sampler) -> EntityReport {
+        let mut report = EntityReport {
+            entity_key,
+            time: self.time,
+            source: self.source,
+            ..EntityReport::zeroed()
+        };
+        let identity = sampler.identity.iter().zip(entity_key.identity);
         identity.for_each(|(&dimension, key)| report.set(dimension.into(), key));
         let axes = sampler.position[..MAX_AXES].iter().map(|&dimension| usize::from(dimension));
-        for (n, place) in axes.chain(MAX_DIMENSIONS..MAX_DIMENSIONS + MAX_AXES).enumerate() {
+        for (n, index) in axes.chain(MAX_DIMENSIONS..MAX_DIMENSIONS + MAX_AXES).enumerate() {
             if self.present >> n & 1 != 0 {
-                report.set(place, self.motion[n]);
+                report.set(index, self.motion[n]);
             }
         }
         report
     }
 
     /// The same, such that the next record that has any of [`Sampler::class`] is news.
-    pub fn unclassed(self) -> Self {
+    pub fn without_class(self) -> Self {
         Self { class: 0, ..self }
     }
 }
 
 /// What [`Sampling::read`] came to.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Reading {
+pub enum ReadOutcome {
     /// A record that says where its subject is.
-    Sighting,
+    Position,
     /// Any other record.
     Other,
     /// The end of the datagram.
@@ -214,17 +218,17 @@ pub struct Sampling {
     /// How far it has got.
     pub walk: Walk,
     /// Of the last sighting.
-    pub report: Report,
+    pub report: EntityReport,
     /// To be kept once `report` is on its way.
-    pub memo: Memo,
+    pub reported: ReportedState,
 }
 
 impl Sampling {
     /// Starts on a packet.
     #[inline(always)]
-    pub fn start(&mut self, post: u32, time: u64, source: u64) {
-        (self.report.subject.post, self.report.time, self.report.source) = (post, time, source);
-        (self.memo.time, self.memo.source) = (time, source);
+    pub fn start(&mut self, slot: u32, time: u64, source: u64) {
+        (self.report.entity_key.slot, self.report.time, self.report.source) = (slot, time, source);
+        (self.reported.time, self.reported.source) = (time, source);
         self.walk = Walk::default();
     }
 
@@ -235,33 +239,34 @@ impl Sampling {
         sampler: &Sampler,
         format: &Format,
         payload: &P,
-    ) -> Reading {
+    ) -> ReadOutcome {
         self.walk.lift_limit();
         match self.walk.stride(format, payload) {
             Stride::Record(record) => {
-                self.sight(sampler, format, payload, record).unwrap_or(Reading::Other)
+                self.read_position(sampler, format, payload, record).unwrap_or(ReadOutcome::Other)
             }
             // A guess at worst follows one entity too many.
-            Stride::Skipped | Stride::WrongLength => Reading::Other,
+            Stride::Skipped | Stride::WrongLength => ReadOutcome::Other,
             Stride::End | Stride::TooMany => {
                 self.walk = Walk::default();
-                Reading::End
+                ReadOutcome::End
             }
         }
     }
 
     #[inline(always)]
-    fn sight<P: Payload + ?Sized>(
+    fn read_position<P: Payload + ?Sized>(
         &mut self,
         sampler: &Sampler,
         format: &Format,
         payload: &P,
-        Record { extent, layout }: Record,
-    ) -> Option<Reading> {
+        RecordRef { extent, layout }: RecordRef,
+    ) -> Option<ReadOutcome> {
         let (locator, fields) =
             (&sampler.locators[layout % MAX_LAYOUTS], &format.layouts[layout % MAX_LAYOUTS]);
         (locator.series != 0).then_some(())?;
-        (self.report.subject.series, self.report.present, self.memo.class) = (locator.series, 0, 0);
+        (self.report.entity_key.series, self.report.present, self.reported.class) =
+            (locator.series, 0, 0);
 
         let mut dimensions = u64::from(sampler.dimensions);
         for _ in 0..MAX_DIMENSIONS {
@@ -273,54 +278,56 @@ impl Sampling {
             if let Some(key) = fields[dimension].key(payload, extent) {
                 self.report.set(dimension, key);
                 if sampler.class >> dimension & 1 != 0 {
-                    self.memo.class = mix(mix(self.memo.class, dimension as u64 + 1), key);
+                    self.reported.class = mix(mix(self.reported.class, dimension as u64 + 1), key);
                 }
             }
-            forget();
+            compiler_barrier();
         }
         for axis in 0..MAX_AXES {
             if let Some(key) = locator.velocity[axis].key(payload, extent) {
                 self.report.set(MAX_DIMENSIONS + axis, key);
             }
-            forget();
+            compiler_barrier();
         }
         for n in 0..MAX_IDENTITY {
-            self.report.subject.identity[n] = self.report.key(sampler.identity[n])?;
+            self.report.entity_key.identity[n] = self.report.key(sampler.identity[n])?;
         }
-        Some(Reading::Sighting)
+        Some(ReadOutcome::Position)
     }
 
     /// Whether the last sighting must be reported, given the last that was of its subject.
     #[inline(always)]
-    pub fn is_news(&mut self, sampler: &Sampler, last: Option<&Memo>) -> bool {
-        let Self { report, memo, .. } = self;
-        memo.present = 0;
+    pub fn needs_report(&mut self, sampler: &Sampler, last: Option<&ReportedState>) -> bool {
+        let Self { report, reported, .. } = self;
+        reported.present = 0;
         for n in 0..2 * MAX_AXES {
-            let place = match n.checked_sub(MAX_AXES) {
+            let index = match n.checked_sub(MAX_AXES) {
                 None => opaque(sampler.position[n].into()) as usize % MAX_DIMENSIONS,
                 Some(axis) => MAX_DIMENSIONS + axis,
             };
             // The payload of a `None` would be a register that the verifier knows to be unset.
-            let has = opaque(report.present >> place & 1);
-            memo.motion[n] = report.keys[place] * has;
-            memo.present |= has << n;
-            forget();
+            let has = opaque(report.present >> index & 1);
+            reported.motion[n] = report.keys[index] * has;
+            reported.present |= has << n;
+            compiler_barrier();
         }
         let Some(last) = last else { return true };
-        if memo.class == 0 {
-            memo.class = last.class;
+        if reported.class == 0 {
+            reported.class = last.class;
         }
-        if (memo.source ^ last.source) | (memo.class ^ last.class) | (memo.present ^ last.present)
+        if (reported.source ^ last.source)
+            | (reported.class ^ last.class)
+            | (reported.present ^ last.present)
             != 0
-            || memo.time.saturating_sub(last.time) >= sampler.refresh
+            || reported.time.saturating_sub(last.time) >= sampler.refresh
         {
             return true;
         }
         for n in 0..2 * MAX_AXES {
-            if !sampler.rulers[n].are_close(memo.motion[n], last.motion[n]) {
+            if !sampler.quantizers[n].are_close(reported.motion[n], last.motion[n]) {
                 return true;
             }
-            forget();
+            compiler_barrier();
         }
         false
     }

@@ -5,7 +5,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::field::Payload;
 use crate::format::Format;
 use crate::maps::Address;
-use crate::walk::Record;
+use crate::walk::RecordRef;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 
 /// Gateways on one router.
@@ -13,7 +13,7 @@ pub const MAX_GATEWAYS: usize = 64;
 /// Dimensions of one grid.
 pub const MAX_GRID_AXES: usize = 3;
 /// Cells along one of them.
-pub const MAX_ROW: usize = 256;
+pub const MAX_AXIS_CELLS: usize = 256;
 /// Cells of one grid.
 pub const MAX_CELLS: usize = 1 << 16;
 
@@ -26,19 +26,19 @@ pub struct Grid {
     /// The group of records that are in no one cell.
     pub catch_all: Address,
     /// Those that are not in use have no cells.
-    pub axes: [Row; MAX_GRID_AXES],
+    pub axes: [AxisCells; MAX_GRID_AXES],
 }
 
 /// The cells along one dimension.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Row {
+pub struct AxisCells {
     /// The dimension's number.
     pub dimension: u32,
     /// How many there are.
     pub cells: u32,
     /// The greatest key of each, and `u64::MAX` from the last on.
-    pub ends: [u64; MAX_ROW],
+    pub ends: [u64; MAX_AXIS_CELLS],
 }
 
 impl Grid {
@@ -48,24 +48,24 @@ impl Grid {
         &self,
         format: &Format,
         payload: &P,
-        record: Record,
+        record: RecordRef,
     ) -> Option<u32> {
         let fields = &format.layouts[record.layout % MAX_LAYOUTS];
         // The compiler would step a negative offset, which the verifier refuses.
-        let rows = (0..MAX_GRID_AXES as u64).rev().flat_map(|n| self.axes.get(opaque(n) as usize));
-        rows.filter(|row| row.cells != 0).try_fold(0, |cell: u32, row| {
-            let field = fields[opaque(row.dimension.into()) as usize % MAX_DIMENSIONS];
-            Some(cell * row.cells + row.place(field.key(payload, record.extent)?))
+        let axes = (0..MAX_GRID_AXES as u64).rev().flat_map(|n| self.axes.get(opaque(n) as usize));
+        axes.filter(|axis| axis.cells != 0).try_fold(0, |cell: u32, axis| {
+            let field = fields[opaque(axis.dimension.into()) as usize % MAX_DIMENSIONS];
+            Some(cell * axis.cells + axis.cell(field.key(payload, record.extent)?))
         })
     }
 }
 
-impl Row {
+impl AxisCells {
     /// A binary search with no branch, which the verifier would follow both ways at every step.
     #[inline(always)]
-    fn place(&self, key: u64) -> u32 {
-        (0..MAX_ROW.ilog2()).rev().fold(0, |before: u64, bit| {
-            let end = self.ends[opaque(before + (1 << bit) - 1) as usize % MAX_ROW];
+    fn cell(&self, key: u64) -> u32 {
+        (0..MAX_AXIS_CELLS.ilog2()).rev().fold(0, |before: u64, bit| {
+            let end = self.ends[opaque(before + (1 << bit) - 1) as usize % MAX_AXIS_CELLS];
             let borrow = !end & key | !(end ^ key) & opaque(end.wrapping_sub(key));
             before + (opaque(borrow) >> 63 << bit)
         }) as u32
@@ -78,14 +78,15 @@ mod tests {
 
     #[test]
     fn the_search_agrees_with_counting() {
-        for cells in [1, 2, 3, 100, MAX_ROW] {
-            let mut row = Row { dimension: 0, cells: cells as u32, ends: [u64::MAX; MAX_ROW] };
-            for (n, end) in (1..).zip(&mut row.ends[..cells - 1]) {
+        for cells in [1, 2, 3, 100, MAX_AXIS_CELLS] {
+            let mut axis =
+                AxisCells { dimension: 0, cells: cells as u32, ends: [u64::MAX; MAX_AXIS_CELLS] };
+            for (n, end) in (1..).zip(&mut axis.ends[..cells - 1]) {
                 *end = u64::MAX / cells as u64 * n;
             }
-            for key in row.ends.iter().flat_map(|&end| [0, end - 1, end, end.saturating_add(1)]) {
-                let below = row.ends.iter().filter(|&&end| end < key).count();
-                assert_eq!(row.place(key) as usize, below, "{key} among {cells}");
+            for key in axis.ends.iter().flat_map(|&end| [0, end - 1, end, end.saturating_add(1)]) {
+                let below = axis.ends.iter().filter(|&&end| end < key).count();
+                assert_eq!(axis.cell(key) as usize, below, "{key} among {cells}");
             }
         }
     }

@@ -35,7 +35,7 @@ pub const MAX_PAGES: usize = 1 << 10;
 /// A node's word of live children.
 pub const LIVE: usize = 0;
 /// A node's word of the entries that its axes describe fully.
-pub const PLAIN: usize = 1;
+pub const AXES_ONLY: usize = 1;
 /// A node's first axis word.
 pub const AXES: usize = 2;
 /// A node's lanes of ports.

@@ -45,7 +45,7 @@ pub fn lowest_bit(bits: u64) -> usize {
 /// Makes the optimiser read memory afresh. Paths that meet here then carry nothing in registers,
 /// and the verifier can take them for one.
 #[inline(always)]
-pub fn forget() {
+pub fn compiler_barrier() {
     #[cfg(target_arch = "bpf")]
     #[allow(unsafe_code, reason = "the BPF layer: it has no fence")]
     // SAFETY: it does nothing. With no instruction at all, the line numbers would be invalid.

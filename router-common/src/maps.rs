@@ -74,11 +74,11 @@ pub struct Advertiser {
 /// An interface of the router.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
 #[repr(C)]
-pub struct Port {
+pub struct PortInfo {
     /// Ports to which XDP can redirect a frame that arrived here.
     pub direct: u64,
     /// Those of `direct` that will also finish a checksum that the sender left to its hardware.
-    pub direct_unfinished: u64,
+    pub direct_partial_checksum: u64,
     /// The smallest MTU among `direct`.
     pub direct_mtu: u32,
     /// The kernel's index of the interface.
@@ -114,16 +114,16 @@ pub struct Channel {
     pub gateways: Word,
     /// Other than 0 while unwanted packets are marked and sent, instead of dropped.
     pub marking: Word,
-    /// Of 2³² packets, how many are shown to the daemon as a [`Glimpse`].
-    pub glimpses: Word,
+    /// Of 2³² packets, how many are shown to the daemon as a [`PacketSample`].
+    pub sample_rate: Word,
     /// The least TTL that is forwarded.
-    pub least_ttl: u32,
+    pub min_ttl: u32,
     /// The address of the channel.
     pub group: Address,
     /// The index.
     pub roots: Roots,
     /// What is known of the traffic that arrives on each port.
-    pub arrivals: [Arrival; MAX_PORTS],
+    pub ingress: [IngressState; MAX_PORTS],
     /// One more than the number of the next channel at the same address, or 0.
     pub next: Word,
     /// Where the programs only filter: the ports whose wishes are in doubt, and so get everything.
@@ -141,7 +141,7 @@ pub struct Channel {
 /// What is known of a channel's traffic on one incoming port.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
-pub struct Arrival {
+pub struct IngressState {
     /// The neighbouring router's MAC address, as [`mac_word`] gives it, or 0.
     pub router: Word,
     /// Its IP address, as [`Address::words`] gives it. What it sends itself it has not filtered.
@@ -149,7 +149,7 @@ pub struct Arrival {
     /// Ports that want all that this router sends, so that no search is needed for them.
     pub prefiltered: Word,
     /// Set by the kernel when a sender that has not advertised appears on a watched port.
-    pub stranger: Word,
+    pub unknown_sender: Word,
     /// Other than 0 if the port has any [`WatchedRouter`].
     pub watches_routers: Word,
 }
@@ -176,7 +176,7 @@ impl WatchedRouter {
 /// What comes before an Ethernet frame that is too large for the interface that it should leave by.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Oversize {
+pub struct OversizeHeader {
     /// The channel's number.
     pub channel: u32,
     /// The number of that interface's port.
@@ -196,24 +196,24 @@ pub struct Oversize {
 /// A packet that was picked at random, with its verdict.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub struct Glimpse {
+pub struct PacketSample {
     /// The ports that want it.
     pub passed: u64,
     /// The channel's number.
     pub channel: u16,
-    /// The port that it arrived on, or with [`Self::LEAVING`] the one that it was to leave by.
-    pub place: u16,
+    /// The port that it arrived on, or with [`Self::EGRESS`] the one that it was to leave by.
+    pub port: u16,
     /// How much of `payload` is filled.
     pub size: u32,
     /// The start of its payload.
-    pub payload: [u8; Glimpse::ROOM],
+    pub payload: [u8; PacketSample::SNAP_LENGTH],
 }
 
-impl Glimpse {
+impl PacketSample {
     /// All of a datagram that fits an Ethernet frame.
-    pub const ROOM: usize = 1472;
-    /// A flag in `place`.
-    pub const LEAVING: u16 = 1 << 8;
+    pub const SNAP_LENGTH: usize = 1472;
+    /// A flag in `port`.
+    pub const EGRESS: u16 = 1 << 8;
 }
 
 /// State of the router as a whole.

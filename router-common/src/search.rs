@@ -11,12 +11,12 @@ use crate::axis::Axis;
 use crate::field::Payload;
 use crate::format::Format;
 use crate::index::{
-    AXES, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PLAIN, PORTS, Pages, SLOTS, Slot, lane,
-    of_other_ports, sides, spanning,
+    AXES, AXES_ONLY, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PORTS, Pages, SLOTS, Slot,
+    lane, of_other_ports, sides, spanning,
 };
-use crate::walk::{Record, Stride, Walk};
+use crate::walk::{RecordRef, Stride, Walk};
 use crate::word::ReadBarrier;
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, forget, lowest_bit, opaque};
+use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, compiler_barrier, lowest_bit, opaque};
 
 /// Steps allowed for one datagram.
 pub const MAX_STEPS: u32 = 1536;
@@ -73,7 +73,7 @@ pub enum Outcome {
 /// The children of a node that are still to be visited.
 #[derive(Clone, Copy, Debug, Zeroable)]
 #[repr(C)]
-struct Frame {
+struct StackFrame {
     children: u64,
     node: Line,
 }
@@ -91,7 +91,7 @@ pub struct Search {
     /// Keeps the reads of the index between those of the generation.
     barrier: ReadBarrier,
     present: u64,
-    frame: Frame,
+    frame: StackFrame,
     /// Those of the frame's children that are known to hold the record.
     inside: u64,
     walk: Walk,
@@ -99,7 +99,7 @@ pub struct Search {
     restarts: u32,
     outcome: Outcome,
     keys: [u64; MAX_DIMENSIONS],
-    stack: [Frame; MAX_DEPTH],
+    stack: [StackFrame; MAX_DEPTH],
 }
 
 impl Search {
@@ -139,7 +139,7 @@ impl Search {
             }
         }
         for _ in 0..EXPLORATIONS {
-            forget();
+            compiler_barrier();
             if !self.has_work() {
                 break;
             }
@@ -158,7 +158,7 @@ impl Search {
     pub fn explore(&mut self, pages: &impl Pages) -> Option<()> {
         for _ in 0..VISITS {
             self.visit(pages)?;
-            forget();
+            compiler_barrier();
             if !self.has_work() {
                 break;
             }
@@ -202,13 +202,13 @@ impl Search {
         format: &Format,
         roots: &Roots,
         payload: &P,
-        record: Record,
+        record: RecordRef,
     ) {
         let layout = &roots.layouts[record.layout % MAX_LAYOUTS];
         self.undecided &= !layout.always.get();
         self.sought = self.undecided & layout.sought.get();
         self.frame =
-            Frame { children: layout.trees.get(), node: Line(roots.directory.get() as u32) };
+            StackFrame { children: layout.trees.get(), node: Line(roots.directory.get() as u32) };
         self.inside = 0;
         self.depth = 0;
         self.present = 0;
@@ -274,7 +274,7 @@ impl Search {
     #[inline(always)]
     fn descend(&mut self, node: &Block, slot: Slot) -> Option<()> {
         prefetch(node, slot);
-        let (mut children, mut inside) = (node[LIVE].get(), node[PLAIN].get());
+        let (mut children, mut inside) = (node[LIVE].get(), node[AXES_ONLY].get());
         for n in 0..MAX_AXES {
             if n >= slot.axes() {
                 break;
@@ -297,7 +297,7 @@ impl Search {
             self.stack[opaque(depth as u64) as usize % MAX_DEPTH] = self.frame;
             self.depth += 1;
         }
-        self.frame = Frame { children, node: slot.line() };
+        self.frame = StackFrame { children, node: slot.line() };
         self.inside = inside & children;
         Some(())
     }

@@ -10,7 +10,7 @@ use crate::{MAX_LAYOUTS, MAX_RECORDS};
 
 /// One record of a datagram.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub struct Record {
+pub struct RecordRef {
     /// Where it lies in the payload.
     pub extent: Extent,
     /// Its layout, an index into [`Format::layouts`].
@@ -21,7 +21,7 @@ pub struct Record {
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Stride {
     /// A record that has a say.
-    Record(Record),
+    Record(RecordRef),
     /// A companion after the first record, or up to [`Walk::PADDING`] bytes of padding.
     Skipped,
     /// The end of the datagram.
@@ -63,14 +63,14 @@ impl Walk {
         let rest = Extent { start: self.end, end: size };
         let stated = format.length.read(payload, rest);
         let end = u64::from(rest.start) + stated;
-        let is_sound = stated >= format.shortest().into() && end <= size.into();
-        let extent = Extent { end: if is_sound { end as u32 } else { size }, ..rest };
+        let is_valid = stated >= format.shortest().into() && end <= size.into();
+        let extent = Extent { end: if is_valid { end as u32 } else { size }, ..rest };
         (self.end, self.records) = (extent.end, self.records + 1);
         let layout = format.layout(payload, extent);
 
-        let record = Record { extent, layout };
-        if is_sound {
-            self.look_inside(format, payload, record);
+        let record = RecordRef { extent, layout };
+        if is_valid {
+            self.check_overlong(format, payload, record);
         } else if format.length.field.exists() {
             let end = least_end(format, payload, record);
             if !is_first && (layout == 0 || end > size.into()) {
@@ -150,8 +150,13 @@ impl Walk {
     /// Notices a length that takes in the next record, whose header then stands where this one's
     /// own contents end.
     #[inline(always)]
-    fn look_inside<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P, record: Record) {
-        let (Record { extent, layout }, size) = (record, payload.size());
+    fn check_overlong<P: Payload + ?Sized>(
+        &mut self,
+        format: &Format,
+        payload: &P,
+        record: RecordRef,
+    ) {
+        let (RecordRef { extent, layout }, size) = (record, payload.size());
         if format.measured >> layout & 1 == 0
             || extent.end - extent.start <= format.least[layout % MAX_LAYOUTS].plus
         {
@@ -172,7 +177,7 @@ impl Walk {
 
 /// Where a record ends at the earliest, to judge by its layout.
 #[inline(always)]
-fn least_end<P: Payload + ?Sized>(format: &Format, payload: &P, record: Record) -> u64 {
+fn least_end<P: Payload + ?Sized>(format: &Format, payload: &P, record: RecordRef) -> u64 {
     let least = &format.least[record.layout % MAX_LAYOUTS];
     u64::from(record.extent.start) + least.read(payload, record.extent).max(least.plus.into())
 }

@@ -52,8 +52,8 @@ impl ReadBarrier {
         // SAFETY: both pointers come from live references.
         unsafe {
             if (&raw const REORDERS_READS).read_volatile() != 0 {
-                let (place, value) = (&raw mut self.0, 0u64);
-                core::arch::asm!("{0} = xchg_64({1} + 0, {0})", inout(reg) value => _, in(reg) place, options(nostack));
+                let (address, value) = (&raw mut self.0, 0u64);
+                core::arch::asm!("{0} = xchg_64({1} + 0, {0})", inout(reg) value => _, in(reg) address, options(nostack));
             }
         }
         // In user space, every read of a word acquires.

@@ -14,8 +14,8 @@ use router_common::maps::Channel;
 use router_common::opaque;
 use router_common::search::{MAX_STEPS, Outcome, Search};
 
-use crate::calls::yes;
 use crate::frame::Frame;
+use crate::global_functions::is_nonzero;
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, FIRST_PAGE, PAGES, SEARCH};
 
@@ -68,7 +68,7 @@ pub trait Searchable: Frame {
 #[inline(always)]
 fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
     let channel = CHANNELS.get(channel)?;
-    let explore = |search: &mut Search| yes(afsp_explore(search)).then_some(());
+    let explore = |search: &mut Search| is_nonzero(afsp_explore(search)).then_some(());
     search()?.step(&channel.format, &channel.roots, payload, explore).continue_value()
 }
 
@@ -98,7 +98,7 @@ macro_rules! searchable {
         impl Searchable for $frame {
             #[inline(always)]
             fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()> {
-                match yes($function(self.as_ptr().cast(), channel, start, size)) {
+                match is_nonzero($function(self.as_ptr().cast(), channel, start, size)) {
                     true => ControlFlow::Continue(()),
                     false => ControlFlow::Break(()),
                 }

@@ -8,31 +8,31 @@ use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_skb_load_bytes};
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
-use router_common::maps::{Address, MARK, Oversize, Port};
+use router_common::maps::{Address, MARK, OversizeHeader, PortInfo};
 
-use crate::calls::{lent, yes};
 use crate::frame::Frame;
+use crate::global_functions::{is_nonzero, non_null};
 use crate::headers::{ETHERNET, Udp, destination_mac};
 use crate::maps::{OVERSIZE, PORTS};
 use crate::marking::set_dscp;
-use crate::packet::Replica;
+use crate::packet::CopyCounter;
 
 /// Stands for the size of a payload that cannot be read.
 pub const UNREAD: u32 = u32::MAX;
 
 #[btf_map]
-static PARCEL: PerCpuArray<Parcel, 1> = PerCpuArray::new();
+static PACKET_META: PerCpuArray<PacketMeta, 1> = PerCpuArray::new();
 
 /// The packet that TC is forwarding.
 #[repr(C)]
-pub struct Parcel {
+pub struct PacketMeta {
     /// The ports that may want it.
     pub candidates: u64,
     /// Those for which its last router has done the filtering.
     pub prefiltered: u64,
     /// Those whose copies are marked.
     pub marked: u64,
-    pub replica: Replica,
+    pub copies: CopyCounter,
     /// The channel's address.
     pub group: Address,
     /// The one that it came with.
@@ -50,43 +50,43 @@ pub struct Parcel {
     /// Of the payload, or [`UNREAD`].
     pub size: u32,
     /// The word that has the TTL, as it came and as it leaves.
-    pub hop: u32,
-    pub next_hop: u32,
+    pub ttl_word: u32,
+    pub next_ttl_word: u32,
     /// The DSCP that it came with, if `marked` has any port.
     pub dscp: u32,
     /// These four are 0 or 1. This says that the kernel's own stack gets it too.
-    pub keep: u32,
+    pub deliver_locally: u32,
     pub is_marking: u32,
     pub is_v6: u32,
     pub is_fragment: u32,
 }
 
-impl Parcel {
+impl PacketMeta {
     #[inline(always)]
     pub fn of_this_cpu() -> Option<&'static mut Self> {
         // SAFETY: the element is this CPU's. A copy that comes back to this router is queued first.
-        Some(unsafe { &mut *PARCEL.get_ptr_mut(0)? })
+        Some(unsafe { &mut *PACKET_META.get_ptr_mut(0)? })
     }
 
     /// Counts on the port of arrival.
     #[inline(always)]
     pub fn count(&self, counter: Counter) {
-        self.replica.count(self.port as usize, counter);
+        self.copies.count(self.port as usize, counter);
     }
 
     /// Gives the interface once the frame is ready to leave by it, addressed to `group`.
     #[inline(always)]
     pub fn prepare(&self, frame: &TcContext, port: usize, group: &Address) -> Option<u32> {
         let ifindex = afsp_prepare(frame.skb.skb, self, port as u32, group);
-        yes(ifindex).then_some(ifindex)
+        is_nonzero(ifindex).then_some(ifindex)
     }
 
     /// Sends a copy, and keeps the frame.
     #[inline(always)]
     pub fn send(&self, frame: &TcContext, port: usize, group: &Address) {
         match self.prepare(frame, port, group).map(|ifindex| frame.clone_redirect(ifindex, 0)) {
-            Some(Ok(())) => self.replica.count(port, Counter::Sent),
-            Some(Err(_)) => self.replica.count(port, Counter::SendFailed),
+            Some(Ok(())) => self.copies.count(port, Counter::Sent),
+            Some(Err(_)) => self.copies.count(port, Counter::SendFailed),
             None => {}
         }
     }
@@ -100,12 +100,13 @@ impl Parcel {
 
     /// Sets the IP destination, and mends the checksums.
     #[inline(always)]
-    pub fn address(&self, frame: &TcContext, to: &Address) -> Option<()> {
-        let is_so = match self.is_v6 != 0 {
+    pub fn set_destination(&self, frame: &TcContext, to: &Address) -> Option<()> {
+        let is_unchanged = match self.is_v6 != 0 {
             true => frame.read(ETHERNET + 24) == Some(*to),
             false => frame.read(ETHERNET + 16) == Some(to.0[3]),
         };
-        (is_so || yes(afsp_readdress(frame.skb.skb, self, to))).then_some(())
+        (is_unchanged || is_nonzero(afsp_rewrite_destination(frame.skb.skb, self, to)))
+            .then_some(())
     }
 }
 
@@ -113,22 +114,22 @@ impl Parcel {
 #[inline(never)]
 extern "C" fn afsp_prepare(
     skb: *mut __sk_buff,
-    parcel: *const Parcel,
+    meta: *const PacketMeta,
     number: u32,
     group: *const Address,
 ) -> u32 {
     // SAFETY: the callers lend their own references.
-    let (Some(parcel), Some(group)) = (unsafe { lent(parcel) }, unsafe { lent(group) }) else {
+    let (Some(meta), Some(group)) = (unsafe { non_null(meta) }, unsafe { non_null(group) }) else {
         return 0;
     };
     let Some(port) = PORTS.get(number) else { return 0 };
-    let (frame, is_v6) = (&TcContext::new(skb), parcel.is_v6 != 0);
-    let count = |counter| parcel.replica.count(number as usize, counter);
+    let (frame, is_v6) = (&TcContext::new(skb), meta.is_v6 != 0);
+    let count = |counter| meta.copies.count(number as usize, counter);
     let to =
         if !is_v6 && group.0[3] == u32::MAX { Address([0, 0, 0, port.broadcast]) } else { *group };
     let addresses = [destination_mac(to, is_v6), bytemuck::cast(port.mac)];
-    let is_marked = parcel.marked >> (number & 63) & 1 != 0;
-    let ready = parcel.mark(frame, is_marked).and_then(|()| parcel.address(frame, &to));
+    let is_marked = meta.marked >> (number & 63) & 1 != 0;
+    let ready = meta.mark(frame, is_marked).and_then(|()| meta.set_destination(frame, &to));
     if ready.and_then(|()| frame.write(0, addresses)).is_none() {
         count(Counter::SendFailed);
         return 0;
@@ -136,9 +137,9 @@ extern "C" fn afsp_prepare(
     if is_marked {
         count(Counter::Marked);
     }
-    if parcel.length <= port.mtu {
+    if meta.length <= port.mtu {
         return port.ifindex;
-    } else if !yes(afsp_hand_over(skb, parcel, number)) {
+    } else if !is_nonzero(afsp_queue_oversize(skb, meta, number)) {
         count(Counter::SendFailed);
     }
     0
@@ -146,19 +147,21 @@ extern "C" fn afsp_prepare(
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn afsp_readdress(
+extern "C" fn afsp_rewrite_destination(
     skb: *mut __sk_buff,
-    parcel: *const Parcel,
+    meta: *const PacketMeta,
     to: *const Address,
 ) -> u32 {
     // SAFETY: the callers lend their own references.
-    let both = unsafe { lent(parcel).zip(lent(to)) };
-    both.and_then(|(parcel, to)| readdress(&TcContext::new(skb), parcel, *to)).is_some().into()
+    let both = unsafe { non_null(meta).zip(non_null(to)) };
+    both.and_then(|(meta, to)| rewrite_destination(&TcContext::new(skb), meta, *to))
+        .is_some()
+        .into()
 }
 
 #[inline(always)]
-fn readdress(frame: &TcContext, parcel: &Parcel, mut to: Address) -> Option<()> {
-    let change = if parcel.is_v6 != 0 {
+fn rewrite_destination(frame: &TcContext, meta: &PacketMeta, mut to: Address) -> Option<()> {
+    let change = if meta.is_v6 != 0 {
         let mut from: Address = frame.read(ETHERNET + 24)?;
         frame.store(ETHERNET as usize + 24, &to, BPF_F_RECOMPUTE_CSUM.into()).ok()?;
         difference(&mut from.0, &mut to.0)
@@ -168,12 +171,10 @@ fn readdress(frame: &TcContext, parcel: &Parcel, mut to: Address) -> Option<()> 
         frame.l3_csum_replace(ETHERNET as usize + 10, from.into(), to.into(), 4).ok()?;
         difference(&mut [from], &mut [to])
     };
-    if parcel.udp != 0 {
+    if meta.udp != 0 {
         // The helper knows if the checksum is unfinished, and leaves an absent one so.
         let flags = BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0;
-        frame
-            .l4_csum_replace((parcel.udp + Udp::CHECKSUM) as usize, 0, change, flags.into())
-            .ok()?;
+        frame.l4_csum_replace((meta.udp + Udp::CHECKSUM) as usize, 0, change, flags.into()).ok()?;
     }
     Some(())
 }
@@ -189,55 +190,59 @@ fn difference<const N: usize>(from: &mut [u32; N], to: &mut [u32; N]) -> u64 {
 /// Gives the frame to the daemon, which fragments it and counts what comes of that.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn afsp_hand_over(skb: *mut __sk_buff, parcel: *const Parcel, number: u32) -> u32 {
+extern "C" fn afsp_queue_oversize(
+    skb: *mut __sk_buff,
+    meta: *const PacketMeta,
+    number: u32,
+) -> u32 {
     // SAFETY: the caller lends its own reference.
-    let Some((parcel, port)) = unsafe { lent(parcel) }.zip(PORTS.get(number)) else { return 0 };
+    let Some((meta, port)) = unsafe { non_null(meta) }.zip(PORTS.get(number)) else { return 0 };
     // SAFETY: the context is the kernel's.
     let (length, segment) = unsafe { ((*skb).len, (*skb).gso_size) };
     // Room can only be reserved in constant amounts.
     let done = match length {
-        ..=1536 => hand_over::<1536>(skb, parcel, port, [length, segment]),
-        1537..=9216 => hand_over::<9216>(skb, parcel, port, [length, segment]),
-        _ => hand_over::<65_592>(skb, parcel, port, [length, segment]),
+        ..=1536 => queue_oversize::<1536>(skb, meta, port, [length, segment]),
+        1537..=9216 => queue_oversize::<9216>(skb, meta, port, [length, segment]),
+        _ => queue_oversize::<65_592>(skb, meta, port, [length, segment]),
     };
     done.is_some().into()
 }
 
 #[repr(C)]
-struct Handed<const N: usize>(Oversize, [u8; N]);
+struct OversizeFrame<const N: usize>(OversizeHeader, [u8; N]);
 
 #[inline(always)]
-fn hand_over<const N: usize>(
+fn queue_oversize<const N: usize>(
     skb: *mut __sk_buff,
-    parcel: &Parcel,
-    port: &Port,
+    meta: &PacketMeta,
+    port: &PortInfo,
     [length, segment]: [u32; 2],
 ) -> Option<()> {
     let length = router_common::opaque(u64::from(length).wrapping_sub(1));
     (length < N as u64).then_some(())?;
-    let mut room = OVERSIZE.reserve_untyped::<Handed<N>>(0)?;
+    let mut entry = OVERSIZE.reserve_untyped::<OversizeFrame<N>>(0)?;
     // SAFETY: the room holds the head and `length + 1` bytes.
     let status = unsafe {
-        (*room.as_mut_ptr()).0 = Oversize {
-            channel: parcel.replica.channel,
+        (*entry.as_mut_ptr()).0 = OversizeHeader {
+            channel: meta.copies.channel,
             port: port.number.into(),
             ifindex: port.ifindex,
             mtu: port.mtu,
-            length: parcel.replica.bytes,
-            udp: if parcel.is_fragment != 0 { 0 } else { parcel.udp - ETHERNET },
+            length: meta.copies.bytes,
+            udp: if meta.is_fragment != 0 { 0 } else { meta.udp - ETHERNET },
             segment,
         };
         bpf_skb_load_bytes(
             skb.cast(),
             0,
-            (&raw mut (*room.as_mut_ptr()).1).cast(),
+            (&raw mut (*entry.as_mut_ptr()).1).cast(),
             length as u32 + 1,
         )
     };
     if status == 0 {
-        room.submit(0)
+        entry.submit(0)
     } else {
-        room.discard(0)
+        entry.discard(0)
     }
     (status == 0).then_some(())
 }

@@ -2,16 +2,16 @@
 
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
-use router_common::maps::{Glimpse, LOCAL, MARK, Port};
+use router_common::maps::{LOCAL, MARK, PacketSample, PortInfo};
 
 use crate::classify::classify;
+use crate::features::uses_ipv6;
 use crate::flow::Flow;
 use crate::frame::{Frame, Skb};
 use crate::headers::{IPV4, IPV6, Ip, Udp};
 use crate::maps::PORTS;
 use crate::packet::{self, Packet, is_leased, now};
-use crate::switches::uses_ipv6;
-use crate::{follow, glimpse, marking};
+use crate::{follow, marking, packet_sample};
 
 /// AFSP's UDP port, and its group.
 const SIGNALLING: u32 = 3455;
@@ -21,23 +21,23 @@ const PACKET_LOOPBACK: u32 = 5;
 
 /// Gives `Some` only if it is sure that a frame is unwanted on the link that it is leaving by.
 #[inline(always)]
-pub fn refuse(frame: &TcContext) -> Option<()> {
+pub fn filter_egress(frame: &TcContext) -> Option<()> {
     let port = packet::port(frame.fields().ifindex)?;
     // Neighbours that met across a bridge would take it for a plain link, and not tell it all.
     let from = frame.fields().ingress_ifindex;
     if from != 0 && is_signalling(frame, port.link_header) == Some(true) {
         return packet::port(from).and(is_leased(now()).then_some(()));
     }
-    let place = u32::from(Glimpse::LEAVING | u16::from(port.number));
-    judge(frame, port, port, place)
+    let sample_port = u32::from(PacketSample::EGRESS | u16::from(port.number));
+    filter(frame, port, port, sample_port)
 }
 
 /// The same for a frame that arrives, and this machine's applications.
 #[inline(always)]
-pub fn turn_away(frame: &TcContext) -> Option<()> {
+pub fn filter_local(frame: &TcContext) -> Option<()> {
     (frame.fields().pkt_type != PACKET_LOOPBACK).then_some(())?;
     let port = packet::port(frame.fields().ifindex)?;
-    judge(frame, port, PORTS.get(LOCAL.into())?, port.number.into())
+    filter(frame, port, PORTS.get(LOCAL.into())?, port.number.into())
 }
 
 /// Whether it is an AFSP message to a router. Those have no options and a TTL of 1.
@@ -58,27 +58,32 @@ fn is_signalling(frame: &TcContext, start: u32) -> Option<bool> {
 
 /// Holds a frame on `link` against the filter of `port`.
 #[inline(always)]
-fn judge(frame: &TcContext, link: &Port, port: &'static Port, place: u32) -> Option<()> {
+fn filter(
+    frame: &TcContext,
+    link: &PortInfo,
+    port: &'static PortInfo,
+    sample_port: u32,
+) -> Option<()> {
     match frame.fields().protocol as u16 {
-        IPV4 => judge_ip(frame, link, port, place, &Ip::v4(frame, link.link_header)?),
-        IPV6 => judge_ip(frame, link, port, place, &Ip::plain_v6(frame, link.link_header)?),
+        IPV4 => filter_ip(frame, link, port, sample_port, &Ip::v4(frame, link.link_header)?),
+        IPV6 => filter_ip(frame, link, port, sample_port, &Ip::plain_v6(frame, link.link_header)?),
         _ => None,
     }
 }
 
 #[inline(always)]
-fn judge_ip(
+fn filter_ip(
     frame: &TcContext,
-    link: &Port,
-    port: &'static Port,
-    place: u32,
+    link: &PortInfo,
+    port: &'static PortInfo,
+    sample_port: u32,
     ip: &Ip,
 ) -> Option<()> {
     let udp = Udp::after(ip, frame).filter(|_| ip.is_first && !frame.is_of_vlan())?;
     let flow = Flow::of(frame, link, ip, &udp)?;
     let packet = Packet::new(ip, port, flow.channel)?;
     let (channel, bit) = (packet.channel, 1 << (port.number & 63));
-    let count_copy = |outcome| packet.copy().count(port.number.into(), outcome);
+    let count_copy = |outcome| packet.copy_counter().count(port.number.into(), outcome);
 
     let is_known = channel.filtered_ports() & bit != 0 && is_leased(flow.now);
     let size = udp.payload_length(ip);
@@ -91,7 +96,13 @@ fn judge_ip(
         Some(size) => classify(frame, packet.number, [ip.payload(), size], bit, 0),
     };
     packet.count(method);
-    glimpse::offer(frame, packet.number, place, [ip.payload(), size.unwrap_or(0)], wanted);
+    packet_sample::sample(
+        frame,
+        packet.number,
+        sample_port,
+        [ip.payload(), size.unwrap_or(0)],
+        wanted,
+    );
     if channel.marking.get() != 0 {
         let is_marked = marking::dscp(frame, ip.start, ip.is_v6) == MARK.into();
         if method == Counter::Searched {
@@ -112,17 +123,17 @@ fn judge_ip(
 
 /// Samples what arrives, for `[[follow]]`.
 #[inline(always)]
-pub fn watch(frame: &TcContext) -> Option<()> {
+pub fn sample_ingress(frame: &TcContext) -> Option<()> {
     let port = packet::port(frame.fields().ifindex).filter(|_| !frame.is_of_vlan())?;
     match frame.fields().protocol as u16 {
-        IPV4 => watch_ip(frame, port, &Ip::v4(frame, port.link_header)?),
-        IPV6 if uses_ipv6() => watch_ip(frame, port, &Ip::v6(frame, port.link_header)?),
+        IPV4 => sample_ip(frame, port, &Ip::v4(frame, port.link_header)?),
+        IPV6 if uses_ipv6() => sample_ip(frame, port, &Ip::v6(frame, port.link_header)?),
         _ => None,
     }
 }
 
 #[inline(always)]
-fn watch_ip(frame: &TcContext, port: &'static Port, ip: &Ip) -> Option<()> {
+fn sample_ip(frame: &TcContext, port: &'static PortInfo, ip: &Ip) -> Option<()> {
     let udp = Udp::after(ip, frame).filter(|_| ip.is_first)?;
     follow::sample(frame, Flow::of(frame, port, ip, &udp)?.channel, port.number.into(), ip.body);
     Some(())

@@ -7,7 +7,7 @@ use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock_tuple};
 use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_sk_lookup_udp, bpf_sk_release};
 use aya_ebpf::macros::btf_map;
-use router_common::maps::{Address, Port};
+use router_common::maps::{Address, PortInfo};
 
 use crate::frame::Frame;
 use crate::headers::{Ip, Udp};
@@ -34,17 +34,22 @@ pub struct Flow {
 impl Flow {
     /// The flow of a datagram on `port`, if it belongs to a channel.
     #[inline(always)]
-    pub fn of(frame: &impl Frame, port: &Port, ip: &Ip, udp: &Udp) -> Option<&'static Self> {
+    pub fn of(frame: &impl Frame, port: &PortInfo, ip: &Ip, udp: &Udp) -> Option<&'static Self> {
         let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
         let word = |n: usize| pair(ip.source.0[n], ip.destination.0[n]);
         let link = pair(udp.ports, u32::from(port.number) | u32::from(ip.is_v6) << 8);
         let key = &[link, word(3), word(2), word(1), word(0)][..if ip.is_v6 { 5 } else { 2 }];
         let hash = (key[1] ^ link.rotate_left(19)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let (flows, place) = (FLOWS.get_ptr_mut(0)?, (hash >> (64 - MAX_FLOWS.ilog2())) as usize);
+        let (flows, index) = (FLOWS.get_ptr_mut(0)?, (hash >> (64 - MAX_FLOWS.ilog2())) as usize);
         // SAFETY: the element is this CPU's, and the programs do not interrupt each other. The
         // helper takes no arguments, and the verifier turns it into a load.
-        let (flow, tick) = unsafe { (&mut (*flows)[place], bpf_jiffies64()) };
-        if key.iter().zip(flow.key).fold(flow.tick ^ tick, |odd, (new, old)| odd | new ^ old) != 0 {
+        let (flow, tick) = unsafe { (&mut (*flows)[index], bpf_jiffies64()) };
+        if key
+            .iter()
+            .zip(flow.key)
+            .fold(flow.tick ^ tick, |difference, (new, old)| difference | new ^ old)
+            != 0
+        {
             (udp.destination() != 0).then_some(())?;
             let (channel, to_own_group) = channel_at(ip, udp.destination(), port)?;
             flow.key.iter_mut().zip(key).for_each(|(old, new)| *old = *new);
@@ -52,7 +57,7 @@ impl Flow {
             (flow.tick, flow.now) = (tick, now());
             flow.listeners = has_listener(frame, ip, udp).into();
         }
-        router_common::forget();
+        router_common::compiler_barrier();
         Some(flow)
     }
 

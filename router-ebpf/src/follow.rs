@@ -10,31 +10,33 @@ use aya_ebpf::bindings::{__sk_buff, BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP, xdp_md};
 use aya_ebpf::btf_maps::{Array, LruHashMap, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::{TcContext, XdpContext};
-use router_common::follow::{Memo, Post, Reading, Report, Sampling, Subject};
+use router_common::follow::{
+    EntityKey, EntityReport, ReadOutcome, ReportedState, SamplerSlot, Sampling,
+};
 use router_common::opaque;
 
-use crate::calls::yes;
 use crate::classify::UdpPayload;
+use crate::features::followed_ports;
 use crate::frame::Frame;
-use crate::headers::{Udp, sender};
+use crate::global_functions::is_nonzero;
+use crate::headers::{Udp, source_mac};
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, PORTS};
 use crate::packet::now;
-use crate::switches::followed_ports;
 
-/// By [`Post::key`]: one more than the number of the post, or 0.
+/// By [`SamplerSlot::key`]: one more than the number of the post, or 0.
 #[btf_map]
-static POST_NUMBERS: Array<u32, 1> = Array::new();
+static SLOT_NUMBERS: Array<u32, 1> = Array::new();
 
 #[btf_map]
-static POSTS: Array<Post, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
+static SAMPLER_SLOTS: Array<SamplerSlot, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 
 /// Losing one costs a report and nothing else.
 #[btf_map]
-static MEMOS: LruHashMap<Subject, Memo, 1> = LruHashMap::new();
+static MEMOS: LruHashMap<EntityKey, ReportedState, 1> = LruHashMap::new();
 
 #[btf_map]
-static REPORTS: RingBuf<Report, 4096> = RingBuf::new();
+static REPORTS: RingBuf<EntityReport, 4096> = RingBuf::new();
 
 #[btf_map]
 static SCAN: PerCpuArray<Scan, 1> = PerCpuArray::new();
@@ -52,7 +54,7 @@ struct Scan {
 /// Tells the daemon what is new in the datagram whose header is at `udp`. A second call finds
 /// nothing new.
 #[inline(always)]
-pub fn sample(frame: &impl Sampled, channel: u32, port: u32, udp: u32) {
+pub fn sample(frame: &impl Scannable, channel: u32, port: u32, udp: u32) {
     let ports = followed_ports();
     // The verifier does not see that zero stays zero when it is shifted.
     if ports != 0 && opaque(ports) >> (port & 63) & 1 != 0 {
@@ -61,12 +63,12 @@ pub fn sample(frame: &impl Sampled, channel: u32, port: u32, udp: u32) {
 }
 
 /// A frame that can be sampled.
-pub trait Sampled: Frame {
+pub trait Scannable: Frame {
     /// Calls the global function for its type, which the verifier checks only once.
     fn scan(&self, channel: u32, port: u32, udp: u32);
 
     /// Reads one record of this CPU's scan, likewise.
-    fn read_on(&self) -> ControlFlow<()>;
+    fn read_next(&self) -> ControlFlow<()>;
 }
 
 /// This CPU's scan. No caller uses it after a call of another.
@@ -78,34 +80,39 @@ fn this_scan() -> Option<&'static mut Scan> {
 
 /// `segment` is 0 unless offload has merged datagrams.
 #[inline(always)]
-fn scan(frame: &impl Sampled, channel: u32, port: u32, udp: u32, segment: u32) -> Option<()> {
+fn scan(frame: &impl Scannable, channel: u32, port: u32, udp: u32, segment: u32) -> Option<()> {
     let (start, size) = (udp + Udp::LENGTH, frame.read::<Udp>(udp)?.stated_length()?);
-    let (post, scan) = (POST_NUMBERS.get(Post::key(channel, port))?.checked_sub(1)?, this_scan()?);
-    scan.sampling.start(post, now(), sender(frame, PORTS.get(port)?.link_header));
+    let (slot, scan) =
+        (SLOT_NUMBERS.get(SamplerSlot::key(channel, port))?.checked_sub(1)?, this_scan()?);
+    scan.sampling.start(slot, now(), source_mac(frame, PORTS.get(port)?.link_header));
     (scan.start, scan.end) = (start, start + size);
     scan.segment = if segment == 0 { size } else { segment };
     // At worst each byte is a record and ends a datagram.
-    repeat(2 * size, move |_| frame.read_on());
+    repeat(2 * size, move |_| frame.read_next());
     Some(())
 }
 
 /// Says whether the record is a sighting, unless the scan is over.
 #[inline(always)]
-fn read_on(frame: &impl Frame) -> Option<bool> {
+fn read_next(frame: &impl Frame) -> Option<bool> {
     let scan = this_scan()?;
-    let Post { sampler, cut, .. } = POSTS.get(scan.sampling.report.subject.post)?;
+    let SamplerSlot { sampler, last_fragment, .. } =
+        SAMPLER_SLOTS.get(scan.sampling.report.entity_key.slot)?;
     let (start, size) = (scan.start, scan.segment.min(scan.end - scan.start));
     let format = &CHANNELS.get(sampler.channel)?.format;
     let payload = &UdpPayload::new(frame, start, size);
-    let reading = scan.sampling.read(sampler, format, payload);
-    if scan.end > frame.size() && reading != Reading::End && !scan.sampling.walk.is_over(payload) {
-        cut.set(scan.sampling.report.time);
+    let outcome = scan.sampling.read(sampler, format, payload);
+    if scan.end > frame.size()
+        && outcome != ReadOutcome::End
+        && !scan.sampling.walk.is_over(payload)
+    {
+        last_fragment.set(scan.sampling.report.time);
     }
-    if reading == Reading::End {
+    if outcome == ReadOutcome::End {
         scan.start += size;
         (scan.start < scan.end).then_some(())?;
     }
-    Some(reading == Reading::Sighting)
+    Some(outcome == ReadOutcome::Position)
 }
 
 #[unsafe(no_mangle)]
@@ -117,21 +124,21 @@ extern "C" fn afsp_report() -> u32 {
 #[inline(always)]
 fn report() -> Option<()> {
     let sampling = &mut this_scan()?.sampling;
-    let post = POSTS.get(sampling.report.subject.post)?;
+    let slot = SAMPLER_SLOTS.get(sampling.report.entity_key.slot)?;
     // SAFETY: the value is read at once. If it is reused meanwhile, it differs, and that is news.
-    let last = unsafe { MEMOS.get(&sampling.report.subject) };
-    sampling.is_news(&post.sampler, last).then_some(())?;
-    let Sampling { report, memo, .. } = &*sampling;
+    let last = unsafe { MEMOS.get(&sampling.report.entity_key) };
+    sampling.needs_report(&slot.sampler, last).then_some(())?;
+    let Sampling { report, reported, .. } = &*sampling;
     // The daemon reads in batches, by its own clock.
     if REPORTS.output(report, BPF_RB_NO_WAKEUP.into()).is_err() {
-        post.lost.set(report.time);
+        slot.last_overflow.set(report.time);
         return None;
     }
-    MEMOS.insert(&report.subject, memo, 0).ok()
+    MEMOS.insert(&report.entity_key, reported, 0).ok()
 }
 
-macro_rules! sampled {
-    ($frame:ty, $context:ty, $scan:ident, $read_on:ident, $segment:expr) => {
+macro_rules! scannable {
+    ($frame:ty, $context:ty, $scan:ident, $read_next:ident, $segment:expr) => {
         #[unsafe(no_mangle)]
         #[inline(never)]
         extern "C" fn $scan(context: *mut $context, channel: u32, port: u32, udp: u32) -> u32 {
@@ -140,31 +147,31 @@ macro_rules! sampled {
 
         #[unsafe(no_mangle)]
         #[inline(never)]
-        extern "C" fn $read_on(context: *mut $context) -> u32 {
-            read_on(&<$frame>::new(context)).map_or(0, |is_sighting| 1 + u32::from(is_sighting))
+        extern "C" fn $read_next(context: *mut $context) -> u32 {
+            read_next(&<$frame>::new(context)).map_or(0, |has_position| 1 + u32::from(has_position))
         }
 
-        impl Sampled for $frame {
+        impl Scannable for $frame {
             #[inline(always)]
             fn scan(&self, channel: u32, port: u32, udp: u32) {
-                yes($scan(self.as_ptr().cast(), channel, port, udp));
+                is_nonzero($scan(self.as_ptr().cast(), channel, port, udp));
             }
 
             #[inline(always)]
-            fn read_on(&self) -> ControlFlow<()> {
+            fn read_next(&self) -> ControlFlow<()> {
                 // The stack has no room for a report while the record is being read.
-                match opaque($read_on(self.as_ptr().cast()).into()) {
+                match opaque($read_next(self.as_ptr().cast()).into()) {
                     0 => return ControlFlow::Break(()),
                     1 => {}
-                    _ => _ = yes(afsp_report()),
+                    _ => _ = is_nonzero(afsp_report()),
                 }
                 ControlFlow::Continue(())
             }
         }
     };
 }
-sampled!(XdpContext, xdp_md, afsp_scan_xdp, afsp_read_xdp, |_| 0);
-sampled!(TcContext, __sk_buff, afsp_scan_tc, afsp_read_tc, segment_size);
+scannable!(XdpContext, xdp_md, afsp_scan_xdp, afsp_read_xdp, |_| 0);
+scannable!(TcContext, __sk_buff, afsp_scan_tc, afsp_read_tc, segment_size);
 
 #[inline(always)]
 fn segment_size(context: *mut __sk_buff) -> u32 {

@@ -5,7 +5,7 @@ use core::ops::ControlFlow;
 use aya_ebpf::btf_maps::LruHashMap;
 use aya_ebpf::macros::btf_map;
 use router_common::MAX_CHANNELS;
-use router_common::maps::{Address, Port};
+use router_common::maps::{Address, PortInfo};
 
 use crate::frame::Frame;
 use crate::headers::{Ip, Udp};
@@ -14,14 +14,14 @@ use crate::maps::CHANNELS;
 use crate::packet::{channel_at, now, subscribers};
 
 /// Short, so that a sender does not reuse an id while it is remembered.
-const MEMORY_NS: u64 = 100_000_000;
+const TIMEOUT_NS: u64 = 100_000_000;
 
 #[btf_map]
-static FRAGMENTS: LruHashMap<Identity, Membership, 4096> = LruHashMap::new();
+static FRAGMENTS: LruHashMap<FragmentKey, FirstFragment, 4096> = LruHashMap::new();
 
 /// What the fragments of one datagram share (RFC 791, RFC 8200).
 #[repr(C)]
-struct Identity {
+struct FragmentKey {
     source: Address,
     destination: Address,
     id: u32,
@@ -29,7 +29,7 @@ struct Identity {
 
 /// What a first fragment showed.
 #[repr(C)]
-struct Membership {
+struct FirstFragment {
     until: u64,
     /// The channel's number, or `u64::MAX`.
     channel: u64,
@@ -42,50 +42,51 @@ struct Membership {
 ///
 /// `longest` is raised to the length of the datagram's longest fragment.
 #[inline(always)]
-pub fn route(
+pub fn find_channel(
     frame: &impl Frame,
     ip: &Ip,
-    arrival: &Port,
+    ingress_port: &PortInfo,
     longest: &mut u32,
 ) -> Option<(u32, Option<u64>)> {
-    let (first, _) = channel_at(ip, 0, arrival)?;
-    let identity = Identity { source: ip.source, destination: ip.destination, id: ip.id };
+    let (first, _) = channel_at(ip, 0, ingress_port)?;
+    let key = FragmentKey { source: ip.source, destination: ip.destination, id: ip.id };
     let channel = if ip.is_first {
         let udp_port = Some(Udp::after(ip, frame)?.destination()).filter(|&port| port != 0);
-        let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, arrival));
+        let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, ingress_port));
         let channel = found.map_or(u64::MAX, |(number, _)| number.into());
         // Should this fail, the others count as unknown.
-        let membership = Membership { until: now() + MEMORY_NS, channel, length: ip.length.into() };
-        let _ = FRAGMENTS.insert(&identity, membership, 0);
+        let first_fragment =
+            FirstFragment { until: now() + TIMEOUT_NS, channel, length: ip.length.into() };
+        let _ = FRAGMENTS.insert(&key, first_fragment, 0);
         channel
     } else {
         // SAFETY: the value is read at once.
-        match unsafe { FRAGMENTS.get(&identity) } {
+        match unsafe { FRAGMENTS.get(&key) } {
             Some(known) if known.until >= now() => {
                 *longest = ip.length.max(known.length as u32);
                 known.channel
             }
             _ => {
-                *longest = ip.length.max(arrival.mtu);
-                return Some((first, subscribers_of_group(first, arrival)));
+                *longest = ip.length.max(ingress_port.mtu);
+                return Some((first, subscribers_of_group(first, ingress_port)));
             }
         }
     };
     let number = u32::try_from(channel).ok()?;
-    Some((number, subscribers(CHANNELS.get(number)?, arrival)))
+    Some((number, subscribers(CHANNELS.get(number)?, ingress_port)))
 }
 
 /// The subscribers of channel `first` and of every other at its address.
 #[inline(always)]
-fn subscribers_of_group(first: u32, arrival: &Port) -> Option<u64> {
+fn subscribers_of_group(first: u32, ingress_port: &PortInfo) -> Option<u64> {
     let (mut number, mut on_tree, mut ports) = (u64::from(first), 0, 0);
     repeat(MAX_CHANNELS as u32, |_| {
         let Some(channel) = CHANNELS.get(number as u32) else { return ControlFlow::Break(()) };
         on_tree |= channel.active.get();
-        ports |= subscribers(channel, arrival).unwrap_or(0);
+        ports |= subscribers(channel, ingress_port).unwrap_or(0);
         // The last channel's 0 wraps to a number that no channel has.
         number = channel.next.get().wrapping_sub(1);
         ControlFlow::Continue(())
     });
-    (on_tree >> (arrival.number & 63) & 1 != 0).then_some(ports)
+    (on_tree >> (ingress_port.number & 63) & 1 != 0).then_some(ports)
 }

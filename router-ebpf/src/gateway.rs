@@ -9,17 +9,17 @@ use aya_ebpf::programs::TcContext;
 use router_common::walk::{Stride, Walk};
 use router_common::{MAX_PORTS, MAX_RECORDS, opaque};
 
-use crate::calls::{lent, yes};
 use crate::classify::UdpPayload;
-use crate::copy::{Parcel, UNREAD};
+use crate::copy::{PacketMeta, UNREAD};
+use crate::global_functions::{is_nonzero, non_null};
 use crate::headers::Udp;
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, GRIDS};
 
 /// Stands for the catch-all among the numbers of cells.
-const NOWHERE: u32 = u32::MAX;
+const CATCH_ALL: u32 = u32::MAX;
 /// The catch-all may come after a full datagram's cells.
-const ROOM: usize = 2 * MAX_RECORDS as usize;
+const CAPACITY: usize = 2 * MAX_RECORDS as usize;
 
 #[btf_map]
 static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
@@ -29,7 +29,7 @@ static CELLS: PerCpuArray<Cells, 1> = PerCpuArray::new();
 struct Cells {
     walk: Walk,
     count: u32,
-    numbers: [u32; ROOM],
+    numbers: [u32; CAPACITY],
 }
 
 impl Cells {
@@ -40,16 +40,16 @@ impl Cells {
     }
 
     #[inline(always)]
-    fn at(&mut self, place: u32) -> &mut u32 {
-        &mut self.numbers[opaque(place.into()) as usize % ROOM]
+    fn at(&mut self, index: u32) -> &mut u32 {
+        &mut self.numbers[opaque(index.into()) as usize % CAPACITY]
     }
 
     #[inline(always)]
     fn add(&mut self, cell: u32) {
         *self.at(self.count) = cell;
         self.count += 1;
-        repeat(self.count - 1, |place| {
-            let is_known = *self.at(place) == *self.at(self.count - 1);
+        repeat(self.count - 1, |index| {
+            let is_known = *self.at(index) == *self.at(self.count - 1);
             self.count -= u32::from(is_known);
             if is_known { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
@@ -58,24 +58,24 @@ impl Cells {
 
 /// Sends a datagram to a port that is a gateway.
 #[inline(always)]
-pub fn send(frame: &TcContext, parcel: &Parcel, port: usize) -> Option<()> {
+pub fn send(frame: &TcContext, meta: &PacketMeta, port: usize) -> Option<()> {
     let (cells, skb) = (Cells::of_this_cpu()?, frame.skb.skb);
     (cells.walk, cells.count) = (Walk::default(), 0);
-    let place = opaque(port as u64) as usize % MAX_PORTS;
-    let grid = u32::from(CHANNELS.get(parcel.replica.channel)?.grids[place]);
+    let index = opaque(port as u64) as usize % MAX_PORTS;
+    let grid = u32::from(CHANNELS.get(meta.copies.channel)?.grids[index]);
     let strides = MAX_RECORDS + 2 + u32::from(u16::MAX) / Walk::PADDING;
-    repeat(strides, |_| match yes(afsp_next_cell(skb, parcel, grid)) {
+    repeat(strides, |_| match is_nonzero(afsp_next_cell(skb, meta, grid)) {
         true => ControlFlow::Continue(()),
         false => ControlFlow::Break(()),
     });
-    repeat(Cells::of_this_cpu()?.count, |place| {
+    repeat(Cells::of_this_cpu()?.count, |index| {
         if let Some((cells, grid)) = Cells::of_this_cpu().zip(GRIDS.get(grid)) {
             let mut group = grid.first_group;
-            match *cells.at(place) {
-                NOWHERE => group = grid.catch_all,
+            match *cells.at(index) {
+                CATCH_ALL => group = grid.catch_all,
                 cell => group.0[3] = u32::from_be(group.0[3]).wrapping_add(cell).to_be(),
             }
-            parcel.send(frame, port, &group);
+            meta.send(frame, port, &group);
         }
         ControlFlow::Continue(())
     });
@@ -85,17 +85,17 @@ pub fn send(frame: &TcContext, parcel: &Parcel, port: usize) -> Option<()> {
 /// Notes the cell of the next record, and says whether there may be more.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn afsp_next_cell(skb: *mut __sk_buff, parcel: *const Parcel, grid: u32) -> u32 {
+extern "C" fn afsp_next_cell(skb: *mut __sk_buff, meta: *const PacketMeta, grid: u32) -> u32 {
     // SAFETY: the caller lends its own reference.
-    let parcel = unsafe { lent(parcel) };
-    parcel.and_then(|parcel| next_cell(&TcContext::new(skb), parcel, grid)).is_some().into()
+    let meta = unsafe { non_null(meta) };
+    meta.and_then(|meta| next_cell(&TcContext::new(skb), meta, grid)).is_some().into()
 }
 
 #[inline(always)]
-fn next_cell(frame: &TcContext, parcel: &Parcel, grid: u32) -> Option<()> {
-    let (cells, format) = (Cells::of_this_cpu()?, &CHANNELS.get(parcel.replica.channel)?.format);
-    let size = parcel.size;
-    let payload = &UdpPayload::new(frame, parcel.udp + Udp::LENGTH, size);
+fn next_cell(frame: &TcContext, meta: &PacketMeta, grid: u32) -> Option<()> {
+    let (cells, format) = (Cells::of_this_cpu()?, &CHANNELS.get(meta.copies.channel)?.format);
+    let size = meta.size;
+    let payload = &UdpPayload::new(frame, meta.udp + Udp::LENGTH, size);
     let stride = if size == UNREAD { Stride::TooMany } else { cells.walk.stride(format, payload) };
     let (cell, more) = match stride {
         Stride::Record(record) => (GRIDS.get(grid)?.cell(format, payload, record), Some(())),
@@ -103,6 +103,6 @@ fn next_cell(frame: &TcContext, parcel: &Parcel, grid: u32) -> Option<()> {
         Stride::Skipped => return Some(()),
         Stride::End => return None,
     };
-    cells.add(cell.unwrap_or(NOWHERE));
+    cells.add(cell.unwrap_or(CATCH_ALL));
     more
 }

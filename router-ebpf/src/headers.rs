@@ -42,7 +42,7 @@ pub struct Ip {
     /// Of the whole packet.
     pub length: u32,
     /// The word that has the TTL, as it is in memory.
-    pub hop: u32,
+    pub ttl_word: u32,
     pub source: Address,
     pub destination: Address,
     /// What the fragments of a datagram share.
@@ -74,9 +74,9 @@ impl Ip {
     #[inline(always)]
     pub fn v4(frame: &impl Frame, start: u32) -> Option<Self> {
         let words: [u32; 5] = frame.read(start)?;
-        let [lengths, fragment, hop, source, destination] = words;
+        let [lengths, fragment, ttl_word, source, destination] = words;
         let (version, destination) = (first_half(lengths) >> 8, Address([0, 0, 0, destination]));
-        (matches!(version, 0x45..=0x4f) && first_half(hop) & 0xff == UDP).then_some(())?;
+        (matches!(version, 0x45..=0x4f) && first_half(ttl_word) & 0xff == UDP).then_some(())?;
         // Only a link header can tell the broadcast address of a subnet that the router is not in.
         let is_to_all = || match start {
             0 => BROADCASTS.get_ptr(destination.0[3]).is_some(),
@@ -87,7 +87,7 @@ impl Ip {
             start,
             body: start + (version & 0xf) * 4,
             length: second_half(lengths),
-            hop,
+            ttl_word,
             source: Address([0, 0, 0, source]),
             destination,
             id: first_half(fragment),
@@ -100,27 +100,30 @@ impl Ip {
     /// Takes only a packet with no extension header.
     #[inline(always)]
     pub fn plain_v6(frame: &impl Frame, start: u32) -> Option<Self> {
-        Self::fixed_v6(frame, start).filter(|ip| second_half(ip.hop) >> 8 == UDP)
+        Self::fixed_v6(frame, start).filter(|ip| second_half(ip.ttl_word) >> 8 == UDP)
     }
 
     #[inline(always)]
     pub fn v6(frame: &impl Frame, start: u32) -> Option<Self> {
         let ip = Self::fixed_v6(frame, start)?;
-        let (mut next, mut body, mut place, mut id) = (second_half(ip.hop) >> 8, ip.body, 0, 0);
+        let (mut next, mut body, mut offset_and_flags, mut id) =
+            (second_half(ip.ttl_word) >> 8, ip.body, 0, 0);
         if next != UDP {
             repeat(MAX_EXTENSIONS, |_| {
-                let header = frame.read::<[u32; 2]>(body).filter(|_| place >> 3 == 0);
+                let header = frame.read::<[u32; 2]>(body).filter(|_| offset_and_flags >> 3 == 0);
                 let Some([word, rest]) = header else { return ControlFlow::Break(()) };
                 match next {
                     HOP_BY_HOP | DESTINATION_OPTIONS => body += 8 + 8 * (first_half(word) & 0xff),
-                    FRAGMENT => (body, place, id) = (body + 8, second_half(word) & 0xfff9, rest),
+                    FRAGMENT => {
+                        (body, offset_and_flags, id) = (body + 8, second_half(word) & 0xfff9, rest)
+                    }
                     _ => return ControlFlow::Break(()),
                 }
                 next = first_half(word) >> 8;
                 ControlFlow::Continue(())
             });
         }
-        let (is_fragment, is_first) = (place != 0, place >> 3 == 0);
+        let (is_fragment, is_first) = (offset_and_flags != 0, offset_and_flags >> 3 == 0);
         (next == UDP || next == DESTINATION_OPTIONS && !is_first).then_some(Self {
             body,
             id,
@@ -132,7 +135,7 @@ impl Ip {
 
     #[inline(always)]
     fn fixed_v6(frame: &impl Frame, start: u32) -> Option<Self> {
-        let [version, hop]: [u32; 2] = frame.read(start)?;
+        let [version, ttl_word]: [u32; 2] = frame.read(start)?;
         let destination: Address = frame.read(start + 24)?;
         (first_half(version) >> 12 == 6 && first_half(destination.0[0]) >> 8 == 0xff)
             .then_some(())?;
@@ -140,8 +143,8 @@ impl Ip {
             is_v6: true,
             start,
             body: start + IPV6_FIXED,
-            length: IPV6_FIXED + first_half(hop),
-            hop,
+            length: IPV6_FIXED + first_half(ttl_word),
+            ttl_word,
             source: frame.read(start + 8)?,
             destination,
             id: 0,
@@ -176,25 +179,25 @@ impl Ip {
 
     #[inline(always)]
     pub fn ttl(&self) -> u32 {
-        if self.is_v6 { second_half(self.hop) & 0xff } else { first_half(self.hop) >> 8 }
+        if self.is_v6 { second_half(self.ttl_word) & 0xff } else { first_half(self.ttl_word) >> 8 }
     }
 
-    /// [`Self::hop`] after one more hop (RFC 1624, equation 3). A TTL of 1 stays.
+    /// [`Self::ttl_word`] after one more hop (RFC 1624, equation 3). A TTL of 1 stays.
     #[inline(always)]
-    pub fn next_hop(&self) -> u32 {
+    pub fn next_ttl_word(&self) -> u32 {
         if self.ttl() <= 1 {
-            self.hop
+            self.ttl_word
         } else if self.is_v6 {
-            (u32::from_be(self.hop) - 1).to_be()
+            (u32::from_be(self.ttl_word) - 1).to_be()
         } else {
-            let checksum = !fold(u64::from(second_half(!self.hop)) + 0xfeff);
-            ((first_half(self.hop) - 0x100) << 16 | u32::from(checksum)).to_be()
+            let checksum = !fold(u64::from(second_half(!self.ttl_word)) + 0xfeff);
+            ((first_half(self.ttl_word) - 0x100) << 16 | u32::from(checksum)).to_be()
         }
     }
 
     /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
     #[inline(always)]
-    pub fn is_sound(&self, frame: &impl Frame) -> bool {
+    pub fn is_valid(&self, frame: &impl Frame) -> bool {
         let (mut sum, options) = (self.sum, self.start + IPV4_FIXED);
         if !self.is_v6 && self.body > options {
             repeat((self.body - options) / 4, |n| {
@@ -208,15 +211,15 @@ impl Ip {
     }
 }
 
-/// The offset of [`Ip::hop`] in an Ethernet frame.
+/// The offset of [`Ip::ttl_word`] in an Ethernet frame.
 #[inline(always)]
-pub fn hop_offset(is_v6: bool) -> u32 {
+pub fn ttl_word_offset(is_v6: bool) -> u32 {
     ETHERNET + if is_v6 { 4 } else { 8 }
 }
 
 /// A frame's source address as `mac_word` gives it, or 0 if it has no link header.
 #[inline(always)]
-pub fn sender(frame: &impl Frame, link_header: u32) -> u64 {
+pub fn source_mac(frame: &impl Frame, link_header: u32) -> u64 {
     // The last two bytes are the EtherType.
     let word = (link_header != 0).then(|| frame.read::<u64>(SOURCE_MAC)).flatten();
     word.map_or(0, |word| u64::from_le(word) << 16 >> 16)
@@ -274,7 +277,7 @@ impl Udp {
     /// Whether the sender left the checksum to hardware that the packet has not passed, as on
     /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
     #[inline(always)]
-    pub fn is_unfinished(&self, ip: &Ip) -> bool {
+    pub fn has_partial_checksum(&self, ip: &Ip) -> bool {
         let sum =
             |Address(words): Address| words.map(u32::from_be).map(u64::from).iter().sum::<u64>();
         let rest = u64::from(UDP + first_half(self.length_and_checksum));

@@ -10,22 +10,22 @@
 #![allow(clippy::needless_borrows_for_generic_args, reason = "a key by value takes scarce stack")]
 
 mod admission;
-mod calls;
 mod classify;
 mod copy;
+mod features;
 mod filter_only;
 mod flow;
 mod follow;
 mod fragments;
 mod frame;
 mod gateway;
-mod glimpse;
+mod global_functions;
 mod headers;
 mod loops;
 mod maps;
 mod marking;
 mod packet;
-mod switches;
+mod packet_sample;
 mod tc;
 mod verdict;
 mod watched_routers;
@@ -37,29 +37,29 @@ use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-use crate::verdict::Fate;
+use crate::verdict::Verdict;
 
 /// Forwards a frame in the driver, or just after it.
 #[xdp(frags)]
 pub fn afsp_xdp(context: XdpContext) -> u32 {
-    match xdp::forward(&context).unwrap_or(Fate::Pass) {
-        Fate::Pass => XDP_PASS,
-        Fate::Drop => XDP_DROP,
-        Fate::Redirect => XDP_REDIRECT,
+    match xdp::forward(&context).unwrap_or(Verdict::Pass) {
+        Verdict::Pass => XDP_PASS,
+        Verdict::Drop => XDP_DROP,
+        Verdict::Redirect => XDP_REDIRECT,
     }
 }
 
 /// Finishes each frame that XDP has sent through a devmap, for the interface that it leaves by.
 #[xdp(frags, map = "devmap")]
 pub fn afsp_copy(context: XdpContext) -> u32 {
-    xdp::address_copy(&context);
+    xdp::set_source_mac(&context);
     XDP_PASS
 }
 
 /// Forwards a frame that XDP did not.
 #[classifier]
 pub fn afsp_tc(context: TcContext) -> i32 {
-    action(tc::forward(&context))
+    tc_action(tc::forward(&context))
 }
 
 /// Filters a frame that something else has forwarded or sent.
@@ -67,32 +67,32 @@ pub fn afsp_tc(context: TcContext) -> i32 {
 pub fn afsp_out(context: TcContext) -> i32 {
     // A socket can be told of a drop, and may take it for an error. It is not told that a redirect
     // led nowhere.
-    action(filter_only::refuse(&context).map(|()| {
+    tc_action(filter_only::filter_egress(&context).map(|()| {
         // SAFETY: the helper takes no pointers.
         unsafe { bpf_redirect(0, 0) };
-        Fate::Redirect
+        Verdict::Redirect
     }))
 }
 
 /// Filters a frame on its way to an end host's applications.
 #[classifier]
 pub fn afsp_local(context: TcContext) -> i32 {
-    action(filter_only::turn_away(&context).map(|()| Fate::Drop))
+    tc_action(filter_only::filter_local(&context).map(|()| Verdict::Drop))
 }
 
 /// Samples a frame that something else will forward.
 #[classifier]
 pub fn afsp_in(context: TcContext) -> i32 {
-    filter_only::watch(&context);
+    filter_only::sample_ingress(&context);
     TC_ACT_UNSPEC
 }
 
 #[inline(always)]
-fn action(fate: Option<Fate>) -> i32 {
-    match fate.unwrap_or(Fate::Pass) {
-        Fate::Pass => TC_ACT_UNSPEC,
-        Fate::Drop => TC_ACT_SHOT,
-        Fate::Redirect => TC_ACT_REDIRECT,
+fn tc_action(verdict: Option<Verdict>) -> i32 {
+    match verdict.unwrap_or(Verdict::Pass) {
+        Verdict::Pass => TC_ACT_UNSPEC,
+        Verdict::Drop => TC_ACT_SHOT,
+        Verdict::Redirect => TC_ACT_REDIRECT,
     }
 }
 

@@ -9,11 +9,11 @@ use router_common::{MAX_PORTS, lowest_bit};
 /// Calls `body` with the numbers below `times`, until it breaks.
 #[inline(always)]
 pub fn repeat<F: FnMut(u32) -> ControlFlow<()>>(times: u32, mut body: F) {
-    extern "C" fn turn<F: FnMut(u32) -> ControlFlow<()>>(number: u64, body: &mut F) -> c_long {
+    extern "C" fn callback<F: FnMut(u32) -> ControlFlow<()>>(number: u64, body: &mut F) -> c_long {
         body(number as u32).is_break().into()
     }
-    // SAFETY: `turn` takes the closure that it is given here.
-    unsafe { bpf_loop(times, turn::<F> as *mut c_void, (&raw mut body).cast(), 0) };
+    // SAFETY: `callback` takes the closure that it is given here.
+    unsafe { bpf_loop(times, callback::<F> as *mut c_void, (&raw mut body).cast(), 0) };
 }
 
 /// Calls `body` with each member of a set of ports, which is not empty.

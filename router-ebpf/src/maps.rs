@@ -7,8 +7,8 @@ use router_common::counters::Counters;
 use router_common::grid::Grid;
 use router_common::index::{MAX_PAGES, Page};
 use router_common::maps::{
-    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, Oversize, PORT_HINT_SLOTS,
-    Port, Status,
+    Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, OversizeHeader,
+    PORT_HINT_SLOTS, PortInfo, Status,
 };
 use router_common::search::Search;
 use router_common::{MAX_CHANNELS, MAX_PORTS};
@@ -29,7 +29,7 @@ pub static PORT_HINTS: Array<u32, PORT_HINT_SLOTS> = Array::new();
 
 /// By port number.
 #[btf_map]
-pub static PORTS: Array<Port, MAX_PORTS> = Array::new();
+pub static PORTS: Array<PortInfo, MAX_PORTS> = Array::new();
 
 /// The broadcast addresses of the ports' subnets, as they are in memory.
 #[btf_map]
@@ -78,4 +78,4 @@ pub static GRIDS: Array<Grid, 1> = Array::new();
 
 /// Frames for the daemon to fragment, each after its head. The daemon sets the size.
 #[btf_map]
-pub static OVERSIZE: RingBuf<Oversize, 4096> = RingBuf::new();
+pub static OVERSIZE: RingBuf<OversizeHeader, 4096> = RingBuf::new();

@@ -3,8 +3,8 @@
 use aya_ebpf::bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::programs::TcContext;
 
-use crate::calls::yes;
 use crate::frame::Frame;
+use crate::global_functions::is_nonzero;
 
 /// Where the DSCP lies in the first two bytes of an IP header.
 #[inline(always)]
@@ -20,7 +20,7 @@ pub fn dscp(frame: &TcContext, start: u32, is_v6: bool) -> u32 {
 
 #[inline(always)]
 pub fn set_dscp(frame: &TcContext, start: u32, is_v6: u32, dscp: u32) -> Option<()> {
-    yes(afsp_set_dscp(frame.skb.skb, start, is_v6, dscp)).then_some(())
+    is_nonzero(afsp_set_dscp(frame.skb.skb, start, is_v6, dscp)).then_some(())
 }
 
 #[unsafe(no_mangle)]

@@ -2,11 +2,13 @@
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use router_common::counters::{Counter, Counters};
-use router_common::maps::{Advertiser, Arrival, Channel, Destination, PORT_HINT_SLOTS, Port};
+use router_common::maps::{
+    Advertiser, Channel, Destination, IngressState, PORT_HINT_SLOTS, PortInfo,
+};
 use router_common::{MAX_PORTS, Word};
 
 use crate::frame::Frame;
-use crate::headers::{Ip, sender};
+use crate::headers::{Ip, source_mac};
 use crate::maps::{
     ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS,
 };
@@ -14,7 +16,7 @@ use crate::maps::{
 /// A packet that belongs to a channel.
 pub struct Packet<'a> {
     pub ip: &'a Ip,
-    pub port: &'static Port,
+    pub port: &'static PortInfo,
     pub channel: &'static Channel,
     pub number: u32,
     counters: *mut Counters,
@@ -22,7 +24,7 @@ pub struct Packet<'a> {
 
 /// The port that is interface `ifindex`.
 #[inline(always)]
-pub fn port(ifindex: u32) -> Option<&'static Port> {
+pub fn port(ifindex: u32) -> Option<&'static PortInfo> {
     let hinted = PORTS.get(*PORT_HINTS.get(ifindex % PORT_HINT_SLOTS as u32)?)?;
     if hinted.ifindex == ifindex {
         return Some(hinted);
@@ -34,7 +36,7 @@ pub fn port(ifindex: u32) -> Option<&'static Port> {
 /// The number of the channel that a packet on `port` goes to, and whether it goes to that channel's
 /// own group. UDP port 0 finds the first channel at the address.
 #[inline(always)]
-pub fn channel_at(ip: &Ip, udp_port: u16, port: &Port) -> Option<(u32, bool)> {
+pub fn channel_at(ip: &Ip, udp_port: u16, port: &PortInfo) -> Option<(u32, bool)> {
     let mut key = Destination { address: ip.group(), udp_port, gateway: 0 };
     // SAFETY: the value is copied at once.
     if let Some(&number) = unsafe { DESTINATIONS.get(&key) } {
@@ -57,15 +59,15 @@ pub fn now() -> u64 {
     unsafe { bpf_ktime_get_coarse_ns() }
 }
 
-/// The ports that want anything of `channel` from `arrival`, unless that is off its tree.
+/// The ports that want anything of `channel` from `ingress_port`, unless that is off its tree.
 #[inline(always)]
-pub fn subscribers(channel: &Channel, arrival: &Port) -> Option<u64> {
-    channel.subscribers(1 << (arrival.number & 63))
+pub fn subscribers(channel: &Channel, ingress_port: &PortInfo) -> Option<u64> {
+    channel.subscribers(1 << (ingress_port.number & 63))
 }
 
 impl<'a> Packet<'a> {
     #[inline(always)]
-    pub fn new(ip: &'a Ip, port: &'static Port, number: u32) -> Option<Self> {
+    pub fn new(ip: &'a Ip, port: &'static PortInfo, number: u32) -> Option<Self> {
         let counters = COUNTERS.get_ptr_mut(Counters::key(number, port.number.into()))?;
         Some(Self { ip, port, channel: CHANNELS.get(number)?, number, counters })
     }
@@ -86,21 +88,21 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn check_sender(&self, frame: &impl Frame) -> u64 {
         let port = usize::from(self.port.number) % MAX_PORTS;
-        let Arrival { router, router_address, prefiltered, stranger, .. } =
-            &self.channel.arrivals[port];
-        let sender = sender(frame, self.ip.start);
-        if sender != 0 && sender == router.get() {
+        let IngressState { router, router_address, prefiltered, unknown_sender, .. } =
+            &self.channel.ingress[port];
+        let source_mac = source_mac(frame, self.ip.start);
+        if source_mac != 0 && source_mac == router.get() {
             let is_its_own = self.ip.source.words() == router_address.each_ref().map(Word::get);
             return if is_its_own { 0 } else { prefiltered.get() };
         }
-        if self.channel.watched.get() >> port & 1 != 0 && stranger.get() == 0 {
+        if self.channel.watched.get() >> port & 1 != 0 && unknown_sender.get() == 0 {
             let host = Advertiser {
                 address: self.ip.source,
                 channel: self.number as u16,
                 port: port as u16,
             };
             if ADVERTISERS.get_ptr(host).is_none() {
-                stranger.set(1);
+                unknown_sender.set(1);
             }
         }
         0
@@ -121,20 +123,20 @@ impl<'a> Packet<'a> {
     }
 
     #[inline(always)]
-    pub fn copy(&self) -> Replica {
-        Replica { channel: self.number, bytes: self.ip.length }
+    pub fn copy_counter(&self) -> CopyCounter {
+        CopyCounter { channel: self.number, bytes: self.ip.length }
     }
 }
 
 /// What it takes to count a copy of a packet.
 #[derive(Clone, Copy)]
 #[repr(C)]
-pub struct Replica {
+pub struct CopyCounter {
     pub channel: u32,
     pub bytes: u32,
 }
 
-impl Replica {
+impl CopyCounter {
     /// Counts on an outgoing port.
     #[inline(always)]
     pub fn count(self, port: usize, outcome: Counter) {

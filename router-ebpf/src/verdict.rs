@@ -1,7 +1,7 @@
 //! The result of the XDP and TC paths.
 
 /// What becomes of the original frame.
-pub enum Fate {
+pub enum Verdict {
     /// It goes on, unchanged, to the next program and the kernel's own stack.
     Pass,
     Drop,

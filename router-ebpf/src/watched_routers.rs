@@ -3,9 +3,9 @@
 use router_common::maps::WatchedRouter;
 use router_common::{MAX_PORTS, Word, opaque};
 
-use crate::calls::yes;
 use crate::frame::Frame;
-use crate::headers::sender;
+use crate::global_functions::is_nonzero;
+use crate::headers::source_mac;
 use crate::maps::CHANNELS;
 use crate::packet::Packet;
 
@@ -13,9 +13,9 @@ use crate::packet::Packet;
 #[inline(always)]
 pub fn is_refused(packet: &Packet, frame: &impl Frame) -> bool {
     let port = usize::from(packet.port.number) % MAX_PORTS;
-    packet.channel.arrivals[port].watches_routers.get() != 0 && {
-        let ([high, low], mac) = (packet.ip.source.words(), sender(frame, packet.ip.start));
-        yes(afsp_watch_routers(packet.number, port as u32, mac, high, low))
+    packet.channel.ingress[port].watches_routers.get() != 0 && {
+        let ([high, low], mac) = (packet.ip.source.words(), source_mac(frame, packet.ip.start));
+        is_nonzero(afsp_watch_routers(packet.number, port as u32, mac, high, low))
     }
 }
 

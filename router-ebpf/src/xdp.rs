@@ -8,24 +8,24 @@ use router_common::counters::Counter;
 use router_common::lowest_bit;
 
 use crate::classify::{UdpPayload, classify};
+use crate::features::uses_ipv6;
 use crate::flow::Flow;
 use crate::frame::Frame;
 use crate::headers::{
-    ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, SOURCE_MAC, Udp, destination_mac, hop_offset,
+    ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, SOURCE_MAC, Udp, destination_mac, ttl_word_offset,
 };
 use crate::loops::for_each_port;
 use crate::maps::{ALL_PORTS, MISSING_SETS, PORT_SETS, PORTS, STATUS};
 use crate::packet::{self, Packet, subscribers};
-use crate::switches::uses_ipv6;
-use crate::verdict::Fate;
+use crate::verdict::Verdict;
 use crate::watched_routers::is_refused;
-use crate::{follow, glimpse};
+use crate::{follow, packet_sample};
 
-/// The source address of a frame in a devmap until [`address_copy`] has seen it.
-const UNADDRESSED: [u8; 6] = [0; 6];
+/// The source address of a frame in a devmap until [`set_source_mac`] has seen it.
+const NO_SOURCE_MAC: [u8; 6] = [0; 6];
 
 #[inline(always)]
-pub fn forward(frame: &XdpContext) -> Option<Fate> {
+pub fn forward(frame: &XdpContext) -> Option<Verdict> {
     match frame.read(ETHERTYPE)? {
         IPV4 => forward_ip(frame, &Ip::v4(frame, ETHERNET)?),
         IPV6 if uses_ipv6() => forward_ip(frame, &Ip::plain_v6(frame, ETHERNET)?),
@@ -34,7 +34,7 @@ pub fn forward(frame: &XdpContext) -> Option<Fate> {
 }
 
 #[inline(always)]
-fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
+fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Verdict> {
     let udp = Udp::after(ip, frame).filter(|_| !ip.is_fragment)?;
     let port = packet::port(frame.ingress_ifindex() as u32)?;
     let flow = Flow::of(frame, port, ip, &udp)?;
@@ -42,11 +42,17 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
     let size = udp.payload_length(ip)?;
     // The copies of a broadcast are all alike, so none of them could be marked.
     let is_marking = packet.channel.marking.get() != 0;
-    if !ip.is_sound(frame) || flow.has_listener() || !flow.is_to_own_group() || is_marking {
+    if !ip.is_valid(frame) || flow.has_listener() || !flow.is_to_own_group() || is_marking {
         return None;
     }
-    let show = |ports| {
-        glimpse::offer(frame, packet.number, port.number.into(), [ip.payload(), size], ports);
+    let sample_packet = |ports| {
+        packet_sample::sample(
+            frame,
+            packet.number,
+            port.number.into(),
+            [ip.payload(), size],
+            ports,
+        );
     };
 
     follow::sample(frame, packet.number, port.number.into(), ip.body);
@@ -59,29 +65,29 @@ fn forward_ip(frame: &XdpContext, ip: &Ip) -> Option<Fate> {
         Err(reason) => {
             packet.count_arrival(Counter::ByXdp);
             packet.count(reason);
-            show(0);
-            return Some(Fate::Drop);
+            sample_packet(0);
+            return Some(Verdict::Drop);
         }
     };
-    if !can_serve(frame, &packet, &udp, size, candidates) {
+    if !can_redirect(frame, &packet, &udp, size, candidates) {
         return None;
     }
 
     let (ports, method) =
         classify(frame, packet.number, [ip.payload(), size], candidates, prefiltered);
     log(frame, packet.number, packet.port.number, ports);
-    let fate = if ports == 0 {
+    let verdict = if ports == 0 {
         packet.count(Counter::Unwanted);
-        Fate::Drop
+        Verdict::Drop
     } else {
         redirect(frame, &packet, ports)?;
         count_copies(&packet, ports);
-        Fate::Redirect
+        Verdict::Redirect
     };
     packet.count_arrival(Counter::ByXdp);
     packet.count(method);
-    show(ports);
-    Some(fate)
+    sample_packet(ports);
+    Some(verdict)
 }
 
 /// The macro makes a closure, and whatever that borrows has to live on the stack.
@@ -92,15 +98,21 @@ fn log(frame: &XdpContext, channel: u32, from: u8, ports: u64) {
 
 /// Whether XDP is correct for this packet, whichever of `candidates` turn out to want it.
 #[inline(always)]
-fn can_serve(frame: &XdpContext, packet: &Packet, udp: &Udp, size: u32, candidates: u64) -> bool {
-    let direct = if !udp.is_unfinished(packet.ip) {
+fn can_redirect(
+    frame: &XdpContext,
+    packet: &Packet,
+    udp: &Udp,
+    size: u32,
+    candidates: u64,
+) -> bool {
+    let direct = if !udp.has_partial_checksum(packet.ip) {
         packet.port.direct
     } else if packet.channel.format.is_one_record(&UdpPayload::new(
         frame,
         packet.ip.payload(),
         size,
     )) {
-        packet.port.direct_unfinished
+        packet.port.direct_partial_checksum
     } else {
         // It may be several datagrams awaiting segmentation, which only TC can tell.
         0
@@ -119,7 +131,7 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
     } else if is_single {
         // Native XDP queues a poll's frames by interface, and runs the first one's devmap program
         // on them all. So this frame must bring the same program as a broadcast does.
-        (ALL_PORTS.redirect(lowest_bit(ports) as u32, 0).ok()?, UNADDRESSED)
+        (ALL_PORTS.redirect(lowest_bit(ports) as u32, 0).ok()?, NO_SOURCE_MAC)
     } else {
         if packet.port.generic != 0 && STATUS.get(0)?.shared_copies.get() != 0 {
             return None;
@@ -130,18 +142,18 @@ fn redirect(frame: &XdpContext, packet: &Packet, ports: u64) -> Option<()> {
             let _ = MISSING_SETS.output(ports, 0);
             return None;
         };
-        (devmap.redirect(0, BPF_F_BROADCAST.into()).ok()?, UNADDRESSED)
+        (devmap.redirect(0, BPF_F_BROADCAST.into()).ok()?, NO_SOURCE_MAC)
     };
     (action == XDP_REDIRECT).then_some(())?;
     let ip = packet.ip;
     frame.write(0, [destination_mac(ip.destination, ip.is_v6), bytemuck::cast(source)])?;
-    frame.write(hop_offset(ip.is_v6), ip.next_hop())
+    frame.write(ttl_word_offset(ip.is_v6), ip.next_ttl_word())
 }
 
 #[inline(always)]
 fn count_copies(packet: &Packet, ports: u64) {
     packet.count(Counter::Forwarded);
-    let copy = packet.copy();
+    let copy = packet.copy_counter();
     copy.count(lowest_bit(ports), Counter::Sent);
     let others = ports & ports.wrapping_sub(1);
     if others != 0 {
@@ -151,10 +163,10 @@ fn count_copies(packet: &Packet, ports: u64) {
 
 /// Gives a frame in a devmap the address of the interface that it leaves by.
 #[inline(always)]
-pub fn address_copy(frame: &XdpContext) -> Option<()> {
+pub fn set_source_mac(frame: &XdpContext) -> Option<()> {
     // SAFETY: the context is the kernel's, and a devmap program may read this field.
     let port = packet::port(unsafe { (*frame.ctx).egress_ifindex })?;
-    if frame.read::<[u8; 6]>(SOURCE_MAC)? != UNADDRESSED {
+    if frame.read::<[u8; 6]>(SOURCE_MAC)? != NO_SOURCE_MAC {
         STATUS.get(0)?.shared_copies.set(1);
     }
     frame.write(SOURCE_MAC, port.mac)

@@ -28,7 +28,7 @@ pub struct Arena {
     source: PageSource,
     pages: Vec<OwnedPage>,
     /// The first line that is in no run.
-    fresh: u32,
+    next_line: u32,
     /// By kind.
     pools: [Pool; 3],
     /// Blocks that a search may still be reading.
@@ -48,7 +48,7 @@ impl Arena {
     /// An arena that takes its pages from `source`.
     pub fn new(source: PageSource) -> Self {
         let (pages, pools, retired) = Default::default();
-        Self { source, pages, fresh: 0, pools, retired, lines_in_use: 0 }
+        Self { source, pages, next_line: 0, pools, retired, lines_in_use: 0 }
     }
 
     /// An arena in this process alone.
@@ -66,23 +66,23 @@ impl Arena {
         let lines = words.div_ceil(LINE_WORDS);
         let line = match self.pools[kind as usize].free[lines].pop() {
             Some(line) => line,
-            None => self.cut(kind, lines)?,
+            None => self.allocate_new(kind, lines)?,
         };
         self.lines_in_use += lines;
         Ok(line)
     }
 
-    fn cut(&mut self, kind: Kind, lines: usize) -> io::Result<Line> {
+    fn allocate_new(&mut self, kind: Kind, lines: usize) -> io::Result<Line> {
         let unused = &mut self.pools[kind as usize].unused;
         if unused.len() < lines {
-            if self.fresh.is_multiple_of(PAGE_LINES) {
+            if self.next_line.is_multiple_of(PAGE_LINES) {
                 if self.pages.len() == MAX_PAGES {
                     return Err(io::ErrorKind::OutOfMemory.into());
                 }
                 self.pages.push((self.source)(self.pages.len() as u32)?);
             }
-            *unused = self.fresh..self.fresh + RUN;
-            self.fresh += RUN;
+            *unused = self.next_line..self.next_line + RUN;
+            self.next_line += RUN;
         }
         let line = Line(unused.start);
         unused.start += lines as u32;

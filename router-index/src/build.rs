@@ -7,11 +7,11 @@ use router_common::axis::Axis;
 use router_common::index::{FANOUT, Slot};
 
 use super::entries;
-use super::ids::{EntryId, NodeId, Place};
+use super::ids::{EntryId, NodeId, Position};
 use super::node::Node;
 use super::partition::{Item, hull, partition};
 use super::span::{Span, fit_axes};
-use super::tree::Forest;
+use super::tree::TreeEditor;
 
 /// Nodes are built with room to spare, so that most additions move nothing.
 const LEAF_FILL: usize = 48;
@@ -21,16 +21,16 @@ const SURE_FANOUT: usize = 32;
 /// Entries that a branch's axes are fitted to.
 const SAMPLE: usize = 256;
 
-impl Forest<'_> {
+impl TreeEditor<'_> {
     pub(super) fn build(&mut self, ids: &[EntryId]) -> io::Result<NodeId> {
         let is_leaf = ids.len() < FANOUT - 4;
-        let (axes, mut items) = self.survey(ids);
+        let (axes, mut items) = self.fit(ids);
         let mut node = Node::new(self.arena, axes, is_leaf, ids.len())?;
         if is_leaf {
             let id = self.nodes.vacant_key() as NodeId;
             for item in items {
                 let entry = &mut self.entries[item.id];
-                entry.place = Place {
+                entry.position = Position {
                     node: id,
                     index: node.attach(self.arena, item.id, entry.slot, item.span),
                 };
@@ -48,28 +48,28 @@ impl Forest<'_> {
         for group in groups {
             let ids: Vec<_> = items[group.clone()].iter().map(|item| item.id).collect();
             let child = self.build(&ids)?;
-            self.adopt(id, child, hull(&items[group]));
+            self.add_child(id, child, hull(&items[group]));
         }
         Ok(id)
     }
 
     /// Makes `child` a child of `parent`, which is not full.
-    pub(super) fn adopt(&mut self, parent: NodeId, child: NodeId, span: Span) {
+    pub(super) fn add_child(&mut self, parent: NodeId, child: NodeId, span: Span) {
         let (slot, ports) = (self.node(child).slot(), self.node(child).ports);
         let index = self.nodes[parent as usize].attach(self.arena, child, slot, span);
         self.node_mut(parent).ports |= ports;
-        self.node_mut(child).parent = Some(Place { node: parent, index });
+        self.node_mut(child).parent = Some(Position { node: parent, index });
     }
 
     /// Axes for some entries, and the entries as they look on those.
-    pub(super) fn survey(&self, ids: &[EntryId]) -> (Vec<Axis>, Vec<Item>) {
+    pub(super) fn fit(&self, ids: &[EntryId]) -> (Vec<Axis>, Vec<Item>) {
         let sample: Vec<_> =
             ids.iter().copied().step_by(ids.len().div_ceil(SAMPLE).max(1)).collect();
         let bounds = |&slot: &Slot| entries::bounds(self.arena, slot);
-        let axes = fit_axes(self.fetch(&sample).iter().map(bounds), self.mantissas);
+        let axes = fit_axes(self.prefetch(&sample).iter().map(bounds), self.mantissas);
         let mut items = Vec::with_capacity(ids.len());
         for ids in ids.chunks(FANOUT) {
-            let spans = self.fetch(ids).into_iter().map(|slot| Span::of(&axes, bounds(&slot)));
+            let spans = self.prefetch(ids).into_iter().map(|slot| Span::of(&axes, bounds(&slot)));
             items.extend(spans.zip(ids).map(|(span, &id)| Item { span, id }));
         }
         (axes, items)
@@ -77,7 +77,7 @@ impl Forest<'_> {
 
     /// The slots of some entries, whose bounds it brings into the cache. In loops this short, the
     /// misses overlap.
-    fn fetch(&self, ids: &[EntryId]) -> Vec<Slot> {
+    fn prefetch(&self, ids: &[EntryId]) -> Vec<Slot> {
         let slots: Vec<_> = ids.iter().map(|&id| self.entries[id].slot).collect();
         std::hint::black_box(
             slots.iter().fold(0, |words, slot| words ^ self.arena.at(slot.line())[0].get()),
@@ -103,7 +103,7 @@ impl Forest<'_> {
             // This node cannot tell them apart, but their own, with finer axes, may.
             let (alike, half) = (&mut items[largest.clone()], largest.len() / 2);
             let ids: Vec<_> = alike.iter().map(|item| item.id).collect();
-            let (finer, seen) = self.survey(&ids);
+            let (finer, seen) = self.fit(&ids);
             let sharpest = (0..finer.len()).max_by_key(|&axis| {
                 seen.iter()
                     .fold(0u128, |centres, item| centres | 1 << (item.span.centre(axis) / 2))

@@ -10,12 +10,12 @@ use router_common::index::{Slot, entry_words};
 use slab::Slab;
 
 use super::arena::{Arena, Kind};
-use super::ids::{EntryId, Place};
+use super::ids::{EntryId, Position};
 
 pub struct Entry {
     pub slot: Slot,
     /// Where it is in its tree.
-    pub place: Place,
+    pub position: Position,
     /// Boxes that differ only in dimensions which a layout lacks share an entry.
     uses: u32,
     tree: u8,
@@ -84,8 +84,12 @@ impl Entries {
             high.set(bound.high);
         }
         let slot = Slot::entry(line, key.bounds.len(), key.port);
-        let id = self.slab.insert(Entry { slot, place: Place::default(), uses: 1, tree: key.tree })
-            as EntryId;
+        let id = self.slab.insert(Entry {
+            slot,
+            position: Position::default(),
+            uses: 1,
+            tree: key.tree,
+        }) as EntryId;
         let hash = self.hash(key);
         self.table.insert_unique(widen(hash), (hash, id), |&(hash, _)| widen(hash));
         Ok(Some(id))

@@ -5,7 +5,7 @@ pub type EntryId = u32;
 
 /// A child's position in its parent.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Place {
+pub struct Position {
     pub node: NodeId,
     pub index: u8,
 }

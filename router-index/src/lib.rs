@@ -28,7 +28,7 @@ use self::entries::{Entries, Key};
 use self::ids::NodeId;
 pub use self::matcher::Matcher;
 use self::node::Node;
-use self::tree::{Forest, interrupt};
+use self::tree::{TreeEditor, restart_searches};
 
 /// The tree for boxes that found no other free. It serves all layouts, and holds boxes whole.
 const SHARED: usize = FANOUT - 1;
@@ -122,20 +122,20 @@ impl Index {
     ) -> io::Result<()> {
         let mut result = Ok(());
         for (boxes, adding) in [(added, true), (removed, false)] {
-            for (port, member) in boxes {
+            for (port, hyperbox) in boxes {
                 self.boxes.count(*port, adding);
                 if !self.open {
-                    result = self.change(arena, index_root, *port, member, adding);
+                    result = self.change(arena, index_root, *port, hyperbox, adding);
                     if result.is_err() {
                         self.open(index_root);
                     }
                 }
                 if arena.retired() > RETIRED_BLOCKS && !self.open {
-                    self.settle(arena, index_root);
+                    self.commit(arena, index_root);
                 }
             }
             if !boxes.is_empty() {
-                self.settle(arena, index_root);
+                self.commit(arena, index_root);
             }
         }
         result
@@ -145,13 +145,13 @@ impl Index {
     fn open(&mut self, IndexRoot { roots, .. }: IndexRoot) {
         self.open = true;
         roots.layouts.iter().for_each(|layout| layout.always.set_ports(self.boxes.ports));
-        interrupt(&roots.generation);
+        restart_searches(&roots.generation);
     }
 
     /// Shows the kernel all changes so far, and frees what they have replaced.
-    fn settle(&self, arena: &mut Arena, index_root: IndexRoot) {
+    fn commit(&self, arena: &mut Arena, index_root: IndexRoot) {
         self.publish(index_root);
-        interrupt(&index_root.roots.generation);
+        restart_searches(&index_root.roots.generation);
         arena.reclaim();
     }
 
@@ -160,10 +160,10 @@ impl Index {
         arena: &mut Arena,
         index_root: IndexRoot,
         port: Port,
-        member: &Hyperbox,
+        hyperbox: &Hyperbox,
         adding: bool,
     ) -> io::Result<()> {
-        let (tested, mut views) = (member.dimensions(), Vec::<(u16, u64)>::with_capacity(4));
+        let (tested, mut views) = (hyperbox.dimensions(), Vec::<(u16, u64)>::with_capacity(4));
         for (n, &present) in self.layouts.iter().enumerate() {
             match views.iter_mut().find(|view| view.0 == tested & present) {
                 _ if tested & present == 0 => self.always[n].count(port, adding),
@@ -171,7 +171,7 @@ impl Index {
                 None => views.push((tested & present, 1 << n)),
             }
         }
-        let whole = Key { tree: SHARED as u8, port, bounds: member.bounds() };
+        let whole = Key { tree: SHARED as u8, port, bounds: hyperbox.bounds() };
         let is_shared = match adding {
             true => !self.has_trees_for(&views),
             false => self.trees.len() > SHARED && self.entries.find(arena, whole).is_some(),
@@ -183,7 +183,7 @@ impl Index {
         }
         views.into_iter().try_for_each(|(dimensions, layouts)| {
             let bounds =
-                member.bounds().iter().filter(|bound| dimensions >> bound.dimension & 1 != 0);
+                hyperbox.bounds().iter().filter(|bound| dimensions >> bound.dimension & 1 != 0);
             let bounds: Vec<Bound> = bounds.copied().collect();
             let tree = self.tree_for(layouts, index_root) as u8;
             self.change_tree(arena, index_root, Key { tree, port, bounds: &bounds }, adding)
@@ -227,11 +227,11 @@ impl Index {
         if std::mem::replace(&mut self.trees[number].dimensions, dimensions) != dimensions {
             // A search that had not read a dimension would take the new box's test on it for true.
             self.publish(index_root);
-            interrupt(&index_root.roots.generation);
+            restart_searches(&index_root.roots.generation);
         }
         let (tree, directory) = (&mut self.trees[number], self.directory);
         tree.entries.count(key.port, adding);
-        let mut forest = Forest {
+        let mut editor = TreeEditor {
             arena,
             nodes: &mut self.nodes,
             entries: &mut self.entries,
@@ -241,14 +241,14 @@ impl Index {
             publish: &|arena, root| arena.at(directory)[SLOTS + number].set(root.slot().0),
         };
         match adding {
-            true => forest
+            true => editor
                 .entries
-                .acquire(forest.arena, key)?
-                .map_or(Ok(()), |entry| forest.insert(entry)),
-            false => forest
+                .acquire(editor.arena, key)?
+                .map_or(Ok(()), |entry| editor.insert(entry)),
+            false => editor
                 .entries
-                .release(forest.arena, key)
-                .map_or(Ok(()), |entry| forest.remove(&entry)),
+                .release(editor.arena, key)
+                .map_or(Ok(()), |entry| editor.remove(&entry)),
         }
     }
 

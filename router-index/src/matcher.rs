@@ -22,7 +22,7 @@ impl Matcher {
         let (mut arena, roots, interested) =
             (Arena::on_heap(), bytemuck::zeroed_box::<Roots>(), Word::default());
         let index_root = IndexRoot { roots: &roots, interested: &interested };
-        let boxes: Vec<_> = filter.into_iter().map(|member| (Port(0), member)).collect();
+        let boxes: Vec<_> = filter.into_iter().map(|hyperbox| (Port(0), hyperbox)).collect();
         Index::new(&mut arena, &space, index_root)?.update(&mut arena, index_root, &boxes, &[])?;
         Ok(Self { space, arena, roots, interested })
     }

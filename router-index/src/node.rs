@@ -7,19 +7,19 @@ use std::io;
 use router_common::PortSet;
 use router_common::axis::{Axis, LAST_BUCKET};
 use router_common::index::{
-    AXES, Block, FANOUT, LIVE, Line, PLAIN, PORTS, SLOTS, Slot, flip_side, lane, node_words, sides,
-    spanning,
+    AXES, AXES_ONLY, Block, FANOUT, LIVE, Line, PORTS, SLOTS, Slot, flip_side, lane, node_words,
+    sides, spanning,
 };
 
 use super::arena::{Arena, Kind};
 use super::entries;
-use super::ids::{NodeId, Place};
+use super::ids::{NodeId, Position};
 use super::span::Span;
 
 pub struct Node {
     line: Line,
     pub axes: Vec<Axis>,
-    pub parent: Option<Place>,
+    pub parent: Option<Position>,
     live: u64,
     /// Entries in a leaf, nodes in a branch.
     children: [u32; FANOUT],
@@ -39,7 +39,7 @@ impl Node {
         let line = arena.allocate(kind(is_leaf), words)?;
         let block = arena.at(line);
         block[LIVE].set(0);
-        block[PLAIN].set(0);
+        block[AXES_ONLY].set(0);
         axes.iter()
             .flat_map(|axis| axis.words())
             .zip(&block[AXES..])
@@ -104,9 +104,10 @@ impl Node {
         if self.is_leaf {
             let is_axis =
                 |dimension: usize| self.axes.iter().any(|axis| axis.dimension() == dimension);
-            let is_plain =
+            let is_axes_only =
                 entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
-            block[PLAIN].set(block[PLAIN].get() & !(1 << index) | u64::from(is_plain) << index);
+            block[AXES_ONLY]
+                .set(block[AXES_ONLY].get() & !(1 << index) | u64::from(is_axes_only) << index);
             set_lane(block, PORTS, index, slot.port().0);
         }
         self.live |= 1 << index;
@@ -145,7 +146,7 @@ impl Node {
     }
 
     /// Picks the child of a branch that grows least by taking `span`, and widens it.
-    pub fn make_room(&self, arena: &Arena, span: Span) -> NodeId {
+    pub fn choose_child(&self, arena: &Arena, span: Span) -> NodeId {
         let (axes, block) = (self.axes.len(), arena.at(self.line));
         let around = (0..axes).fold(self.live, |children, axis| {
             let [before, after] = span.margins(axis);

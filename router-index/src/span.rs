@@ -74,10 +74,10 @@ pub fn fit_axes<B: Iterator<Item = Bound>>(
     let mut axes: Vec<_> =
         used.map(|(dimension, sides)| fit_axis(dimension, sides, mantissas[dimension])).collect();
     if axes.len() > MAX_AXES {
-        let blur = |axis: &Axis| {
+        let total_width = |axis: &Axis| {
             boxes.clone().map(|bounds| u64::from(Span::of(&[*axis], bounds).width(0))).sum::<u64>()
         };
-        axes.sort_by_cached_key(blur);
+        axes.sort_by_cached_key(total_width);
         axes.truncate(MAX_AXES);
     }
     axes

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::arena::Arena;
 use super::entries::{Entries, Entry};
-use super::ids::{EntryId, NodeId, Place};
+use super::ids::{EntryId, NodeId, Position};
 use super::node::Node;
 use super::span::Span;
 
@@ -20,7 +20,7 @@ use super::span::Span;
 const CHEAP_REBUILD: usize = FANOUT * FANOUT;
 
 /// All that it takes to change one tree.
-pub struct Forest<'a> {
+pub struct TreeEditor<'a> {
     pub arena: &'a mut Arena,
     pub nodes: &'a mut Slab<Node>,
     pub entries: &'a mut Entries,
@@ -32,13 +32,13 @@ pub struct Forest<'a> {
 }
 
 /// Makes searches that are under way start over.
-pub fn interrupt(generation: &Word) {
+pub fn restart_searches(generation: &Word) {
     generation.set(generation.get() + 1);
     // What is written next must not be seen before this is.
     std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
 }
 
-impl Forest<'_> {
+impl TreeEditor<'_> {
     pub(super) fn node(&self, id: NodeId) -> &Node {
         &self.nodes[id as usize]
     }
@@ -50,7 +50,7 @@ impl Forest<'_> {
     pub fn insert(&mut self, entry: EntryId) -> io::Result<()> {
         let Some(mut id) = *self.root else {
             let root = self.build(&[entry])?;
-            self.point_at(root);
+            self.link(root);
             return Ok(());
         };
         let slot = self.entries[entry].slot;
@@ -60,76 +60,76 @@ impl Forest<'_> {
             }
             if !self.node(id).ports.contains(slot.port()) {
                 self.node_mut(id).ports |= slot.port();
-                self.point_at(id);
+                self.link(id);
             }
             let span = self.span(&self.node(id).axes, entry);
             let node = &mut self.nodes[id as usize];
             if !node.is_leaf() {
-                id = node.make_room(self.arena, span);
+                id = node.choose_child(self.arena, span);
             } else if node.is_full() {
                 return self.overflow(id, entry);
             } else {
-                self.entries[entry].place =
-                    Place { node: id, index: node.attach(self.arena, entry, slot, span) };
+                self.entries[entry].position =
+                    Position { node: id, index: node.attach(self.arena, entry, slot, span) };
                 return Ok(());
             }
         }
     }
 
     pub fn remove(&mut self, entry: &Entry) -> io::Result<()> {
-        let Place { node: leaf, index } = entry.place;
+        let Position { node: leaf, index } = entry.position;
         self.nodes[leaf as usize].detach(self.arena, index);
 
-        let (mut next, mut worn) = (Some(leaf), None);
+        let (mut next, mut to_rebuild) = (Some(leaf), None);
         while let Some(id) = next {
             let node = self.node_mut(id);
             if node.count(false) || node.size == 0 {
-                worn = Some(id);
+                to_rebuild = Some(id);
             }
-            next = node.parent.map(|place| place.node);
+            next = node.parent.map(|position| position.node);
         }
-        worn.map_or(Ok(()), |id| self.rebuild(id, None))
+        to_rebuild.map_or(Ok(()), |id| self.rebuild(id, None))
     }
 
     /// Adds an entry below a node that is full, by splitting it in two.
     fn overflow(&mut self, full: NodeId, entry: EntryId) -> io::Result<()> {
-        let Some(place) = self.node(full).parent else { return self.rebuild(full, Some(entry)) };
-        let parent = self.node(place.node);
+        let Some(position) = self.node(full).parent else { return self.rebuild(full, Some(entry)) };
+        let parent = self.node(position.node);
         if parent.is_full() {
             let is_cheap = parent.size <= CHEAP_REBUILD;
             return if is_cheap {
-                self.overflow(place.node, entry)
+                self.overflow(position.node, entry)
             } else {
                 self.rebuild(full, Some(entry))
             };
         }
-        let ids = self.dismantle(full, Some(entry));
-        let (axes, mut items) = self.survey(&ids);
+        let ids = self.retire_subtree(full, Some(entry));
+        let (axes, mut items) = self.fit(&ids);
         let groups = self.divide(&mut items, axes.len(), ids.len() * 3 / 4, 3);
         let stays = groups.into_iter().max_by_key(|group| group.len()).unwrap_or_default();
         let kept: Vec<_> = items.drain(stays).map(|item| item.id).collect();
         let moved: Vec<_> = items.iter().map(|item| item.id).collect();
 
         let sibling = self.build(&moved)?;
-        self.adopt(place.node, sibling, self.hull_in(place.node, &moved));
+        self.add_child(position.node, sibling, self.hull_in(position.node, &moved));
         // A search that has missed the sibling must not find the old node gone.
-        interrupt(self.generation);
-        self.replace(Some(place), &kept)
+        restart_searches(self.generation);
+        self.replace(Some(position), &kept)
     }
 
     fn rebuild(&mut self, id: NodeId, extra: Option<EntryId>) -> io::Result<()> {
-        let place = self.node(id).parent;
-        let ids = self.dismantle(id, extra);
-        match place {
-            _ if !ids.is_empty() => return self.replace(place, &ids),
-            Some(Place { node, index }) => self.nodes[node as usize].detach(self.arena, index),
+        let position = self.node(id).parent;
+        let ids = self.retire_subtree(id, extra);
+        match position {
+            _ if !ids.is_empty() => return self.replace(position, &ids),
+            Some(Position { node, index }) => self.nodes[node as usize].detach(self.arena, index),
             None => *self.root = None,
         }
         Ok(())
     }
 
     /// Retires a subtree, and gives its entries. The kernel can go on searching it for now.
-    fn dismantle(&mut self, id: NodeId, extra: Option<EntryId>) -> Vec<EntryId> {
+    fn retire_subtree(&mut self, id: NodeId, extra: Option<EntryId>) -> Vec<EntryId> {
         let (mut ids, mut nodes) = (Vec::with_capacity(self.node(id).size), vec![id]);
         while let Some(id) = nodes.pop() {
             let node = self.nodes.remove(id as usize);
@@ -140,12 +140,12 @@ impl Forest<'_> {
         ids
     }
 
-    /// Puts a new subtree of `ids` at `place`, or at the root.
-    fn replace(&mut self, place: Option<Place>, ids: &[EntryId]) -> io::Result<()> {
+    /// Puts a new subtree of `ids` at `position`, or at the root.
+    fn replace(&mut self, position: Option<Position>, ids: &[EntryId]) -> io::Result<()> {
         let new = self.build(ids)?;
-        self.node_mut(new).parent = place;
-        self.point_at(new);
-        if let Some(Place { node, index }) = place {
+        self.node_mut(new).parent = position;
+        self.link(new);
+        if let Some(Position { node, index }) = position {
             let span = self.hull_in(node, ids);
             self.nodes[node as usize].set_span(self.arena, index, span);
         }
@@ -153,10 +153,10 @@ impl Forest<'_> {
     }
 
     /// Writes a node's slot where its parent has it.
-    fn point_at(&mut self, id: NodeId) {
+    fn link(&mut self, id: NodeId) {
         let slot = self.node(id).slot();
         match self.node(id).parent {
-            Some(Place { node, index }) => {
+            Some(Position { node, index }) => {
                 self.nodes[node as usize].set_child(self.arena, index, id, slot)
             }
             None => {

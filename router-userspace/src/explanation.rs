@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::records::Oddity;
+use crate::records::Anomaly;
 
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Question {
@@ -37,19 +37,20 @@ pub struct Packet {
 pub struct Explanation {
     /// With none, there are only remarks.
     pub channel: Option<String>,
-    pub records: Vec<Record>,
+    pub records: Vec<ExplainedRecord>,
     pub interfaces: Vec<Verdict>,
     pub remarks: Vec<String>,
 }
 
 #[derive(Deserialize, Serialize)]
-pub struct Record {
+pub struct ExplainedRecord {
     pub offset: Option<u32>,
     pub length: Option<u32>,
     pub companion: bool,
     pub values: Vec<Value>,
     pub absent: Vec<String>,
-    pub oddities: Vec<Oddity>,
+    #[serde(rename = "oddities")]
+    pub anomalies: Vec<Anomaly>,
 }
 
 #[derive(Deserialize, Serialize)]

@@ -7,12 +7,12 @@ use router_common::walk::{Stride, Walk};
 use serde::{Deserialize, Serialize};
 
 /// No place on earth is anywhere near so few metres from its centre, and any height in metres is.
-const CORE: f64 = 100_000.0;
+const MAX_HEIGHT: f64 = 100_000.0;
 
 /// Something about a record that its sender is unlikely to have meant.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Oddity {
+pub enum Anomaly {
     LengthZero,
     LengthPastEnd,
     CutOff,
@@ -20,7 +20,7 @@ pub enum Oddity {
     Degrees,
 }
 
-impl Oddity {
+impl Anomaly {
     /// Follows "a record".
     pub fn description(self) -> &'static str {
         match self {
@@ -39,21 +39,21 @@ impl Oddity {
     }
 }
 
-pub struct Record {
+pub struct DecodedRecord {
     /// Where it lies in the payload, if there is one.
     pub extent: Option<Extent>,
     /// One for each dimension.
     pub keys: Vec<Option<u64>>,
     /// Whether it has no say.
     pub is_companion: bool,
-    pub oddities: Vec<Oddity>,
+    pub anomalies: Vec<Anomaly>,
 }
 
-impl Record {
+impl DecodedRecord {
     /// A record that is no more than its keys.
     pub fn new(space: &Space, keys: Vec<Option<u64>>) -> Self {
-        let oddities = Vec::from_iter(is_in_degrees(space, &keys).then_some(Oddity::Degrees));
-        Self { extent: None, keys, is_companion: false, oddities }
+        let anomalies = Vec::from_iter(is_in_degrees(space, &keys).then_some(Anomaly::Degrees));
+        Self { extent: None, keys, is_companion: false, anomalies }
     }
 }
 
@@ -64,22 +64,22 @@ fn is_in_degrees(space: &Space, keys: &[Option<u64>]) -> bool {
     };
     // All zeros is how senders say that there is no position.
     matches!(space.geocentric().map(|axes| axes.map(size)), Some([Some(x), Some(y), Some(z)])
-        if x.max(y) > 0.0 && x.max(y) <= 360.0 && x.min(y) <= 90.0 && z < CORE)
+        if x.max(y) > 0.0 && x.max(y) <= 360.0 && x.min(y) <= 90.0 && z < MAX_HEIGHT)
 }
 
-pub struct Reader {
+pub struct Decoder {
     space: Space,
     /// With no layout marked as a companion, so that the walk tells where those are too.
     format: Format,
 }
 
-impl Reader {
+impl Decoder {
     pub fn new(space: &Space) -> Self {
         Self { space: space.clone(), format: Format { companions: 0, ..*space.format() } }
     }
 
     /// The records that the kernel reads, and what it comes to after them.
-    pub fn read(&self, payload: &[u8]) -> (Vec<Record>, Stride) {
+    pub fn read(&self, payload: &[u8]) -> (Vec<DecodedRecord>, Stride) {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
             let (extent, layout) = match walk.stride(&self.format, payload) {
@@ -89,30 +89,30 @@ impl Reader {
             };
             let fields = &self.format.layouts[layout][..self.space.dimensions().len()];
             let keys = fields.iter().map(|field| field.key(payload, extent)).collect();
-            let mut record = Record::new(&self.space, keys);
+            let mut record = DecodedRecord::new(&self.space, keys);
             record.extent = Some(extent);
             record.is_companion =
                 !records.is_empty() && self.space.format().companions >> layout & 1 != 0;
-            record.oddities.extend(self.length_oddity(payload, extent));
+            record.anomalies.extend(self.length_anomaly(payload, extent));
             for (field, _) in fields.iter().zip(&record.keys).filter(|(_, key)| key.is_none()) {
                 let bits = Field { flags: field.flags & !Field::FLOAT, ..*field };
                 let is_there = bits.key(payload, extent).is_some();
-                let oddity = if is_there { Oddity::NotANumber } else { Oddity::CutOff };
-                record.oddities.extend(field.exists().then_some(oddity));
+                let anomaly = if is_there { Anomaly::NotANumber } else { Anomaly::CutOff };
+                record.anomalies.extend(field.exists().then_some(anomaly));
             }
-            record.oddities.sort_unstable();
-            record.oddities.dedup();
+            record.anomalies.sort_unstable();
+            record.anomalies.dedup();
             records.push(record);
         }
     }
 
-    fn length_oddity(&self, payload: &[u8], extent: Extent) -> Option<Oddity> {
+    fn length_anomaly(&self, payload: &[u8], extent: Extent) -> Option<Anomaly> {
         let (length, rest) = (self.format.length, Extent { end: payload.len() as u32, ..extent });
         length.field.key(payload, rest)?;
         match length.read(payload, rest) {
-            stated if stated < self.format.shortest().into() => Some(Oddity::LengthZero),
+            stated if stated < self.format.shortest().into() => Some(Anomaly::LengthZero),
             stated => (stated > extent.end.saturating_sub(extent.start).into())
-                .then_some(Oddity::LengthPastEnd),
+                .then_some(Anomaly::LengthPastEnd),
         }
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::control::SOCKET;
 use crate::dataplane::{Hooks, LAYOUT, Pins};
 
-const MEMORY: &str = "memory.json";
+const STATE_FILE: &str = "memory.json";
 
 pub struct RunDir {
     pub path: PathBuf,
@@ -21,32 +21,35 @@ pub struct RunDir {
 
 /// What a daemon tells its successor.
 #[derive(Clone, Default, Deserialize, Serialize)]
-pub struct Memory {
+pub struct RestartState {
     pub node: u64,
     pub run: u32,
     /// Names what each post of the pinned maps follows.
-    pub posts: Vec<String>,
+    #[serde(rename = "posts")]
+    pub slot_names: Vec<String>,
     /// The channels whose marking has been switched.
     pub marking: BTreeMap<SocketAddr, bool>,
 }
 
 /// Every release can read this much.
 #[derive(Deserialize, Serialize)]
-struct Envelope<T> {
+struct StateFile<T> {
     layout: u32,
-    place: String,
-    memory: T,
+    #[serde(rename = "place")]
+    scope: String,
+    #[serde(rename = "memory")]
+    state: T,
 }
 
 /// Names this boot and this network namespace.
-fn place() -> String {
+fn boot_and_netns() -> String {
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     let namespace = fs::read_link("/proc/thread-self/ns/net").unwrap_or_default();
     format!("{} {}", boot.trim(), namespace.display())
 }
 
 impl RunDir {
-    pub fn claim(path: &Path) -> Result<Self> {
+    pub fn lock(path: &Path) -> Result<Self> {
         let failed = || format!("cannot use {} as `run-dir`", path.display());
         DirBuilder::new().recursive(true).mode(0o700).create(path).with_context(failed)?;
         let lock = File::open(path).with_context(failed)?;
@@ -62,27 +65,28 @@ impl RunDir {
         Ok(Self { path: path.into(), _lock: lock })
     }
 
-    fn envelope(&self) -> Option<Envelope<serde_json::Value>> {
-        let envelope: Envelope<_> =
-            serde_json::from_slice(&fs::read(self.path.join(MEMORY)).ok()?).ok()?;
-        (envelope.place == place()).then_some(envelope)
+    fn state_file(&self) -> Option<StateFile<serde_json::Value>> {
+        let state_file: StateFile<_> =
+            serde_json::from_slice(&fs::read(self.path.join(STATE_FILE)).ok()?).ok()?;
+        (state_file.scope == boot_and_netns()).then_some(state_file)
     }
 
     /// What the last daemon has left, unless that is of another layout.
-    pub fn recall(&self) -> Option<Memory> {
-        serde_json::from_value(self.envelope().filter(|it| it.layout == LAYOUT)?.memory).ok()
+    pub fn load(&self) -> Option<RestartState> {
+        serde_json::from_value(self.state_file().filter(|it| it.layout == LAYOUT)?.state).ok()
     }
 
-    pub fn remember(&self, memory: &Memory) -> Result<()> {
-        let (path, draft) = (self.path.join(MEMORY), self.path.join("draft.json"));
-        let text = serde_json::to_vec(&Envelope { layout: LAYOUT, place: place(), memory })?;
-        let written = fs::write(&draft, text).and_then(|()| fs::rename(&draft, &path));
+    pub fn save(&self, state: &RestartState) -> Result<()> {
+        let (path, temporary) = (self.path.join(STATE_FILE), self.path.join("draft.json"));
+        let text =
+            serde_json::to_vec(&StateFile { layout: LAYOUT, scope: boot_and_netns(), state })?;
+        let written = fs::write(&temporary, text).and_then(|()| fs::rename(&temporary, &path));
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
     /// What the last daemon has left attached.
     pub fn hooks(&self, pins: Option<Pins>) -> Hooks {
-        Hooks::find(&self.path, pins, self.envelope().is_some())
+        Hooks::find(&self.path, pins, self.state_file().is_some())
     }
 
     /// Detaches `hooks`, and removes all that a daemon keeps here.
@@ -92,7 +96,7 @@ impl RunDir {
             pins.clear();
             pins.unmount();
         }
-        for name in [MEMORY, SOCKET] {
+        for name in [STATE_FILE, SOCKET] {
             let _ = fs::remove_file(self.path.join(name));
         }
     }

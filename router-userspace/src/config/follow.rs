@@ -8,7 +8,7 @@ use interest::{Filter, Hyperbox, SpaceExt, UNITS};
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
-use super::{Reader, Result};
+use super::{ConfigReader, Result};
 use crate::follow::{Following, Rule};
 
 /// DIS gives a parked entity 2.4 heartbeats of 60 s.
@@ -30,7 +30,7 @@ pub struct Table {
     margin: Option<Spanned<Value>>,
 }
 
-impl Reader<'_> {
+impl ConfigReader<'_> {
     pub(super) fn follows(
         &self,
         tables: &[Table],
@@ -39,7 +39,8 @@ impl Reader<'_> {
     ) -> Result<Vec<Following>> {
         let mut follows: Vec<Following> = Vec::new();
         for table in tables {
-            let (channel, port) = self.place(&table.channel, &table.interface, ports, channels)?;
+            let (channel, port) =
+                self.channel_and_port(&table.channel, &table.interface, ports, channels)?;
             let space = &channels[channel.0].space;
             let Some(entities) = space.entities() else {
                 let message = format!(

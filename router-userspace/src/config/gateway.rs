@@ -4,14 +4,14 @@ use std::net::IpAddr;
 
 use afsp_proto::router::{ChannelConfig, PortConfig};
 use interest::{Space, suggest};
-use router_common::grid::{MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES, MAX_ROW};
+use router_common::grid::{MAX_AXIS_CELLS, MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES};
 use toml::Spanned;
 
 use super::address::check_group;
-use super::{Reader, Result, file};
+use super::{ConfigReader, Result, file};
 use crate::gateway::{Gateway, GridAxis};
 
-impl Reader<'_> {
+impl ConfigReader<'_> {
     pub(super) fn gateways(
         &self,
         tables: &[file::Gateway],
@@ -24,7 +24,8 @@ impl Reader<'_> {
         }
         let mut gateways = Vec::new();
         for table in tables {
-            let (channel, port) = self.place(&table.channel, &table.interface, ports, channels)?;
+            let (channel, port) =
+                self.channel_and_port(&table.channel, &table.interface, ports, channels)?;
             let config = &channels[channel.0];
             let gateway = Gateway {
                 channel,
@@ -74,8 +75,10 @@ impl Reader<'_> {
         })?;
         let (from, size, cells) =
             (*table.from.get_ref(), *table.size.get_ref(), *table.cells.get_ref());
-        if !(1..=MAX_ROW).contains(&cells) {
-            return Err(self.error(&table.cells, format!("write a number from 1 to {MAX_ROW}")));
+        if !(1..=MAX_AXIS_CELLS).contains(&cells) {
+            return Err(
+                self.error(&table.cells, format!("write a number from 1 to {MAX_AXIS_CELLS}"))
+            );
         }
         if !from.is_finite() {
             return Err(self.error(&table.from, "write a finite number"));

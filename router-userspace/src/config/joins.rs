@@ -4,12 +4,12 @@ use afsp_proto::ChannelId;
 use afsp_proto::router::ChannelConfig;
 use toml::Spanned;
 
-use super::Reader;
+use super::ConfigReader;
 use super::file::{self, File};
 use crate::dataplane::Plan;
 use crate::joins::{PortSettings, Settings};
 
-impl Reader<'_> {
+impl ConfigReader<'_> {
     pub(super) fn joins(file: &File, channels: &[ChannelConfig], plan: &Plan) -> Settings {
         let port = |table: &file::Interface| {
             let or = |key: &Option<Spanned<bool>>, usual| {
@@ -30,7 +30,7 @@ impl Reader<'_> {
             ports: file.interface.iter().map(port).collect(),
             channels: channels.iter().map(|it| (it.name.clone(), it.address.ip())).collect(),
             gateways: plan.gateways.clone(),
-            spoken_for: interests
+            configured: interests
                 .chain(plan.follows.iter().map(|it| (it.channel, it.port)))
                 .collect(),
             followed: plan.follows.iter().map(|it| (it.channel, it.port)).collect(),

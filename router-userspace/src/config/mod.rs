@@ -48,18 +48,18 @@ pub struct Config {
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let reader = Reader { text: &text, folder: path.parent().unwrap_or(Path::new("")) };
+        let reader = ConfigReader { text: &text, folder: path.parent().unwrap_or(Path::new("")) };
         reader.config().map_err(|error| error.within(path.display()))
     }
 }
 
-struct Reader<'a> {
+struct ConfigReader<'a> {
     text: &'a str,
     /// Relative paths start here.
     folder: &'a Path,
 }
 
-impl Reader<'_> {
+impl ConfigReader<'_> {
     fn error<T>(&self, value: &Spanned<T>, message: impl Into<String>) -> Diagnostic {
         Diagnostic::at(self.text, value.span(), message)
     }
@@ -89,7 +89,7 @@ impl Reader<'_> {
         let mut channels = self.channels(&file.channel)?;
         for interest in &file.interest {
             let (number, port) =
-                self.place(&interest.channel, &interest.interface, &ports, &channels)?;
+                self.channel_and_port(&interest.channel, &interest.interface, &ports, &channels)?;
             let filter = self.filter(&interest.filter, &channels[number.0].space)?;
             channels[number.0].interests.push((port, filter));
         }
@@ -249,7 +249,7 @@ impl Reader<'_> {
     }
 
     /// The channel and port that a table is about.
-    fn place(
+    fn channel_and_port(
         &self,
         channel: &Spanned<String>,
         interface: &Spanned<String>,

@@ -3,12 +3,12 @@
 use afsp_proto::router::Mode;
 
 use super::file::File;
-use super::{Reader, Result};
+use super::{ConfigReader, Result};
 
 /// The name of the port that stands for an end host's own applications.
 pub const LOCAL: &str = "local";
 
-impl Reader<'_> {
+impl ConfigReader<'_> {
     pub(super) fn check_mode(&self, file: &File) -> Result<()> {
         let needs = |what: &str| format!("{what}, so `mode` cannot be \"{}\"", file.mode);
         if file.mode == Mode::Router {

@@ -8,7 +8,7 @@ use clap::Args;
 use interest::text::printable;
 use serde_json::{Value, json};
 
-use super::options::Access;
+use super::options::ClientOptions;
 use super::{print, print_json, stop_signal, table};
 
 #[derive(Args)]
@@ -26,7 +26,7 @@ pub struct Discover {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    access: Access,
+    access: ClientOptions,
 }
 
 impl Discover {
@@ -34,7 +34,7 @@ impl Discover {
         let (stopped, client) = (stop_signal()?, self.access.connect()?);
         let result = tokio::select! {
             result = self.list(&client, *self.wait), if !self.watch => result,
-            result = self.follow(&client), if self.watch => result,
+            result = self.print_changes(&client), if self.watch => result,
             () = stopped => Ok(()),
         };
         client.close().await;
@@ -43,7 +43,7 @@ impl Discover {
 
     async fn list(&self, client: &Client, wait: Duration) -> Result<()> {
         let services = client.discover(&self.qualifier, wait).await?;
-        ensure!(!client.routers("", None).await.is_empty(), self.access.silence());
+        ensure!(!client.routers("", None).await.is_empty(), self.access.no_router_message());
         let routers = client.routers(&self.qualifier, None).await;
         if self.json {
             let routers: Value = routers.iter().map(router_json).collect();
@@ -69,7 +69,7 @@ impl Discover {
         Ok(())
     }
 
-    async fn follow(&self, client: &Client) -> Result<()> {
+    async fn print_changes(&self, client: &Client) -> Result<()> {
         let (mut monitor, mut known) = (client.monitor(&self.qualifier)?, Vec::<RouterInfo>::new());
         loop {
             tokio::select! {
@@ -80,7 +80,7 @@ impl Discover {
                         Sighting::Lost(_, service) => ("lost", service),
                     };
                     let text = printable(&format!("{} at {}: {}", service.qualifier, service.contact, service.status));
-                    self.tell(event, "service", &text, service_json(&service))?;
+                    self.print_event(event, "service", &text, service_json(&service))?;
                 }
                 routers = client.routers(&self.qualifier, Some(&known)) => {
                     let is_in = |list: &[RouterInfo], router: &RouterInfo| list.iter().any(|other| other.address == router.address);
@@ -88,7 +88,7 @@ impl Discover {
                     let new = routers.iter().filter(|router| !known.contains(router));
                     for (event, router) in lost.chain(new.map(|router| (if is_in(&known, router) { "changed" } else { "found" }, router))) {
                         let text = format!("{} at {}: {}", router.name, router.address.ip(), channels(router).join("; "));
-                        self.tell(event, "router", &text, router_json(router))?;
+                        self.print_event(event, "router", &text, router_json(router))?;
                     }
                     known = routers;
                 }
@@ -96,7 +96,7 @@ impl Discover {
         }
     }
 
-    fn tell(&self, event: &str, kind: &str, text: &str, value: Value) -> Result<()> {
+    fn print_event(&self, event: &str, kind: &str, text: &str, value: Value) -> Result<()> {
         if self.json {
             print(json!({ "event": event, kind: value }))
         } else {
@@ -107,8 +107,8 @@ impl Discover {
 
 fn channels(router: &RouterInfo) -> Vec<String> {
     let lines = router.channels.iter().map(|channel| {
-        let duty = if channel.forwarding { "forwarding" } else { "standing by" };
-        format!("{} {}, space {}, {duty}", channel.name, channel.address, channel.space)
+        let role = if channel.forwarding { "forwarding" } else { "standing by" };
+        format!("{} {}, space {}, {role}", channel.name, channel.address, channel.space)
     });
     lines.collect()
 }

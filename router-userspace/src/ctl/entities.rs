@@ -3,7 +3,7 @@
 use super::table;
 use crate::follow::report::{Entity, Followed};
 
-pub fn lay_out(all: Vec<Followed>) -> String {
+pub fn render(all: Vec<Followed>) -> String {
     if all.is_empty() {
         return "The config has no [[follow]].".into();
     }

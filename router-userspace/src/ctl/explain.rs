@@ -7,11 +7,13 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::show::Daemon;
+use super::show::DaemonOptions;
 use super::{print, print_json, table};
 use crate::captures;
 use crate::control::Request;
-use crate::explanation::{Content, Explanation, Kind, Packet, Question, Record, Subscriber};
+use crate::explanation::{
+    Content, ExplainedRecord, Explanation, Kind, Packet, Question, Subscriber,
+};
 
 #[derive(Args)]
 pub struct Explain {
@@ -39,7 +41,7 @@ pub struct Explain {
     #[arg(long, value_name = "N")]
     ttl: Option<u8>,
     #[command(flatten)]
-    daemon: Daemon,
+    daemon: DaemonOptions,
 }
 
 impl Explain {
@@ -84,10 +86,10 @@ impl Explain {
     }
 }
 
-fn record((record, number): (&Record, usize)) -> String {
-    let place = record.length.zip(record.offset);
-    let place = place.map(|(length, offset)| format!(", {length} bytes at {offset}"));
-    let mut lines = vec![format!("Record {number}{}", place.unwrap_or_default())];
+fn record((record, number): (&ExplainedRecord, usize)) -> String {
+    let extent = record.length.zip(record.offset);
+    let extent = extent.map(|(length, offset)| format!(", {length} bytes at {offset}"));
+    let mut lines = vec![format!("Record {number}{}", extent.unwrap_or_default())];
     let values = record.values.iter().map(|it| format!("{}={}", it.dimension, it.value));
     lines.extend((!record.values.is_empty()).then(|| Vec::from_iter(values).join(" ")));
     if record.companion {
@@ -95,7 +97,7 @@ fn record((record, number): (&Record, usize)) -> String {
     } else if !record.absent.is_empty() {
         lines.push(format!("Absent, and so passing any test: {}", record.absent.join(", ")));
     }
-    lines.extend(record.oddities.iter().map(|oddity| format!("It {}.", oddity.description())));
+    lines.extend(record.anomalies.iter().map(|anomaly| format!("It {}.", anomaly.description())));
     lines.join("\n  ")
 }
 

@@ -3,7 +3,7 @@
 use super::table;
 use crate::joins::report::{Interface, Join, Report};
 
-pub fn lay_out(Report { interfaces, joins, left_out }: Report) -> String {
+pub fn render(Report { interfaces, joins, left_out }: Report) -> String {
     if interfaces.is_empty() {
         return "No joins are tracked: no interface is up, no channel has a group, or this is a host."
             .into();

@@ -4,7 +4,7 @@ use afsp_proto::router::report::ChannelSummary;
 use anyhow::Result;
 use clap::{Args, ValueEnum};
 
-use super::show::Daemon;
+use super::show::DaemonOptions;
 use crate::control::Request;
 
 #[derive(Args)]
@@ -13,7 +13,7 @@ pub struct Mark {
     channel: String,
     state: State,
     #[command(flatten)]
-    daemon: Daemon,
+    daemon: DaemonOptions,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq, ValueEnum)]

@@ -9,7 +9,7 @@ use router_common::search::Outcome;
 use router_index::Matcher;
 use serde::Serialize;
 
-use super::options::Selection;
+use super::options::FilterOptions;
 use super::{print, print_json};
 use crate::captures;
 
@@ -21,7 +21,7 @@ pub struct Match {
     /// A pcap or pcapng file, or - for standard input
     capture: PathBuf,
     #[command(flatten)]
-    selection: Selection,
+    selection: FilterOptions,
     /// Read only the datagrams to this UDP port
     #[arg(long)]
     port: Option<u16>,

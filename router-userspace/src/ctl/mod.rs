@@ -5,15 +5,15 @@ mod discover;
 mod doctor;
 mod entities;
 mod explain;
-mod hold;
 mod joins;
+mod maintenance;
 mod mark;
 mod matching;
 mod options;
 mod replay;
 mod show;
 mod simplify;
-mod upkeep;
+mod subscribe;
 mod validate;
 
 use std::io::{self, Write};
@@ -31,9 +31,9 @@ use tokio::signal::unix::{SignalKind, signal};
 #[allow(private_interfaces, reason = "only `run` looks inside")]
 pub enum Arguments {
     /// Hold a subscription for this host until stopped
-    Subscribe(hold::Subscribe),
+    Subscribe(subscribe::Subscribe),
     /// Tell the routers what this host sends, until stopped
-    Advertise(hold::Hold),
+    Advertise(subscribe::Registration),
     /// List the routers on this host's links, and the services in the network
     Discover(discover::Discover),
     /// Show what a filter would pass and save in a capture
@@ -54,11 +54,11 @@ pub enum Arguments {
     /// Check a config of afspd, and the files that it names
     Validate(validate::Validate),
     /// Have the daemon read its config and keys again. If they are bad, the old ones stay
-    Reload(show::Daemon),
+    Reload(show::DaemonOptions),
     /// Detach the programs of a daemon that has died
-    Clear(show::Daemon),
+    Clear(show::DaemonOptions),
     /// Show the daemon's interfaces and channels
-    Status(show::Daemon),
+    Status(show::DaemonOptions),
     /// Show the daemon's neighbours, joins, filters or counters
     Show(show::Show),
     /// Show what the daemon would do with a packet, and whose filter decides

@@ -8,7 +8,7 @@ use clap::Args;
 use interest::{Diagnostic, DiagnosticExt, Filter, Space, text};
 
 #[derive(Args)]
-pub struct Selection {
+pub struct FilterOptions {
     /// The content space: `dis`, `objects`, or a file
     #[arg(long)]
     pub space: String,
@@ -17,7 +17,7 @@ pub struct Selection {
     pub filter: String,
 }
 
-impl Selection {
+impl FilterOptions {
     pub fn load(&self) -> Result<(Space, Filter)> {
         let space = Space::load(&self.space)?;
         let filter = parse("--where", &self.filter, |text| Filter::parse(text, &space))?;
@@ -38,7 +38,7 @@ pub fn parse<T>(
 }
 
 #[derive(Args)]
-pub struct Access {
+pub struct ClientOptions {
     /// Sign with the first key of this file. SIGHUP reads it again
     #[arg(
         long,
@@ -55,7 +55,7 @@ pub struct Access {
     interface: Option<String>,
 }
 
-impl Access {
+impl ClientOptions {
     pub fn auth(&self) -> Result<Auth> {
         Ok(self.key_file.as_deref().map(Keys::load).transpose()?.map_or(Auth::None, Auth::Keys))
     }
@@ -65,7 +65,7 @@ impl Access {
     }
 
     /// Routers do not answer what they cannot authenticate, so this is all that a host can know.
-    pub fn silence(&self) -> String {
+    pub fn no_router_message(&self) -> String {
         let auth = if self.no_auth { "has auth = \"none\"" } else { "has this key" };
         format!(
             "no router answers. Is afspd running on this link, and is it one that {auth}? `afspctl status` there counts the messages that it drops"

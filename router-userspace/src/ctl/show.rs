@@ -18,10 +18,10 @@ use super::{print, print_json, table};
 use crate::config::RUN_DIR;
 use crate::control::{Counters, Reply, Request, SOCKET, Status};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Args)]
-pub struct Daemon {
+pub struct DaemonOptions {
     /// The daemon's `run-dir`
     #[arg(long, value_name = "DIR", env = "AFSPD_RUN_DIR", default_value = RUN_DIR, global = true)]
     pub run_dir: PathBuf,
@@ -35,7 +35,7 @@ pub struct Show {
     #[command(subcommand)]
     subject: Subject,
     #[command(flatten)]
-    daemon: Daemon,
+    daemon: DaemonOptions,
 }
 
 #[derive(Subcommand)]
@@ -65,17 +65,17 @@ impl Show {
     pub fn run(self) -> Result<()> {
         match self.subject {
             Subject::Neighbours => self.daemon.show(Request::Neighbours, neighbours),
-            Subject::Joins => self.daemon.show(Request::Joins, super::joins::lay_out),
+            Subject::Joins => self.daemon.show(Request::Joins, super::joins::render),
             Subject::Filters { limit } => self.daemon.show(Request::Filters { limit }, filters),
             Subject::Entities { limit } => {
-                self.daemon.show(Request::Entities { limit }, super::entities::lay_out)
+                self.daemon.show(Request::Entities { limit }, super::entities::render)
             }
             Subject::Counters => self.daemon.show(Request::Counters, counters),
         }
     }
 }
 
-impl Daemon {
+impl DaemonOptions {
     pub fn status(self) -> Result<()> {
         self.show(Request::Status, status)
     }
@@ -83,10 +83,10 @@ impl Daemon {
     pub fn show<T: DeserializeOwned + Serialize>(
         &self,
         request: Request,
-        lay_out: fn(T) -> String,
+        render: fn(T) -> String,
     ) -> Result<()> {
         let answer = self.ask(&request)?;
-        if self.json { print_json(&answer) } else { print(lay_out(answer)) }
+        if self.json { print_json(&answer) } else { print(render(answer)) }
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
@@ -99,8 +99,8 @@ impl Daemon {
             _ => anyhow!("cannot reach afspd in {folder}: {error}"),
         })?;
         // A reload waits for the verifier, and then for the neighbours.
-        let patience = if matches!(request, Request::Reload) { 12 * PATIENCE } else { PATIENCE };
-        stream.set_read_timeout(Some(patience))?;
+        let timeout = if matches!(request, Request::Reload) { 12 * TIMEOUT } else { TIMEOUT };
+        stream.set_read_timeout(Some(timeout))?;
         let reply = writeln!(stream, "{}", serde_json::to_string(request)?)
             .and_then(|()| io::read_to_string(stream));
         let reply: Reply<T> = serde_json::from_str(
@@ -221,9 +221,9 @@ fn filters(all: Vec<Filters>) -> String {
             ("request sent", filters.request_sent.map(list)),
             ("response", filters.response.map(list)),
         ];
-        let mut place = Some([filters.channel, filters.interface]);
+        let mut first_columns = Some([filters.channel, filters.interface]);
         kinds.into_iter().filter_map(move |(kind, boxes)| {
-            let (boxes, [channel, interface]) = (boxes?, place.take().unwrap_or_default());
+            let (boxes, [channel, interface]) = (boxes?, first_columns.take().unwrap_or_default());
             Some([channel, interface, kind.into(), boxes])
         })
     });
@@ -232,10 +232,10 @@ fn filters(all: Vec<Filters>) -> String {
 
 fn counters(all: Vec<Counters>) -> String {
     let rows = all.iter().flat_map(|Counters { channel, interface, counts }| {
-        let mut place = Some([channel.clone(), interface.clone()]);
+        let mut first_columns = Some([channel.clone(), interface.clone()]);
         Counter::ALL.iter().filter_map(move |counter| {
             let count = counts.get(counter.name()).filter(|count| **count > 0)?;
-            let [channel, interface] = place.take().unwrap_or_default();
+            let [channel, interface] = first_columns.take().unwrap_or_default();
             Some([
                 channel,
                 interface,

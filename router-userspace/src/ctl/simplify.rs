@@ -56,8 +56,8 @@ impl Simplify {
             }
         }
         let mut out = BufWriter::new(io::stdout().lock());
-        for member in interest::simplify(&space, boxes, self.to, &cost) {
-            writeln!(out, "{}", member.display(&space))?;
+        for hyperbox in interest::simplify(&space, boxes, self.to, &cost) {
+            writeln!(out, "{}", hyperbox.display(&space))?;
         }
         Ok(out.flush()?)
     }

@@ -12,7 +12,7 @@ use tokio::task::spawn_blocking;
 
 use super::Daemon;
 use super::background::run_query;
-use super::events::Door;
+use super::events::DaemonHandle;
 use super::reload::reload;
 use crate::control::{Reply, Request, Setup, Status};
 
@@ -20,33 +20,35 @@ use crate::control::{Reply, Request, Setup, Status};
 const MAX_LISTED: usize = 200_000;
 
 /// The reply to a request, in JSON.
-pub async fn answer(door: &Door, request: Request) -> Result<Vec<u8>> {
+pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> {
     match request {
-        Request::Explain(question) => encode(super::explain::explain(door, question).await?).await,
-        Request::Setup => encode(door.visit(|daemon| Ok(daemon.setup())).await?).await,
+        Request::Explain(question) => {
+            encode(super::explain::explain(handle, question).await?).await
+        }
+        Request::Setup => encode(handle.call(|daemon| Ok(daemon.setup())).await?).await,
         Request::Mark { channel, on } => {
             let mark = move |daemon: &mut Daemon| {
                 let number = daemon.channel_named(&channel)?;
                 daemon.router.set_marking(number, on);
                 Ok(daemon.router.summary().channels.swap_remove(number.0))
             };
-            encode(door.visit(mark).await?).await
+            encode(handle.call(mark).await?).await
         }
-        Request::Reload => encode(reload(door.clone()).await?).await,
-        Request::Status => encode(door.visit(|daemon| Ok(daemon.status())).await?).await,
+        Request::Reload => encode(reload(handle.clone()).await?).await,
+        Request::Status => encode(handle.call(|daemon| Ok(daemon.status())).await?).await,
         Request::Neighbours => {
-            encode(door.visit(|daemon| Ok(daemon.router.neighbours(Instant::now()))).await?).await
+            encode(handle.call(|daemon| Ok(daemon.router.neighbours(Instant::now()))).await?).await
         }
         Request::Joins => {
-            encode(door.visit(|it| Ok(it.joins.report(&it.router, &it.dataplane))).await?).await
+            encode(handle.call(|it| Ok(it.joins.report(&it.router, &it.dataplane))).await?).await
         }
-        Request::Filters { limit } => encode(filters(door, limit).await?).await,
+        Request::Filters { limit } => encode(filters(handle, limit).await?).await,
         Request::Entities { limit } => {
-            let follower = door.visit(|daemon| Ok(daemon.follower.clone())).await?;
+            let follower = handle.call(|daemon| Ok(daemon.follower.clone())).await?;
             encode(spawn_blocking(move || follower.report(limit)).await??).await
         }
         Request::Counters => {
-            let rows = door.visit(|daemon| Ok(daemon.counters())).await?;
+            let rows = handle.call(|daemon| Ok(daemon.counters())).await?;
             encode(spawn_blocking(move || rows.report()).await??).await
         }
     }
@@ -56,9 +58,9 @@ async fn encode(answer: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
     Ok(spawn_blocking(move || serde_json::to_vec(&Reply::Ok(answer))).await??)
 }
 
-async fn filters(door: &Door, limit: usize) -> Result<Vec<Filters>> {
+async fn filters(handle: &DaemonHandle, limit: usize) -> Result<Vec<Filters>> {
     let list =
-        async |limit| run_query(door.visit(move |it| Ok(it.router.filters(limit))).await?).await;
+        async |limit| run_query(handle.call(move |it| Ok(it.router.filters(limit))).await?).await;
     // Counting first keeps an answer that is too long from being made at all.
     let counted = list(0).await?;
     let lists = counted.iter().flat_map(|filters| {
@@ -92,7 +94,7 @@ impl Daemon {
     pub(super) fn status(&self) -> Status {
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            up_seconds: self.home.started.elapsed().as_secs(),
+            up_seconds: self.process.started.elapsed().as_secs(),
             auth: if self.key_file.is_some() { "keys" } else { "none" }.into(),
             router: self.router.summary(),
             interfaces: self.interfaces.report(&self.dataplane),

@@ -66,9 +66,9 @@ impl Background {
 }
 
 /// Drops something that is large, or whose closing waits for the kernel.
-pub fn discard(garbage: impl Send + 'static) {
+pub fn discard(value: impl Send + 'static) {
     spawn_blocking(|| {
-        drop(garbage);
+        drop(value);
         allocator::trim();
     });
 }

@@ -12,55 +12,55 @@ use crate::netlink::Watcher;
 pub enum Event {
     /// The kernel has announced a change to its interfaces.
     Links,
-    Visit(Box<dyn FnOnce(&mut Daemon) + Send>),
+    Call(Box<dyn FnOnce(&mut Daemon) + Send>),
     Reload,
     /// End, and leave the programs forwarding for the next daemon.
-    Leave,
+    GracefulRestart,
     Stop,
 }
 
 /// How other tasks reach the daemon.
 #[derive(Clone)]
-pub struct Door(mpsc::Sender<Event>);
+pub struct DaemonHandle(mpsc::Sender<Event>);
 
-impl Door {
+impl DaemonHandle {
     pub async fn send(&self, event: Event) {
         // If the main loop has ended, so will this task.
         let _ = self.0.send(event).await;
     }
 
     /// Has the main loop do something between its turns.
-    pub async fn visit<T: Send + 'static>(
+    pub async fn call<T: Send + 'static>(
         &self,
-        errand: impl FnOnce(&mut Daemon) -> Result<T> + Send + 'static,
+        function: impl FnOnce(&mut Daemon) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
         // The visitor may have gone.
-        let visit = Event::Visit(Box::new(|daemon| drop(answer.send(errand(daemon)))));
-        self.send(visit).await;
+        let call = Event::Call(Box::new(|daemon| drop(answer.send(function(daemon)))));
+        self.send(call).await;
         answered.await.context("afspd is stopping")?
     }
 }
 
 /// Starts to watch signals and interfaces.
-pub fn watch() -> io::Result<(Door, mpsc::Receiver<Event>)> {
+pub fn watch() -> io::Result<(DaemonHandle, mpsc::Receiver<Event>)> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (mut hangup, watcher) = (signal(SignalKind::hangup())?, Watcher::new()?);
-    let mut leave = signal(SignalKind::user_defined2())?;
+    let mut restart = signal(SignalKind::user_defined2())?;
     let (sender, events) = mpsc::channel(16);
-    let door = Door(sender.clone());
+    let handle = DaemonHandle(sender.clone());
     tokio::spawn(async move {
         // An event is taken only when there is room for it, so that bursts merge.
-        while let Ok(room) = sender.reserve().await {
-            room.send(tokio::select! {
+        while let Ok(permit) = sender.reserve().await {
+            permit.send(tokio::select! {
                 () = watcher.changed() => Event::Links,
                 _ = hangup.recv() => Event::Reload,
-                _ = leave.recv() => Event::Leave,
+                _ = restart.recv() => Event::GracefulRestart,
                 _ = terminate.recv() => Event::Stop,
                 _ = interrupt.recv() => Event::Stop,
             });
         }
     });
-    Ok((door, events))
+    Ok((handle, events))
 }

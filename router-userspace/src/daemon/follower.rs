@@ -6,11 +6,11 @@ use afsp_proto::router::Router;
 use afsp_proto::{ChannelId, Port};
 use anyhow::{Result, ensure};
 use interest::SpaceExt;
-use router_common::follow::{Report, Subject};
+use router_common::follow::{EntityKey, EntityReport};
 use router_common::maps::mac_word;
 use tracing::{info, warn};
 
-use crate::dataplane::{self, Estate, Samples};
+use crate::dataplane::{self, EntityReports, PinnedMaps};
 use crate::follow::report::Followed;
 use crate::follow::{Amendment, Following, MAX_ENTITIES, Tracker};
 
@@ -22,30 +22,30 @@ const MAX_LISTED: usize = MAX_ENTITIES;
 #[derive(Clone)]
 pub struct Follower {
     /// By the number of their post in the kernel.
-    posts: Vec<Post>,
+    slots: Vec<Slot>,
     due: Duration,
 }
 
 #[derive(Clone)]
-struct Post {
+struct Slot {
     tracker: Tracker,
     /// Of the channel and the interface.
     names: [String; 2],
     /// Two posts for which this is the same number their entities alike.
-    identity: String,
+    name: String,
     last_miss: Option<Duration>,
     is_open: bool,
 }
 
 impl Follower {
     pub fn new(follows: &[Following], config: &afsp_proto::router::Config) -> Self {
-        let post = |following: &Following| Post {
+        let slot = |following: &Following| Slot {
             tracker: Tracker::new(following.clone(), MAX_ENTITIES),
             names: [
                 config.channels[following.channel.0].name.clone(),
                 config.ports[following.port.index()].name.clone(),
             ],
-            identity: format!(
+            name: format!(
                 "{} {}\n{}",
                 config.channels[following.channel.0].address,
                 config.ports[following.port.index()].name,
@@ -54,36 +54,35 @@ impl Follower {
             last_miss: None,
             is_open: false,
         };
-        Self { posts: follows.iter().map(post).collect(), due: Duration::ZERO }
+        Self { slots: follows.iter().map(slot).collect(), due: Duration::ZERO }
     }
 
     /// Names what each post follows.
-    pub fn posts(&self) -> Vec<String> {
-        self.posts.iter().map(|post| post.identity.clone()).collect()
+    pub fn slot_names(&self) -> Vec<String> {
+        self.slots.iter().map(|slot| slot.name.clone()).collect()
     }
 
-    /// Work for any thread: copying the entities that another data plane, which has `posts`, has
+    /// Work for any thread: copying the entities that another data plane, which has `slots`, has
     /// seen after `since`.
     pub fn read_entities(
         &self,
-        [from, mut own]: [Estate; 2],
-        posts: &[String],
+        [from, mut own]: [PinnedMaps; 2],
+        slot_names: &[String],
         since: Duration,
-    ) -> impl FnOnce() -> Vec<Report> + use<> {
-        let heir =
-            |identity: &String| self.posts.iter().position(|post| post.identity == *identity);
-        let heirs: Vec<_> = posts.iter().map(heir).collect();
+    ) -> impl FnOnce() -> Vec<EntityReport> + use<> {
+        let new_slot = |name: &String| self.slots.iter().position(|slot| slot.name == *name);
+        let new_slots: Vec<_> = slot_names.iter().map(new_slot).collect();
         let samplers: Vec<_> =
-            self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
+            self.slots.iter().map(|slot| slot.tracker.following().sampler()).collect();
         move || {
             let mut reports = Vec::new();
-            for (subject, memo) in from.memos() {
-                let Some(&Some(post)) = heirs.get(subject.post as usize) else { continue };
-                let subject = Subject { post: post as u32, ..subject };
-                let report = memo.recall(subject, &samplers[post]);
+            for (entity_key, reported) in from.reported_states() {
+                let Some(&Some(slot)) = new_slots.get(entity_key.slot as usize) else { continue };
+                let entity_key = EntityKey { slot: slot as u32, ..entity_key };
+                let report = reported.to_report(entity_key, &samplers[slot]);
                 if Duration::from_nanos(report.time) >= since {
                     reports.push(report);
-                    own.remember(subject, memo);
+                    own.insert(entity_key, reported);
                 }
             }
             reports
@@ -91,14 +90,14 @@ impl Follower {
     }
 
     /// Takes in what that has read.
-    pub fn inherit(&mut self, reports: &[Report]) {
-        reports.iter().for_each(|it| self.posts[it.subject.post as usize].tracker.hear(it));
+    pub fn inherit(&mut self, reports: &[EntityReport]) {
+        reports.iter().for_each(|it| self.slots[it.entity_key.slot as usize].tracker.receive(it));
         self.due = Duration::ZERO;
     }
 
     /// How long the daemon may sleep before the next [`Self::run`].
-    pub fn patience(&self) -> Duration {
-        if self.posts.is_empty() {
+    pub fn time_to_next_batch(&self) -> Duration {
+        if self.slots.is_empty() {
             Duration::MAX
         } else {
             self.due.saturating_sub(dataplane::now())
@@ -106,43 +105,43 @@ impl Follower {
     }
 
     /// Does a batch, if one is due.
-    pub fn run(&mut self, now: Duration, samples: &mut Samples, router: &mut Router) {
-        if self.posts.is_empty() || now < self.due {
+    pub fn run(&mut self, now: Duration, entity_reports: &mut EntityReports, router: &mut Router) {
+        if self.slots.is_empty() || now < self.due {
             return;
         }
         self.due = now + BATCH;
-        for Post { tracker, .. } in &mut self.posts {
+        for Slot { tracker, .. } in &mut self.slots {
             let routers = router.routers_on(tracker.following().port);
             tracker.set_routers(routers.map(mac_word).collect());
         }
-        for report in samples.take() {
-            self.posts[report.subject.post as usize].tracker.hear(&report);
+        for report in entity_reports.take() {
+            self.slots[report.entity_key.slot as usize].tracker.receive(&report);
         }
-        for (number, post) in self.posts.iter_mut().enumerate() {
-            if let Some((time, cause)) = samples.last_miss(number)
-                && post.last_miss.replace(time) != Some(time)
+        for (number, slot) in self.slots.iter_mut().enumerate() {
+            if let Some((time, cause)) = entity_reports.last_miss(number)
+                && slot.last_miss.replace(time) != Some(time)
             {
-                post.tracker.miss(time, cause);
+                slot.tracker.miss(time, cause);
             }
-            let Amendment { added, removed } = post.tracker.advance(now);
+            let Amendment { added, removed } = slot.tracker.advance(now);
             if !added.is_empty() || !removed.is_empty() {
-                let Following { channel, port, .. } = *post.tracker.following();
+                let Following { channel, port, .. } = *slot.tracker.following();
                 router.amend_interest(channel, port, &added, &removed);
             }
-            post.log_overflow();
+            slot.log_overflow();
         }
     }
 
     /// The tracker of a channel on a port.
     pub fn tracker(&self, channel: ChannelId, port: Port) -> Option<&Tracker> {
-        let mut trackers = self.posts.iter().map(|post| &post.tracker);
+        let mut trackers = self.slots.iter().map(|slot| &slot.tracker);
         trackers.find(|it| (it.following().channel, it.following().port) == (channel, port))
     }
 
     pub fn report(&self, limit: usize) -> Result<Vec<Followed>> {
         let (now, mut listed) = (dataplane::now(), 0);
-        let describe = |post: &Post| {
-            let followed = post.tracker.report(now, post.names.clone(), limit);
+        let describe = |slot: &Slot| {
+            let followed = slot.tracker.report(now, slot.names.clone(), limit);
             listed += followed.entities.len();
             ensure!(
                 listed <= MAX_LISTED,
@@ -150,11 +149,11 @@ impl Follower {
             );
             Ok(followed)
         };
-        self.posts.iter().map(describe).collect()
+        self.slots.iter().map(describe).collect()
     }
 }
 
-impl Post {
+impl Slot {
     fn log_overflow(&mut self) {
         let ([channel, interface], overflow) = (&self.names, self.tracker.overflow());
         match (overflow, self.is_open) {

@@ -22,20 +22,20 @@ use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time;
 
-use super::events::Door;
+use super::events::DaemonHandle;
 use super::{metrics, page};
 use crate::config::Config;
 
 /// Further connections wait until one of these ends.
 const CONNECTIONS: usize = 64;
 /// For a request to arrive.
-const PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// A client that does not read its answer holds a connection no longer than this.
 const LIFETIME: Duration = Duration::from_secs(60);
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-type Answer = Response<Full<Bytes>>;
+type HttpResponse = Response<Full<Bytes>>;
 
 /// The sockets that are served, by the address in the config.
 #[derive(Default)]
@@ -46,11 +46,11 @@ pub struct Servers {
 }
 
 /// Sockets that are yet to be served, each with whether it has the page as well as the metrics.
-pub struct Bound(BTreeMap<SocketAddr, (Arc<TcpListener>, bool)>);
+pub struct BoundSockets(BTreeMap<SocketAddr, (Arc<TcpListener>, bool)>);
 
 impl Servers {
     /// Opens those of a config's sockets that are not open yet.
-    pub fn bind(&self, config: &Config) -> Result<Bound> {
+    pub fn bind(&self, config: &Config) -> Result<BoundSockets> {
         let wanted =
             config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
         let bind = |(address, has_page): (SocketAddr, bool)| {
@@ -60,11 +60,11 @@ impl Servers {
             let socket = socket.with_context(|| format!("cannot serve the {what} on {address}"))?;
             Ok((address, (socket, has_page)))
         };
-        BTreeMap::from_iter(wanted).into_iter().map(bind).collect::<Result<_>>().map(Bound)
+        BTreeMap::from_iter(wanted).into_iter().map(bind).collect::<Result<_>>().map(BoundSockets)
     }
 
     /// Serves just these.
-    pub fn serve(&mut self, Bound(sockets): Bound, door: &Door) {
+    pub fn serve(&mut self, BoundSockets(sockets): BoundSockets, handle: &DaemonHandle) {
         *self = Self::default();
         for (address, (socket, has_page)) in sockets {
             let bound = socket.local_addr().unwrap_or(address);
@@ -74,9 +74,12 @@ impl Servers {
                     tracing::info!(event = "listen", "the metrics are at http://{bound}/metrics")
                 }
             }
-            let site =
-                Site { door: door.clone(), has_page, is_private: address.ip().is_loopback() };
-            self.tasks.spawn(site.accept(socket.clone()));
+            let service = Service {
+                handle: handle.clone(),
+                has_page,
+                is_private: address.ip().is_loopback(),
+            };
+            self.tasks.spawn(service.accept(socket.clone()));
             self.sockets.insert(address, socket);
         }
     }
@@ -100,40 +103,40 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 #[derive(Clone)]
-struct Site {
-    door: Door,
+struct Service {
+    handle: DaemonHandle,
     has_page: bool,
     is_private: bool,
 }
 
-impl Site {
+impl Service {
     async fn accept(self, listener: Arc<TcpListener>) {
-        let room = Arc::new(Semaphore::new(CONNECTIONS));
-        while let Ok(place) = room.clone().acquire_owned().await {
+        let permits = Arc::new(Semaphore::new(CONNECTIONS));
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             let Ok((stream, _)) = listener.accept().await else {
                 time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let site = self.clone();
+            let service = self.clone();
             let connection = http1::Builder::new()
                 .timer(TokioTimer::new())
-                .header_read_timeout(PATIENCE)
+                .header_read_timeout(REQUEST_TIMEOUT)
                 .keep_alive(false)
                 .serve_connection(
                     TokioIo::new(stream),
-                    service_fn(move |it| site.clone().respond(it)),
+                    service_fn(move |it| service.clone().respond(it)),
                 );
-            tokio::spawn(async move { drop((time::timeout(LIFETIME, connection).await, place)) });
+            tokio::spawn(async move { drop((time::timeout(LIFETIME, connection).await, permit)) });
         }
     }
 
-    async fn respond(self, request: Request<Incoming>) -> Result<Answer, Infallible> {
+    async fn respond(self, request: Request<Incoming>) -> Result<HttpResponse, Infallible> {
         Ok(if ![Method::GET, Method::HEAD].contains(request.method()) {
             let mut refusal =
                 answer(StatusCode::METHOD_NOT_ALLOWED, TEXT, "this page is read-only");
             refusal.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
             refusal
-        } else if self.is_private && !is_asked_by_address(&request) {
+        } else if self.is_private && !has_literal_host(&request) {
             answer(
                 StatusCode::FORBIDDEN,
                 TEXT,
@@ -151,20 +154,25 @@ impl Site {
     /// What is at a path, with its type.
     async fn find(&self, path: &str, query: &str) -> Result<Option<(&'static str, Bytes)>> {
         Ok(if path == "/metrics" {
-            let reading = self.door.visit(|daemon| Ok(daemon.reading())).await?;
-            Some((metrics::CONTENT_TYPE, spawn_blocking(move || reading.encode()).await??.into()))
+            let metrics_snapshot = self.handle.call(|daemon| Ok(daemon.metrics_snapshot())).await?;
+            Some((
+                metrics::CONTENT_TYPE,
+                spawn_blocking(move || metrics_snapshot.encode()).await??.into(),
+            ))
         } else if !self.has_page {
             None
         } else if let Some(&(_, kind, text)) = page::FILES.iter().find(|file| file.0 == path) {
             Some((kind, text.into()))
         } else {
-            page::ask(&self.door, path, query).await?.map(|json| ("application/json", json.into()))
+            page::ask(&self.handle, path, query)
+                .await?
+                .map(|json| ("application/json", json.into()))
         })
     }
 }
 
 /// A site elsewhere can point a name of its own at loopback, and read what it finds there.
-fn is_asked_by_address(request: &Request<Incoming>) -> bool {
+fn has_literal_host(request: &Request<Incoming>) -> bool {
     let host = request.headers().get(header::HOST);
     host.and_then(|host| Authority::try_from(host.as_bytes()).ok()).is_some_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);
@@ -172,7 +180,7 @@ fn is_asked_by_address(request: &Request<Incoming>) -> bool {
     })
 }
 
-fn answer(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Answer {
+fn answer(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> HttpResponse {
     let headers: [(HeaderName, &str); 4] = [
         (header::CONTENT_TYPE, kind),
         (header::CONTENT_SECURITY_POLICY, "default-src 'self'; frame-ancestors 'none'"),

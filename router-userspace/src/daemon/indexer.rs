@@ -11,7 +11,7 @@ use crate::dataplane::Filters;
 
 /// While the filters have no more boxes than this, even rebuilding them is quick, and the usual
 /// change costs less than waking the thread.
-const FEW: usize = 4096;
+const MAX_INLINE_BOXES: usize = 4096;
 
 pub struct Indexer {
     /// The thread has them while there is a backlog, so nobody ever waits for the lock.
@@ -64,7 +64,7 @@ impl Indexer {
     pub fn submit(&mut self, update: Update) -> Option<Installed> {
         let peak = self.boxes + update.added.len();
         self.boxes = peak - update.removed.len();
-        if self.backlog == 0 && peak <= FEW {
+        if self.backlog == 0 && peak <= MAX_INLINE_BOXES {
             apply(&self.filters, &update);
             return Some(update.into());
         }
@@ -76,9 +76,9 @@ impl Indexer {
 
     /// Whether the search of a payload would end without an answer. It is taken not to while the
     /// thread has the filters.
-    pub fn gives_up(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
+    pub fn hits_step_limit(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
         self.backlog == 0
-            && self.filters.lock().is_ok_and(|it| it.gives_up(channel, payload, candidates))
+            && self.filters.lock().is_ok_and(|it| it.hits_step_limit(channel, payload, candidates))
     }
 
     /// The next update that the thread has carried out.

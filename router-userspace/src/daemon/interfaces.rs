@@ -9,19 +9,19 @@ use afsp_proto::router::{Config, Mode, Router};
 use afsp_proto::{Port, PortSet, Transmit};
 use anyhow::{Result, bail};
 
-use super::link_setup::{LinkSetup, Seen, Shared};
+use super::link_setup::{LinkSetup, Observed, SharedLinkSetup};
 use super::signalling::Sockets;
 use crate::control::{self, State};
 use crate::dataplane::{Dataplane, Path, Ports};
 use crate::joins::Macs;
 
 /// After reading for so long, the other interfaces wait for the next step.
-const READING: Duration = Duration::from_millis(5);
+const READ_BUDGET: Duration = Duration::from_millis(5);
 
 /// The interfaces of the config, in the order of their port numbers.
 pub struct Interfaces {
     /// The main loop never locks it.
-    pub setup: Shared,
+    pub setup: SharedLinkSetup,
     all: Vec<Interface>,
     /// On an end host, the name of the port that stands for its own applications.
     local: Option<String>,
@@ -32,22 +32,29 @@ pub struct Interfaces {
 struct Interface {
     name: String,
     sockets: Sockets,
-    seen: Seen,
+    observed: Observed,
 }
 
 impl Interfaces {
-    /// `wishes` has a path for each of the ports that is an interface. They keep the sockets that
+    /// `requested_paths` has a path for each of the ports that is an interface. They keep the sockets that
     /// they had in the `last` config.
-    pub fn new(config: &Config, wishes: Vec<Path>, ports: Ports, last: Option<&Self>) -> Self {
+    pub fn new(
+        config: &Config,
+        requested_paths: Vec<Path>,
+        ports: Ports,
+        last: Option<&Self>,
+    ) -> Self {
         let mut names = config.ports.iter().map(|port| port.name.clone());
         let interface = |name| {
             let old = last.and_then(|last| last.all.iter().find(|old| old.name == name));
             let sockets = old.map(|old| old.sockets.clone()).unwrap_or_default();
-            Interface { name, sockets, seen: Seen::default() }
+            Interface { name, sockets, observed: Observed::default() }
         };
-        let all = Vec::from_iter(names.by_ref().take(wishes.len()).map(interface));
-        let each =
-            all.iter().zip(wishes).map(|(it, wish)| (it.name.clone(), wish, it.sockets.clone()));
+        let all = Vec::from_iter(names.by_ref().take(requested_paths.len()).map(interface));
+        let each = all
+            .iter()
+            .zip(requested_paths)
+            .map(|(it, requested_path)| (it.name.clone(), requested_path, it.sockets.clone()));
         let setup = LinkSetup::share(ports, each, last.map(|last| last.setup.clone()));
         Self { setup, all, local: names.next(), next: 0 }
     }
@@ -60,7 +67,7 @@ impl Interfaces {
     /// Reads the messages that wait.
     pub fn receive(&mut self, mut take: impl FnMut(Port, SocketAddr, &[u8])) {
         let start = Instant::now();
-        for _ in (0..self.all.len()).take_while(|_| start.elapsed() < READING) {
+        for _ in (0..self.all.len()).take_while(|_| start.elapsed() < READ_BUDGET) {
             let (interface, port) = (&self.all[self.next], Port(self.next as u8));
             self.next = (self.next + 1) % self.all.len();
             let own = interface.sockets.addresses();
@@ -96,23 +103,23 @@ impl Interfaces {
 
     /// Fails if an interface cannot be used.
     pub fn check(&self) -> Result<()> {
-        self.all.iter().try_for_each(|Interface { name, seen, .. }| match &seen.state {
+        self.all.iter().try_for_each(|Interface { name, observed, .. }| match &observed.state {
             Some((State::Failed, reason)) => bail!("interface {name}: {reason}"),
             _ => Ok(()),
         })
     }
 
     /// Tells the router what a scan has found.
-    pub fn follow(&mut self, scanned: Vec<Seen>, router: &mut Router) {
-        let index = |seen: &Seen| seen.link.as_ref().map(|link| link.index);
-        for ((interface, seen), port) in self.all.iter_mut().zip(scanned).zip(Port::all()) {
+    pub fn sync(&mut self, scanned: Vec<Observed>, router: &mut Router) {
+        let index = |observed: &Observed| observed.link.as_ref().map(|link| link.index);
+        for ((interface, observed), port) in self.all.iter_mut().zip(scanned).zip(Port::all()) {
             for port in [port].into_iter().chain(self.local.as_ref().map(|_| Mode::LOCAL)) {
-                if index(&seen) != index(&interface.seen) {
+                if index(&observed) != index(&interface.observed) {
                     router.attach(Instant::now(), port, None);
                 }
-                router.attach(Instant::now(), port, seen.attachment);
+                router.attach(Instant::now(), port, observed.attachment);
             }
-            interface.seen = seen;
+            interface.observed = observed;
         }
     }
 
@@ -121,18 +128,18 @@ impl Interfaces {
             let attached = dataplane.port(port);
             let direct = attached
                 .filter(|attached| attached.path != Path::Tc)
-                .map_or(PortSet::ALL, |attached| PortSet(attached.told.direct));
+                .map_or(PortSet::ALL, |attached| PortSet(attached.info.direct));
             let indirect = self.names().filter(|&(other, _)| {
                 other != port && !direct.contains(other) && dataplane.port(other).is_some()
             });
             let (state, reason) =
-                interface.seen.state.clone().unwrap_or((State::Missing, String::new()));
+                interface.observed.state.clone().unwrap_or((State::Missing, String::new()));
             control::Interface {
                 name: interface.name.clone(),
                 state,
-                address: interface.seen.link.as_ref().and_then(|link| link.address),
-                address_v6: interface.seen.link.as_ref().and_then(|link| link.address_v6),
-                mtu: interface.seen.link.as_ref().map(|link| link.mtu),
+                address: interface.observed.link.as_ref().and_then(|link| link.address),
+                address_v6: interface.observed.link.as_ref().and_then(|link| link.address_v6),
+                mtu: interface.observed.link.as_ref().map(|link| link.mtu),
                 path: attached.map(|attached| attached.path),
                 reason,
                 by_tc_to: indirect.map(|(_, name)| name.into()).collect(),

@@ -18,9 +18,9 @@ use crate::joins::{KernelTables, Uplinks, WantedUplinks};
 use crate::netlink::{self, Link};
 
 #[derive(Clone)]
-pub struct Shared(Arc<Mutex<LinkSetup>>);
+pub struct SharedLinkSetup(Arc<Mutex<LinkSetup>>);
 
-impl Shared {
+impl SharedLinkSetup {
     pub fn lock(&self) -> MutexGuard<'_, LinkSetup> {
         let mut setup = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(previous) = setup.previous.take() {
@@ -41,22 +41,22 @@ pub struct LinkSetup {
     interfaces: Vec<Interface>,
     uplinks: Uplinks,
     /// That of the last config, until its hooks and uplinks are taken over.
-    previous: Option<Shared>,
+    previous: Option<SharedLinkSetup>,
     /// The same from then on, while its programs forward.
-    retired: Option<Shared>,
+    retired: Option<SharedLinkSetup>,
 }
 
 struct Interface {
     name: String,
-    wish: Path,
+    requested_path: Path,
     sockets: Sockets,
     is_set_up: bool,
-    seen: Seen,
+    observed: Observed,
 }
 
 /// An interface, as the last scan has left it.
 #[derive(Clone, Default)]
-pub struct Seen {
+pub struct Observed {
     pub link: Option<Link>,
     /// With what there is to say about it.
     pub state: Option<(State, String)>,
@@ -65,7 +65,7 @@ pub struct Seen {
 
 pub struct Scan {
     /// In the order of their port numbers.
-    pub interfaces: Vec<Seen>,
+    pub interfaces: Vec<Observed>,
     pub attached: BTreeMap<Port, Attached>,
     pub tables: KernelTables,
 }
@@ -74,17 +74,23 @@ impl LinkSetup {
     pub fn share(
         ports: Ports,
         interfaces: impl Iterator<Item = (String, Path, Sockets)>,
-        previous: Option<Shared>,
-    ) -> Shared {
-        let interface = |(name, wish, sockets)| Interface {
+        previous: Option<SharedLinkSetup>,
+    ) -> SharedLinkSetup {
+        let interface = |(name, requested_path, sockets)| Interface {
             name,
-            wish,
+            requested_path,
             sockets,
             is_set_up: false,
-            seen: Seen::default(),
+            observed: Observed::default(),
         };
         let (interfaces, uplinks) = (interfaces.map(interface).collect(), Uplinks::default());
-        Shared(Arc::new(Mutex::new(Self { ports, interfaces, uplinks, previous, retired: None })))
+        SharedLinkSetup(Arc::new(Mutex::new(Self {
+            ports,
+            interfaces,
+            uplinks,
+            previous,
+            retired: None,
+        })))
     }
 
     /// What is attached to the interfaces.
@@ -93,7 +99,7 @@ impl LinkSetup {
     }
 
     /// Has the next scan attach these programs to every interface.
-    pub fn go_live(&mut self, programs: Programs) {
+    pub fn set_programs(&mut self, programs: Programs) {
         self.ports.programs = Some(programs);
         self.interfaces.iter_mut().for_each(|interface| interface.is_set_up = false);
     }
@@ -102,23 +108,27 @@ impl LinkSetup {
     pub fn scan(&mut self, uplinks: &WantedUplinks) -> Result<Scan> {
         let links = netlink::links().context("cannot list the interfaces")?;
         for (interface, port) in self.interfaces.iter_mut().zip(Port::all()) {
-            interface.follow(port, &links, &mut self.ports);
+            interface.sync(port, &links, &mut self.ports);
         }
-        self.ports.tidy();
+        self.ports.detach_unused();
         let is_live = self.ports.programs.is_some();
         self.retired.take_if(|_| is_live);
         Ok(Scan {
-            interfaces: self.interfaces.iter().map(|interface| interface.seen.clone()).collect(),
+            interfaces: self
+                .interfaces
+                .iter()
+                .map(|interface| interface.observed.clone())
+                .collect(),
             attached: self.ports.attached().clone(),
-            tables: KernelTables::read(self.uplinks.follow(uplinks, is_live)),
+            tables: KernelTables::read(self.uplinks.sync(uplinks, is_live)),
         })
     }
 }
 
 impl Interface {
-    fn follow(&mut self, port: Port, links: &[Link], ports: &mut Ports) {
+    fn sync(&mut self, port: Port, links: &[Link], ports: &mut Ports) {
         let link = links.iter().find(|link| link.is_named(&self.name));
-        if self.is_set_up && link == self.seen.link.as_ref() {
+        if self.is_set_up && link == self.observed.link.as_ref() {
             return;
         }
         let state = match (self.set_up(port, link, ports), link) {
@@ -129,26 +139,27 @@ impl Interface {
             }
             (Ok(()), Some(link)) => {
                 let reason = ports.attached().get(&port).map_or("", |attached| &attached.reason);
-                let is_mute = link.address.is_none() && link.address_v6.is_none();
-                let mute = if is_mute { "; with no IP address it has no neighbours" } else { "" };
+                let has_no_address = link.address.is_none() && link.address_v6.is_none();
+                let remark =
+                    if has_no_address { "; with no IP address it has no neighbours" } else { "" };
                 // To forward before it can meet other routers might make a loop.
-                let is_up = link.running && !(is_mute && link.is_probing);
-                (if is_up { State::Up } else { State::Down }, format!("{reason}{mute}"))
+                let is_up = link.running && !(has_no_address && link.is_probing);
+                (if is_up { State::Up } else { State::Down }, format!("{reason}{remark}"))
             }
         };
         self.is_set_up = state.0 != State::Failed;
-        if self.seen.state.as_ref() != Some(&state) {
+        if self.observed.state.as_ref() != Some(&state) {
             self.log(&state, ports.attached().get(&port).map(|attached| attached.path));
         }
         let mac = link.map(|link| link.mac.unwrap_or_default()).filter(|_| state.0 == State::Up);
         let attachment = mac.map(|mac| self.sockets.attachment(mac));
-        self.seen = Seen { link: link.cloned(), state: Some(state), attachment };
+        self.observed = Observed { link: link.cloned(), state: Some(state), attachment };
     }
 
     fn set_up(&self, port: Port, link: Option<&Link>, ports: &mut Ports) -> Result<()> {
-        let opened = self.sockets.follow(link);
+        let opened = self.sockets.sync(link);
         opened.context("cannot open AFSP's UDP port; is another afspd using this interface?")?;
-        ports.set(port, self.wish, link)
+        ports.set(port, self.requested_path, link)
     }
 
     fn log(&self, state: &(State, String), path: Option<Path>) {

@@ -17,16 +17,16 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
-/// Each place in the code may log so many lines at once, and then one every [`GAP`].
+/// Each place in the code may log so many lines at once, and then one every [`INTERVAL`].
 const BURST: u32 = 200;
-const GAP: Duration = Duration::from_millis(100);
+const INTERVAL: Duration = Duration::from_millis(100);
 
 /// Lines that may wait to be written.
 const QUEUE: usize = 4096;
 /// How long the end of the process waits for them.
 const FLUSH: Duration = Duration::from_millis(200);
 
-static LEFT_OUT: AtomicU64 = AtomicU64::new(0);
+static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
 /// Whether the queue is full, so that the count of what was left out would be left out too.
 static IS_STALLED: AtomicBool = AtomicBool::new(false);
 
@@ -44,7 +44,7 @@ struct Queue(SyncSender<Vec<u8>>);
 impl Write for &Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         if self.0.try_send(line.into()).is_err() {
-            LEFT_OUT.fetch_add(1, Ordering::Relaxed);
+            SUPPRESSED.fetch_add(1, Ordering::Relaxed);
             IS_STALLED.store(true, Ordering::Relaxed);
         }
         Ok(line.len())
@@ -81,14 +81,14 @@ pub fn start(format: Format, debug: bool) -> io::Result<Log> {
         Format::Json => lines.json().flatten_event(true).boxed(),
     };
     let level = if debug { LevelFilter::DEBUG } else { LevelFilter::INFO };
-    tracing_subscriber::registry().with(lines).with(level).with(Limit::default()).init();
+    tracing_subscriber::registry().with(lines).with(level).with(RateLimit::default()).init();
     Ok(Log(queue, ended))
 }
 
 /// Says how many lines have been left out since the last call.
-pub fn own_up() {
+pub fn report_suppressed() {
     if !IS_STALLED.load(Ordering::Relaxed)
-        && let lines @ 1.. = LEFT_OUT.swap(0, Ordering::Relaxed)
+        && let lines @ 1.. = SUPPRESSED.swap(0, Ordering::Relaxed)
     {
         tracing::warn!(event = "log-limit", lines, "some lines came too fast, and were left out");
     }
@@ -96,17 +96,18 @@ pub fn own_up() {
 
 /// When each place in the code will have paid for the lines that it has logged.
 #[derive(Default)]
-struct Limit(Mutex<HashMap<Identifier, Instant>>);
+struct RateLimit(Mutex<HashMap<Identifier, Instant>>);
 
-impl<S: Subscriber> Layer<S> for Limit {
+impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let (now, mut debts) =
+        let (now, mut buckets) =
             (Instant::now(), self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        let paid = debts.entry(event.metadata().callsite()).or_insert(now);
-        let is_allowed = *paid < now + GAP * BURST || *event.metadata().level() > Level::INFO;
+        let full_at = buckets.entry(event.metadata().callsite()).or_insert(now);
+        let is_allowed =
+            *full_at < now + INTERVAL * BURST || *event.metadata().level() > Level::INFO;
         match is_allowed {
-            true => *paid = now.max(*paid) + GAP,
-            false => _ = LEFT_OUT.fetch_add(1, Ordering::Relaxed),
+            true => *full_at = now.max(*full_at) + INTERVAL,
+            false => _ = SUPPRESSED.fetch_add(1, Ordering::Relaxed),
         }
         is_allowed
     }

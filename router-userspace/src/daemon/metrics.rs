@@ -19,7 +19,7 @@ use crate::control::{State, Status};
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
 /// What one scrape is made from.
-pub struct Reading {
+pub struct MetricsSnapshot {
     status: Status,
     counters: CounterRows,
     neighbours: Vec<Neighbour>,
@@ -27,9 +27,9 @@ pub struct Reading {
 }
 
 impl Daemon {
-    pub(super) fn reading(&self) -> Reading {
+    pub(super) fn metrics_snapshot(&self) -> MetricsSnapshot {
         let (neighbours, counters) = (self.router.neighbours(Instant::now()), self.counters());
-        Reading { status: self.status(), counters, neighbours, steps: self.steps }
+        MetricsSnapshot { status: self.status(), counters, neighbours, steps: self.steps }
     }
 }
 
@@ -71,7 +71,7 @@ impl Scrape {
     }
 }
 
-impl Reading {
+impl MetricsSnapshot {
     /// It takes time, and so is not for the main loop.
     pub fn encode(&self) -> Result<String> {
         let mut scrape = Scrape(String::new());

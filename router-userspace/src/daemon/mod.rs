@@ -28,7 +28,7 @@ mod server;
 mod signalling;
 mod start;
 mod steps;
-mod succession;
+mod takeover;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,7 +44,7 @@ use tracing::{info, warn};
 
 pub use self::arguments::Arguments;
 use self::background::{Background, Completion};
-use self::events::{Door, Event};
+use self::events::{DaemonHandle, Event};
 use self::follower::Follower;
 use self::http::Servers;
 use self::indexer::{Indexer, Installed};
@@ -54,10 +54,10 @@ use self::rejections::Rejections;
 use self::scans::Scans;
 pub use self::start::run;
 use self::steps::Steps;
-use self::succession::Predecessor;
+use self::takeover::Predecessor;
 use crate::dataplane::{self, Dataplane, Pins, Plan};
 use crate::joins::{self, Joins};
-use crate::run_dir::{Memory, RunDir};
+use crate::run_dir::{RestartState, RunDir};
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
 /// senders.
@@ -66,7 +66,7 @@ const TICK: Duration = Duration::from_millis(100);
 const RESCAN: Duration = Duration::from_millis(500);
 
 /// Once a step has taken so long, even quick jobs go to another thread.
-const STEP: Duration = Duration::from_millis(5);
+const STEP_BUDGET: Duration = Duration::from_millis(5);
 
 /// A reload makes a new one.
 struct Daemon {
@@ -90,27 +90,27 @@ struct Daemon {
     sources: Vec<String>,
     /// In filter-only mode, whether a loop in the network has opened the filters.
     looped: Option<bool>,
-    home: Arc<Home>,
-    memory: Memory,
+    process: Arc<Process>,
+    restart_state: RestartState,
     predecessor: Option<Predecessor>,
 }
 
 /// What lasts as long as the process.
-struct Home {
+struct Process {
     arguments: Arguments,
     run_dir: RunDir,
     pins: Option<Pins>,
-    door: Door,
+    handle: DaemonHandle,
     started: Instant,
     /// Reloads take turns.
     reloading: tokio::sync::Mutex<()>,
 }
 
-enum Ending {
+enum Exit {
     /// Nothing is to stay.
     Stop,
     /// The programs are to go on forwarding.
-    Leave,
+    GracefulRestart,
 }
 
 /// What has woken the main loop.
@@ -124,27 +124,27 @@ enum Wake {
 }
 
 impl Daemon {
-    async fn serve(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Ending> {
+    async fn serve(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Exit> {
         // Chores have no timers of their own: waking costs more than most of them do.
         let (mut leased, mut scanned) = (Duration::ZERO, dataplane::now());
-        let (mut woken, mut is_leaving) = (Instant::now(), false);
-        while !is_leaving || self.is_taking_over() {
+        let (mut woken, mut is_exiting) = (Instant::now(), false);
+        while !is_exiting || self.is_taking_over() {
             let now = dataplane::now();
             if now >= scanned + RESCAN {
                 self.scans.is_due = true;
-                log::own_up();
+                log::report_suppressed();
                 scanned = now;
             }
             // Every packet reads the lease, so it is written seldom.
             let is_tick = now >= leased + TICK / 2;
             if is_tick {
-                self.hear_data_plane();
+                self.poll_senders();
             }
-            self.follower.run(now, &mut self.dataplane.samples, &mut self.router);
+            self.follower.run(now, &mut self.dataplane.entity_reports, &mut self.router);
             while self.advance(woken) {}
             if is_tick {
                 self.renew_lease(now);
-                self.dots.gather(now, &self.plan, &mut self.dataplane);
+                self.dots.collect_samples(now, &self.plan, &mut self.dataplane);
                 self.dataplane.flush_log();
                 leased = now;
             }
@@ -161,20 +161,22 @@ impl Daemon {
                     self.router.installed(channel, epoch)
                 }
                 Wake::Event(Event::Links) => self.scans.is_due = true,
-                Wake::Event(Event::Visit(errand)) => errand(self),
+                Wake::Event(Event::Call(function)) => function(self),
                 Wake::Completed(completion) => completion(self)?,
                 Wake::Event(Event::Reload) => {
-                    drop(tokio::spawn(reload::reload(self.home.door.clone())))
+                    drop(tokio::spawn(reload::reload(self.process.handle.clone())))
                 }
-                Wake::Event(Event::Leave) if self.home.pins.is_some() => is_leaving = true,
-                Wake::Event(Event::Leave | Event::Stop) => return Ok(Ending::Stop),
+                Wake::Event(Event::GracefulRestart) if self.process.pins.is_some() => {
+                    is_exiting = true
+                }
+                Wake::Event(Event::GracefulRestart | Event::Stop) => return Ok(Exit::Stop),
             }
         }
-        Ok(Ending::Leave)
+        Ok(Exit::GracefulRestart)
     }
 
     async fn sleep(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Wake> {
-        let tick = Instant::now() + TICK.min(self.follower.patience());
+        let tick = Instant::now() + TICK.min(self.follower.time_to_next_batch());
         let deadline = self.router.deadline().map_or(tick, |due| due.min(tick));
         Ok(tokio::select! {
             () = self.interfaces.readable() => Wake::Signalling,
@@ -189,7 +191,7 @@ impl Daemon {
     }
 
     /// Tells the router which senders the programs have noticed.
-    fn hear_data_plane(&mut self) {
+    fn poll_senders(&mut self) {
         for (channel, port) in self.dataplane.take_unknown_senders() {
             self.router.unknown_sender(Instant::now(), channel, port);
         }
@@ -203,7 +205,7 @@ impl Daemon {
         let output = self.router.advance(Instant::now());
         for (channel, forwarding) in &output.forwarding {
             self.dataplane.set_forwarding(*channel, forwarding);
-            self.remember_marking(*channel);
+            self.save_marking(*channel);
         }
         // Before `transmits`: a gateway must be open when its subscriber hears "in force".
         let changes = self.joins.advance(&self.router, &self.dataplane);
@@ -225,7 +227,7 @@ impl Daemon {
             }
         }
         for job in output.jobs {
-            if job.is_quick() && woken.elapsed() < STEP {
+            if job.is_quick() && woken.elapsed() < STEP_BUDGET {
                 self.router.finish(job.run());
                 again = true;
             } else {

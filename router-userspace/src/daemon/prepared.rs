@@ -11,16 +11,16 @@ use super::follower::Follower;
 use super::http::Servers;
 use super::indexer::Indexer;
 use super::interfaces::Interfaces;
-use super::succession::Predecessor;
-use super::{Arguments, Daemon, Home};
+use super::takeover::Predecessor;
+use super::{Arguments, Daemon, Process};
 use crate::config::Config;
 use crate::dataplane::{Dataplane, Filters, Path, Ports, Unverified, choose_path};
 use crate::joins::Joins;
 use crate::netlink::{self, Link};
-use crate::run_dir::Memory;
+use crate::run_dir::RestartState;
 
 /// A config, with a data plane that is attached to nothing.
-pub(super) struct Draft {
+pub(super) struct PreparedConfig {
     pub config: Config,
     /// Whether any of the interfaces that are there would take an XDP path.
     pub needs_xdp: bool,
@@ -29,7 +29,7 @@ pub(super) struct Draft {
     ports: Ports,
 }
 
-impl Draft {
+impl PreparedConfig {
     pub fn new(config: Config, arguments: &Arguments) -> Result<(Self, Unverified)> {
         let (dataplane, filters, ports, programs) =
             Dataplane::prepare(&config.plan, arguments.debug)?;
@@ -37,9 +37,9 @@ impl Draft {
         let links =
             netlink::links()?.into_iter().map(|link| Link { has_xdp_program: false, ..link });
         let takes_xdp = |link: Link| {
-            let mut wishes = config.router.ports.iter().zip(&config.paths);
-            wishes.any(|(port, &wish)| {
-                link.is_named(&port.name) && choose_path(wish, &link).0 != Path::Tc
+            let mut requested_paths = config.router.ports.iter().zip(&config.paths);
+            requested_paths.any(|(port, &requested_path)| {
+                link.is_named(&port.name) && choose_path(requested_path, &link).0 != Path::Tc
             })
         };
         let needs_xdp = config.plan.mode == Mode::Router && links.into_iter().any(takes_xdp);
@@ -49,9 +49,9 @@ impl Draft {
 
 impl Daemon {
     pub(super) fn new(
-        home: Arc<Home>,
-        Draft { config, dataplane, filters, ports, .. }: Draft,
-        memory: Memory,
+        process: Arc<Process>,
+        PreparedConfig { config, dataplane, filters, ports, .. }: PreparedConfig,
+        restart_state: RestartState,
         predecessor: Option<Predecessor>,
         last: Option<&Interfaces>,
     ) -> Result<Self> {
@@ -59,18 +59,18 @@ impl Daemon {
         let interfaces = Interfaces::new(&router, paths, ports, last);
         let follower = Follower::new(&plan.follows, &router);
         let interests = router.channels.iter().map(|channel| channel.interests.clone()).collect();
-        let mut router = Router::new(NodeId(memory.node), router)?;
+        let mut router = Router::new(NodeId(restart_state.node), router)?;
         if predecessor.is_some() {
-            router.succeed(Instant::now(), memory.run);
+            router.succeed(Instant::now(), restart_state.run);
         }
         for (number, channel) in ChannelId::all().zip(&plan.channels) {
-            memory
+            restart_state
                 .marking
                 .get(&channel.address)
                 .inspect(|&&is_on| router.set_marking(number, is_on));
         }
         // No session may be opened under a number that a successor could use again.
-        home.run_dir.remember(&memory)?;
+        process.run_dir.save(&restart_state)?;
         Ok(Self {
             router,
             background: Default::default(),
@@ -89,8 +89,8 @@ impl Daemon {
             interests,
             key_file,
             sources,
-            home,
-            memory,
+            process,
+            restart_state,
             predecessor,
         })
     }

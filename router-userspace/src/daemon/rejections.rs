@@ -8,7 +8,7 @@ use afsp_proto::Rejection;
 
 use crate::control::Rejected;
 
-const QUIET: Duration = Duration::from_secs(60);
+const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Kept by reason alone, so that strangers cannot make it grow.
 #[derive(Default)]
@@ -28,7 +28,7 @@ impl Rejections {
         // Duplicates are routine: goodbyes are sent thrice.
         if tally.next_log <= now && rejection != Rejection::Replayed {
             tracing::warn!(event = "rejected", %from, "dropped a message from {from}: {rejection} ({} so far)", tally.count);
-            tally.next_log = now + QUIET;
+            tally.next_log = now + LOG_INTERVAL;
         }
     }
 

@@ -11,18 +11,18 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use super::background::discard;
-use super::events::Door;
-use super::prepared::Draft;
-use super::succession::Predecessor;
+use super::events::DaemonHandle;
+use super::prepared::PreparedConfig;
+use super::takeover::Predecessor;
 use crate::config::Config;
 use crate::control::Reloaded;
 use crate::dataplane::{self, Hooks, Programs, check_link};
 use crate::netlink;
-use crate::run_dir::Memory;
+use crate::run_dir::RestartState;
 
 /// Ends once the new config is in force, or has been refused.
-pub async fn reload(door: Door) -> Result<Reloaded> {
-    let outcome = attempt(&door).await.context("the old config and keys stay in force");
+pub async fn reload(handle: DaemonHandle) -> Result<Reloaded> {
+    let outcome = attempt(&handle).await.context("the old config and keys stay in force");
     match &outcome {
         Ok(Reloaded { changed: true }) => info!(event = "reload", "the new config is in force"),
         Ok(_) => info!(event = "reload", "the config is the same; read the keys again"),
@@ -31,33 +31,36 @@ pub async fn reload(door: Door) -> Result<Reloaded> {
     outcome
 }
 
-async fn attempt(door: &Door) -> Result<Reloaded> {
-    let home = door.visit(|daemon| Ok(daemon.home.clone())).await?;
-    let _turn = home.reloading.lock().await;
-    let reader = home.clone();
+async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
+    let process = handle.call(|daemon| Ok(daemon.process.clone())).await?;
+    let _turn = process.reloading.lock().await;
+    let reader = process.clone();
     let config = spawn_blocking(move || reader.arguments.read_config()).await??;
-    ensure!(config.run_dir == home.run_dir.path, "`run-dir` can change only when afspd is stopped");
+    ensure!(
+        config.run_dir == process.run_dir.path,
+        "`run-dir` can change only when afspd is stopped"
+    );
 
-    if config.sources == door.visit(|daemon| Ok(daemon.sources.clone())).await? {
-        door.visit(|daemon| Ok(daemon.router.set_auth(config.router.auth)?)).await?;
+    if config.sources == handle.call(|daemon| Ok(daemon.sources.clone())).await? {
+        handle.call(|daemon| Ok(daemon.router.set_auth(config.router.auth)?)).await?;
         return Ok(Reloaded { changed: false });
     }
-    let loader = home.clone();
-    let (draft, programs) = spawn_blocking(move || {
-        let (draft, programs) = Draft::new(config, &loader.arguments)?;
-        programs.verify(draft.needs_xdp).map(|programs| (draft, programs))
+    let loader = process.clone();
+    let (prepared, programs) = spawn_blocking(move || {
+        let (prepared, programs) = PreparedConfig::new(config, &loader.arguments)?;
+        programs.verify(prepared.needs_xdp).map(|programs| (prepared, programs))
     })
     .await??;
-    taken_over(door).await?;
-    let setup = door.visit(|daemon| Ok(daemon.interfaces.setup.clone())).await?;
-    let check = move || check_links(&draft.config, setup.lock().hooks()).map(|()| draft);
-    let draft = spawn_blocking(check).await??;
-    door.visit(|daemon| daemon.succeed(draft, programs)).await?;
-    taken_over(door).await.map(|()| Reloaded { changed: true })
+    taken_over(handle).await?;
+    let setup = handle.call(|daemon| Ok(daemon.interfaces.setup.clone())).await?;
+    let check = move || check_links(&prepared.config, setup.lock().hooks()).map(|()| prepared);
+    let prepared = spawn_blocking(check).await??;
+    handle.call(|daemon| daemon.replace_config(prepared, programs)).await?;
+    taken_over(handle).await.map(|()| Reloaded { changed: true })
 }
 
-async fn taken_over(door: &Door) -> Result<()> {
-    while door.visit(|daemon| Ok(daemon.router.is_recovering())).await? {
+async fn taken_over(handle: &DaemonHandle) -> Result<()> {
+    while handle.call(|daemon| Ok(daemon.router.is_recovering())).await? {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     Ok(())
@@ -65,21 +68,22 @@ async fn taken_over(door: &Door) -> Result<()> {
 
 fn check_links(config: &Config, hooks: &Hooks) -> Result<()> {
     let links = netlink::links()?;
-    config.router.ports.iter().zip(&config.paths).try_for_each(|(port, &wish)| {
+    config.router.ports.iter().zip(&config.paths).try_for_each(|(port, &requested_path)| {
         let link = links.iter().find(|link| link.is_named(&port.name));
-        let check = |link| check_link(config.plan.mode, wish, link, hooks);
+        let check = |link| check_link(config.plan.mode, requested_path, link, hooks);
         link.map_or(Ok(()), check).with_context(|| format!("interface {}", port.name))
     })
 }
 
 impl Daemon {
-    fn succeed(&mut self, draft: Draft, programs: Programs) -> Result<()> {
-        let servers = self.servers.bind(&draft.config)?;
+    fn replace_config(&mut self, prepared: PreparedConfig, programs: Programs) -> Result<()> {
+        let servers = self.servers.bind(&prepared.config)?;
         let predecessor =
-            Predecessor::new(self.dataplane.estate.try_clone()?, self.follower.posts());
-        let memory = Memory { run: self.memory.run + 1, ..self.memory.clone() };
-        let (home, last) = (self.home.clone(), Some(&self.interfaces));
-        let mut new = Self::new(home, draft, memory, Some(predecessor), last)?;
+            Predecessor::new(self.dataplane.pinned_maps.try_clone()?, self.follower.slot_names());
+        let restart_state =
+            RestartState { run: self.restart_state.run + 1, ..self.restart_state.clone() };
+        let (process, last) = (self.process.clone(), Some(&self.interfaces));
+        let mut new = Self::new(process, prepared, restart_state, Some(predecessor), last)?;
         new.joins.inherit(&self.joins);
         // One that only filters must first find out who listens to any new channel.
         if [self.plan.mode, new.plan.mode] == [Mode::Router; 2] {
@@ -88,7 +92,7 @@ impl Daemon {
 
         let old = mem::replace(self, new);
         (self.rejections, self.servers, self.steps) = (old.rejections, old.servers, old.steps);
-        self.servers.serve(servers, &self.home.door);
+        self.servers.serve(servers, &self.process.handle);
         if let Some(predecessor) = &mut self.predecessor {
             predecessor.dataplane = Some(old.dataplane);
         }

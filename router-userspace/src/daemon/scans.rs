@@ -5,7 +5,7 @@ use tracing::warn;
 
 use super::Daemon;
 use super::link_setup::Scan;
-use super::succession::Handover;
+use super::takeover::Handover;
 
 /// One runs at a time.
 #[derive(Default)]
@@ -44,7 +44,7 @@ impl Daemon {
         let (programs, handover) = self.next_handover()?.unzip();
         Ok(move || {
             let mut setup = setup.lock();
-            programs.flatten().into_iter().for_each(|programs| setup.go_live(programs));
+            programs.flatten().into_iter().for_each(|programs| setup.set_programs(programs));
             (setup.scan(&uplinks), handover.map(|read| read()))
         })
     }
@@ -53,7 +53,7 @@ impl Daemon {
         self.scans.is_running = false;
         let outcome = scan.map(|Scan { interfaces, attached, tables }| {
             self.dataplane.set_attached(attached);
-            self.interfaces.follow(interfaces, &mut self.router);
+            self.interfaces.sync(interfaces, &mut self.router);
             self.joins.rescan(tables, &self.router, &self.dataplane);
         });
         handover.into_iter().for_each(|handover| self.finish_handover(handover));

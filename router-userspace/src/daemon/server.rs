@@ -11,16 +11,16 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time;
 
 use super::answers::answer;
-use super::events::Door;
+use super::events::DaemonHandle;
 use crate::control::{Reply, SOCKET};
 
 /// Room for the longest datagram in JSON.
 const MAX_REQUEST: u64 = 512 << 10;
 /// For a client to write its request, and to read the answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Starts to take questions. A slow client holds up nobody else.
-pub fn listen(run_dir: &Path, door: Door) -> Result<()> {
+pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
     let path = run_dir.join(SOCKET);
     // One that is there was left by the last daemon.
     let _ = fs::remove_file(&path);
@@ -30,7 +30,7 @@ pub fn listen(run_dir: &Path, door: Door) -> Result<()> {
     tokio::spawn(async move {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(converse(stream, door.clone()))),
+                Ok((stream, _)) => drop(tokio::spawn(serve_client(stream, handle.clone()))),
                 Err(_) => time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -38,18 +38,18 @@ pub fn listen(run_dir: &Path, door: Door) -> Result<()> {
     Ok(())
 }
 
-async fn converse(mut stream: UnixStream, door: Door) -> Result<()> {
+async fn serve_client(mut stream: UnixStream, handle: DaemonHandle) -> Result<()> {
     // Someone may have got in before the socket's mode was set.
     let user = stream.peer_cred()?.uid();
     anyhow::ensure!(user == 0 || user == nix::unistd::geteuid().as_raw(), "a stranger");
     let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut stream).take(MAX_REQUEST)));
-    time::timeout(PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    time::timeout(TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
     let unknown = concat!("afspd ", env!("CARGO_PKG_VERSION"), " does not know this request");
     let reply = match serde_json::from_slice(&line).context(unknown) {
         Err(error) => Err(error),
-        Ok(request) => answer(&door, request).await,
+        Ok(request) => answer(&handle, request).await,
     };
     let reply =
         reply.or_else(|error| serde_json::to_vec(&Reply::<()>::Err(format!("{error:#}"))))?;
-    Ok(time::timeout(PATIENCE, stream.write_all(&reply)).await??)
+    Ok(time::timeout(TIMEOUT, stream.write_all(&reply)).await??)
 }

@@ -31,13 +31,13 @@ pub struct Sockets(Arc<Mutex<Open>>);
 #[derive(Default)]
 struct Open {
     /// For IPv4 and for IPv6.
-    transports: [Option<(Place, Transport)>; 2],
+    transports: [Option<(Binding, Transport)>; 2],
     /// If the interface has a shaper.
     bypass: Option<Bypass>,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-struct Place {
+struct Binding {
     ifindex: u32,
     bridge: Option<u32>,
     address: SocketAddr,
@@ -58,7 +58,7 @@ impl Sockets {
     }
 
     /// Keeps one for each version of IP that the interface has.
-    pub fn follow(&self, link: Option<&Link>) -> io::Result<()> {
+    pub fn sync(&self, link: Option<&Link>) -> io::Result<()> {
         let addresses: [Option<IpAddr>; 2] = link.map_or([None; 2], |link| {
             [link.address.map(Into::into), link.address_v6.map(Into::into)]
         });
@@ -66,14 +66,15 @@ impl Sockets {
             let wanted = link.zip(address).map(|(link, address)| {
                 let address = SocketAddr::new(address, ALL_ROUTERS.port());
                 let &Link { index: ifindex, bridge, is_bare_ip, .. } = link;
-                (Place { ifindex, bridge, address, is_bare_ip }, link)
+                (Binding { ifindex, bridge, address, is_bare_ip }, link)
             });
-            let is_stale = |(place, _): &mut (Place, _)| Some(*place) != wanted.map(|it| it.0);
+            let is_stale =
+                |(binding, _): &mut (Binding, _)| Some(*binding) != wanted.map(|it| it.0);
             let stale = self.lock().transports[version].take_if(is_stale);
             drop(stale);
-            if let Some((place, link)) = wanted.filter(|_| self.addresses()[version].is_none()) {
-                let transport = Transport::open(place, link)?;
-                self.lock().transports[version] = Some((place, transport));
+            if let Some((binding, link)) = wanted.filter(|_| self.addresses()[version].is_none()) {
+                let transport = Transport::open(binding, link)?;
+                self.lock().transports[version] = Some((binding, transport));
             }
         }
         let shaped = link.filter(|link| link.is_shaped()).map(|link| link.index);
@@ -121,16 +122,16 @@ impl Sockets {
     /// To the protocol a failure is one more loss.
     pub fn send(&self, Transmit { to, bytes, mac, is_reachable, .. }: Transmit, macs: &Macs) {
         let Open { transports, bypass } = &mut *self.lock();
-        let Some((place, transport)) = &transports[usize::from(to.is_ipv6())] else { return };
+        let Some((binding, transport)) = &transports[usize::from(to.is_ipv6())] else { return };
         let mac = || match transport {
             _ if to.ip().is_multicast() => Some(membership::wire::mac(to.ip())),
             Transport::Bridged(port, _) => port.mac_of(to.ip()),
-            Transport::Udp(_) => mac.or_else(|| macs.get(&(place.ifindex, to.ip())).copied()),
+            Transport::Udp(_) => mac.or_else(|| macs.get(&(binding.ifindex, to.ip())).copied()),
         };
         // An end host's own applications are not on the link.
-        if let Some(bypass) = bypass.as_mut().filter(|_| to.ip() != place.address.ip())
-            && let Some(mac) = mac().or(place.is_bare_ip.then_some([0; 6]))
-            && bypass.send(place.address, to, mac, &bytes)
+        if let Some(bypass) = bypass.as_mut().filter(|_| to.ip() != binding.address.ip())
+            && let Some(mac) = mac().or(binding.is_bare_ip.then_some([0; 6]))
+            && bypass.send(binding.address, to, mac, &bytes)
         {
             return;
         }
@@ -149,9 +150,10 @@ impl Sockets {
 }
 
 impl Transport {
-    fn open(place: Place, link: &Link) -> io::Result<Self> {
-        let (device, group) = (place.bridge.unwrap_or(place.ifindex), all_routers(place.address));
-        let (unicast, hellos) = (bind(place, place.address)?, bind(place, group)?);
+    fn open(binding: Binding, link: &Link) -> io::Result<Self> {
+        let (device, group) =
+            (binding.bridge.unwrap_or(binding.ifindex), all_routers(binding.address));
+        let (unicast, hellos) = (bind(binding, binding.address)?, bind(binding, group)?);
         match group.ip() {
             IpAddr::V4(group) => {
                 unicast.set_ttl_v4(1)?;
@@ -167,8 +169,8 @@ impl Transport {
             }
         }
         setsockopt(&unicast, sockopt::Priority, &PRIORITY)?;
-        Ok(match place.bridge {
-            Some(_) => Self::Bridged(BridgePort::open(link, place.address)?, [unicast, hellos]),
+        Ok(match binding.bridge {
+            Some(_) => Self::Bridged(BridgePort::open(link, binding.address)?, [unicast, hellos]),
             None => Self::Udp([
                 UdpSocket::from_std(unicast.into())?,
                 UdpSocket::from_std(hellos.into())?,
@@ -177,12 +179,12 @@ impl Transport {
     }
 }
 
-fn bind(place: Place, address: SocketAddr) -> io::Result<Socket> {
+fn bind(binding: Binding, address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
     // The option is the same for IPv6.
-    socket.bind_device_by_index_v4(place.bridge.unwrap_or(place.ifindex).try_into().ok())?;
-    if place.bridge.is_some() {
+    socket.bind_device_by_index_v4(binding.bridge.unwrap_or(binding.ifindex).try_into().ok())?;
+    if binding.bridge.is_some() {
         socket.set_reuse_address(true)?;
         socket.set_recv_buffer_size(0)?;
     } else {

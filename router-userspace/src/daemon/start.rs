@@ -8,10 +8,10 @@ use anyhow::Result;
 use tracing::{info, warn};
 
 use super::http::Servers;
-use super::prepared::Draft;
-use super::succession::Predecessor;
-use super::{Arguments, Daemon, Ending, Home, allocator, events, log, server};
-use crate::dataplane::{self, Estate, Pins, Programs};
+use super::prepared::PreparedConfig;
+use super::takeover::Predecessor;
+use super::{Arguments, Daemon, Exit, Process, allocator, events, log, server};
+use crate::dataplane::{self, PinnedMaps, Pins, Programs};
 use crate::run_dir::RunDir;
 
 /// Runs the daemon until it is told to stop.
@@ -19,30 +19,33 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     allocator::tune();
     let _log = log::start(arguments.log_format, arguments.debug)?;
     let config = arguments.read_config()?;
-    let run_dir = RunDir::claim(&config.run_dir)?;
-    let (door, mut events) = events::watch()?;
+    let run_dir = RunDir::lock(&config.run_dir)?;
+    let (handle, mut events) = events::watch()?;
     let servers = Servers::default().bind(&config)?;
 
     // The last daemon's lease is running out, so this comes before anything that takes time.
-    let memory = run_dir.recall();
-    let estate =
-        memory.as_ref().and(Pins::find(&run_dir.path)).and_then(|it| Estate::find(&it).ok());
-    let estate = estate.filter(Estate::is_leased);
-    let (draft, programs) = Draft::new(config, &arguments)?;
-    let estate = estate.filter(Estate::is_leased);
-    estate.iter().for_each(|estate| estate.lease(dataplane::now() + limits::LEASE));
+    let restart_state = run_dir.load();
+    let pinned_maps = restart_state
+        .as_ref()
+        .and(Pins::find(&run_dir.path))
+        .and_then(|it| PinnedMaps::find(&it).ok());
+    let pinned_maps = pinned_maps.filter(PinnedMaps::is_leased);
+    let (prepared, programs) = PreparedConfig::new(config, &arguments)?;
+    let pinned_maps = pinned_maps.filter(PinnedMaps::is_leased);
+    pinned_maps.iter().for_each(|pinned_maps| pinned_maps.lease(dataplane::now() + limits::LEASE));
 
     let pins = Pins::open(&run_dir.path).inspect_err(|error| {
         warn!(event = "no-pins", "packets will be lost when afspd restarts: {error:#}");
     });
     let (pins, started, reloading) = (pins.ok(), Instant::now(), Default::default());
     let mut hooks = run_dir.hooks(pins.clone());
-    let home = Arc::new(Home { arguments, run_dir, pins, door, started, reloading });
-    let mut memory = memory.unwrap_or_default();
-    let predecessor = estate.map(|estate| Predecessor::new(estate, memory.posts.clone()));
+    let process = Arc::new(Process { arguments, run_dir, pins, handle, started, reloading });
+    let mut restart_state = restart_state.unwrap_or_default();
+    let predecessor = pinned_maps
+        .map(|pinned_maps| Predecessor::new(pinned_maps, restart_state.slot_names.clone()));
     if predecessor.is_some() {
         info!(event = "adopt", "the last daemon's programs go on forwarding while this one learns");
-        memory.run += 1;
+        restart_state.run += 1;
     } else {
         if !hooks.is_empty() {
             info!(
@@ -51,16 +54,16 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             );
         }
         hooks.retain(|_, _| false);
-        home.pins.iter().for_each(Pins::clear);
-        (memory.node, memory.run) = (NodeId::random()?.0, 0);
+        process.pins.iter().for_each(Pins::clear);
+        (restart_state.node, restart_state.run) = (NodeId::random()?.0, 0);
     }
 
-    let needs_xdp = draft.needs_xdp;
-    let mut daemon = Daemon::new(home.clone(), draft, memory, predecessor, None)?;
+    let needs_xdp = prepared.needs_xdp;
+    let mut daemon = Daemon::new(process.clone(), prepared, restart_state, predecessor, None)?;
     *daemon.interfaces.setup.lock().hooks() = hooks;
-    let ending = match daemon.open(move || programs.verify(needs_xdp)) {
+    let exit = match daemon.open(move || programs.verify(needs_xdp)) {
         Ok(()) => {
-            daemon.servers.serve(servers, &home.door);
+            daemon.servers.serve(servers, &process.handle);
             info!(event = "start", "afspd {} is running", env!("CARGO_PKG_VERSION"));
             // Without a service manager this does nothing.
             let _ = sd_notify::notify(false, &[sd_notify::NotifyState::Ready]);
@@ -68,16 +71,16 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         }
         Err(error) => Err(error),
     };
-    if let Ok(Ending::Leave) = ending {
+    if let Ok(Exit::GracefulRestart) = exit {
         daemon.lease(dataplane::now() + limits::LEASE);
         info!(event = "leave", "leaving the programs to the next daemon");
     } else {
         // Neighbours route around a router as soon as it says goodbye.
         daemon.lease(Duration::ZERO);
         daemon.interfaces.send(daemon.router.leave(), daemon.joins.macs());
-        home.run_dir.clear(daemon.interfaces.setup.lock().hooks());
+        process.run_dir.clear(daemon.interfaces.setup.lock().hooks());
     }
-    ending.map(drop)
+    exit.map(drop)
 }
 
 impl Daemon {
@@ -86,11 +89,11 @@ impl Daemon {
             // Neighbours would not wait for the verifier.
             self.background.run(verify, |daemon, programs| programs.map(|it| daemon.verified(it)));
         } else {
-            self.interfaces.setup.lock().go_live(verify()?);
+            self.interfaces.setup.lock().set_programs(verify()?);
             self.pin()?;
             allocator::trim();
         }
         self.scan_now()?;
-        server::listen(&self.home.run_dir.path, self.home.door.clone())
+        server::listen(&self.process.run_dir.path, self.process.handle.clone())
     }
 }

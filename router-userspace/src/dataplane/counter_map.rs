@@ -9,12 +9,12 @@ use aya::maps::{MapData, PerCpuArray};
 use router_common::counters::Counters;
 
 use super::fragmenter::Fragmenter;
-use super::mapped::Plain;
+use super::mapped::AyaPod;
 use super::object;
 
 /// The counters of the programs, and of the fragmenter, which runs for as long as this lasts.
 #[derive(Clone)]
-pub struct CounterMap(Arc<(PerCpuArray<MapData, Plain<Counters>>, Fragmenter)>);
+pub struct CounterMap(Arc<(PerCpuArray<MapData, AyaPod<Counters>>, Fragmenter)>);
 
 impl CounterMap {
     pub(super) fn new(ebpf: &Ebpf, fragmenter: Fragmenter) -> Result<Self> {
@@ -25,7 +25,7 @@ impl CounterMap {
     pub fn get(&self, channel: ChannelId, port: Port) -> Result<Counters> {
         let ((map, fragmenter), key) = (&*self.0, Counters::key(channel.0 as u32, port.0.into()));
         let mut sum = fragmenter.counters(key);
-        for Plain(counters) in map.get(&key, 0)?.iter() {
+        for AyaPod(counters) in map.get(&key, 0)?.iter() {
             sum.0.iter_mut().zip(counters.0).for_each(|(sum, more)| *sum += more);
         }
         Ok(sum)

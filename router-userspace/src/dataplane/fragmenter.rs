@@ -13,7 +13,7 @@ use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use nix::poll::{PollFd, PollFlags, poll};
 use router_common::counters::{Counter, Counters};
-use router_common::maps::Oversize;
+use router_common::maps::OversizeHeader;
 
 use super::{fragments, object, offloads};
 use crate::link_socket::LinkSocket;
@@ -56,14 +56,14 @@ fn serve(mut queue: RingBuf<MapData>, socket: &LinkSocket, counts: &Arc<Mutex<Co
     while Arc::strong_count(counts) > 1 {
         let _ = poll(&mut [PollFd::new(queue.as_fd(), PollFlags::POLLIN)], 5000u16);
         while let Some(item) = queue.next() {
-            let (head, frame) = item.split_at(size_of::<Oversize>());
-            let head: Oversize = bytemuck::pod_read_unaligned(head);
+            let (head, frame) = item.split_at(size_of::<OversizeHeader>());
+            let head: OversizeHeader = bytemuck::pod_read_unaligned(head);
             let outcome = send(socket, head, frame, &mut id);
             let mut counts = lock(counts);
             let counters = counts.entry(Counters::key(head.channel, head.port)).or_default();
             match outcome {
-                Ok(is_cut) => {
-                    counters.add(Counter::Fragmented, is_cut.into());
+                Ok(is_fragmented) => {
+                    counters.add(Counter::Fragmented, is_fragmented.into());
                     counters.add(Counter::Sent, 1);
                     counters.add(Counter::SentBytes, head.length.into());
                 }
@@ -74,14 +74,19 @@ fn serve(mut queue: RingBuf<MapData>, socket: &LinkSocket, counts: &Arc<Mutex<Co
 }
 
 /// Says whether the packet was cut. A short fragment comes only to keep its place.
-fn send(socket: &LinkSocket, head: Oversize, frame: &[u8], id: &mut u32) -> Result<bool, Counter> {
-    let Oversize { ifindex, mtu, length, udp, segment, .. } = head;
+fn send(
+    socket: &LinkSocket,
+    head: OversizeHeader,
+    frame: &[u8],
+    id: &mut u32,
+) -> Result<bool, Counter> {
+    let OversizeHeader { ifindex, mtu, length, udp, segment, .. } = head;
     let packet = frame.get(ETHERNET..ETHERNET + length as usize);
     let (to, packet) = frame.first_chunk().zip(packet).ok_or(Counter::SendFailed)?;
     let packets = offloads::finish(packet, udp as usize, segment as usize);
     for packet in packets.ok_or(Counter::SendFailed)? {
         *id = id.wrapping_add(1);
-        for fragment in fragments::cut(&packet, mtu as usize, *id).ok_or(Counter::TooBig)? {
+        for fragment in fragments::split(&packet, mtu as usize, *id).ok_or(Counter::TooBig)? {
             socket.send(ifindex, *to, &fragment).map_err(|_| Counter::SendFailed)?;
         }
     }

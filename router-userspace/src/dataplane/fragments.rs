@@ -7,11 +7,11 @@ use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Hea
 
 /// The fragments of `packet`, unless its headers leave no room in `mtu`. They get the
 /// identification `id` if the sender has chosen none.
-pub fn cut(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
+pub fn split(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     match packet.first()? >> 4 {
         _ if packet.len() <= mtu => Some(vec![packet.into()]),
-        6 => cut_v6(packet, mtu, id),
-        _ => cut_v4(packet, mtu, id as u16),
+        6 => split_v6(packet, mtu, id),
+        _ => split_v4(packet, mtu, id as u16),
     }
 }
 
@@ -29,7 +29,7 @@ fn pieces(
     body.chunks(size).zip((0..).step_by(size)).map(piece).collect()
 }
 
-fn cut_v4(packet: &[u8], mtu: usize, id: u16) -> Option<Vec<Vec<u8>>> {
+fn split_v4(packet: &[u8], mtu: usize, id: u16) -> Option<Vec<Vec<u8>>> {
     let (mut header, body) = Ipv4Header::from_slice(packet).ok()?;
     // The identification of such a packet means nothing (RFC 6864, 4.1), and Linux leaves it 0.
     if header.dont_fragment && !header.is_fragmenting_payload() {
@@ -43,13 +43,13 @@ fn cut_v4(packet: &[u8], mtu: usize, id: u16) -> Option<Vec<Vec<u8>>> {
         header.set_payload_len(piece.len()).ok()?;
         header.header_checksum = header.calc_header_checksum();
         let fragment = [&header.to_bytes(), piece].concat();
-        blank_uncopied(header.options.as_mut_slice());
+        clear_uncopied_options(header.options.as_mut_slice());
         Some(fragment)
     };
     pieces.into_iter().map(fragment).collect()
 }
 
-fn cut_v6(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
+fn split_v6(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     // For each header after the fixed one: where its type is named, and where it starts.
     let (mut chain, mut last) = (Vec::new(), (6, Ipv6Header::LEN));
     let kind = |(named_at, _): (usize, usize)| packet.get(named_at).copied().map(IpNumber);
@@ -59,13 +59,13 @@ fn cut_v6(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
     }
     // Every fragment repeats what is before the Fragment header. A new one follows Hop-by-Hop.
     let is_fragment = kind(last)? == IpNumber::IPV6_FRAGMENTATION_HEADER;
-    let mut places = chain.into_iter().filter(|_| !is_fragment);
-    let place = places.find(|it| kind(*it) != Some(IpNumber::IPV6_HEADER_HOP_BY_HOP));
-    let place @ (named_at, start) = place.unwrap_or(last);
+    let mut positions = chain.into_iter().filter(|_| !is_fragment);
+    let position = positions.find(|it| kind(*it) != Some(IpNumber::IPV6_HEADER_HOP_BY_HOP));
+    let position @ (named_at, start) = position.unwrap_or(last);
     let (repeated, rest) = packet.split_at_checked(start)?;
     let (old, body) = match is_fragment {
         true => Ipv6FragmentHeader::from_slice(rest).ok()?,
-        false => (Ipv6FragmentHeader::new(kind(place)?, IpFragOffset::ZERO, false, id), rest),
+        false => (Ipv6FragmentHeader::new(kind(position)?, IpFragOffset::ZERO, false, id), rest),
     };
 
     let room = mtu.checked_sub(start + Ipv6FragmentHeader::LEN)?;
@@ -84,7 +84,7 @@ fn cut_v6(packet: &[u8], mtu: usize, id: u32) -> Option<Vec<Vec<u8>>> {
 }
 
 /// Overwrites the options that belong in a first fragment alone.
-fn blank_uncopied(mut options: &mut [u8]) {
+fn clear_uncopied_options(mut options: &mut [u8]) {
     const END: u8 = 0;
     const NO_OPERATION: u8 = 1;
     const COPIED: u8 = 0x80;
@@ -116,13 +116,13 @@ mod tests {
             (true, IpFragOffset::try_new(10).unwrap());
         let body: Vec<u8> = (0..=199).collect();
 
-        let pieces = cut(&[&header.to_bytes(), &body[..]].concat(), 110, 1).unwrap();
+        let pieces = split(&[&header.to_bytes(), &body[..]].concat(), 110, 1).unwrap();
         let pieces: Vec<_> =
             pieces.iter().map(|piece| Ipv4Header::from_slice(piece).unwrap()).collect();
-        let places = pieces
+        let positions = pieces
             .iter()
             .map(|(header, _)| (header.fragment_offset.value(), header.more_fragments));
-        assert_eq!(Vec::from_iter(places), [(10, true), (20, true), (30, true)]);
+        assert_eq!(Vec::from_iter(positions), [(10, true), (20, true), (30, true)]);
         assert_eq!(Vec::from_iter(pieces.iter().flat_map(|piece| piece.1).copied()), body);
         assert_eq!(pieces[0].0.options[..], [route, alert].concat());
         assert_eq!(pieces[2].0.options[..], [[1; 4], alert].concat());

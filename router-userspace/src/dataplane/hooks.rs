@@ -34,13 +34,13 @@ pub enum Hook {
 }
 
 /// An interface's index, and a hook.
-type Place = (u32, Hook);
+type AttachPoint = (u32, Hook);
 
-fn name((ifindex, hook): Place) -> String {
+fn name((ifindex, hook): AttachPoint) -> String {
     format!("{ifindex}-{hook:?}").to_lowercase()
 }
 
-fn place(text: &str) -> Option<Place> {
+fn parse_name(text: &str) -> Option<AttachPoint> {
     let ifindex = text.split_once('-')?.0.parse().ok()?;
     let hooks = [
         Hook::Ingress,
@@ -50,93 +50,102 @@ fn place(text: &str) -> Option<Place> {
         Hook::AllMulticast,
         Hook::Groups,
     ];
-    hooks.into_iter().map(|hook| (ifindex, hook)).find(|&place| name(place) == text)
+    hooks.into_iter().map(|hook| (ifindex, hook)).find(|&point| name(point) == text)
 }
 
 /// Links end with this unless they are pinned. The rest stays until it is released.
 #[derive(Default)]
 pub struct Hooks {
     /// `None` is a setting of the interface, not a link.
-    held: BTreeMap<Place, Option<FdLink>>,
+    active: BTreeMap<AttachPoint, Option<FdLink>>,
     /// The addresses of each [`Hook::Groups`], which its note lists too.
     groups: BTreeMap<u32, BTreeSet<Mac>>,
     pins: Option<Pins>,
     /// It has a file for each setting.
-    notes: Option<PathBuf>,
+    settings_dir: Option<PathBuf>,
 }
 
 impl Hooks {
     /// Those that an earlier daemon has left. Notes from another network namespace, or from before
-    /// a reboot, name other interfaces: `is_same_place` must be false for them.
-    pub fn find(run_dir: &Path, pins: Option<Pins>, is_same_place: bool) -> Self {
-        let notes = run_dir.join("settings");
-        if !is_same_place {
-            let _ = fs::remove_dir_all(&notes);
+    /// a reboot, name other interfaces: `is_same_netns` must be false for them.
+    pub fn find(run_dir: &Path, pins: Option<Pins>, is_same_netns: bool) -> Self {
+        let settings_dir = run_dir.join("settings");
+        if !is_same_netns {
+            let _ = fs::remove_dir_all(&settings_dir);
         }
-        let settings = names_in(&notes).into_iter().filter_map(|it| Some((place(&it)?, None)));
+        let settings =
+            names_in(&settings_dir).into_iter().filter_map(|it| Some((parse_name(&it)?, None)));
         let links = pins.iter().flat_map(|pins| {
             let open = |name: String| {
-                Some((place(&name)?, Some(PinnedLink::from_pin(pins.path(&name)).ok()?.into())))
+                Some((
+                    parse_name(&name)?,
+                    Some(PinnedLink::from_pin(pins.path(&name)).ok()?.into()),
+                ))
             };
             pins.names().into_iter().filter_map(open)
         });
-        let held: BTreeMap<Place, _> = settings.chain(links).collect();
-        let read = |&place: &Place| {
-            let note = fs::read(notes.join(name(place))).ok()?;
-            Some((place.0, serde_json::from_slice(&note).ok()?))
+        let active: BTreeMap<AttachPoint, _> = settings.chain(links).collect();
+        let read = |&point: &AttachPoint| {
+            let contents = fs::read(settings_dir.join(name(point))).ok()?;
+            Some((point.0, serde_json::from_slice(&contents).ok()?))
         };
         let groups =
-            held.keys().filter(|(_, hook)| *hook == Hook::Groups).filter_map(read).collect();
-        Self { held, groups, pins, notes: Some(notes) }
+            active.keys().filter(|(_, hook)| *hook == Hook::Groups).filter_map(read).collect();
+        Self { active, groups, pins, settings_dir: Some(settings_dir) }
     }
 
     /// Whether the interfaces are untouched.
     pub fn is_empty(&self) -> bool {
-        self.held.is_empty()
+        self.active.is_empty()
     }
 
     pub(super) fn has_xdp(&self, ifindex: u32) -> bool {
-        self.held.range((ifindex, Hook::Native)..=(ifindex, Hook::Generic)).next().is_some()
+        self.active.range((ifindex, Hook::Native)..=(ifindex, Hook::Generic)).next().is_some()
     }
 
-    pub(super) fn put_xdp(&mut self, link: &Link, hook: Hook, program: &mut Xdp) -> Result<()> {
-        let place = (link.index, hook);
-        let old = self.held.remove(&place).flatten().and_then(|old| old.try_into().ok());
+    pub(super) fn attach_xdp(&mut self, link: &Link, hook: Hook, program: &mut Xdp) -> Result<()> {
+        let point = (link.index, hook);
+        let old = self.active.remove(&point).flatten().and_then(|old| old.try_into().ok());
         if let Some(Ok(id)) = old.map(|old| program.attach_to_link(old)) {
-            self.held.insert(place, Some(program.take_link(id)?.try_into()?));
+            self.active.insert(point, Some(program.take_link(id)?.try_into()?));
             return Ok(());
         }
         // An interface has one XDP program, in one mode.
         [Hook::Native, Hook::Generic].into_iter().for_each(|hook| self.release((link.index, hook)));
         let mode = if hook == Hook::Native { XdpMode::Driver } else { XdpMode::Skb };
         let id = program.attach_to_if_index(link.index, mode)?;
-        self.pin(place, program.take_link(id)?.try_into()?)
+        self.pin(point, program.take_link(id)?.try_into()?)
     }
 
-    pub(super) fn put_tc(
+    pub(super) fn attach_tc(
         &mut self,
         link: &Link,
         hook: Hook,
         program: &mut SchedClassifier,
     ) -> Result<()> {
         if KernelVersion::current().is_ok_and(|running| running < KernelVersion::new(6, 6, 0)) {
-            return self.put_filter(link, hook, program);
+            return self.attach_filter(link, hook, program);
         }
-        let place = (link.index, hook);
-        let old = self.held.remove(&place).flatten().and_then(|old| old.try_into().ok());
+        let point = (link.index, hook);
+        let old = self.active.remove(&point).flatten().and_then(|old| old.try_into().ok());
         if let Some(Ok(id)) = old.map(|old| program.attach_to_link(old)) {
-            self.held.insert(place, Some(program.take_link(id)?.try_into()?));
+            self.active.insert(point, Some(program.take_link(id)?.try_into()?));
             return Ok(());
         }
-        self.release(place);
+        self.release(point);
         let id = program.attach(&link.name, direction(hook))?;
-        self.pin(place, program.take_link(id)?.try_into()?)
+        self.pin(point, program.take_link(id)?.try_into()?)
     }
 
-    fn put_filter(&mut self, link: &Link, hook: Hook, program: &mut SchedClassifier) -> Result<()> {
+    fn attach_filter(
+        &mut self,
+        link: &Link,
+        hook: Hook,
+        program: &mut SchedClassifier,
+    ) -> Result<()> {
         // It may be there already. If it cannot be made, attaching says so.
         let _ = tc::qdisc_add_clsact(&link.name);
-        self.note((link.index, hook), "")?;
+        self.record_setting((link.index, hook), "")?;
         let options = TcAttachOptions::Netlink(FILTER);
         let id = match program.attach_with_options(&link.name, direction(hook), options) {
             Ok(id) => id,
@@ -152,16 +161,16 @@ impl Hooks {
     }
 
     /// An interface that someone else has opened is left to them.
-    pub(super) fn put_all_multicast(&mut self, link: &Link) -> Result<()> {
+    pub(super) fn enable_all_multicast(&mut self, link: &Link) -> Result<()> {
         if !link.is_all_multicast {
-            self.note((link.index, Hook::AllMulticast), "")?;
+            self.record_setting((link.index, Hook::AllMulticast), "")?;
             netlink::set_all_multicast(link.index, true)?;
         }
         Ok(())
     }
 
     /// An address that someone else has added is left to them.
-    pub(super) fn put_groups(&mut self, link: &Link, wanted: &BTreeSet<Mac>) -> Result<()> {
+    pub(super) fn add_groups(&mut self, link: &Link, wanted: &BTreeSet<Mac>) -> Result<()> {
         if link.mac.is_none() {
             return Ok(());
         }
@@ -169,36 +178,36 @@ impl Hooks {
         let missing = wanted - &group_macs::added(link.index);
         let own = &(&old & wanted) | &missing;
         let _ = group_macs::set(link.index, &(&old - wanted), false);
-        let note = serde_json::to_string(&own)?;
+        let contents = serde_json::to_string(&own)?;
         self.groups.insert(link.index, own);
-        self.note((link.index, Hook::Groups), &note)?;
+        self.record_setting((link.index, Hook::Groups), &contents)?;
         // A driver refuses if it has no such filter, and then none is needed.
         let _ = group_macs::set(link.index, &missing, true);
         Ok(())
     }
 
-    fn pin(&mut self, place: Place, mut link: FdLink) -> Result<()> {
+    fn pin(&mut self, point: AttachPoint, mut link: FdLink) -> Result<()> {
         if let Some(pins) = &self.pins {
-            link = link.pin(pins.path(&name(place))).context("cannot pin the program")?.into();
+            link = link.pin(pins.path(&name(point))).context("cannot pin the program")?.into();
         }
-        self.held.insert(place, Some(link));
+        self.active.insert(point, Some(link));
         Ok(())
     }
 
-    fn note(&mut self, place: Place, text: &str) -> Result<()> {
-        if let Some(notes) = &self.notes {
-            let written =
-                fs::create_dir_all(notes).and_then(|()| fs::write(notes.join(name(place)), text));
-            written.with_context(|| format!("cannot write to {}", notes.display()))?;
+    fn record_setting(&mut self, point: AttachPoint, text: &str) -> Result<()> {
+        if let Some(settings_dir) = &self.settings_dir {
+            let written = fs::create_dir_all(settings_dir)
+                .and_then(|()| fs::write(settings_dir.join(name(point)), text));
+            written.with_context(|| format!("cannot write to {}", settings_dir.display()))?;
         }
-        self.held.insert(place, None);
+        self.active.insert(point, None);
         Ok(())
     }
 
     /// It fails only if the interface has gone, and then there is nothing to undo.
-    fn release(&mut self, place @ (ifindex, hook): Place) {
-        self.pins.iter().for_each(|pins| pins.remove(&name(place)));
-        let Some(None) = self.held.remove(&place) else { return };
+    fn release(&mut self, point @ (ifindex, hook): AttachPoint) {
+        self.pins.iter().for_each(|pins| pins.remove(&name(point)));
+        let Some(None) = self.active.remove(&point) else { return };
         if hook == Hook::AllMulticast {
             let _ = netlink::set_all_multicast(ifindex, false);
         } else if hook == Hook::Groups {
@@ -207,16 +216,16 @@ impl Hooks {
         } else if let Ok(interface) = if_indextoname(ifindex) {
             let _ = filter(&interface.to_string_lossy(), hook).map(|filter| filter.detach());
         }
-        if let Some(notes) = &self.notes {
-            let _ = fs::remove_file(notes.join(name(place)));
-            let _ = fs::remove_dir(notes);
+        if let Some(settings_dir) = &self.settings_dir {
+            let _ = fs::remove_file(settings_dir.join(name(point)));
+            let _ = fs::remove_dir(settings_dir);
         }
     }
 
     /// Undoes all but those that are to be kept.
     pub fn retain(&mut self, keep: impl Fn(u32, Hook) -> bool) {
-        let doomed = self.held.keys().copied().filter(|&(ifindex, hook)| !keep(ifindex, hook));
-        Vec::from_iter(doomed).into_iter().for_each(|place| self.release(place));
+        let unwanted = self.active.keys().copied().filter(|&(ifindex, hook)| !keep(ifindex, hook));
+        Vec::from_iter(unwanted).into_iter().for_each(|point| self.release(point));
     }
 }
 

@@ -7,8 +7,8 @@ use aya::{Ebpf, EbpfLoader};
 use router_common::MAX_PORTS;
 
 use super::hooks::Hook;
-use super::programs::{COPY, IN, LOCAL, OUT, TC, explain, program};
-use super::{Plan, fragmenter, glimpses, requirements, samples};
+use super::programs::{COPY, IN, LOCAL, OUT, TC, program, with_remedy};
+use super::{Plan, entity_reports, fragmenter, packet_samples, requirements};
 
 /// x86-64 keeps reads in order. A debug build has the barriers all the same, so that tests run them.
 const REORDERS_READS: u64 = cfg!(any(not(target_arch = "x86_64"), debug_assertions)) as u64;
@@ -28,12 +28,12 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     let page = u64::from(plan.has_page);
     let mut loader = EbpfLoader::new();
     if plan.has_page {
-        loader.map_max_entries("GLIMPSES", glimpses::RING_BYTES as u32);
+        loader.map_max_entries("PACKET_SAMPLES", packet_samples::RING_BYTES as u32);
     }
     if plan.mode == Mode::Router {
         loader.map_max_entries("OVERSIZE", fragmenter::RING_BYTES);
     }
-    samples::size_maps(&mut loader, &plan.follows);
+    entity_reports::size_maps(&mut loader, &plan.follows);
     let mut ebpf = loader
         .override_global(aya_log::LEVEL, &level, true)
         .override_global("USES_IPV6", &ipv6, true)
@@ -46,9 +46,9 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .map_max_entries("DESTINATIONS", plan.destinations().count().max(1) as u32)
         .map_max_entries("GRIDS", plan.gateways.len().max(1) as u32)
         .load(aya::include_bytes_aligned!("programs.bpf.o"))
-        .map_err(|error| explain(error.into()))?;
+        .map_err(|error| with_remedy(error.into()))?;
     // The devmaps need it, and it is tiny.
-    program::<Xdp>(&mut ebpf, COPY)?.load().map_err(|error| explain(error.into()))?;
+    program::<Xdp>(&mut ebpf, COPY)?.load().map_err(|error| with_remedy(error.into()))?;
     Ok(ebpf)
 }
 

@@ -14,10 +14,10 @@ use memmap2::{MmapOptions, MmapRaw};
 /// A key or value of a map.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub struct Plain<T>(pub T);
+pub struct AyaPod<T>(pub T);
 
 // SAFETY: bytemuck's `Pod` promises all that aya's does.
-unsafe impl<T: bytemuck::Pod> aya::Pod for Plain<T> {}
+unsafe impl<T: bytemuck::Pod> aya::Pod for AyaPod<T> {}
 
 /// The values of a memory-mappable array. The kernel writes only their `Word`s.
 pub struct Mapped<T> {

@@ -1,24 +1,24 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
 mod counter_map;
-mod estate;
+mod entity_reports;
 mod fragmenter;
 mod fragments;
-mod glimpses;
 mod group_macs;
 mod hooks;
 mod load;
 mod mapped;
 mod object;
 mod offloads;
+mod packet_samples;
 mod path;
+mod pinned_maps;
 mod pins;
 mod plan;
 mod port_sets;
 mod ports;
 mod programs;
 mod requirements;
-mod samples;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
@@ -37,36 +37,36 @@ use router_common::search::Outcome;
 use router_index::{Arena, Index, IndexRoot};
 
 pub use self::counter_map::CounterMap;
-pub use self::estate::{Estate, LAYOUT};
+pub use self::entity_reports::EntityReports;
 use self::fragmenter::Fragmenter;
-pub use self::glimpses::Glimpses;
 pub use self::hooks::Hooks;
-use self::mapped::{Mapped, Plain};
+use self::mapped::{AyaPod, Mapped};
+pub use self::packet_samples::PacketSamples;
 pub use self::path::{Path, choose as choose_path};
+pub use self::pinned_maps::{LAYOUT, PinnedMaps};
 pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::{Attached, Ports, check as check_link};
 pub use self::programs::{Programs, Unverified};
 pub use self::requirements::requirements;
-pub use self::samples::Samples;
 
 const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS);
 
 /// The programs and their maps.
 pub struct Dataplane {
     /// What the programs report of entities.
-    pub samples: Samples,
+    pub entity_reports: EntityReports,
     /// The packets that they pick for the live page.
-    pub glimpses: Glimpses,
+    pub packet_samples: PacketSamples,
     /// What a successor will need.
-    pub estate: Estate,
+    pub pinned_maps: PinnedMaps,
     /// What became of the packets.
     pub counters: CounterMap,
     /// A copy of [`Ports::attached`].
     attached: BTreeMap<Port, Attached>,
     logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
     channels: Arc<Mapped<Channel>>,
-    advertisers: HashMap<MapData, Plain<Advertiser>, u8>,
+    advertisers: HashMap<MapData, AyaPod<Advertiser>, u8>,
     advertised: Vec<HashSet<Advertiser>>,
 }
 
@@ -83,7 +83,7 @@ fn index_root(channel: &Channel) -> IndexRoot<'_> {
 
 impl Filters {
     /// Whether the programs' search of a payload runs out of steps.
-    pub fn gives_up(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
+    pub fn hits_step_limit(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
         let Channel { format, roots, .. } = &self.channels[channel.0];
         router_index::search(&self.arena, format, roots, payload, candidates).1
             == Outcome::TooCostly
@@ -121,9 +121,9 @@ impl Dataplane {
         let indexes = indexes.collect::<Result<_, _>>()?;
         let mapped = Arc::new(mapped);
         let dataplane = Self {
-            samples: Samples::new(&ebpf, &plan.follows)?,
-            glimpses: Glimpses::new(&ebpf)?,
-            estate: Estate::new(&ebpf)?,
+            entity_reports: EntityReports::new(&ebpf, &plan.follows)?,
+            packet_samples: PacketSamples::new(&ebpf)?,
+            pinned_maps: PinnedMaps::new(&ebpf)?,
             counters: CounterMap::new(&ebpf, Fragmenter::start(&ebpf)?)?,
             attached: BTreeMap::new(),
             logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
@@ -157,9 +157,9 @@ impl Dataplane {
         self.attached.get(&port)
     }
 
-    /// Has that share of a channel's packets, from 0 to 1, put among [`Self::glimpses`].
-    pub fn show(&self, channel: ChannelId, share: f64) {
-        self.channels[channel.0].glimpses.set((share * 2f64.powi(32)).ceil() as u64);
+    /// Has that share of a channel's packets, from 0 to 1, put among [`Self::packet_samples`].
+    pub fn set_sample_rate(&self, channel: ChannelId, share: f64) {
+        self.channels[channel.0].sample_rate.set((share * 2f64.powi(32)).ceil() as u64);
     }
 
     /// Sets where a channel's packets may go.
@@ -172,7 +172,7 @@ impl Dataplane {
         channel.active.set_ports(channel.active.ports() & forwarding.active);
         watch_routers(channel, forwarding);
         channel.active.set_ports(forwarding.active);
-        for (arrival, port) in channel.arrivals.iter().zip(Port::all()) {
+        for (arrival, port) in channel.ingress.iter().zip(Port::all()) {
             let shortcut =
                 forwarding.senders.shortcuts.iter().find(|shortcut| shortcut.from == port);
             arrival.prefiltered.set_ports(shortcut.map_or(PortSet::EMPTY, |shortcut| shortcut.to));
@@ -197,8 +197,8 @@ impl Dataplane {
                 forwarding.senders.advertisers.iter().map(advertiser).collect(),
             );
             // One that does not fit counts as a stranger, which costs a search and nothing else.
-            old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&Plain(gone))));
-            new.difference(old).for_each(|&come| drop(self.advertisers.insert(Plain(come), 1, 0)));
+            old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&AyaPod(gone))));
+            new.difference(old).for_each(|&come| drop(self.advertisers.insert(AyaPod(come), 1, 0)));
             self.advertised[number.0] = new;
         }
         channel.watched.set_ports(forwarding.senders.watched);
@@ -220,7 +220,7 @@ impl Dataplane {
                 .watched
                 .ports()
                 .iter()
-                .map(move |port| (number, port, &channel.arrivals[port.index()].stranger))
+                .map(move |port| (number, port, &channel.ingress[port.index()].unknown_sender))
         });
         let seen = watched.filter(|(.., flag)| flag.get() != 0).inspect(|(.., flag)| flag.set(0));
         seen.map(|(number, port, _)| (number, port)).collect()
@@ -230,7 +230,7 @@ impl Dataplane {
     pub fn take_routers_seen(&self) -> Vec<(ChannelId, Port, [u8; 6])> {
         let mut seen = Vec::new();
         for (number, channel) in ChannelId::all().zip(self.channels.iter()) {
-            let watches = |port: &&Port| channel.arrivals[port.index()].watches_routers.get() != 0;
+            let watches = |port: &&Port| channel.ingress[port.index()].watches_routers.get() != 0;
             for &port in self.attached.keys().filter(watches) {
                 for router in
                     channel.watched_routers[port.index()].iter().filter(|it| it.seen.get() != 0)
@@ -246,7 +246,7 @@ impl Dataplane {
 }
 
 fn watch_routers(channel: &Channel, forwarding: &Forwarding) {
-    let ports = channel.arrivals.iter().zip(&channel.watched_routers).zip(Port::all());
+    let ports = channel.ingress.iter().zip(&channel.watched_routers).zip(Port::all());
     for ((arrival, slots), port) in ports {
         let mut routers = forwarding.routers.iter().filter(|router| router.port == port).peekable();
         let watches = routers.peek().is_some();

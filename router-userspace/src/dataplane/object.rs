@@ -13,7 +13,7 @@ use router_index::{Arena, OwnedPage};
 use super::mapped::{Mapped, Single};
 
 /// Another handle on a map.
-pub fn twin(map: &MapData) -> Result<MapData> {
+pub fn duplicate(map: &MapData) -> Result<MapData> {
     Ok(MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)?)
 }
 
@@ -24,7 +24,7 @@ pub fn data(ebpf: &Ebpf, name: &str) -> Result<MapData> {
         Some(
             Array(map) | ArrayOfMaps(map) | DevMap(map) | HashMap(map) | HashOfMaps(map)
             | LruHashMap(map) | PerCpuArray(map) | RingBuf(map),
-        ) => twin(map),
+        ) => duplicate(map),
         _ => bail!("the eBPF object has no map {name}"),
     }
 }

@@ -37,8 +37,8 @@ impl fmt::Display for Path {
 }
 
 /// The path for an interface, and why.
-pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
-    match wish {
+pub fn choose(requested_path: Path, link: &Link) -> (Path, &'static str) {
+    match requested_path {
         Path::Auto if link.is_bare_ip => (Path::Tc, "it has no Ethernet header"),
         Path::Auto if link.has_xdp_program => (Path::Tc, "another XDP program is attached"),
         Path::Auto if link.is_veth => {
@@ -56,7 +56,7 @@ pub fn choose(wish: Path, link: &Link) -> (Path, &'static str) {
 
 /// Whether XDP on `path` may redirect to `target`, and whether it may even if the sender has left
 /// the checksum to hardware.
-pub fn reaches(path: Path, target: &Link) -> (bool, bool) {
+pub fn can_redirect(path: Path, target: &Link) -> (bool, bool) {
     // XDP goes round the queueing discipline, and someone who has set one up wants it obeyed.
     let unshaped = !target.is_shaped();
     match path {

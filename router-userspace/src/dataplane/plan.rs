@@ -14,7 +14,7 @@ use router_common::grid::Grid;
 use router_common::maps::{Channel, Destination};
 
 use super::group_macs::Mac;
-use super::mapped::Plain;
+use super::mapped::AyaPod;
 use super::object;
 use crate::follow::Following;
 use crate::gateway::Gateway;
@@ -84,19 +84,19 @@ impl Plan {
         for ((plan, channel), number) in self.channels.iter().zip(&mut *channels).zip(1..) {
             channel.format = *plan.space.format();
             channel.group = plan.address.ip().into();
-            channel.least_ttl = if plan.forward_ttl_1 { 1 } else { 2 };
+            channel.min_ttl = if plan.forward_ttl_1 { 1 } else { 2 };
             channel.next.set(last_at.insert(plan.address.ip(), number).unwrap_or(0));
         }
-        let mut grids: Array<_, Plain<Grid>> = object::map(ebpf, "GRIDS")?;
+        let mut grids: Array<_, AyaPod<Grid>> = object::map(ebpf, "GRIDS")?;
         for (gateway, number) in self.gateways.iter().zip(0..) {
             let channel = &mut channels[gateway.channel.0];
             channel.gateways.set_ports(channel.gateways.ports() | gateway.port);
             channel.grids[gateway.port.index()] = number;
-            grids.set(number.into(), Plain(grid(gateway)), 0)?;
+            grids.set(number.into(), AyaPod(grid(gateway)), 0)?;
         }
         let mut destinations: HashMap<_, _, u32> = object::map(ebpf, "DESTINATIONS")?;
         for (destination, number) in self.destinations() {
-            destinations.insert(Plain(destination), number, 0)?;
+            destinations.insert(AyaPod(destination), number, 0)?;
         }
         Ok(())
     }

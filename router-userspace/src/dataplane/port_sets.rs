@@ -108,7 +108,7 @@ fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: PortSet) -> Result<()> {
         MAX_PORTS,
         0,
     )?;
-    let twin = object::twin(&data)?;
+    let duplicate = object::duplicate(&data)?;
     let mut devmap = DevMap::try_from(Map::DevMap(data))?;
     {
         let mut sets = lock(sets);
@@ -118,5 +118,5 @@ fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: PortSet) -> Result<()> {
         sets.devmaps.insert(set, devmap);
     }
     // This is the slow call, so it is made without the lock.
-    Ok(outer.insert(set.0, &DevMap::try_from(Map::DevMap(twin))?, 0)?)
+    Ok(outer.insert(set.0, &DevMap::try_from(Map::DevMap(duplicate))?, 0)?)
 }

@@ -12,7 +12,7 @@ use router_common::maps;
 
 use super::group_macs::Mac;
 use super::hooks::{Hook, Hooks};
-use super::mapped::Plain;
+use super::mapped::AyaPod;
 use super::path::{self, Path};
 use super::port_sets::PortSets;
 use super::programs::{self, Programs};
@@ -27,7 +27,7 @@ pub struct Ports {
     pub programs: Option<Programs>,
     attached: BTreeMap<Port, Attached>,
     by_ifindex: HashMap<MapData, u32, u32>,
-    by_number: Array<MapData, Plain<maps::Port>>,
+    by_number: Array<MapData, AyaPod<maps::PortInfo>>,
     hints: Array<MapData, u32>,
     broadcasts: HashMap<MapData, [u8; 4], u8>,
     /// The keys of that map.
@@ -49,7 +49,7 @@ pub struct Attached {
     /// Why there.
     pub reason: String,
     /// What the programs have been told.
-    pub told: maps::Port,
+    pub info: maps::PortInfo,
     is_hooked: bool,
 }
 
@@ -62,16 +62,16 @@ fn xdp_hook(path: Path) -> Option<Hook> {
 }
 
 /// Says why an interface cannot serve, where that can be known without trying.
-pub fn check(mode: Mode, wish: Path, link: &Link, hooks: &Hooks) -> Result<()> {
+pub fn check(mode: Mode, requested_path: Path, link: &Link, hooks: &Hooks) -> Result<()> {
     ensure!(link.mac.is_some() || link.is_bare_ip, "it carries neither Ethernet nor bare IP");
     ensure!(
         link.bridge.is_none() || mode == Mode::FilterOnly,
         "it is a port of a bridge: name the bridge instead, or set `mode = \"filter-only\"`"
     );
-    if mode == Mode::Router && xdp_hook(wish).is_some() {
+    if mode == Mode::Router && xdp_hook(requested_path).is_some() {
         let is_taken = link.has_xdp_program && !hooks.has_xdp(link.index);
-        ensure!(!link.is_bare_ip, "{}: it has no Ethernet header", advice(wish));
-        ensure!(!is_taken, "{}: another XDP program is attached", advice(wish));
+        ensure!(!link.is_bare_ip, "{}: it has no Ethernet header", advice(requested_path));
+        ensure!(!is_taken, "{}: another XDP program is attached", advice(requested_path));
     }
     Ok(())
 }
@@ -86,8 +86,8 @@ impl Ports {
         let mut by_number: Array<_, _> = object::map(ebpf, "PORTS")?;
         if plan.mode == Mode::Host {
             const { assert!(Mode::LOCAL.0 == maps::LOCAL) };
-            let local = maps::Port { number: maps::LOCAL, ..maps::Port::default() };
-            by_number.set(maps::LOCAL.into(), Plain(local), 0)?;
+            let local = maps::PortInfo { number: maps::LOCAL, ..maps::PortInfo::default() };
+            by_number.set(maps::LOCAL.into(), AyaPod(local), 0)?;
         }
         Ok(Self {
             hooks: Hooks::default(),
@@ -120,16 +120,16 @@ impl Ports {
     }
 
     /// Makes `link` the interface of a port, or with `None` leaves the port without one.
-    pub fn set(&mut self, port: Port, wish: Path, link: Option<&Link>) -> Result<()> {
-        let result = link.map_or(Ok(()), |link| self.attach(port, wish, link));
+    pub fn set(&mut self, port: Port, requested_path: Path, link: Option<&Link>) -> Result<()> {
+        let result = link.map_or(Ok(()), |link| self.attach(port, requested_path, link));
         if link.is_none() || result.is_err() {
             self.forget(port);
         }
-        self.tell_programs().and(result)
+        self.write_port_maps().and(result)
     }
 
     /// Takes away all that no port needs, be it this data plane's or an earlier one's.
-    pub fn tidy(&mut self) {
+    pub fn detach_unused(&mut self) {
         let needs = |attached: &Attached, hook| {
             self.classifiers.iter().any(|(_, own)| *own == hook)
                 || xdp_hook(attached.path) == Some(hook)
@@ -149,12 +149,15 @@ impl Ports {
         }
     }
 
-    fn attach(&mut self, port: Port, wish: Path, link: &Link) -> Result<()> {
-        check(self.mode, wish, link, &self.hooks)?;
-        let is_twin = |(other, it): (&Port, &Attached)| {
+    fn attach(&mut self, port: Port, requested_path: Path, link: &Link) -> Result<()> {
+        check(self.mode, requested_path, link, &self.hooks)?;
+        let is_duplicate = |(other, it): (&Port, &Attached)| {
             *other != port && (it.link.index, &it.link.name) == (link.index, &link.name)
         };
-        ensure!(!self.attached.iter().any(is_twin), "the config has it under another name too");
+        ensure!(
+            !self.attached.iter().any(is_duplicate),
+            "the config has it under another name too"
+        );
         let has_xdp_program = link.has_xdp_program && !self.hooks.has_xdp(link.index);
         let link = Link { has_xdp_program, ..link.clone() };
         let is_same = |old: &Link| (old.index, old.hides_vlans) == (link.index, link.hides_vlans);
@@ -165,37 +168,37 @@ impl Ports {
                 self.forget(port);
             }
             let (path, reason) = match self.mode {
-                Mode::Router => path::choose(wish, &link),
+                Mode::Router => path::choose(requested_path, &link),
                 _ => (Path::Tc, "it only filters"),
             };
             if self.mode == Mode::Router {
                 self.sets.set_interface(port, link.index)?;
             }
-            let (reason, told) = (reason.into(), maps::Port::default());
-            self.attached.insert(port, Attached { link, path, reason, told, is_hooked: false });
+            let (reason, info) = (reason.into(), maps::PortInfo::default());
+            self.attached.insert(port, Attached { link, path, reason, info, is_hooked: false });
         }
         // A program that takes another's place must know its port from the first packet.
-        self.tell_programs()?;
-        self.hook(port, wish)
+        self.write_port_maps()?;
+        self.hook(port, requested_path)
     }
 
-    fn hook(&mut self, port: Port, wish: Path) -> Result<()> {
+    fn hook(&mut self, port: Port, requested_path: Path) -> Result<()> {
         let attached = self.attached.get_mut(&port).filter(|attached| !attached.is_hooked);
         let (Some(Programs(ebpf)), Some(attached)) = (&mut self.programs, attached) else {
             return Ok(());
         };
         let (link, path) = (&attached.link, attached.path);
         for &(name, hook) in &self.classifiers {
-            let outcome = self.hooks.put_tc(link, hook, programs::program(ebpf, name)?);
+            let outcome = self.hooks.attach_tc(link, hook, programs::program(ebpf, name)?);
             outcome.context("cannot attach the TC program")?;
         }
         if self.mode == Mode::Router {
-            self.hooks.put_all_multicast(link).context("cannot make it accept all multicast")?;
-            self.hooks.put_groups(link, &self.groups)?;
+            self.hooks.enable_all_multicast(link).context("cannot make it accept all multicast")?;
+            self.hooks.add_groups(link, &self.groups)?;
         }
-        let put = |hook| self.hooks.put_xdp(link, hook, programs::xdp(ebpf)?);
+        let put = |hook| self.hooks.attach_xdp(link, hook, programs::xdp(ebpf)?);
         match xdp_hook(path).map_or(Ok(()), put) {
-            Err(error) if wish == Path::Auto => {
+            Err(error) if requested_path == Path::Auto => {
                 attached.path = Path::Tc;
                 attached.reason = format!("{path} XDP failed: {}", error.root_cause());
             }
@@ -205,16 +208,16 @@ impl Ports {
         Ok(())
     }
 
-    fn tell_programs(&mut self) -> Result<()> {
+    fn write_port_maps(&mut self) -> Result<()> {
         let ports: Vec<_> =
             self.attached.iter().map(|(&port, attached)| self.describe(port, attached)).collect();
         for (attached, new) in
-            self.attached.values_mut().zip(ports).filter(|(attached, new)| attached.told != *new)
+            self.attached.values_mut().zip(ports).filter(|(attached, new)| attached.info != *new)
         {
-            self.by_number.set(new.number.into(), Plain(new), 0)?;
+            self.by_number.set(new.number.into(), AyaPod(new), 0)?;
             self.by_ifindex.insert(new.ifindex, u32::from(new.number), 0)?;
             self.hints.set(new.ifindex % maps::PORT_HINT_SLOTS as u32, u32::from(new.number), 0)?;
-            attached.told = new;
+            attached.info = new;
         }
         let subnets = self.attached.values().flat_map(|attached| &attached.link.broadcasts);
         let subnets: BTreeSet<_> = subnets.map(|address| address.octets()).collect();
@@ -225,8 +228,8 @@ impl Ports {
         Ok(())
     }
 
-    fn describe(&self, number: Port, Attached { link, path, .. }: &Attached) -> maps::Port {
-        let mut port = maps::Port {
+    fn describe(&self, number: Port, Attached { link, path, .. }: &Attached) -> maps::PortInfo {
+        let mut port = maps::PortInfo {
             ifindex: link.index,
             mtu: link.mtu,
             mac: link.mac.unwrap_or_default(),
@@ -235,19 +238,23 @@ impl Ports {
             direct_mtu: u32::MAX,
             broadcast: u32::from_ne_bytes(link.broadcast().octets()),
             link_header: if link.is_bare_ip { 0 } else { 14 },
-            ..maps::Port::default()
+            ..maps::PortInfo::default()
         };
-        let (mut direct, mut direct_unfinished) = (PortSet::EMPTY, PortSet::EMPTY);
+        let (mut direct, mut direct_partial_checksum) = (PortSet::EMPTY, PortSet::EMPTY);
         for (&other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
-            let (finished, unfinished) = path::reaches(*path, &target.link);
-            if finished {
+            let (complete, partial) = path::can_redirect(*path, &target.link);
+            if complete {
                 direct |= other;
                 port.direct_mtu = port.direct_mtu.min(target.link.mtu);
             }
-            if unfinished {
-                direct_unfinished |= other;
+            if partial {
+                direct_partial_checksum |= other;
             }
         }
-        maps::Port { direct: direct.0, direct_unfinished: direct_unfinished.0, ..port }
+        maps::PortInfo {
+            direct: direct.0,
+            direct_partial_checksum: direct_partial_checksum.0,
+            ..port
+        }
     }
 }

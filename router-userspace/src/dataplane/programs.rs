@@ -28,7 +28,7 @@ impl Unverified {
         let Self(mut ebpf, classifiers) = self;
         for name in classifiers {
             let classifier = program::<SchedClassifier>(&mut ebpf, name)?;
-            classifier.load().map_err(|error| explain(error.into()))?;
+            classifier.load().map_err(|error| with_remedy(error.into()))?;
         }
         needs_xdp.then(|| xdp(&mut ebpf)).transpose()?;
         Ok(Programs(ebpf))
@@ -39,7 +39,7 @@ impl Unverified {
 pub fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     let xdp = program::<Xdp>(ebpf, XDP)?;
     if xdp.fd().is_err() {
-        xdp.load().map_err(|error| explain(error.into()))?;
+        xdp.load().map_err(|error| with_remedy(error.into()))?;
     }
     Ok(xdp)
 }
@@ -55,7 +55,7 @@ where
 }
 
 /// Adds the likely remedy to an error from the kernel.
-pub fn explain(error: anyhow::Error) -> anyhow::Error {
+pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
     let cause = error
         .chain()
         .find_map(|cause| cause.downcast_ref::<io::Error>())

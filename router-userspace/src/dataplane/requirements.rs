@@ -7,7 +7,7 @@ use aya::util::KernelVersion;
 use aya_obj::generated::bpf_map_type;
 
 use super::object::inner_map;
-use super::programs::explain;
+use super::programs::with_remedy;
 
 /// The oldest whose verifier is known to accept the programs: `cargo xtask old-kernel`.
 const OLDEST_KERNEL: (u8, u8) = (6, 1);
@@ -35,7 +35,7 @@ pub fn requirements() -> [(&'static str, Result<String>); 2] {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let privileges = check_privilege(&status).and_then(|()| {
         let probe = inner_map("afsp_probe", bpf_map_type::BPF_MAP_TYPE_DEVMAP_HASH, 4, 1, 0);
-        probe.map(|_| "this user may use eBPF".into()).map_err(|error| explain(error.into()))
+        probe.map(|_| "this user may use eBPF".into()).map_err(|error| with_remedy(error.into()))
     });
     [("kernel", kernel), ("privileges", privileges)]
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use afsp_proto::{ChannelId, Port};
 use interest::{Entities, Filter, Hyperbox, Scalar, Space};
-use router_common::follow::{MAX_AXES, Ruler, Sampler};
+use router_common::follow::{MAX_AXES, Quantizer, Sampler};
 
 pub use self::tracker::{Amendment, Overflow, Tracker};
 
@@ -60,9 +60,11 @@ impl Following {
         let tested = self.rules.iter().flat_map(|rule| rule.filter.boxes());
         let tested = tested.map(Hyperbox::dimensions).fold(0, |bits, more| bits | more);
         let axes = std::array::from_fn(|n| position[n % position.len()]);
-        let ruler = |n: usize| match n < MAX_AXES {
-            true => Ruler::new(self.scalar(axes[n]).mantissa(), self.step_power()),
-            false => Ruler::new(velocity.map_or(0, Scalar::mantissa), self.step_power() - DRIFT),
+        let quantizer = |n: usize| match n < MAX_AXES {
+            true => Quantizer::new(self.scalar(axes[n]).mantissa(), self.step_power()),
+            false => {
+                Quantizer::new(velocity.map_or(0, Scalar::mantissa), self.step_power() - DRIFT)
+            }
         };
         Sampler {
             refresh: self.refresh().as_nanos() as u64,
@@ -70,7 +72,7 @@ impl Following {
             dimensions: bits(identity) | bits(position) | tested,
             class: tested & !bits(identity),
             identity: std::array::from_fn(|n| identity[n % identity.len()]),
-            rulers: std::array::from_fn(ruler),
+            quantizers: std::array::from_fn(quantizer),
             position: axes,
             locators: *locators,
         }

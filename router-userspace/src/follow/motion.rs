@@ -13,9 +13,9 @@ const HORIZON: f64 = 8.0;
 /// Seconds that stay covered ahead of an entity that is silent for longer.
 const LOOKAHEAD: f64 = 3.0;
 /// Seconds of travel that are covered in every direction, for turns.
-const SWERVE: f64 = 1.0;
+const TURN_SECONDS: f64 = 1.0;
 /// The same at most, while the direction of a stated velocity is in doubt.
-const ASTRAY: f64 = 12.0;
+const MAX_UNCERTAIN_SECONDS: f64 = 12.0;
 /// Seconds of its path that a new box covers beyond the need, so that it lasts.
 const LEAD: f64 = 4.0;
 /// Over fewer seconds than this, a speed would mostly measure the network's jitter.
@@ -23,9 +23,9 @@ const SHORTEST_LEG: f64 = 0.1;
 /// An entity that was silent for more seconds than this was probably parked.
 const LONGEST_LEG: f64 = 30.0;
 /// How many times the plausible speed is believed, once two legs in a row show it.
-const PROVEN: f64 = 6.0;
+const CONFIRMED_SPEED_FACTOR: f64 = 6.0;
 /// Keeps sums and products finite.
-const FASTEST: f64 = 1e30;
+const MAX_SPEED: f64 = 1e30;
 
 /// A box, by its least and greatest corner.
 #[derive(Clone, Copy, Debug)]
@@ -83,17 +83,17 @@ impl Motion {
     /// Takes in a record. A move at more than the `plausible` speed is at first taken for a jump.
     pub fn update(&mut self, time: Duration, position: Vector, stated: Vector, plausible: f64) {
         (self.time, self.position) = (time, position);
-        self.stated = stated.map(|part| part.clamp(-FASTEST, FASTEST));
+        self.stated = stated.map(|part| part.clamp(-MAX_SPEED, MAX_SPEED));
 
         let seconds = time.saturating_sub(self.anchor.1).as_secs_f64();
-        let way: Vector = from_fn(|n| position[n] - self.anchor.0[n]);
-        if seconds < SHORTEST_LEG && length(way) <= plausible * SHORTEST_LEG {
+        let displacement: Vector = from_fn(|n| position[n] - self.anchor.0[n]);
+        if seconds < SHORTEST_LEG && length(displacement) <= plausible * SHORTEST_LEG {
             return;
         }
-        let leg = way.map(|part| part / seconds.max(1e-3));
+        let leg = displacement.map(|part| part / seconds.max(1e-3));
         let speed = length(leg);
         let is_repeated = length(from_fn(|n| leg[n] - self.last_leg[n])) <= speed / 4.0;
-        if is_repeated && speed <= PROVEN * plausible
+        if is_repeated && speed <= CONFIRMED_SPEED_FACTOR * plausible
             || seconds <= LONGEST_LEG && speed <= plausible
         {
             self.observed = (leg, seconds);
@@ -108,7 +108,7 @@ impl Motion {
     }
 
     /// Whether its path grows while it is silent.
-    pub fn is_coasting(&self) -> bool {
+    pub fn is_dead_reckoned(&self) -> bool {
         self.stated != Vector::default()
     }
 
@@ -118,7 +118,7 @@ impl Motion {
     }
 
     /// The same and some more, and how much larger than that a box may be before it is wasteful.
-    pub fn lasting_path(&self, now: Duration) -> (Cuboid, f64) {
+    pub fn padded_path(&self, now: Duration) -> (Cuboid, f64) {
         (self.path_with(now, LEAD), 2.0 * LEAD * self.speed())
     }
 
@@ -128,12 +128,13 @@ impl Motion {
         let horizon = HORIZON.max(now.saturating_sub(self.time).as_secs_f64() + LOOKAHEAD);
 
         // Some of DIS's algorithms state it along the body's axes, so only the speed is certain.
-        let is_borne_out = dot(stated, observed) > 0.9 * length(stated) * length(observed);
-        let astray = if is_borne_out { 0.0 } else { length(stated) * horizon.min(ASTRAY) };
+        let is_confirmed = dot(stated, observed) > 0.9 * length(stated) * length(observed);
+        let uncertainty =
+            if is_confirmed { 0.0 } else { length(stated) * horizon.min(MAX_UNCERTAIN_SECONDS) };
         Cuboid { low: position, high: position }
-            .grown(astray)
+            .grown(uncertainty)
             .reaching(after(stated, horizon))
             .reaching(after(observed, HORIZON.max(1.5 * leg)))
-            .grown(SWERVE * self.speed())
+            .grown(TURN_SECONDS * self.speed())
     }
 }

@@ -7,13 +7,13 @@ use bytemuck::Zeroable;
 use interest::SpaceExt;
 use rand::prelude::*;
 use rand_chacha::ChaCha8Rng;
-use router_common::follow::{Memo, Reading, Sampling, Subject};
+use router_common::follow::{EntityKey, ReadOutcome, ReportedState, Sampling};
 
 use super::motion::Vector;
 use super::*;
 
 const HOST: u64 = 7;
-const HOME: Vector = [-2.8e6, -4.3e6, 3.7e6];
+const ORIGIN: Vector = [-2.8e6, -4.3e6, 3.7e6];
 const STILL: Vector = [0.0; 3];
 const STATE: u8 = 1;
 const DETONATION: u8 = 3;
@@ -25,7 +25,7 @@ const RATE: u32 = 4;
 /// A router's part, with a map in place of the kernel's and a list in place of the index.
 struct Rig {
     sampler: Sampler,
-    memos: HashMap<Subject, Memo>,
+    reported_states: HashMap<EntityKey, ReportedState>,
     tracker: Tracker,
     boxes: Vec<Hyperbox>,
     now: Duration,
@@ -44,7 +44,13 @@ impl Rig {
             (rules.iter().map(rule).collect(), space.entities().unwrap().clone());
         let following = Following { channel: ChannelId(0), port: Port(0), space, entities, rules };
         let (sampler, tracker) = (following.sampler(), Tracker::new(following, limit));
-        Self { sampler, memos: HashMap::new(), tracker, boxes: vec![], now: Duration::from_secs(1) }
+        Self {
+            sampler,
+            reported_states: HashMap::new(),
+            tracker,
+            boxes: vec![],
+            now: Duration::from_secs(1),
+        }
     }
 
     fn dis(rules: &[(&str, f64, u64)]) -> Self {
@@ -55,13 +61,16 @@ impl Rig {
         let (mut sampling, space) = (Sampling::zeroed(), self.tracker.following().space.clone());
         sampling.start(0, self.now.as_nanos() as u64, source);
         loop {
-            let reading = sampling.read(&self.sampler, space.format(), payload);
-            let subject = sampling.report.subject;
-            match reading {
-                Reading::End => return self.settle(),
-                Reading::Sighting if sampling.is_news(&self.sampler, self.memos.get(&subject)) => {
-                    self.tracker.hear(&sampling.report);
-                    self.memos.insert(subject, sampling.memo);
+            let outcome = sampling.read(&self.sampler, space.format(), payload);
+            let entity_key = sampling.report.entity_key;
+            match outcome {
+                ReadOutcome::End => return self.apply_changes(),
+                ReadOutcome::Position
+                    if sampling
+                        .needs_report(&self.sampler, self.reported_states.get(&entity_key)) =>
+                {
+                    self.tracker.receive(&sampling.report);
+                    self.reported_states.insert(entity_key, sampling.reported);
                 }
                 _ => {}
             }
@@ -72,19 +81,19 @@ impl Rig {
         self.send_from(HOST, payload);
     }
 
-    fn settle(&mut self) {
+    fn apply_changes(&mut self) {
         let Amendment { added, removed } = self.tracker.advance(self.now);
         self.boxes.extend(added);
-        for member in removed {
-            let place = self.boxes.iter().position(|held| *held == member);
-            self.boxes.swap_remove(place.expect("a box that is not held was removed"));
+        for hyperbox in removed {
+            let index = self.boxes.iter().position(|held| *held == hyperbox);
+            self.boxes.swap_remove(index.expect("a box that is not held was removed"));
         }
     }
 
     fn wait(&mut self, ticks: u32) {
         for _ in 0..ticks {
             self.now += Duration::from_secs(1) / RATE;
-            self.settle();
+            self.apply_changes();
         }
     }
 
@@ -95,10 +104,10 @@ impl Rig {
 
     /// Whether one box holds all that is within `radius` of a point of DIS.
     fn covers(&self, centre: Vector, radius: f64) -> bool {
-        let holds = |member: &Hyperbox, side: f64| {
-            member.matches(|n| Some(Scalar::F64.key(centre.get(usize::from(n) - 8)? + side)))
+        let holds = |hyperbox: &Hyperbox, side: f64| {
+            hyperbox.matches(|n| Some(Scalar::F64.key(centre.get(usize::from(n) - 8)? + side)))
         };
-        self.boxes.iter().any(|member| holds(member, -radius) && holds(member, radius))
+        self.boxes.iter().any(|hyperbox| holds(hyperbox, -radius) && holds(hyperbox, radius))
     }
 
     fn report(&self) -> report::Followed {
@@ -122,20 +131,20 @@ fn pdu(kind: u8, id: u16, domain: u8, position: Vector, velocity: Vector) -> Vec
 }
 
 fn east(metres: f64) -> Vector {
-    [HOME[0] + metres, HOME[1], HOME[2]]
+    [ORIGIN[0] + metres, ORIGIN[1], ORIGIN[2]]
 }
 
 /// How a simulator fills in the velocity.
 #[derive(Clone, Copy, PartialEq)]
-enum Habit {
-    Truth,
+enum VelocityField {
+    World,
     /// Along the body's axes.
     Body,
     Zeros,
 }
 
-struct Actor {
-    habit: Habit,
+struct SimEntity {
+    velocity_field: VelocityField,
     domain: u8,
     position: Vector,
     velocity: Vector,
@@ -143,7 +152,7 @@ struct Actor {
     period: u32,
 }
 
-fn live(seed: u64) {
+fn simulate(seed: u64) {
     let rng = &mut ChaCha8Rng::seed_from_u64(seed);
     let near = [200.0, 2000.0, 20_000.0][seed as usize % 3];
     let mut rig = Rig::dis(&[("all", near, 150), ("domain = 2", 4.0 * near, 150)]);
@@ -151,45 +160,51 @@ fn live(seed: u64) {
         let speed = *[0.0, 0.5, 15.0, 300.0, 1000.0].choose(rng).unwrap();
         from_fn(|_| speed * rng.random_range(-1.0..1.0))
     };
-    let actor = |id: usize| {
-        let habit = [Habit::Truth, Habit::Body, Habit::Zeros][id % 3];
+    let entity = |id: usize| {
+        let velocity_field =
+            [VelocityField::World, VelocityField::Body, VelocityField::Zeros][id % 3];
         let periods = [1, 3, 5 * RATE, 11 * RATE, 60 * RATE];
         let period = *periods[..5 - id % 3].choose(rng).unwrap();
         // Far enough apart that no box covers for another, and some about the axes' zero.
         let position = [id as f64 * 1e7, 0.0, -3e6];
-        Actor { habit, domain: 1, position, velocity: course(rng), period }
+        SimEntity { velocity_field, domain: 1, position, velocity: course(rng), period }
     };
-    let mut actors: Vec<_> = (0..18).map(actor).collect();
+    let mut entities: Vec<_> = (0..18).map(entity).collect();
 
     for tick in 0..200 * RATE {
-        for (actor, id) in actors.iter_mut().zip(0..) {
+        for (entity, id) in entities.iter_mut().zip(0..) {
             // One that writes zeros shows its speed only with its second report.
-            let is_known = actor.habit != Habit::Zeros || tick > 6 * RATE;
+            let is_known = entity.velocity_field != VelocityField::Zeros || tick > 6 * RATE;
             let (mut is_due, mut kind) =
-                (tick % actor.period == 0, [STATE, UPDATE][id as usize % 2]);
+                (tick % entity.period == 0, [STATE, UPDATE][id as usize % 2]);
             match rng.random_range(0..200) {
                 _ if tick == 0 => kind = STATE,
-                0 if is_known => (actor.position[1], is_due) = (actor.position[1] + 1e6, true),
-                1 => (actor.domain, is_due, kind) = (3 - actor.domain, true, STATE),
-                2 if actor.habit == Habit::Truth => (actor.velocity, is_due) = (course(rng), true),
-                3 => rig.send(&pdu(DETONATION, id, 0, HOME, STILL)),
+                0 if is_known => (entity.position[1], is_due) = (entity.position[1] + 1e6, true),
+                1 => (entity.domain, is_due, kind) = (3 - entity.domain, true, STATE),
+                2 if entity.velocity_field == VelocityField::World => {
+                    (entity.velocity, is_due) = (course(rng), true)
+                }
+                3 => rig.send(&pdu(DETONATION, id, 0, ORIGIN, STILL)),
                 _ => {}
             }
-            let stated = match actor.habit {
-                Habit::Truth => actor.velocity,
-                Habit::Body => [actor.velocity.iter().fold(0.0, |sum, &v| v.hypot(sum)), 0.0, 0.0],
-                Habit::Zeros => STILL,
+            let stated = match entity.velocity_field {
+                VelocityField::World => entity.velocity,
+                VelocityField::Body => {
+                    [entity.velocity.iter().fold(0.0, |sum, &v| v.hypot(sum)), 0.0, 0.0]
+                }
+                VelocityField::Zeros => STILL,
             };
             if is_due {
-                rig.send(&pdu(kind, id, actor.domain, actor.position, stated));
+                rig.send(&pdu(kind, id, entity.domain, entity.position, stated));
             }
-            let radius = if actor.domain == 2 { 4.0 * near } else { near };
-            let is_covered = rig.covers(actor.position, radius);
+            let radius = if entity.domain == 2 { 4.0 * near } else { near };
+            let is_covered = rig.covers(entity.position, radius);
             assert!(is_covered || !is_known, "seed {seed}, tick {tick}, entity {id}");
-            actor.position = from_fn(|n| actor.position[n] + actor.velocity[n] / f64::from(RATE));
+            entity.position =
+                from_fn(|n| entity.position[n] + entity.velocity[n] / f64::from(RATE));
         }
-        assert_eq!(rig.boxes.len(), actors.len() + 1);
-        assert!(!rig.covers(HOME, 0.0), "seed {seed}, tick {tick}");
+        assert_eq!(rig.boxes.len(), entities.len() + 1);
+        assert!(!rig.covers(ORIGIN, 0.0), "seed {seed}, tick {tick}");
         rig.wait(1);
     }
     rig.wait(153 * RATE);
@@ -198,7 +213,7 @@ fn live(seed: u64) {
 
 #[test]
 fn the_true_radius_is_always_covered() {
-    (0..60).for_each(live);
+    (0..60).for_each(simulate);
 }
 
 #[test]
@@ -218,11 +233,11 @@ fn a_tank_costs_few_reports_and_fewer_boxes() {
 fn a_jump_is_not_a_speed() {
     for (seconds, metres) in [(0, 5e3), (1, 5e3), (5, 50e3), (60, 50e3)] {
         let mut rig = Rig::dis(&[("all", 1e3, 150)]);
-        rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+        rig.send(&pdu(STATE, 1, 1, ORIGIN, STILL));
         rig.wait(seconds * RATE);
         rig.send(&pdu(STATE, 1, 1, east(metres), STILL));
         assert!(rig.covers(east(metres), 1e3));
-        assert!(!rig.covers(HOME, 0.0) && !rig.covers(east(metres + 1.2e3), 0.0));
+        assert!(!rig.covers(ORIGIN, 0.0) && !rig.covers(east(metres + 1.2e3), 0.0));
     }
 }
 
@@ -239,62 +254,62 @@ fn a_speed_like_a_jump_is_believed_when_it_lasts() {
 #[test]
 fn each_table_has_its_own_time_out() {
     let mut rig = Rig::dis(&[("domain = 1", 1e3, 150), ("domain = 1", 9e3, 12)]);
-    rig.send(&[pdu(STATE, 1, 1, HOME, STILL), pdu(STATE, 2, 3, east(1e5), STILL)].concat());
+    rig.send(&[pdu(STATE, 1, 1, ORIGIN, STILL), pdu(STATE, 2, 3, east(1e5), STILL)].concat());
     rig.wait(12 * RATE);
-    assert!(rig.covers(HOME, 9e3) && !rig.covers(east(1e5), 0.0));
+    assert!(rig.covers(ORIGIN, 9e3) && !rig.covers(east(1e5), 0.0));
     rig.wait(138 * RATE);
-    assert!(rig.covers(HOME, 1e3) && !rig.covers(HOME, 2e3));
+    assert!(rig.covers(ORIGIN, 1e3) && !rig.covers(ORIGIN, 2e3));
     rig.wait(3 * RATE);
-    assert!(!rig.covers(HOME, 0.0));
+    assert!(!rig.covers(ORIGIN, 0.0));
 }
 
 #[test]
 fn an_aggregate_is_not_the_entity_with_its_id() {
     let mut rig = Rig::dis(&[("all", 1e3, 150)]);
-    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+    rig.send(&pdu(STATE, 1, 1, ORIGIN, STILL));
     rig.send(&pdu(AGGREGATE, 1, 1, east(1e5), [200.0, 0.0, 0.0]));
-    assert!(rig.covers(HOME, 1e3) && rig.covers(east(1e5 + 1e3), 1e3));
+    assert!(rig.covers(ORIGIN, 1e3) && rig.covers(east(1e5 + 1e3), 1e3));
 }
 
 #[test]
 fn values_that_are_no_numbers_move_nothing() {
     let mut rig = Rig::dis(&[("all", 1e3, 10)]);
-    rig.send(&pdu(STATE, 1, 1, HOME, [f64::NAN, f64::INFINITY, 0.0]));
+    rig.send(&pdu(STATE, 1, 1, ORIGIN, [f64::NAN, f64::INFINITY, 0.0]));
     for odd in [f64::NAN, f64::INFINITY, f64::NEG_INFINITY] {
         rig.wait(8 * RATE);
         rig.send(&[1, 2].map(|id| pdu(STATE, id, 1, [odd, 0.0, 0.0], STILL)).concat());
-        assert!(rig.boxes.len() == 2 && rig.covers(HOME, 1e3) && !rig.covers(HOME, 2e3));
+        assert!(rig.boxes.len() == 2 && rig.covers(ORIGIN, 1e3) && !rig.covers(ORIGIN, 2e3));
     }
     for far in [f64::MAX, 1e300, f64::MIN] {
         rig.send(&pdu(STATE, 1, 1, [far; 3], STILL));
-        assert!(rig.covers([far; 3], 1e3) && !rig.covers(HOME, 0.0));
+        assert!(rig.covers([far; 3], 1e3) && !rig.covers(ORIGIN, 0.0));
     }
 }
 
 #[test]
 fn every_record_of_a_long_bundle_counts() {
     let mut rig = Rig::dis(&[("all", 1e3, 150)]);
-    rig.send(&(0..100).flat_map(|id| pdu(UPDATE, id, 0, HOME, STILL)).collect::<Vec<_>>());
+    rig.send(&(0..100).flat_map(|id| pdu(UPDATE, id, 0, ORIGIN, STILL)).collect::<Vec<_>>());
     assert_eq!(rig.report().count, 100);
 }
 
 #[test]
 fn what_routers_forward_is_not_followed() {
     let mut rig = Rig::dis(&[("all", 1e3, 150)]);
-    rig.send_from(9, &pdu(STATE, 1, 1, HOME, STILL));
+    rig.send_from(9, &pdu(STATE, 1, 1, ORIGIN, STILL));
     rig.tracker.set_routers(vec![9]);
-    rig.send_from(0, &pdu(STATE, 2, 1, HOME, STILL));
-    assert!(!rig.covers(HOME, 0.0));
+    rig.send_from(0, &pdu(STATE, 2, 1, ORIGIN, STILL));
+    assert!(!rig.covers(ORIGIN, 0.0));
     // A host here takes the entity over.
-    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
-    assert!(rig.covers(HOME, 1e3));
+    rig.send(&pdu(STATE, 1, 1, ORIGIN, STILL));
+    assert!(rig.covers(ORIGIN, 1e3));
 }
 
 #[test]
 fn past_the_limit_everything_is_asked_for() {
     let mut rig = Rig::new(Space::load("dis").unwrap(), &[("all", 1e3, 10)], 1);
     let elsewhere = pdu(STATE, 2, 1, east(1e6), STILL);
-    rig.send(&pdu(STATE, 1, 1, HOME, STILL));
+    rig.send(&pdu(STATE, 1, 1, ORIGIN, STILL));
     assert!(!rig.passes(&elsewhere));
     rig.send(&elsewhere);
     rig.wait(10 * RATE);
@@ -307,7 +322,7 @@ fn past_the_limit_everything_is_asked_for() {
 #[test]
 fn positions_of_every_type_are_followed_to_its_ends() {
     let ends = |low: i128, high: i128| [low, low + 1, low + 40, high - 40, high];
-    for (scalar, places) in [
+    for (scalar, positions) in [
         ("u8", ends(0, 255)),
         ("i16", [-32_768, -2, 1, 30, 32_767]),
         ("u64", ends(0, u64::MAX.into())),
@@ -324,11 +339,11 @@ fn positions_of_every_type_are_followed_to_its_ends() {
             "f32" => [&[1][..], &(x as f32).to_le_bytes()].concat(),
             _ => [&[1][..], &x.to_le_bytes()].concat(),
         };
-        for x in places {
+        for x in positions {
             rig.send(&record(x));
-            let sides = [x - 5, x + 5].map(|side| side.clamp(places[0], places[4]));
+            let sides = [x - 5, x + 5].map(|side| side.clamp(positions[0], positions[4]));
             assert!(sides.iter().all(|&side| rig.passes(&record(side))), "{scalar} at {x}");
         }
-        assert!(!rig.passes(&record(places[0])) && rig.passes(&[1]), "{scalar}");
+        assert!(!rig.passes(&record(positions[0])) && rig.passes(&[1]), "{scalar}");
     }
 }

@@ -6,7 +6,7 @@ use std::{fmt, mem};
 use foldhash::HashMap;
 use interest::{Bound, Hyperbox, Scalar};
 use router_common::MAX_DIMENSIONS;
-use router_common::follow::{Report, Subject};
+use router_common::follow::{EntityKey, EntityReport};
 
 use super::motion::{Cuboid, Motion, Vector};
 use super::{Following, Rule, report};
@@ -53,7 +53,7 @@ impl fmt::Display for Overflow {
 pub struct Tracker {
     policy: Policy,
     limit: usize,
-    entities: HashMap<Subject, Entity>,
+    entities: HashMap<EntityKey, Entity>,
     /// The MAC addresses of the other routers on the link.
     routers: Vec<u64>,
     /// With the time by which any entity that was missed has spoken again.
@@ -69,7 +69,7 @@ struct Entity {
     /// The last known key of each dimension, since not every record has all.
     keys: [Option<u64>; MAX_DIMENSIONS],
     source: u64,
-    heard: Duration,
+    last_seen: Duration,
     motion: Option<Motion>,
     held: Option<(Cuboid, Hyperbox)>,
 }
@@ -82,7 +82,7 @@ struct Policy {
     /// An entity may have spoken for so long after its last report.
     refresh: Duration,
     /// It may be so far from its reckoned path: one step unreported, and one of drift.
-    doubt: f64,
+    max_error: f64,
     plausible_speed: f64,
     /// The least and the greatest silence that a rule allows.
     lifetimes: [Duration; 2],
@@ -91,9 +91,9 @@ struct Policy {
 impl Tracker {
     /// One that follows at most `limit` entities.
     pub fn new(following: Following, limit: usize) -> Self {
-        let unplaced = following.entities.position.iter().map(|&axis| Bound::empty(axis));
+        let no_position = following.entities.position.iter().map(|&axis| Bound::empty(axis));
         Self {
-            amendment: Amendment { added: vec![Hyperbox::new(unplaced)], removed: Vec::new() },
+            amendment: Amendment { added: vec![Hyperbox::new(no_position)], removed: Vec::new() },
             policy: Policy::new(following),
             limit,
             entities: HashMap::default(),
@@ -118,30 +118,31 @@ impl Tracker {
     /// Names the other routers on the link by their MAC addresses. What they send is not its own.
     pub fn set_routers(&mut self, routers: Vec<u64>) {
         if routers != self.routers {
-            let foreign = self.entities.extract_if(|_, entity| is_foreign(entity.source, &routers));
-            self.amendment.removed.extend(foreign.filter_map(|(_, entity)| Some(entity.held?.1)));
+            let forwarded =
+                self.entities.extract_if(|_, entity| is_from_router(entity.source, &routers));
+            self.amendment.removed.extend(forwarded.filter_map(|(_, entity)| Some(entity.held?.1)));
             self.routers = routers;
         }
     }
 
     /// Takes in a report.
-    pub fn hear(&mut self, report: &Report) {
+    pub fn receive(&mut self, report: &EntityReport) {
         let time = Duration::from_nanos(report.time);
         self.reports += 1;
-        if is_foreign(report.source, &self.routers) {
+        if is_from_router(report.source, &self.routers) {
             return;
         }
-        if self.entities.len() >= self.limit && !self.entities.contains_key(&report.subject) {
+        if self.entities.len() >= self.limit && !self.entities.contains_key(&report.entity_key) {
             return self.miss(time, Overflow::Entities(self.limit));
         }
-        let entity = self.entities.entry(report.subject).or_insert_with(|| Entity {
+        let entity = self.entities.entry(report.entity_key).or_insert_with(|| Entity {
             keys: [None; MAX_DIMENSIONS],
             source: 0,
-            heard: time,
+            last_seen: time,
             motion: None,
             held: None,
         });
-        (entity.source, entity.heard) = (report.source, time);
+        (entity.source, entity.last_seen) = (report.source, time);
         for (key, dimension) in entity.keys.iter_mut().zip(0..) {
             *key = report.key(dimension).or(*key);
         }
@@ -174,9 +175,9 @@ impl Tracker {
             self.swept = now;
             let Self { policy, entities, amendment, boxes_made, .. } = self;
             entities.retain(|_, entity| {
-                let silence = now.saturating_sub(entity.heard);
+                let silence = now.saturating_sub(entity.last_seen);
                 if silence > policy.lifetimes[0]
-                    || entity.motion.as_ref().is_some_and(Motion::is_coasting)
+                    || entity.motion.as_ref().is_some_and(Motion::is_dead_reckoned)
                 {
                     *boxes_made += u64::from(policy.refit(entity, now, amendment));
                 }
@@ -189,29 +190,29 @@ impl Tracker {
         mem::take(&mut self.amendment)
     }
 
-    /// The series and id of an entity that `member` is held for.
-    pub fn holder(&self, member: &Hyperbox) -> Option<(String, String)> {
-        let holds = |entity: &Entity| entity.held.as_ref().is_some_and(|(_, it)| it == member);
+    /// The series and id of an entity that `hyperbox` is held for.
+    pub fn entity_with_box(&self, hyperbox: &Hyperbox) -> Option<(String, String)> {
+        let holds = |entity: &Entity| entity.held.as_ref().is_some_and(|(_, it)| it == hyperbox);
         self.entities
             .iter()
             .find(|(_, entity)| holds(entity))
-            .map(|(subject, _)| self.name(subject))
+            .map(|(entity_key, _)| self.name(entity_key))
     }
 
-    fn name(&self, subject: &Subject) -> (String, String) {
+    fn name(&self, entity_key: &EntityKey) -> (String, String) {
         let following = self.following();
-        let id = following.entities.identity.iter().zip(subject.identity);
+        let id = following.entities.identity.iter().zip(entity_key.identity);
         let id: Vec<_> = id.map(|(&number, key)| following.scalar(number).literal(key)).collect();
-        (following.entities.series[subject.series as usize - 1].clone(), id.join(":"))
+        (following.entities.series[entity_key.series as usize - 1].clone(), id.join(":"))
     }
 
     /// What it knows, with at most `limit` entities spelt out.
     pub fn report(&self, now: Duration, names: [String; 2], limit: usize) -> report::Followed {
         let following = self.following();
         let mut listed: Vec<_> = self.entities.iter().collect();
-        listed.sort_unstable_by_key(|(subject, _)| *subject);
-        let describe = |(subject, entity): (&Subject, &Entity)| {
-            let (series, id) = self.name(subject);
+        listed.sort_unstable_by_key(|(entity_key, _)| *entity_key);
+        let describe = |(entity_key, entity): (&EntityKey, &Entity)| {
+            let (series, id) = self.name(entity_key);
             let (motion, axes) = (entity.motion.as_ref(), following.entities.position.len());
             let held = entity.held.as_ref();
             report::Entity {
@@ -220,8 +221,9 @@ impl Tracker {
                 position: motion.map(|motion| motion.position[..axes].to_vec()),
                 speed: motion.map_or(0.0, Motion::speed),
                 radius: self.policy.rule(entity, now).map(|rule| rule.radius),
-                silent_seconds: now.saturating_sub(entity.heard).as_secs(),
-                subscription: held.map(|(_, member)| member.display(&following.space).to_string()),
+                silent_seconds: now.saturating_sub(entity.last_seen).as_secs(),
+                subscription: held
+                    .map(|(_, hyperbox)| hyperbox.display(&following.space).to_string()),
             }
         };
         let [channel, interface] = names;
@@ -238,7 +240,7 @@ impl Tracker {
 }
 
 /// A link without MAC addresses that has a router has no hosts.
-fn is_foreign(source: u64, routers: &[u64]) -> bool {
+fn is_from_router(source: u64, routers: &[u64]) -> bool {
     routers.iter().any(|&router| source == router || source == 0)
 }
 
@@ -249,7 +251,7 @@ impl Policy {
         let lifetimes = following.rules.iter().map(|rule| rule.timeout + refresh);
         Self {
             refresh,
-            doubt: 2.0 * f64::from(following.step_power()).exp2(),
+            max_error: 2.0 * f64::from(following.step_power()).exp2(),
             // In unknown units, the radius is the only scale that there is.
             plausible_speed: match following.entities.is_geocentric {
                 true => PLAUSIBLE_ON_EARTH,
@@ -260,7 +262,7 @@ impl Policy {
         }
     }
 
-    fn position(&self, report: &Report) -> Option<Vector> {
+    fn position(&self, report: &EntityReport) -> Option<Vector> {
         let mut position = Vector::default();
         for (part, &axis) in position.iter_mut().zip(&self.following.entities.position) {
             *part = self.following.scalar(axis).value(report.key(axis)?);
@@ -268,7 +270,7 @@ impl Policy {
         position.iter().all(|part| part.is_finite()).then_some(position)
     }
 
-    fn velocity(&self, report: &Report) -> Vector {
+    fn velocity(&self, report: &EntityReport) -> Vector {
         let part = |axis| Some(self.following.entities.velocity?.value(report.velocity(axis)?));
         std::array::from_fn(|axis| part(axis).filter(|part| part.is_finite()).unwrap_or(0.0))
     }
@@ -276,8 +278,8 @@ impl Policy {
     fn rule(&self, entity: &Entity, now: Duration) -> Option<&Rule> {
         let key = |dimension: u8| entity.keys[usize::from(dimension)];
         self.following.rules.iter().find(|rule| {
-            now <= entity.heard + rule.timeout + self.refresh
-                && rule.filter.boxes().iter().any(|member| member.matches(key))
+            now <= entity.last_seen + rule.timeout + self.refresh
+                && rule.filter.boxes().iter().any(|hyperbox| hyperbox.matches(key))
         })
     }
 
@@ -285,8 +287,8 @@ impl Policy {
     fn refit(&self, entity: &mut Entity, now: Duration, amendment: &mut Amendment) -> bool {
         let mut new = None;
         if let Some((rule, motion)) = self.rule(entity, now).zip(entity.motion.as_ref()) {
-            let needed = motion.path(now).grown(rule.radius + self.doubt);
-            let (path, tolerance) = motion.lasting_path(now);
+            let needed = motion.path(now).grown(rule.radius + self.max_error);
+            let (path, tolerance) = motion.padded_path(now);
             let fresh = path.grown(rule.radius + rule.margin);
             let largest = fresh.grown(rule.margin + tolerance);
             if let Some((held, _)) = &entity.held
@@ -295,11 +297,11 @@ impl Policy {
             {
                 return false;
             }
-            let member = self.hyperbox(&fresh);
-            amendment.added.push(member.clone());
-            new = Some((fresh, member));
+            let hyperbox = self.hyperbox(&fresh);
+            amendment.added.push(hyperbox.clone());
+            new = Some((fresh, hyperbox));
         }
-        amendment.removed.extend(mem::replace(&mut entity.held, new).map(|(_, member)| member));
+        amendment.removed.extend(mem::replace(&mut entity.held, new).map(|(_, hyperbox)| hyperbox));
         entity.held.is_some()
     }
 

@@ -32,21 +32,21 @@ pub struct Listener {
     /// The interface on which this machine's own sockets join: this one, or its bridge.
     device: u32,
     /// Whether it yields to any other querier.
-    is_modest: bool,
+    is_fallback_querier: bool,
 }
 
 impl Listener {
     pub fn new(settings: &Settings, port: Port, is_v6: bool) -> Self {
         let (queries, uplink) = (settings.port(port).queries, settings.port(port).uplink);
-        let is_modest = settings.mode == Mode::FilterOnly;
-        let part = membership::Settings { queries, advertises: !uplink && !is_modest };
-        let mut lan = Lan::new(Instant::now(), last_resort(is_v6), part);
+        let is_fallback_querier = settings.mode == Mode::FilterOnly;
+        let part = membership::Settings { queries, advertises: !uplink && !is_fallback_querier };
+        let mut lan = Lan::new(Instant::now(), fallback_source(is_v6), part);
         // MLD's source is a real one, and so makes router ports.
-        if is_modest && !is_v6 {
+        if is_fallback_querier && !is_v6 {
             let groups = settings.channels.iter().map(|(_, address)| *address);
             lan.ask_only_about(groups.filter(|group| group.is_ipv4() && group.is_multicast()));
         }
-        Self { port, lan, socket: None, ifindex: 0, device: 0, is_modest }
+        Self { port, lan, socket: None, ifindex: 0, device: 0, is_fallback_querier }
     }
 
     pub fn is_up(&self) -> bool {
@@ -62,7 +62,8 @@ impl Listener {
         let Some(link) = link else { return Ok(()) };
         self.device = link.bridge.unwrap_or(link.index);
         let is_v6 = self.lan.address().is_ipv6();
-        let address = if self.is_modest { last_resort(is_v6) } else { source(link, is_v6) };
+        let address =
+            if self.is_fallback_querier { fallback_source(is_v6) } else { source(link, is_v6) };
         if self.socket.is_none() || address != self.lan.address() {
             self.lan.restart(Instant::now(), address);
         }
@@ -96,7 +97,7 @@ impl Listener {
     }
 
     /// Takes in the groups that this machine itself has joined, by interface.
-    pub fn excuse(&mut self, now: Instant, own: &BTreeSet<(u32, IpAddr)>) {
+    pub fn note_own_groups(&mut self, now: Instant, own: &BTreeSet<(u32, IpAddr)>) {
         for (_, group) in own.iter().filter(|(ifindex, _)| *ifindex == self.device) {
             self.lan.excuse(now, *group);
         }
@@ -127,7 +128,7 @@ fn source(link: &Link, is_v6: bool) -> IpAddr {
 }
 
 /// A source that loses every election (RFC 4541, 2.1.1; RFC 9777, 7.6.2).
-fn last_resort(is_v6: bool) -> IpAddr {
+fn fallback_source(is_v6: bool) -> IpAddr {
     match is_v6 {
         true => Ipv6Addr::new(0xfe80, 0, 0, 0, 0xffff, 0xffff, 0xffff, 0xffff).into(),
         false => Ipv4Addr::UNSPECIFIED.into(),

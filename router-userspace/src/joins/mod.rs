@@ -1,13 +1,13 @@
 //! Plain IGMP and MLD joins, turned into interests of the router.
 
-mod bystanders;
-mod judge;
+mod evaluate;
 mod kernel;
 mod listener;
+mod plain_listeners;
+mod reason;
 pub mod report;
 mod settings;
 mod uplinks;
-mod verdict;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
@@ -20,21 +20,21 @@ use afsp_proto::{ChannelId, Port, PortSet};
 use interest::Hyperbox;
 use tracing::warn;
 
-use self::judge::Judged;
+use self::evaluate::EvaluatedJoin;
 pub use self::kernel::{KernelTables, Macs};
 use self::listener::Listener;
+pub use self::reason::Reason;
 pub use self::settings::{PortSettings, Settings};
 pub use self::uplinks::{Uplinks, WantedUplinks};
-pub use self::verdict::Reason;
 use crate::dataplane::Dataplane;
 
 /// The least time between two looks at the timers.
 const PERIOD: Duration = Duration::from_millis(50);
 /// After judging all joins, it rests so long for each, lest a flood starve AFSP.
-const REST: Duration = Duration::from_micros(5);
+const HOLD_DOWN: Duration = Duration::from_micros(5);
 
 /// A channel, a port, and a group that someone has joined there.
-type Grant = (ChannelId, Port, IpAddr);
+type AcceptedJoin = (ChannelId, Port, IpAddr);
 
 /// What the main loop must change after [`Joins::advance`].
 #[derive(Default)]
@@ -57,12 +57,12 @@ pub struct Joins {
     /// Whether the uplinks or the tables should not wait for the next scan.
     needs_scan: bool,
     /// The joins that the router has been given as interests.
-    granted: BTreeSet<Grant>,
+    accepted: BTreeSet<AcceptedJoin>,
     /// The version of the router's roster that was last seen.
-    roster: Option<u64>,
-    /// Whether `granted` may be out of date.
+    subscribers_version: Option<u64>,
+    /// Whether `accepted` may be out of date.
     is_stale: bool,
-    rested: Instant,
+    hold_down_until: Instant,
     timers_due: Instant,
     /// The ports whose last socket could not be opened.
     failed: PortSet,
@@ -78,10 +78,10 @@ impl Joins {
             uplinks: WantedUplinks::new(),
             tables: KernelTables::default(),
             needs_scan: false,
-            granted: BTreeSet::new(),
-            roster: None,
+            accepted: BTreeSet::new(),
+            subscribers_version: None,
             is_stale: false,
-            rested: Instant::now(),
+            hold_down_until: Instant::now(),
             timers_due: Instant::now(),
             failed: PortSet::EMPTY,
         }
@@ -134,7 +134,7 @@ impl Joins {
                 }
             }
             if listener.lan.members().any(|member| member.may_hide_others()) {
-                listener.excuse(now, &self.tables.own_groups);
+                listener.note_own_groups(now, &self.tables.own_groups);
             }
         }
     }
@@ -162,37 +162,40 @@ impl Joins {
         let uplinks = uplinks::wanted(&self.settings, router, dataplane);
         self.needs_scan |= std::mem::replace(&mut self.uplinks, uplinks) != self.uplinks;
 
-        let has_news = self.roster.replace(router.subscribers_version()) != self.roster;
-        self.is_stale |= has_news;
+        let subscribers_changed = self.subscribers_version.replace(router.subscribers_version())
+            != self.subscribers_version;
+        self.is_stale |= subscribers_changed;
         // Where a subscriber joins from another address than it signals from, its MAC address tells.
         let has_v6 =
             |it: &Listener| it.lan.address().is_ipv6() || it.lan.address().is_unspecified();
-        self.needs_scan |= has_news && self.listeners.iter().any(has_v6);
+        self.needs_scan |= subscribers_changed && self.listeners.iter().any(has_v6);
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
         let mut changes = Changes::default();
-        if self.is_stale && now >= self.rested {
-            let judged = self.judge(router, dataplane);
-            (self.is_stale, self.rested) = (false, now + REST * judged.len() as u32);
-            self.grant(&judged, &mut changes);
-            changes.plain_listeners = self.plain_listeners(dataplane, &judged);
+        if self.is_stale && now >= self.hold_down_until {
+            let evaluated = self.evaluate(router, dataplane);
+            (self.is_stale, self.hold_down_until) =
+                (false, now + HOLD_DOWN * evaluated.len() as u32);
+            self.accept(&evaluated, &mut changes);
+            changes.plain_listeners = self.plain_listeners(dataplane, &evaluated);
         }
-        if has_news || !changes.added.is_empty() || !changes.removed.is_empty() {
+        if subscribers_changed || !changes.added.is_empty() || !changes.removed.is_empty() {
             changes.plain_gateways = self.plain_gateways(router);
         }
         changes
     }
 
     /// Records the joins that count, and puts the boxes of new and ended ones in `changes`.
-    fn grant(&mut self, judged: &[Judged], changes: &mut Changes) {
-        let counting = judged.iter().filter(|it| it.reason.counts());
+    fn accept(&mut self, evaluated: &[EvaluatedJoin], changes: &mut Changes) {
+        let counting = evaluated.iter().filter(|it| it.reason.counts());
         let new: BTreeSet<_> = counting.map(|it| (it.channel, it.port, it.member.group)).collect();
-        let interest = |&join @ (channel, port, _): &Grant| (channel, port, self.boxes(join));
-        changes.added.extend(new.difference(&self.granted).map(interest));
-        changes.removed.extend(self.granted.difference(&new).map(interest));
-        self.granted = new;
+        let interest =
+            |&join @ (channel, port, _): &AcceptedJoin| (channel, port, self.boxes(join));
+        changes.added.extend(new.difference(&self.accepted).map(interest));
+        changes.removed.extend(self.accepted.difference(&new).map(interest));
+        self.accepted = new;
     }
 
-    fn boxes(&self, (channel, port, group): Grant) -> Vec<Hyperbox> {
+    fn boxes(&self, (channel, port, group): AcceptedJoin) -> Vec<Hyperbox> {
         let mut gateways = self.settings.gateways_on(port);
         let gateway = gateways.find(|gateway| gateway.channel == channel && gateway.has(group));
         gateway.map_or_else(|| vec![Hyperbox::all()], |gateway| gateway.subscription(group))
@@ -203,8 +206,8 @@ impl Joins {
         let mut plain = BTreeMap::<ChannelId, PortSet>::new();
         for gateway in &self.settings.gateways {
             let (channel, port) = (gateway.channel, gateway.port);
-            let is_plain = self.settings.spoken_for.contains(&(channel, port))
-                || self.granted.contains(&(channel, port, self.settings.channels[channel.0].1))
+            let is_plain = self.settings.configured.contains(&(channel, port))
+                || self.accepted.contains(&(channel, port, self.settings.channels[channel.0].1))
                 || router.routers().chain(router.subscribers(channel)).any(|(at, _)| at == port);
             let ports = plain.entry(channel).or_default();
             if is_plain {

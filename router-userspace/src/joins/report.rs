@@ -6,9 +6,9 @@ use afsp_proto::router::Router;
 use serde::{Deserialize, Serialize};
 
 use super::Joins;
-use super::judge::Judged;
+use super::evaluate::EvaluatedJoin;
 use super::listener::Listener;
-use super::verdict::Reason;
+use super::reason::Reason;
 use crate::dataplane::Dataplane;
 
 /// Joins spelt out in one answer. Signalling waits while they are.
@@ -52,12 +52,12 @@ pub struct Join {
 
 impl Joins {
     pub fn report(&self, router: &Router, dataplane: &Dataplane) -> Report {
-        let (judged, up) =
-            (self.judge(router, dataplane), self.listeners.iter().filter(|it| it.is_up()));
+        let (evaluated, up) =
+            (self.evaluate(router, dataplane), self.listeners.iter().filter(|it| it.is_up()));
         Report {
             interfaces: up.map(|listener| self.describe_interface(listener)).collect(),
-            joins: judged.iter().take(MAX_LISTED).map(|join| self.describe_join(join)).collect(),
-            left_out: judged.len().saturating_sub(MAX_LISTED),
+            joins: evaluated.iter().take(MAX_LISTED).map(|join| self.describe_join(join)).collect(),
+            left_out: evaluated.len().saturating_sub(MAX_LISTED),
         }
     }
 
@@ -75,7 +75,10 @@ impl Joins {
         }
     }
 
-    fn describe_join(&self, &Judged { channel, port, member, reason }: &Judged) -> Join {
+    fn describe_join(
+        &self,
+        &EvaluatedJoin { channel, port, member, reason }: &EvaluatedJoin,
+    ) -> Join {
         Join {
             interface: self.settings.port(port).name.clone(),
             channel: self.settings.channels[channel.0].0.clone(),

@@ -16,7 +16,7 @@ pub struct Settings {
     pub gateways: Vec<Gateway>,
     /// The channels and ports on which the config speaks for hosts that have no subscription. There
     /// plain joins do not count, and a gateway delivers on the channel's own group too.
-    pub spoken_for: BTreeSet<(ChannelId, Port)>,
+    pub configured: BTreeSet<(ChannelId, Port)>,
     /// Those of them on which entities are followed.
     pub followed: BTreeSet<(ChannelId, Port)>,
     /// Where something else forwards, that should be the querier. An end host leaves joins alone.

@@ -38,7 +38,7 @@ pub struct Uplinks(BTreeMap<(u32, IpAddr), Option<Socket>>);
 
 impl Uplinks {
     /// Joins what is wanted and, if that `is_all`, leaves the rest. Gives what is joined.
-    pub fn follow(&mut self, wanted: &WantedUplinks, is_all: bool) -> BTreeSet<(u32, IpAddr)> {
+    pub fn sync(&mut self, wanted: &WantedUplinks, is_all: bool) -> BTreeSet<(u32, IpAddr)> {
         self.0.retain(|key, _| !is_all || wanted.contains_key(key));
         for (&key @ (ifindex, group), name) in wanted {
             if let Some(Some(_)) = self.0.get(&key) {

@@ -78,7 +78,7 @@ impl Rig {
             Forwarding { active: (0..PORTS).map(Port).collect(), ..Forwarding::default() };
         (0..plan.channels.len())
             .for_each(|channel| dataplane.set_forwarding(ChannelId(channel), &forwarding));
-        dataplane.estate.lease(dataplane::now() + Duration::from_secs(3600));
+        dataplane.pinned_maps.lease(dataplane::now() + Duration::from_secs(3600));
         Self { dataplane, filters, ports, ifindexes }
     }
 

@@ -354,15 +354,19 @@ impl Subscriptions {
         let removed = self
             .0
             .extract_if(.., |_| rng.random_bool(share))
-            .map(|(port, member, _)| (port, member))
+            .map(|(port, hyperbox, _)| (port, hyperbox))
             .collect();
         let kept = self.0.len();
         for _ in 0..count {
             let (tests, text) = model.random_box(rng);
-            let member = interest::Filter::parse(&text, space).unwrap().into_iter().next().unwrap();
-            self.0.push((afsp_proto::Port(rng.random_range(0..ports)), member, tests));
+            let hyperbox =
+                interest::Filter::parse(&text, space).unwrap().into_iter().next().unwrap();
+            self.0.push((afsp_proto::Port(rng.random_range(0..ports)), hyperbox, tests));
         }
-        (self.0[kept..].iter().map(|(port, member, _)| (*port, member.clone())).collect(), removed)
+        (
+            self.0[kept..].iter().map(|(port, hyperbox, _)| (*port, hyperbox.clone())).collect(),
+            removed,
+        )
     }
 
     pub fn scan(&self, model: &Model, payload: &[u8]) -> afsp_proto::PortSet {

@@ -13,9 +13,9 @@ use tokio::time::{self, Instant, MissedTickBehavior};
 
 use self::listener::Listener;
 use self::report::{Classes, Report};
-use self::router::Reader;
-use super::options::Selection;
-use super::show::Daemon;
+use self::router::CounterReader;
+use super::options::FilterOptions;
+use super::show::DaemonOptions;
 use super::{print, print_json, stop_signal};
 use crate::config::parse_channel;
 
@@ -44,12 +44,12 @@ pub struct Audit {
     #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
     time: Option<Duration>,
     #[command(flatten)]
-    daemon: Daemon,
+    daemon: DaemonOptions,
 }
 
 enum Source<'a> {
     Host(Box<Listener>),
-    Router(Reader<'a>),
+    Router(CounterReader<'a>),
 }
 
 impl Source<'_> {
@@ -73,11 +73,11 @@ impl Audit {
     pub async fn run(self) -> Result<()> {
         let mut source = match self.channel.zip(self.space).zip(self.filter) {
             Some(((channel, space), filter)) => {
-                let (space, filter) = Selection { space, filter }.load()?;
+                let (space, filter) = FilterOptions { space, filter }.load()?;
                 let interface = self.interface.as_deref();
                 Source::Host(Box::new(Listener::open(channel, interface, space, filter)?))
             }
-            None => Source::Router(Reader::start(&self.daemon)?),
+            None => Source::Router(CounterReader::start(&self.daemon)?),
         };
         let (stopped, timer) = (stop_signal()?, time::sleep(self.time.unwrap_or(Duration::MAX)));
         tokio::pin!(stopped, timer);

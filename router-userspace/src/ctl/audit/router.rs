@@ -5,10 +5,10 @@ use router_common::counters::Counter;
 
 use super::report::{Classes, Report, Row};
 use crate::control::{Counters, Request, Status};
-use crate::ctl::show::Daemon;
+use crate::ctl::show::DaemonOptions;
 
-pub struct Reader<'a> {
-    daemon: &'a Daemon,
+pub struct CounterReader<'a> {
+    daemon: &'a DaemonOptions,
     /// The run of the daemon that `start` is from.
     run: (String, u32),
     /// The channels that have been seen with marking on.
@@ -16,8 +16,8 @@ pub struct Reader<'a> {
     start: Vec<Counters>,
 }
 
-impl<'a> Reader<'a> {
-    pub fn start(daemon: &'a Daemon) -> Result<Self> {
+impl<'a> CounterReader<'a> {
+    pub fn start(daemon: &'a DaemonOptions) -> Result<Self> {
         let Status { router, .. } = daemon.ask(&Request::Status)?;
         let marking = router.channels.into_iter().filter(|channel| channel.marking);
         let channels: Vec<_> = marking.map(|channel| channel.name).collect();

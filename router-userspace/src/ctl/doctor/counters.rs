@@ -9,7 +9,7 @@ use super::finding::{Finding, Level};
 use crate::control::Counters;
 
 /// A counter that should stay at 0.
-struct Trouble {
+struct CounterCheck {
     counter: Counter,
     level: Level,
     /// Follows "3 packets".
@@ -17,80 +17,80 @@ struct Trouble {
     remedy: &'static str,
 }
 
-const TROUBLES: &[Trouble] = &[
-    Trouble {
+const CHECKS: &[CounterCheck] = &[
+    CounterCheck {
         counter: Counter::TtlExpired,
         level: Level::Fault,
         text: "arrived with a TTL of 1, and could not be forwarded",
         remedy: "raise the sender's multicast TTL, or set `forward-ttl-1 = true` on the channel",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::TooBig,
         level: Level::Fault,
         text: "could not leave: the MTU has no room for a fragment after the IP headers",
         remedy: "raise the MTU, or have the sender use fewer IPv6 extension headers",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::SendFailed,
         level: Level::Fault,
         text: "could not leave: the link was down, or its queue or the one for fragmenting was full",
         remedy: "see `tc -s qdisc`; narrow the filters, use a faster link, or raise the MTU if `fragmented` rises too",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::Malformed,
         level: Level::Fault,
         text: "arrived with a wrong IP checksum or length",
         remedy: "find the sender with a capture; if it is sound there, check the link",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::LeaseExpired,
         level: Level::Fault,
         text: "arrived while afspd was stalled, and could not be forwarded",
         remedy: "see that afspd is not suspended, or starved of CPU or memory",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::OneWay,
         level: Level::Fault,
         text: "came from a router with which signalling had failed, and were dropped to prevent a loop",
         remedy: "see that both ends have an address, and that firewalls pass UDP port 3455 both ways",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::OfVlan,
         level: Level::Note,
         text: "arrived with a VLAN tag, and only that VLAN's own interface may forward those",
         remedy: "to carry that VLAN, name its interface in the config",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::Fragmented,
         level: Level::Note,
         text: "left in fragments, which is slow, and which later routers cannot filter",
         remedy: "raise the MTU, or have the sender send less at a time",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::Fragment,
         level: Level::Note,
         text: "went to every subscriber unread, being fragments",
         remedy: "have the sender keep its datagrams within the MTU",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::TooManyRecords,
         level: Level::Note,
         text: "went to every subscriber unread, having more than 64 records",
         remedy: "have the sender bundle fewer",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::WrongLength,
         level: Level::Note,
         text: "went to every subscriber unread, since a wrong length may hide a record",
         remedy: "have the sender write each record's length; `afspctl explain --capture` shows where reading ends",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::Batch,
         level: Level::Note,
         text: "went to every subscriber unread, being datagrams merged by an offload",
         remedy: "turn off UDP GRO here, or UDP segmentation offload at a sender on a virtual link",
     },
-    Trouble {
+    CounterCheck {
         counter: Counter::TooCostly,
         level: Level::Note,
         text: "went to every subscriber, since the search ran out of steps",
@@ -106,7 +106,7 @@ pub fn check(Snapshot { status, counters }: &Snapshot) -> Vec<Finding> {
     let mut findings = Vec::new();
     for row in counters {
         let subject = format!("{} on {}", row.channel, row.interface);
-        for &Trouble { counter, level, text, remedy } in TROUBLES {
+        for &CounterCheck { counter, level, text, remedy } in CHECKS {
             let finding = |count| {
                 Finding::note(
                     counter.name(),

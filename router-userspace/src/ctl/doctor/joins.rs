@@ -22,7 +22,7 @@ pub fn check(report: &Report, up_seconds: u64) -> Vec<Finding> {
     let mut findings: Vec<_> = unqueried.map(describe).collect();
 
     // One host stands for all on its interface.
-    let mut surprises = BTreeMap::new();
+    let mut unexpected = BTreeMap::new();
     for join in &report.joins {
         let (check, effect, remedy) = match join.reason {
             Reason::Untrusted => (
@@ -37,12 +37,12 @@ pub fn check(report: &Report, up_seconds: u64) -> Vec<Finding> {
             ),
             _ => continue,
         };
-        surprises.entry((&join.interface, check)).or_insert_with(|| {
+        unexpected.entry((&join.interface, check)).or_insert_with(|| {
             let text = format!("the join of {} by {} {effect}", join.group, join.host);
             Finding::note(check, &join.interface, text, remedy)
         });
     }
-    findings.extend(surprises.into_values());
+    findings.extend(unexpected.into_values());
     findings
 }
 

@@ -17,15 +17,15 @@ use clap::Args;
 use interest::Space;
 
 use self::finding::{Finding, Report};
-use self::payloads::Survey;
-use super::show::Daemon;
+use self::payloads::PayloadStats;
+use super::show::DaemonOptions;
 use super::{print, print_json};
 use crate::control::{Counters, Request, SOCKET, Setup, Status};
 use crate::netlink::{self, Link};
 use crate::{captures, dataplane};
 
 /// How long packets are sampled for, unless `--watch` says otherwise.
-const GLANCE: Duration = Duration::from_millis(500);
+const SAMPLE_TIME: Duration = Duration::from_millis(500);
 const LONGEST_WATCH: Duration = Duration::from_secs(3600);
 /// The usual port of DIS.
 const DIS_PORT: u16 = 3000;
@@ -46,7 +46,7 @@ pub struct Doctor {
     #[arg(long, requires = "capture")]
     port: Option<u16>,
     #[command(flatten)]
-    daemon: Daemon,
+    daemon: DaemonOptions,
 }
 
 fn parse_watch(text: &str) -> Result<Duration, &'static str> {
@@ -64,7 +64,7 @@ impl Doctor {
     pub fn run(self) -> Result<()> {
         let mut findings = Vec::new();
         let all_links = netlink::links().context("cannot list the interfaces")?;
-        let setup = self.reach(&mut findings);
+        let setup = self.connect(&mut findings);
         let snapshot = || {
             let ask = |_| {
                 let status = self.daemon.ask(&Request::Status)?;
@@ -73,10 +73,10 @@ impl Doctor {
             setup.as_ref().map(ask).transpose()
         };
         let (before, dropped_before) = (snapshot()?, reverse_path::dropped());
-        let mut survey = self.survey(setup.as_ref().zip(before.as_ref()))?;
+        let mut stats = self.payload_stats(setup.as_ref().zip(before.as_ref()))?;
         if let Some(path) = &self.capture {
             captures::read(path, |it| {
-                survey.add(it.source.ip(), it.destination, &it.payload);
+                stats.add(it.source.ip(), it.destination, &it.payload);
                 Ok(())
             })?;
         }
@@ -89,7 +89,7 @@ impl Doctor {
             all_links.iter().filter(|link| link.running).filter(is_in_use).collect();
         if before.is_some() && self.capture.is_none() {
             findings.extend(
-                sample::take(&links, self.watch.unwrap_or(GLANCE), &mut survey).err().map(
+                sample::take(&links, self.watch.unwrap_or(SAMPLE_TIME), &mut stats).err().map(
                     |error| {
                         let text = format!("none could be sampled: {error}");
                         Finding::note(
@@ -119,7 +119,7 @@ impl Doctor {
                 .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
             findings.extend(counters::check(&now));
         }
-        findings.extend(survey.findings(self.capture.is_some()));
+        findings.extend(stats.findings(self.capture.is_some()));
 
         let report = Report::new(findings);
         if self.daemon.json { print_json(&report) } else { print(&report) }?;
@@ -128,7 +128,7 @@ impl Doctor {
     }
 
     /// Asks the daemon how it is set up. Without one, checks whether one could run here.
-    fn reach(&self, findings: &mut Vec<Finding>) -> Option<Setup> {
+    fn connect(&self, findings: &mut Vec<Finding>) -> Option<Setup> {
         let folder = &self.daemon.run_dir;
         if let Ok(false) = folder.join(SOCKET).try_exists() {
             let text =
@@ -159,22 +159,22 @@ impl Doctor {
         None
     }
 
-    fn survey(&self, daemon: Option<(&Setup, &Snapshot)>) -> Result<Survey> {
-        let mut survey = Survey::default();
+    fn payload_stats(&self, daemon: Option<(&Setup, &Snapshot)>) -> Result<PayloadStats> {
+        let mut stats = PayloadStats::default();
         match daemon.filter(|_| self.space.is_none() && self.port.is_none()) {
             Some((setup, Snapshot { status, .. })) => {
                 for (channel, text) in status.router.channels.iter().zip(&setup.spaces) {
                     let (address, space) = (channel.address, Space::parse(text)?);
-                    survey.include(&channel.name, Some(address.ip()), address.port(), &space);
+                    stats.include(&channel.name, Some(address.ip()), address.port(), &space);
                 }
             }
             None => {
                 let space = Space::load(self.space.as_deref().unwrap_or("dis"))?;
                 let port = self.port.unwrap_or(DIS_PORT);
-                survey.include(&format!("port {port}"), None, port, &space);
+                stats.include(&format!("port {port}"), None, port, &space);
             }
         }
-        Ok(survey)
+        Ok(stats)
     }
 }
 

@@ -6,60 +6,64 @@ use std::net::{IpAddr, SocketAddr};
 use interest::Space;
 
 use super::finding::{Finding, Level};
-use crate::records::{Oddity, Reader};
+use crate::records::{Anomaly, Decoder};
 
 /// A tally of what is odd in each channel's datagrams.
 #[derive(Default)]
-pub struct Survey(Vec<Subject>);
+pub struct PayloadStats(Vec<ChannelStats>);
 
-struct Subject {
+struct ChannelStats {
     name: String,
     /// With none, any will do.
     group: Option<IpAddr>,
     port: u16,
-    reader: Reader,
+    decoder: Decoder,
     datagrams: u64,
     /// How many datagrams have each, and who sent the first.
-    oddities: BTreeMap<Oddity, (u64, IpAddr)>,
+    anomalies: BTreeMap<Anomaly, (u64, IpAddr)>,
 }
 
-impl Survey {
+impl PayloadStats {
     pub fn include(&mut self, name: &str, group: Option<IpAddr>, port: u16, space: &Space) {
-        let (name, reader, oddities) = (name.into(), Reader::new(space), BTreeMap::new());
-        self.0.push(Subject { name, group, port, reader, datagrams: 0, oddities });
+        let (name, decoder, anomalies) = (name.into(), Decoder::new(space), BTreeMap::new());
+        self.0.push(ChannelStats { name, group, port, decoder, datagrams: 0, anomalies });
     }
 
     /// The port alone will do to tell the channel: cells and subnets have addresses of their own,
     /// and a capture may be from another site.
     pub fn add(&mut self, source: IpAddr, destination: SocketAddr, payload: &[u8]) {
-        let subjects = self.0.iter_mut().filter(|subject| subject.port == destination.port());
-        let likeness = |group: Option<IpAddr>| {
+        let channels = self.0.iter_mut().filter(|channel| channel.port == destination.port());
+        let similarity = |group: Option<IpAddr>| {
             let is_of_its_kind =
                 group.is_some_and(|it| it.is_multicast()) == destination.ip().is_multicast();
             (group == Some(destination.ip()), is_of_its_kind)
         };
-        let Some(subject) = subjects.max_by_key(|subject| likeness(subject.group)) else { return };
-        subject.datagrams += 1;
-        let (records, _) = subject.reader.read(payload);
-        let mut oddities: Vec<_> = records.into_iter().flat_map(|record| record.oddities).collect();
-        oddities.sort_unstable();
-        oddities.dedup();
-        for oddity in oddities {
-            subject.oddities.entry(oddity).or_insert((0, source)).0 += 1;
+        let Some(channel) = channels.max_by_key(|channel| similarity(channel.group)) else {
+            return;
+        };
+        channel.datagrams += 1;
+        let (records, _) = channel.decoder.read(payload);
+        let mut anomalies: Vec<_> =
+            records.into_iter().flat_map(|record| record.anomalies).collect();
+        anomalies.sort_unstable();
+        anomalies.dedup();
+        for anomaly in anomalies {
+            channel.anomalies.entry(anomaly).or_insert((0, source)).0 += 1;
         }
     }
 
     pub fn findings(&self, is_of_capture: bool) -> Vec<Finding> {
         let mut findings = Vec::new();
-        for Subject { name, datagrams, oddities, .. } in self.0.iter().filter(|it| it.datagrams > 0)
+        for ChannelStats { name, datagrams, anomalies, .. } in
+            self.0.iter().filter(|it| it.datagrams > 0)
         {
-            if oddities.is_empty() {
+            if anomalies.is_empty() {
                 let text = format!("nothing is odd in the datagrams that were read: {datagrams}");
                 findings.push(Finding::ok("payloads", name, text));
             }
-            for (oddity, (count, source)) in oddities {
-                let (level, check, remedy) = advice(*oddity);
-                let what = oddity.description();
+            for (anomaly, (count, source)) in anomalies {
+                let (level, check, remedy) = advice(*anomaly);
+                let what = anomaly.description();
                 let text = format!(
                     "in {count} of {datagrams} datagrams, the first from {source}, a record {what}"
                 );
@@ -74,15 +78,15 @@ impl Survey {
     }
 }
 
-fn advice(oddity: Oddity) -> (Level, &'static str, &'static str) {
+fn advice(anomaly: Anomaly) -> (Level, &'static str, &'static str) {
     let bundles = "none is needed for delivery, but where another record may follow, the datagram goes to every subscriber";
     let passes = "none is needed for delivery, but such records are filtered less; check the sender and the space";
-    match oddity {
-        Oddity::LengthZero => (Level::Note, "length-zero", bundles),
-        Oddity::LengthPastEnd => (Level::Note, "length-past-end", bundles),
-        Oddity::CutOff => (Level::Note, "cut-off", passes),
-        Oddity::NotANumber => (Level::Note, "not-a-number", passes),
-        Oddity::Degrees => {
+    match anomaly {
+        Anomaly::LengthZero => (Level::Note, "length-zero", bundles),
+        Anomaly::LengthPastEnd => (Level::Note, "length-past-end", bundles),
+        Anomaly::CutOff => (Level::Note, "cut-off", passes),
+        Anomaly::NotANumber => (Level::Note, "not-a-number", passes),
+        Anomaly::Degrees => {
             let remedy = "have the sender convert to earth-centred metres; until then no `near` filter matches it";
             (Level::Fault, "degrees", remedy)
         }

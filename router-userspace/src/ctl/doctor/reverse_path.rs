@@ -26,12 +26,12 @@ pub fn check(links: &[&Link], dropped: u64, is_router: bool) -> Vec<Finding> {
             return None;
         }
         let listens = has_routable_group(&groups, link.index);
-        let victims = match is_router {
+        let affected = match is_router {
             true => "this router's own sockets, AFSP's among them, get nothing from senders",
             false => "sockets get nothing from senders",
         };
         let text = format!(
-            "rp_filter is {mode}, so {victims} to which no route leads{}. {}Packets that the kernel has dropped so: {dropped}",
+            "rp_filter is {mode}, so {affected} to which no route leads{}. {}Packets that the kernel has dropped so: {dropped}",
             if is_strict { " by this interface" } else { "" },
             if is_router { "Forwarding is not affected. " } else { "" },
         );

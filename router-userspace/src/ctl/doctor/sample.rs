@@ -12,7 +12,7 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockFilter;
 
-use super::payloads::Survey;
+use super::payloads::PayloadStats;
 use crate::link_socket::LinkSocket;
 use crate::netlink::Link;
 
@@ -20,14 +20,14 @@ use crate::netlink::Link;
 const PACKETS: usize = 1000;
 
 /// Returns after `time`, even on an error.
-pub fn take(links: &[&Link], time: Duration, survey: &mut Survey) -> io::Result<()> {
+pub fn take(links: &[&Link], time: Duration, stats: &mut PayloadStats) -> io::Result<()> {
     let end = Instant::now() + time;
-    let result = read_until(end, links, survey);
+    let result = read_until(end, links, stats);
     sleep(end.saturating_duration_since(Instant::now()));
     result
 }
 
-fn read_until(end: Instant, links: &[&Link], survey: &mut Survey) -> io::Result<()> {
+fn read_until(end: Instant, links: &[&Link], stats: &mut PayloadStats) -> io::Result<()> {
     let open = |link: &&Link| {
         Ok((LinkSocket::listening(link, libc::ETH_P_ALL, filter(link))?, link.index, PACKETS))
     };
@@ -40,7 +40,7 @@ fn read_until(end: Instant, links: &[&Link], survey: &mut Survey) -> io::Result<
         taps.retain_mut(|(tap, ifindex, room)| {
             if let Ok(Some((length, _))) = tap.get_ref().receive(*ifindex, &mut buffer) {
                 *room -= 1;
-                add(survey, &buffer[..length]);
+                add(stats, &buffer[..length]);
             }
             *room > 0
         });
@@ -65,7 +65,7 @@ fn filter(link: &Link) -> [SockFilter; 4] {
     ]
 }
 
-fn add(survey: &mut Survey, packet: &[u8]) -> Option<()> {
+fn add(stats: &mut PayloadStats, packet: &[u8]) -> Option<()> {
     let packet = SlicedPacket::from_ip(packet).ok()?;
     let (from, to): (IpAddr, IpAddr) = match packet.net? {
         NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
@@ -73,6 +73,6 @@ fn add(survey: &mut Survey, packet: &[u8]) -> Option<()> {
         _ => return None,
     };
     let TransportSlice::Udp(udp) = packet.transport? else { return None };
-    survey.add(from, SocketAddr::new(to, udp.destination_port()), udp.payload());
+    stats.add(from, SocketAddr::new(to, udp.destination_port()), udp.payload());
     Some(())
 }

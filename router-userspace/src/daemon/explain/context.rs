@@ -10,7 +10,7 @@ use crate::gateway::Gateway;
 use crate::joins::report::Join;
 
 /// All that is known of a packet on its channel.
-pub struct Case<'a> {
+pub struct PacketContext<'a> {
     pub daemon: &'a Daemon,
     pub channel: ChannelId,
     /// By port.
@@ -31,7 +31,7 @@ pub struct Case<'a> {
     pub joins: Vec<Join>,
 }
 
-impl Case<'_> {
+impl PacketContext<'_> {
     pub fn interface(&self, port: Port) -> &Interface {
         &self.interfaces[port.index()]
     }

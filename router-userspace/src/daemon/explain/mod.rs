@@ -18,20 +18,20 @@ use router_common::MAX_RECORDS;
 use router_common::counters::Counter;
 use router_common::walk::Stride;
 
-use self::context::Case;
+use self::context::PacketContext;
 use self::destination::Found;
 use super::Daemon;
 use super::background::run_query;
-use super::events::Door;
+use super::events::DaemonHandle;
 use crate::explanation::{self, Content, Explanation, Question, Value};
-use crate::records::{Reader, Record};
+use crate::records::{DecodedRecord, Decoder};
 
 /// The filters are searched on another thread, between two visits to the main loop.
-pub async fn explain(door: &Door, question: Question) -> Result<Explanation> {
+pub async fn explain(handle: &DaemonHandle, question: Question) -> Result<Explanation> {
     let (question, mut found) = (Arc::new(question), None);
     loop {
         let question = question.clone();
-        match door.visit(move |daemon| daemon.explain(&question, found)).await? {
+        match handle.call(move |daemon| daemon.explain(&question, found)).await? {
             ControlFlow::Break(explanation) => return Ok(explanation),
             ControlFlow::Continue(search) => found = Some(run_query(search).await?),
         }
@@ -64,7 +64,7 @@ impl Daemon {
         };
         let space = &self.plan.channels[channel.0].space;
         let (packet, (records, end)) = match &question.content {
-            Content::Packet(packet) => (Some(packet), Reader::new(space).read(&packet.payload)),
+            Content::Packet(packet) => (Some(packet), Decoder::new(space).read(&packet.payload)),
             Content::Values(values) => (None, (vec![values::record(space, values)?], Stride::End)),
         };
 
@@ -74,7 +74,7 @@ impl Daemon {
             .filter(|(_, record)| !record.is_companion)
             .map(|(number, record)| (number, record.keys.clone()))
             .unzip();
-        let run = self.memory.run;
+        let run = self.restart_state.run;
         let Some((_, matches)) = searched.filter(|(when, _)| *when == run) else {
             let search = self.router.matches(channel, &keys);
             return Ok(ControlFlow::Continue(search.map(move |matches| (run, matches))));
@@ -90,14 +90,14 @@ impl Daemon {
                 "a wrong length may hide a record (`{}`)",
                 Counter::WrongLength.name()
             )),
-            Some(packet) if self.indexer.gives_up(channel, &packet.payload, candidates) => {
+            Some(packet) if self.indexer.hits_step_limit(channel, &packet.payload, candidates) => {
                 Some("the search takes too many steps".into())
             }
             _ => None,
         };
         let mut joins = self.joins.report(&self.router, &self.dataplane).joins;
         joins.retain(|join| join.channel == names[channel.0]);
-        let case = Case {
+        let context = PacketContext {
             daemon: self,
             channel,
             interfaces: &interfaces,
@@ -127,7 +127,7 @@ impl Daemon {
         Ok(ControlFlow::Break(Explanation {
             channel: Some(names[channel.0].clone()),
             records: records.iter().map(|record| describe(space, record)).collect(),
-            interfaces: self.interfaces.names().map(|(port, _)| case.verdict(port)).collect(),
+            interfaces: self.interfaces.names().map(|(port, _)| context.verdict(port)).collect(),
             remarks,
         }))
     }
@@ -141,7 +141,7 @@ impl Daemon {
     }
 }
 
-fn describe(space: &Space, record: &Record) -> explanation::Record {
+fn describe(space: &Space, record: &DecodedRecord) -> explanation::ExplainedRecord {
     let (mut values, mut absent) = (Vec::new(), Vec::new());
     for (dimension, key) in space.dimensions().iter().zip(&record.keys) {
         let name = dimension.name.clone();
@@ -152,12 +152,12 @@ fn describe(space: &Space, record: &Record) -> explanation::Record {
             None => absent.push(name),
         }
     }
-    explanation::Record {
+    explanation::ExplainedRecord {
         offset: record.extent.map(|extent| extent.start),
         length: record.extent.map(|extent| extent.end.saturating_sub(extent.start)),
         companion: record.is_companion,
         values,
         absent,
-        oddities: record.oddities.clone(),
+        anomalies: record.anomalies.clone(),
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use afsp_proto::{Port, Role, router};
 use interest::{Filter, Hyperbox};
 
-use super::context::Case;
+use super::context::PacketContext;
 use crate::explanation::{Kind, Subscriber};
 use crate::joins::Reason;
 use crate::joins::report::Join;
@@ -13,7 +13,7 @@ use crate::joins::report::Join;
 /// What a subscriber is, with its name and address.
 type Identity = (Kind, Option<String>, Option<IpAddr>);
 
-impl Case<'_> {
+impl PacketContext<'_> {
     /// Those who want the packet come first.
     pub fn subscribers(&self, port: Port) -> Vec<Subscriber> {
         let here = self.inquiry.subscribers.iter().filter(|subscriber| subscriber.port == port);
@@ -35,20 +35,21 @@ impl Case<'_> {
     }
 
     /// Why the router itself wants a box on a port. Each source of its own interests belongs here.
-    fn source(&self, port: Port, member: &Hyperbox) -> Identity {
+    fn source(&self, port: Port, hyperbox: &Hyperbox) -> Identity {
         let is_configured = |(at, filter): &(Port, Filter)| {
-            *at == port && filter.boxes().binary_search(member).is_ok()
+            *at == port && filter.boxes().binary_search(hyperbox).is_ok()
         };
         let draws = |join: &&Join| match self.gateway(port).filter(|it| it.has(join.group)) {
-            Some(gateway) => gateway.subscription(join.group).contains(member),
-            None => *member == Hyperbox::all(),
+            Some(gateway) => gateway.subscription(join.group).contains(hyperbox),
+            None => *hyperbox == Hyperbox::all(),
         };
         if self.daemon.interests[self.channel.0].iter().any(is_configured) {
             (Kind::Interest, None, None)
         } else if let Some(join) = self.joins_on(port).filter(|join| join.counts).find(draws) {
             (Kind::Join, Some(join.group.to_string()), Some(join.host))
         } else if let Some(tracker) = self.daemon.follower.tracker(self.channel, port) {
-            let entity = tracker.holder(member).map(|(series, id)| format!("{series} {id}"));
+            let entity =
+                tracker.entity_with_box(hyperbox).map(|(series, id)| format!("{series} {id}"));
             (Kind::Follow, entity, None)
         } else {
             // It has only just left, or is past those that are listed.
@@ -69,11 +70,11 @@ impl Case<'_> {
                 let kind = if party.role == Role::Router { Kind::Router } else { Kind::Host };
                 (kind, party.name.clone(), Some(party.address))
             }
-            (None, Some((member, _))) => self.source(*port, member),
+            (None, Some((hyperbox, _))) => self.source(*port, hyperbox),
             (None, None) => (Kind::Interest, None, None),
         };
-        let fails = nearest.iter().flat_map(|(member, record)| {
-            let tests = member.bounds().iter().map(|&bound| Hyperbox::new([bound]));
+        let fails = nearest.iter().flat_map(|(hyperbox, record)| {
+            let tests = hyperbox.bounds().iter().map(|&bound| Hyperbox::new([bound]));
             tests.filter(|test| !test.matches(|n| *self.keys[*record].get(usize::from(n))?))
         });
         let fails: Vec<_> = fails.map(|test| test.display(space).to_string()).collect();
@@ -83,7 +84,7 @@ impl Case<'_> {
             name,
             address,
             matches,
-            nearest: nearest.as_ref().map(|(member, _)| member.display(space).to_string()),
+            nearest: nearest.as_ref().map(|(hyperbox, _)| hyperbox.display(space).to_string()),
             record: nearest.as_ref().map(|(_, record)| self.numbers[*record]),
             fails,
             partial: *is_partial && !matches,

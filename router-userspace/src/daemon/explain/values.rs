@@ -7,23 +7,25 @@ use interest::text::printable;
 use interest::{Dimension, Filter, Space, SpaceExt, suggest};
 use map_3d::{Ellipsoid, geodetic2ecef};
 
-use crate::records::Record;
+use crate::records::DecodedRecord;
 
 /// What may stand for earth-centred dimensions, with the limit of its size and its unit.
 const GEODETIC: [(&str, f64, &str); 3] =
     [("lat", 90.0, "degrees"), ("lon", 180.0, "degrees"), ("alt", 1e9, "metres")];
 
 /// The record lacks each dimension that is not named.
-pub fn record(space: &Space, arguments: &[String]) -> Result<Record> {
-    let (mut keys, mut place) = (vec![None; space.dimensions().len()], BTreeMap::new());
+pub fn record(space: &Space, arguments: &[String]) -> Result<DecodedRecord> {
+    let (mut keys, mut coordinates) = (vec![None; space.dimensions().len()], BTreeMap::new());
     for argument in arguments {
-        take(space, argument, &mut keys, &mut place)
+        parse_argument(space, argument, &mut keys, &mut coordinates)
             .with_context(|| format!("`{:.60}`", printable(argument)))?;
     }
-    if let Some(axes) = space.geocentric().filter(|_| !place.is_empty()) {
-        let (lat, lon) =
-            place.get("lat").zip(place.get("lon")).context("give both `lat` and `lon`")?;
-        let alt = place.get("alt").copied().unwrap_or(0.0);
+    if let Some(axes) = space.geocentric().filter(|_| !coordinates.is_empty()) {
+        let (lat, lon) = coordinates
+            .get("lat")
+            .zip(coordinates.get("lon"))
+            .context("give both `lat` and `lon`")?;
+        let alt = coordinates.get("alt").copied().unwrap_or(0.0);
         let position: [f64; 3] =
             geodetic2ecef(lat.to_radians(), lon.to_radians(), alt, Ellipsoid::WGS84).into();
         for (axis, metres) in axes.map(usize::from).into_iter().zip(position) {
@@ -32,14 +34,14 @@ pub fn record(space: &Space, arguments: &[String]) -> Result<Record> {
             ensure!(before.is_none(), "give either `{name}` or `lat` and `lon`");
         }
     }
-    Ok(Record::new(space, keys))
+    Ok(DecodedRecord::new(space, keys))
 }
 
-fn take(
+fn parse_argument(
     space: &Space,
     argument: &str,
     keys: &mut [Option<u64>],
-    place: &mut BTreeMap<&str, f64>,
+    coordinates: &mut BTreeMap<&str, f64>,
 ) -> Result<()> {
     let (name, value) = argument
         .split_once('=')
@@ -55,7 +57,7 @@ fn take(
     } else if let Some(&(name, limit, unit)) = geodetic.clone().find(|(known, ..)| *known == name) {
         let value = value.parse().ok().filter(|value: &f64| value.abs() <= limit);
         let value = value.with_context(|| format!("write -{limit} to {limit}, in {unit}"))?;
-        place.insert(name, value).is_none()
+        coordinates.insert(name, value).is_none()
     } else {
         let hint = suggest(name, names.chain(geodetic.map(|(name, ..)| *name)));
         bail!("the space `{}` has no such dimension{hint}", space.name());
@@ -69,8 +71,8 @@ fn key(space: &Space, number: usize, value: &str) -> Option<u64> {
     let Dimension { name, scalar, .. } = &space.dimensions()[number];
     value.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c)).then_some(())?;
     let filter = Filter::parse(&format!("{name} = {value}"), space).ok()?;
-    let [member] = filter.boxes() else { return None };
-    let (bound, keys) = (member.bound(number as u8), scalar.keys());
+    let [hyperbox] = filter.boxes() else { return None };
+    let (bound, keys) = (hyperbox.bound(number as u8), scalar.keys());
     let key = bound.low.max(*keys.start());
     (key == bound.high.min(*keys.end())).then_some(key)
 }

@@ -7,7 +7,7 @@ use afsp_proto::router::Mode;
 use afsp_proto::{Port, PortSet};
 use router_common::counters::Counter;
 
-use super::context::Case;
+use super::context::PacketContext;
 use crate::control::{Interface, State};
 use crate::daemon::Daemon;
 use crate::explanation::{Reason, Verdict};
@@ -16,14 +16,14 @@ use crate::gateway::Gateway;
 /// The most subscribers that are listed for a port.
 const LISTED: usize = 8;
 
-type Finding = (Reason, String);
+type Decision = (Reason, String);
 
-impl Case<'_> {
+impl PacketContext<'_> {
     pub fn verdict(&self, port: Port) -> Verdict {
         let mut subscribers = self.subscribers(port);
         let is_asked_for = subscribers.iter().any(|subscriber| subscriber.matches);
         let (reason, mut text) =
-            self.obstacle(port).unwrap_or_else(|| self.filter(port, is_asked_for));
+            self.early_verdict(port).unwrap_or_else(|| self.filter(port, is_asked_for));
         let sent =
             matches!(reason, Reason::Match | Reason::Simplified | Reason::Unread | Reason::Unsure);
         let mut verdict = Verdict {
@@ -54,15 +54,15 @@ impl Case<'_> {
     }
 
     /// What decides before any filter is looked at.
-    fn obstacle(&self, port: Port) -> Option<Finding> {
+    fn early_verdict(&self, port: Port) -> Option<Decision> {
         let state = self.daemon.dataplane.channel(self.channel);
         let from = self.from.map(|from| self.interface(from));
         if self.from == Some(port) {
             Some((Reason::Arrival, "it arrives here".into()))
-        } else if let Some(trouble) = trouble(self.interface(port)) {
-            Some((Reason::Down, format!("the interface {trouble}")))
-        } else if let Some((name, trouble)) = from.and_then(|it| Some((&it.name, trouble(it)?))) {
-            Some((Reason::ArrivalDown, format!("it cannot arrive: {name} {trouble}")))
+        } else if let Some(problem) = problem(self.interface(port)) {
+            Some((Reason::Down, format!("the interface {problem}")))
+        } else if let Some((name, problem)) = from.and_then(|it| Some((&it.name, problem(it)?))) {
+            Some((Reason::ArrivalDown, format!("it cannot arrive: {name} {problem}")))
         } else if self.daemon.looped == Some(true) {
             Some((
                 Reason::Unsure,
@@ -84,7 +84,7 @@ impl Case<'_> {
     }
 
     /// Runs the programs' own admission for one port, and words a refusal.
-    fn admission(&self, port: Port) -> Option<Finding> {
+    fn admission(&self, port: Port) -> Option<Decision> {
         let state = self.daemon.dataplane.channel(self.channel);
         let subscribers = state.subscribers(PortSet::from_iter(self.from).0);
         let subscribers = subscribers.map(|ports| (PortSet(ports) & port).0);
@@ -107,7 +107,7 @@ impl Case<'_> {
         })
     }
 
-    fn filter(&self, port: Port, is_asked_for: bool) -> Finding {
+    fn filter(&self, port: Port, is_asked_for: bool) -> Decision {
         match &self.unread {
             Some(why) => (Reason::Unread, format!("{why}, so every subscriber gets it unread")),
             None if is_asked_for => (Reason::Match, "a filter matches".into()),
@@ -129,7 +129,7 @@ impl Case<'_> {
         if gateway.is_none() || dataplane.channel(self.channel).plain.ports().contains(port) {
             groups.insert(match dataplane.port(port) {
                 Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
-                    attached.told.broadcast.to_ne_bytes().into()
+                    attached.info.broadcast.to_ne_bytes().into()
                 }
                 _ => address.ip(),
             });
@@ -144,8 +144,8 @@ impl Case<'_> {
         let group = |keys: &Vec<Option<u64>>| {
             let cell = gateway.axes.iter().rev().try_fold(0, |cell, axis| {
                 let key = keys[usize::from(axis.dimension)]?;
-                let place = axis.borders.partition_point(|border| *border <= key);
-                Some(cell * (axis.borders.len() + 1) + place)
+                let index = axis.borders.partition_point(|border| *border <= key);
+                Some(cell * (axis.borders.len() + 1) + index)
             });
             cell.map_or(gateway.catch_all, |cell| gateway.group(cell))
         };
@@ -154,7 +154,7 @@ impl Case<'_> {
 }
 
 /// Follows the interface's name.
-fn trouble(interface: &Interface) -> Option<String> {
+fn problem(interface: &Interface) -> Option<String> {
     match interface.state {
         State::Up => None,
         State::Down => Some("is down".into()),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use afsp_proto::{ChannelId, PortSet};
 use interest::{Space, SpaceExt};
-use router_common::maps::Glimpse;
+use router_common::maps::PacketSample;
 use serde::Serialize;
 
 use crate::dataplane::{Dataplane, Plan};
@@ -17,16 +17,16 @@ const KEPT: usize = 1000;
 /// How often the share of packets is set anew.
 const PERIOD: Duration = Duration::from_millis(250);
 /// Picking ends when no page has asked for so long.
-const LINGER: Duration = Duration::from_secs(3);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Dots {
-    watches: BTreeMap<ChannelId, Watch>,
+    channels: BTreeMap<ChannelId, ChannelDots>,
     /// The number of the last dot.
     last: u64,
 }
 
-struct Watch {
+struct ChannelDots {
     asked: Duration,
     share: f64,
     /// When `share` was set, and how many packets have been picked since.
@@ -51,49 +51,50 @@ pub struct Dot {
 impl Dots {
     /// The dots after number `after`, and the share of packets that is picked.
     pub fn ask(&mut self, now: Duration, channel: ChannelId, after: u64) -> (Vec<Dot>, f64) {
-        let new = || Watch { asked: now, share: 1.0, period: Default::default(), dots: [].into() };
-        let watch = self.watches.entry(channel).or_insert_with(new);
-        watch.asked = now;
-        (watch.dots.iter().filter(|dot| dot.number > after).cloned().collect(), watch.share)
+        let new =
+            || ChannelDots { asked: now, share: 1.0, period: Default::default(), dots: [].into() };
+        let viewed = self.channels.entry(channel).or_insert_with(new);
+        viewed.asked = now;
+        (viewed.dots.iter().filter(|dot| dot.number > after).cloned().collect(), viewed.share)
     }
 
     /// Reads what the kernel has picked, and tells it how much to pick.
-    pub fn gather(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
-        for glimpse in dataplane.glimpses.take() {
-            let channel = ChannelId(glimpse.channel.into());
-            if let Some(watch) = self.watches.get_mut(&channel) {
-                watch.add(&glimpse, &plan.channels[channel.0].space, &mut self.last);
+    pub fn collect_samples(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
+        for sample in dataplane.packet_samples.take() {
+            let channel = ChannelId(sample.channel.into());
+            if let Some(viewed) = self.channels.get_mut(&channel) {
+                viewed.add(&sample, &plan.channels[channel.0].space, &mut self.last);
             }
         }
-        self.watches.retain(|&channel, watch| {
-            let ((since, picked), is_watched) = (watch.period, now < watch.asked + LINGER);
+        self.channels.retain(|&channel, viewed| {
+            let ((since, sampled), is_watched) = (viewed.period, now < viewed.asked + IDLE_TIMEOUT);
             if !is_watched {
-                dataplane.show(channel, 0.0);
+                dataplane.set_sample_rate(channel, 0.0);
             } else if now >= since + PERIOD {
-                let rate = f64::from(picked) / (now - since).as_secs_f64();
-                watch.share = (watch.share * (RATE / rate).min(4.0)).min(1.0);
-                watch.period = (now, 0);
-                dataplane.show(channel, watch.share);
+                let rate = f64::from(sampled) / (now - since).as_secs_f64();
+                viewed.share = (viewed.share * (RATE / rate).min(4.0)).min(1.0);
+                viewed.period = (now, 0);
+                dataplane.set_sample_rate(channel, viewed.share);
             }
             is_watched
         });
     }
 }
 
-impl Watch {
-    fn add(&mut self, glimpse: &Glimpse, space: &Space, last: &mut u64) {
+impl ChannelDots {
+    fn add(&mut self, sample: &PacketSample, space: &Space, last: &mut u64) {
         self.period.1 += 1;
-        let payload = &glimpse.payload[..Glimpse::ROOM.min(glimpse.size as usize)];
-        let (port, is_leaving) = (glimpse.place as u8, glimpse.place & Glimpse::LEAVING != 0);
+        let payload = &sample.payload[..PacketSample::SNAP_LENGTH.min(sample.size as usize)];
+        let (port, is_egress) = (sample.port as u8, sample.port & PacketSample::EGRESS != 0);
         for keys in space.records(payload).unwrap_or_default() {
             let values = space.dimensions().iter().zip(keys);
             *last += 1;
             self.dots.push_back(Dot {
                 number: *last,
                 values: values.map(|(it, key)| Some(it.scalar.value(key?))).collect(),
-                from: (!is_leaving).then_some(port),
-                toward: is_leaving.then_some(port),
-                passed: PortSet(glimpse.passed).iter().map(|port| port.0).collect(),
+                from: (!is_egress).then_some(port),
+                toward: is_egress.then_some(port),
+                passed: PortSet(sample.passed).iter().map(|port| port.0).collect(),
             });
         }
         self.dots.drain(..self.dots.len().saturating_sub(KEPT));

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 pub use self::dots::Dots;
 use super::background::run_query;
-use super::events::Door;
+use super::events::DaemonHandle;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
@@ -32,15 +32,15 @@ pub const FILES: [(&str, &str, &str); 9] = files! {
 };
 
 /// The JSON at a path, if there is any.
-pub async fn ask(door: &Door, path: &str, query: &str) -> Result<Option<Vec<u8>>> {
+pub async fn ask(handle: &DaemonHandle, path: &str, query: &str) -> Result<Option<Vec<u8>>> {
     Ok(Some(match path {
         "/view/state" => {
             let query = serde_urlencoded::from_str(query)?;
-            to_json(door.visit(|daemon| daemon.page_state(query)).await?).await?
+            to_json(handle.call(|daemon| daemon.page_state(query)).await?).await?
         }
         "/view/regions" => {
             let query = serde_urlencoded::from_str(query)?;
-            let regions = door.visit(|daemon| daemon.page_regions(query)).await?;
+            let regions = handle.call(|daemon| daemon.page_regions(query)).await?;
             to_json(run_query(regions).await?).await?
         }
         _ => return Ok(None),

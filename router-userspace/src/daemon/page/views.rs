@@ -64,28 +64,28 @@ pub struct Layers {
 struct Layer {
     count: usize,
     shown: usize,
-    boxes: Shadows,
+    boxes: Projection,
 }
 
 /// Boxes, each as the low and high side on each axis. An open side is null.
-struct Shadows {
+struct Projection {
     boxes: Vec<Hyperbox>,
     space: Space,
     axes: Vec<u8>,
 }
 
-impl Serialize for Shadows {
+impl Serialize for Projection {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let sides = |member: &Hyperbox, axis: u8| {
+        let sides = |hyperbox: &Hyperbox, axis: u8| {
             let scalar = self.space.dimensions()[usize::from(axis)].scalar;
-            let (bound, keys) = (member.bound(axis), scalar.keys());
+            let (bound, keys) = (hyperbox.bound(axis), scalar.keys());
             let low = (bound.low > *keys.start()).then(|| scalar.value(bound.low));
             let high = (bound.high < *keys.end()).then(|| scalar.value(bound.high));
             // Only a record that lacks the dimension passes an empty bound, and that is no dot.
             (!bound.is_empty()).then_some([low, high])
         };
-        let shadow = |member| self.axes.iter().map(|&axis| sides(member, axis)).collect();
-        serializer.collect_seq(self.boxes.iter().filter_map::<Vec<_>, _>(shadow))
+        let project = |hyperbox| self.axes.iter().map(|&axis| sides(hyperbox, axis)).collect();
+        serializer.collect_seq(self.boxes.iter().filter_map::<Vec<_>, _>(project))
     }
 }
 
@@ -133,7 +133,7 @@ impl Daemon {
         let layer = move |Region { count, boxes }| Layer {
             count,
             shown: boxes.len(),
-            boxes: Shadows { boxes, space: space.clone(), axes: axes.clone() },
+            boxes: Projection { boxes, space: space.clone(), axes: axes.clone() },
         };
         let regions = self.router.regions(channel, port, query.way, BOXES);
         Ok(regions.map(move |regions| Layers {

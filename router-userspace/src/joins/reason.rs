@@ -21,17 +21,17 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// For a join of a channel's own group. `speaker` is what AFSP has to say against it.
+    /// For a join of a channel's own group. `afsp_reason` is what AFSP has to say against it.
     pub fn of_plain(
-        speaker: Option<Self>,
-        may_hide: bool,
-        spoken_for: bool,
+        afsp_reason: Option<Self>,
+        may_suppress: bool,
+        configured: bool,
         trusted: bool,
     ) -> Self {
-        match speaker {
-            Some(_) if may_hide && trusted && !spoken_for => Self::Suppression,
+        match afsp_reason {
+            Some(_) if may_suppress && trusted && !configured => Self::Suppression,
             Some(reason) => reason,
-            None if spoken_for => Self::Configured,
+            None if configured => Self::Configured,
             None if trusted => Self::Plain,
             None => Self::Untrusted,
         }
@@ -60,12 +60,12 @@ impl Reason {
 
 /// Some of the AFSP neighbours on one link.
 #[derive(Default)]
-pub struct Speakers {
+pub struct NeighbourSet {
     addresses: BTreeSet<IpAddr>,
     by_mac: HashMap<[u8; 6], Vec<IpAddr>>,
 }
 
-impl Speakers {
+impl NeighbourSet {
     pub fn add(&mut self, address: IpAddr, mac: Option<[u8; 6]>) {
         self.addresses.insert(address);
         if let Some(mac) = mac {
@@ -80,9 +80,10 @@ impl Speakers {
             let is_local = matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local());
             (address.is_ipv6(), address.is_unspecified(), is_local)
         };
-        let twins = host.mac.and_then(|mac| self.by_mac.get(&mac));
+        let same_mac = host.mac.and_then(|mac| self.by_mac.get(&mac));
         self.addresses.contains(&host.address)
-            || twins.is_some_and(|twins| twins.iter().all(|it| kind(*it) != kind(host.address)))
+            || same_mac
+                .is_some_and(|same_mac| same_mac.iter().all(|it| kind(*it) != kind(host.address)))
     }
 }
 
@@ -92,9 +93,9 @@ mod tests {
 
     #[test]
     fn a_mac_address_names_a_host_unless_its_ip_address_tells_otherwise() {
-        let mut speakers = Speakers::default();
-        speakers.add([10, 0, 0, 2].into(), Some([2; 6]));
-        let has = |ip: &str, mac| speakers.has(Host { address: ip.parse().unwrap(), mac });
+        let mut neighbours = NeighbourSet::default();
+        neighbours.add([10, 0, 0, 2].into(), Some([2; 6]));
+        let has = |ip: &str, mac| neighbours.has(Host { address: ip.parse().unwrap(), mac });
         assert!(has("10.0.0.2", None));
         assert!(has("fe80::2", Some([2; 6])) && has("0.0.0.0", Some([2; 6])));
         assert!(!has("10.0.0.3", Some([2; 6])));

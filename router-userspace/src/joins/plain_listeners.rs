@@ -7,7 +7,7 @@ use std::time::Instant;
 use afsp_proto::router::{Mode, PlainListeners};
 use afsp_proto::{ChannelId, Port};
 
-use super::judge::Judged;
+use super::evaluate::EvaluatedJoin;
 use super::listener::Listener;
 use super::{Joins, Reason};
 use crate::dataplane::Dataplane;
@@ -17,14 +17,14 @@ impl Joins {
     pub(super) fn plain_listeners(
         &self,
         dataplane: &Dataplane,
-        judged: &[Judged],
+        evaluated: &[EvaluatedJoin],
     ) -> Vec<(ChannelId, Port, PlainListeners)> {
         let settings = &self.settings;
         if settings.mode == Mode::Host {
             return Vec::new();
         }
         let mut joined = BTreeMap::new();
-        for &Judged { channel, port, member, reason } in judged {
+        for &EvaluatedJoin { channel, port, member, reason } in evaluated {
             let is_alone = !member.may_hide_others();
             let has_asked = matches!(reason, Reason::Subscribed | Reason::Router) && is_alone;
             if member.group == settings.channels[channel.0].1 && !has_asked {
@@ -44,17 +44,17 @@ impl Joins {
                         && it.lan.knows_all(Instant::now())
                 };
                 let is_heard = group.is_multicast() && self.listeners.iter().any(hears);
-                let bystanders = if here.uplink
+                let plain_listeners = if here.uplink
                     || settings.followed.contains(&(channel, port))
                     || own.contains(&(device, group))
                 {
                     PlainListeners::Router
-                } else if !is_heard || settings.spoken_for.contains(&(channel, port)) {
+                } else if !is_heard || settings.configured.contains(&(channel, port)) {
                     PlainListeners::Any
                 } else {
                     joined.remove(&(channel, port)).unwrap_or(PlainListeners::None)
                 };
-                all.push((channel, port, bystanders));
+                all.push((channel, port, plain_listeners));
             }
         }
         all

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
-use router_common::maps::Glimpse;
+use router_common::maps::PacketSample;
 
 use super::object;
 
@@ -11,16 +11,16 @@ use super::object;
 pub(super) const RING_BYTES: usize = 1 << 20;
 
 /// The packets that the programs have picked.
-pub struct Glimpses(RingBuf<MapData>);
+pub struct PacketSamples(RingBuf<MapData>);
 
-impl Glimpses {
+impl PacketSamples {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        object::map(ebpf, "GLIMPSES").map(Self)
+        object::map(ebpf, "PACKET_SAMPLES").map(Self)
     }
 
     /// Those that wait. It ends even if they keep coming.
-    pub fn take(&mut self) -> impl Iterator<Item = Glimpse> {
+    pub fn take(&mut self) -> impl Iterator<Item = PacketSample> {
         std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.0.next()?).ok())
-            .take(RING_BYTES / size_of::<Glimpse>())
+            .take(RING_BYTES / size_of::<PacketSample>())
     }
 }

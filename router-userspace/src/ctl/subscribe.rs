@@ -10,28 +10,28 @@ use interest::Filter;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
-use super::options::{self, Access, Selection};
+use super::options::{self, ClientOptions, FilterOptions};
 use super::{print, stop_signal};
 use crate::config::parse_channel;
 
 /// How long a bad status must last to be worth a word. Routers need a moment to answer.
-const PATIENCE: Duration = Duration::from_secs(2);
+const GRACE_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
-pub struct Hold {
+pub struct Registration {
     /// The multicast group, or 255.255.255.255, and the UDP port
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
     channel: SocketAddr,
     #[command(flatten)]
-    selection: Selection,
+    selection: FilterOptions,
     #[command(flatten)]
-    access: Access,
+    access: ClientOptions,
 }
 
 #[derive(Args)]
 pub struct Subscribe {
     #[command(flatten)]
-    hold: Hold,
+    registration: Registration,
     /// Leave out the records that match this filter, or @FILE. The key must allow it
     #[arg(long, value_name = "FILTER")]
     except: Option<String>,
@@ -39,26 +39,26 @@ pub struct Subscribe {
 
 impl Subscribe {
     pub async fn run(self) -> Result<()> {
-        let (space, filter) = self.hold.selection.load()?;
+        let (space, filter) = self.registration.selection.load()?;
         let except = self.except.map(|value| {
             options::parse("--except", &value, |text| Filter::parse_exclusion(text, &space))
         });
         let (except, boxes) = (except.transpose()?.unwrap_or_default(), filter.boxes().len());
-        let client = self.hold.access.connect()?;
-        client.subscribe(&Channel { address: self.hold.channel, space }, filter, except)?;
-        self.hold.keep(client, "subscription", boxes).await
+        let client = self.registration.access.connect()?;
+        client.subscribe(&Channel { address: self.registration.channel, space }, filter, except)?;
+        self.registration.hold_until_stopped(client, "subscription", boxes).await
     }
 }
 
-impl Hold {
+impl Registration {
     pub async fn advertise(self) -> Result<()> {
         let (space, filter) = self.selection.load()?;
         let (client, boxes) = (self.access.connect()?, filter.boxes().len());
         client.supply(&Channel { address: self.channel, space }, filter)?;
-        self.keep(client, "advertisement", boxes).await
+        self.hold_until_stopped(client, "advertisement", boxes).await
     }
 
-    async fn keep(&self, client: Client, what: &str, boxes: usize) -> Result<()> {
+    async fn hold_until_stopped(&self, client: Client, what: &str, boxes: usize) -> Result<()> {
         let stopped = stop_signal()?;
         let result = tokio::select! {
             result = self.watch(&client, what, boxes) => result,
@@ -70,11 +70,11 @@ impl Hold {
 
     async fn watch(&self, client: &Client, what: &str, boxes: usize) -> Result<()> {
         let mut hangup = signal(SignalKind::hangup())?;
-        let (mut status, mut complaint, mut has_worked) = (None, None, false);
+        let (mut status, mut warn_at, mut has_worked) = (None, None, false);
         loop {
             tokio::select! {
                 new = client.status(self.channel, status.as_ref()) => {
-                    complaint = (new != Status::InForce).then(|| Instant::now() + PATIENCE);
+                    warn_at = (new != Status::InForce).then(|| Instant::now() + GRACE_PERIOD);
                     match status.insert(new) {
                         Status::Refused(refusal) => bail!("the {what} was refused: {refusal}"),
                         Status::InForce => {
@@ -86,12 +86,12 @@ impl Hold {
                         _ => {}
                     }
                 }
-                () = sleep_until(complaint.unwrap_or_else(Instant::now)), if complaint.is_some() => {
-                    complaint = None;
+                () = sleep_until(warn_at.unwrap_or_else(Instant::now)), if warn_at.is_some() => {
+                    warn_at = None;
                     match status {
                         Some(Status::NotCarried) if !has_worked => bail!(self.not_carried(client).await),
                         Some(Status::NotCarried) => eprintln!("waiting: {}", self.not_carried(client).await),
-                        Some(Status::NoRouter) => eprintln!("waiting: {}", self.access.silence()),
+                        Some(Status::NoRouter) => eprintln!("waiting: {}", self.access.no_router_message()),
                         _ => eprintln!("waiting: a router has the {what}, but not all routers have confirmed it"),
                     }
                 }

@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use afsp_proto::ChannelId;
 use anyhow::Result;
-use router_common::follow::Report;
+use router_common::follow::EntityReport;
 use tracing::{info, warn};
 
 use super::Daemon;
 use super::background::discard;
-use crate::dataplane::{self, Dataplane, Estate, Programs};
+use crate::dataplane::{self, Dataplane, PinnedMaps, Programs};
 
 pub struct Predecessor {
-    estate: Estate,
+    pinned_maps: PinnedMaps,
     /// What each of its posts follows.
-    posts: Vec<String>,
+    slot_names: Vec<String>,
     /// When its entities were last read.
     read: Duration,
     /// The programs that are to replace its own.
@@ -37,19 +37,19 @@ enum Stage {
 }
 
 /// The entities that a scan has read, and whether it has replaced the programs.
-pub struct Handover(Vec<Report>, bool);
+pub struct Handover(Vec<EntityReport>, bool);
 
 impl Predecessor {
-    pub fn new(estate: Estate, posts: Vec<String>) -> Self {
+    pub fn new(pinned_maps: PinnedMaps, slot_names: Vec<String>) -> Self {
         let (read, stage) = (Duration::ZERO, Stage::Unread);
-        Self { estate, posts, read, programs: None, stage, dataplane: None }
+        Self { pinned_maps, slot_names, read, programs: None, stage, dataplane: None }
     }
 }
 
 impl Daemon {
     pub(super) fn lease(&self, until: Duration) {
-        self.dataplane.estate.lease(until);
-        self.predecessor.iter().for_each(|predecessor| predecessor.estate.lease(until));
+        self.dataplane.pinned_maps.lease(until);
+        self.predecessor.iter().for_each(|predecessor| predecessor.pinned_maps.lease(until));
     }
 
     pub(super) fn verified(&mut self, programs: Programs) {
@@ -80,8 +80,8 @@ impl Daemon {
         let Some(old) = self.predecessor.as_mut().filter(has_work) else { return Ok(None) };
         // The programs' clock is coarse.
         let since = std::mem::replace(&mut old.read, dataplane::now() - Duration::from_millis(50));
-        let estates = [old.estate.try_clone()?, self.dataplane.estate.try_clone()?];
-        let read = self.follower.read_entities(estates, &old.posts, since);
+        let maps = [old.pinned_maps.try_clone()?, self.dataplane.pinned_maps.try_clone()?];
+        let read = self.follower.read_entities(maps, &old.slot_names, since);
         let replaces = old.stage == Stage::Due;
         if replaces {
             old.stage = Stage::Replacing;
@@ -107,17 +107,17 @@ impl Daemon {
 
     /// Leaves this data plane where the next daemon will look.
     pub(super) fn pin(&mut self) -> Result<()> {
-        self.home.pins.iter().try_for_each(|pins| self.dataplane.estate.pin(pins))?;
-        self.memory.posts = self.follower.posts();
-        self.home.run_dir.remember(&self.memory)
+        self.process.pins.iter().try_for_each(|pins| self.dataplane.pinned_maps.pin(pins))?;
+        self.restart_state.slot_names = self.follower.slot_names();
+        self.process.run_dir.save(&self.restart_state)
     }
 
     /// A trial must not turn into dropping because its only router restarts.
-    pub(super) fn remember_marking(&mut self, channel: ChannelId) {
+    pub(super) fn save_marking(&mut self, channel: ChannelId) {
         if let Some(is_on) = self.router.switched(channel)
-            && self.memory.marking.insert(self.plan.channels[channel.0].address, is_on)
+            && self.restart_state.marking.insert(self.plan.channels[channel.0].address, is_on)
                 != Some(is_on)
-            && let Err(error) = self.home.run_dir.remember(&self.memory)
+            && let Err(error) = self.process.run_dir.save(&self.restart_state)
         {
             warn!(event = "run-dir", "{error:#}");
         }

@@ -7,12 +7,12 @@ use afsp_proto::router::{Mode, Router};
 use afsp_proto::{ChannelId, Port};
 use membership::Member;
 
-use super::verdict::{Reason, Speakers};
+use super::reason::{NeighbourSet, Reason};
 use super::{Joins, Macs};
 use crate::dataplane::Dataplane;
 
 /// A join, as it bears on one channel.
-pub struct Judged {
+pub struct EvaluatedJoin {
     pub channel: ChannelId,
     pub port: Port,
     pub member: Member,
@@ -20,23 +20,23 @@ pub struct Judged {
 }
 
 /// AFSP's neighbours, looked up as they are needed.
-struct Roster<'a> {
+struct NeighbourCache<'a> {
     router: &'a Router,
     dataplane: &'a Dataplane,
     macs: &'a Macs,
     /// The subscribers of each channel, and under `None` the routers.
-    speakers: BTreeMap<Option<ChannelId>, BTreeMap<Port, Speakers>>,
+    neighbours: BTreeMap<Option<ChannelId>, BTreeMap<Port, NeighbourSet>>,
 }
 
-impl Roster<'_> {
+impl NeighbourCache<'_> {
     fn has(&mut self, channel: Option<ChannelId>, port: Port, member: Member) -> bool {
-        let Self { router, dataplane, macs, speakers } = self;
-        let by_port = speakers.entry(channel).or_insert_with(|| {
+        let Self { router, dataplane, macs, neighbours } = self;
+        let by_port = neighbours.entry(channel).or_insert_with(|| {
             let all: Vec<(Port, IpAddr)> = match channel {
                 Some(channel) => router.subscribers(channel).collect(),
                 None => router.routers().collect(),
             };
-            let mut by_port = BTreeMap::<_, Speakers>::new();
+            let mut by_port = BTreeMap::<_, NeighbourSet>::new();
             for (port, address) in all {
                 let device = dataplane.port(port).map(|it| it.link.bridge.unwrap_or(it.link.index));
                 let mac = device.and_then(|device| macs.get(&(device, address)));
@@ -44,10 +44,10 @@ impl Roster<'_> {
             }
             by_port
         });
-        by_port.get(&port).is_some_and(|speakers| speakers.has(member.host))
+        by_port.get(&port).is_some_and(|neighbours| neighbours.has(member.host))
     }
 
-    fn speaker(&mut self, channel: ChannelId, port: Port, member: Member) -> Option<Reason> {
+    fn afsp_reason(&mut self, channel: ChannelId, port: Port, member: Member) -> Option<Reason> {
         let as_router = self.has(None, port, member).then_some(Reason::Router);
         as_router.or_else(|| self.has(Some(channel), port, member).then_some(Reason::Subscribed))
     }
@@ -55,57 +55,62 @@ impl Roster<'_> {
 
 impl Joins {
     /// Every join, by port and group.
-    pub(super) fn judge(&self, router: &Router, dataplane: &Dataplane) -> Vec<Judged> {
-        let mut roster = Roster { router, dataplane, macs: self.macs(), speakers: BTreeMap::new() };
-        let mut judged = Vec::new();
+    pub(super) fn evaluate(&self, router: &Router, dataplane: &Dataplane) -> Vec<EvaluatedJoin> {
+        let mut cache =
+            NeighbourCache { router, dataplane, macs: self.macs(), neighbours: BTreeMap::new() };
+        let mut evaluated = Vec::new();
         for listener in &self.listeners {
             let (port, trusted) = (listener.port, self.settings.port(listener.port).trusted);
             for member in listener.lan.members() {
                 for (channel, gateway) in self.settings.targets(port, member.group) {
                     let reason = match gateway {
                         None => Reason::of_plain(
-                            roster.speaker(channel, port, member),
+                            cache.afsp_reason(channel, port, member),
                             member.may_hide_others(),
-                            self.settings.spoken_for.contains(&(channel, port)),
+                            self.settings.configured.contains(&(channel, port)),
                             trusted,
                         ),
                         Some(_) if !trusted => Reason::Untrusted,
                         Some(gateway) if gateway.catch_all == member.group => Reason::CatchAll,
                         Some(_) => Reason::Cell,
                     };
-                    judged.push(Judged { channel, port, member, reason });
+                    evaluated.push(EvaluatedJoin { channel, port, member, reason });
                 }
             }
         }
         if self.settings.mode == Mode::FilterOnly {
-            judged.extend(self.echoes(&judged, dataplane));
+            evaluated.extend(self.flooded_reports(&evaluated, dataplane));
         }
-        judged
+        evaluated
     }
 
     /// A bridge that does not snoop floods an old version's report, and so silences the hosts on its
     /// other ports too.
-    fn echoes(&self, judged: &[Judged], dataplane: &Dataplane) -> Vec<Judged> {
+    fn flooded_reports(
+        &self,
+        evaluated: &[EvaluatedJoin],
+        dataplane: &Dataplane,
+    ) -> Vec<EvaluatedJoin> {
         let bridge = |port| dataplane.port(port).and_then(|attached| attached.link.bridge);
-        let mut hiders = BTreeMap::new();
-        for it in judged.iter().filter(|it| it.member.may_hide_others()) {
+        let mut suppressors = BTreeMap::new();
+        for it in evaluated.iter().filter(|it| it.member.may_hide_others()) {
             for (port, here) in self.settings.each_port() {
                 let counts =
-                    here.trusted && !self.settings.spoken_for.contains(&(it.channel, port));
+                    here.trusted && !self.settings.configured.contains(&(it.channel, port));
                 if counts
                     && port != it.port
                     && bridge(port).is_some_and(|own| bridge(it.port) == Some(own))
                 {
-                    hiders.entry((it.channel, port)).or_insert(it.member);
+                    suppressors.entry((it.channel, port)).or_insert(it.member);
                 }
             }
         }
-        let echo = |((channel, port), member)| Judged {
+        let flooded = |((channel, port), member)| EvaluatedJoin {
             channel,
             port,
             member,
             reason: Reason::Suppression,
         };
-        hiders.into_iter().map(echo).collect()
+        suppressors.into_iter().map(flooded).collect()
     }
 }

@@ -11,13 +11,13 @@ use router_common::opaque;
 ///
 /// The caller of the global function must have passed a reference.
 #[inline(always)]
-pub unsafe fn lent<'a, T>(pointer: *const T) -> Option<&'a T> {
+pub unsafe fn non_null<'a, T>(pointer: *const T) -> Option<&'a T> {
     // SAFETY: as required.
     unsafe { (opaque(pointer as u64) as *const T).as_ref() }
 }
 
 /// Whether a result is other than 0.
 #[inline(always)]
-pub fn yes(result: u32) -> bool {
+pub fn is_nonzero(result: u32) -> bool {
     opaque(result.into()) != 0
 }

@@ -6,51 +6,60 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{HashMap, IterableMap, Map, MapData};
-use router_common::follow::{Memo, Subject};
+use router_common::follow::{EntityKey, ReportedState};
 use router_common::maps::Status;
 
-use super::mapped::{Mapped, Plain};
+use super::mapped::{AyaPod, Mapped};
 use super::object;
 use super::pins::Pins;
 
 /// Raise it with any change to what these maps hold, or to the daemon's file in `run-dir`.
 pub const LAYOUT: u32 = 1;
-const _: () = assert!(size_of::<Status>() == 16 && size_of::<Subject>() + size_of::<Memo>() == 120);
+const _: () = assert!(
+    size_of::<Status>() == 16 && size_of::<EntityKey>() + size_of::<ReportedState>() == 120
+);
 
 const NAMES: [&str; 2] = ["STATUS", "MEMOS"];
 
 /// A data plane's lease and entities.
-pub struct Estate {
+pub struct PinnedMaps {
     status_map: MapData,
     status: Mapped<Status>,
-    memos: HashMap<MapData, Plain<Subject>, Plain<Memo>>,
+    reported_states: HashMap<MapData, AyaPod<EntityKey>, AyaPod<ReportedState>>,
 }
 
-impl Estate {
+impl PinnedMaps {
     pub(super) fn new(ebpf: &Ebpf) -> Result<Self> {
-        let [status, memos] = NAMES.map(|name| object::data(ebpf, name));
-        Self::open(status?, memos?)
+        let [status, reported_states] = NAMES.map(|name| object::data(ebpf, name));
+        Self::open(status?, reported_states?)
     }
 
     /// The one that an earlier daemon has pinned.
     pub fn find(pins: &Pins) -> Result<Self> {
-        let [status, memos] = NAMES.map(|name| MapData::from_pin(pins.path(name)));
-        Self::open(status?, memos?)
+        let [status, reported_states] = NAMES.map(|name| MapData::from_pin(pins.path(name)));
+        Self::open(status?, reported_states?)
     }
 
     /// Another handle on the same maps.
     pub fn try_clone(&self) -> Result<Self> {
-        Self::open(object::twin(&self.status_map)?, object::twin(self.memos.map())?)
+        Self::open(
+            object::duplicate(&self.status_map)?,
+            object::duplicate(self.reported_states.map())?,
+        )
     }
 
-    fn open(status_map: MapData, memos: MapData) -> Result<Self> {
+    fn open(status_map: MapData, reported_states: MapData) -> Result<Self> {
         let status = Mapped::new(&status_map)?;
-        Ok(Self { status_map, status, memos: Map::from_map_data(memos)?.try_into()? })
+        Ok(Self {
+            status_map,
+            status,
+            reported_states: Map::from_map_data(reported_states)?.try_into()?,
+        })
     }
 
     /// Pins it in place of any other.
     pub fn pin(&self, pins: &Pins) -> Result<()> {
-        for (name, map) in NAMES.into_iter().zip([&self.status_map, self.memos.map()]) {
+        for (name, map) in NAMES.into_iter().zip([&self.status_map, self.reported_states.map()]) {
             pins.remove(name);
             map.pin(pins.path(name)).context("cannot pin the maps")?;
         }
@@ -68,13 +77,14 @@ impl Estate {
     }
 
     /// What was last reported of each entity. It ends even if the programs keep changing that.
-    pub fn memos(&self) -> impl Iterator<Item = (Subject, Memo)> {
-        let entries = self.memos.iter().take(2 * crate::follow::MAX_ENTITIES);
-        entries.flatten().map(|(Plain(subject), Plain(memo))| (subject, memo))
+    pub fn reported_states(&self) -> impl Iterator<Item = (EntityKey, ReportedState)> {
+        let entries = self.reported_states.iter().take(2 * crate::follow::MAX_ENTITIES);
+        entries.flatten().map(|(AyaPod(entity_key), AyaPod(reported))| (entity_key, reported))
     }
 
     /// Keeps a memo for the next successor. Losing it costs the entity's box after a restart.
-    pub fn remember(&mut self, subject: Subject, memo: Memo) {
-        let _ = self.memos.insert(Plain(subject), Plain(memo.unclassed()), 0);
+    pub fn insert(&mut self, entity_key: EntityKey, reported: ReportedState) {
+        let _ =
+            self.reported_states.insert(AyaPod(entity_key), AyaPod(reported.without_class()), 0);
     }
 }
