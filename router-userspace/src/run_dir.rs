@@ -26,7 +26,7 @@ pub struct RestartState {
     pub run: u32,
     /// Names what each post of the pinned maps follows.
     #[serde(rename = "posts")]
-    pub slot_names: Vec<String>,
+    pub slot_identities: Vec<String>,
     /// The channels whose marking has been switched.
     pub marking: BTreeMap<SocketAddr, bool>,
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use afsp_proto::router::Router;
 use afsp_proto::{ChannelId, Port};
 use anyhow::{Result, ensure};
-use interest::SpaceExt;
+use interest::{Space, SpaceExt};
 use router_common::follow::{EntityKey, EntityReport};
 use router_common::maps::mac_word;
 use tracing::{info, warn};
@@ -31,8 +31,8 @@ struct Slot {
     tracker: Tracker,
     /// Of the channel and the interface.
     names: [String; 2],
-    /// Two posts for which this is the same number their entities alike.
-    name: String,
+    /// A line with the channel's address and the interface, and then the text of the space.
+    identity: String,
     last_miss: Option<Duration>,
     is_open: bool,
 }
@@ -45,7 +45,7 @@ impl Follower {
                 config.channels[following.channel.0].name.clone(),
                 config.ports[following.port.index()].name.clone(),
             ],
-            name: format!(
+            identity: format!(
                 "{} {}\n{}",
                 config.channels[following.channel.0].address,
                 config.ports[following.port.index()].name,
@@ -58,8 +58,8 @@ impl Follower {
     }
 
     /// Names what each post follows.
-    pub fn slot_names(&self) -> Vec<String> {
-        self.slots.iter().map(|slot| slot.name.clone()).collect()
+    pub fn slot_identities(&self) -> Vec<String> {
+        self.slots.iter().map(|slot| slot.identity.clone()).collect()
     }
 
     /// Work for any thread: copying the entities that another data plane, which has `slots`, has
@@ -67,11 +67,11 @@ impl Follower {
     pub fn read_entities(
         &self,
         [from, mut own]: [PinnedMaps; 2],
-        slot_names: &[String],
+        slot_identities: &[String],
         since: Duration,
     ) -> impl FnOnce() -> Vec<EntityReport> + use<> {
-        let new_slot = |name: &String| self.slots.iter().position(|slot| slot.name == *name);
-        let new_slots: Vec<_> = slot_names.iter().map(new_slot).collect();
+        let new_slot = |old: &String| self.slots.iter().position(|slot| slot.succeeds(old));
+        let new_slots: Vec<_> = slot_identities.iter().map(new_slot).collect();
         let samplers: Vec<_> =
             self.slots.iter().map(|slot| slot.tracker.following().sampler()).collect();
         move || {
@@ -154,6 +154,20 @@ impl Follower {
 }
 
 impl Slot {
+    /// Whether it numbers entities as the slot with that `identity` did. The texts of their spaces
+    /// may differ, as that of a built-in one does between releases.
+    fn succeeds(&self, identity: &str) -> bool {
+        let numbering = |space: &Space| {
+            let it = space.entities()?.clone();
+            Some((space.fingerprint(), it.identity, it.position, it.velocity, it.series))
+        };
+        let own = numbering(&self.tracker.following().space);
+        identity.split_once('\n').is_some_and(|(first_line, text)| {
+            self.identity.lines().next() == Some(first_line)
+                && Space::parse(text).is_ok_and(|space| numbering(&space) == own)
+        })
+    }
+
     fn log_overflow(&mut self) {
         let ([channel, interface], overflow) = (&self.names, self.tracker.overflow());
         match (overflow, self.is_open) {

@@ -78,8 +78,10 @@ fn check_links(config: &Config, hooks: &Hooks) -> Result<()> {
 impl Daemon {
     fn replace_config(&mut self, prepared: PreparedConfig, programs: Programs) -> Result<()> {
         let servers = self.servers.bind(&prepared.config)?;
-        let predecessor =
-            Predecessor::new(self.dataplane.pinned_maps.try_clone()?, self.follower.slot_names());
+        let predecessor = Predecessor::new(
+            self.dataplane.pinned_maps.try_clone()?,
+            self.follower.slot_identities(),
+        );
         let restart_state =
             RestartState { run: self.restart_state.run + 1, ..self.restart_state.clone() };
         let (process, last) = (self.process.clone(), Some(&self.interfaces));

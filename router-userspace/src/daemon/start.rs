@@ -42,7 +42,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let process = Arc::new(Process { arguments, run_dir, pins, handle, started, reloading });
     let mut restart_state = restart_state.unwrap_or_default();
     let predecessor = pinned_maps
-        .map(|pinned_maps| Predecessor::new(pinned_maps, restart_state.slot_names.clone()));
+        .map(|pinned_maps| Predecessor::new(pinned_maps, restart_state.slot_identities.clone()));
     if predecessor.is_some() {
         info!(event = "adopt", "the last daemon's programs go on forwarding while this one learns");
         restart_state.run += 1;

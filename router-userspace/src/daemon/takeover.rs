@@ -16,7 +16,7 @@ use crate::dataplane::{self, Dataplane, PinnedMaps, Programs};
 pub struct Predecessor {
     pinned_maps: PinnedMaps,
     /// What each of its posts follows.
-    slot_names: Vec<String>,
+    slot_identities: Vec<String>,
     /// When its entities were last read.
     read: Duration,
     /// The programs that are to replace its own.
@@ -40,9 +40,9 @@ enum Stage {
 pub struct Handover(Vec<EntityReport>, bool);
 
 impl Predecessor {
-    pub fn new(pinned_maps: PinnedMaps, slot_names: Vec<String>) -> Self {
+    pub fn new(pinned_maps: PinnedMaps, slot_identities: Vec<String>) -> Self {
         let (read, stage) = (Duration::ZERO, Stage::Unread);
-        Self { pinned_maps, slot_names, read, programs: None, stage, dataplane: None }
+        Self { pinned_maps, slot_identities, read, programs: None, stage, dataplane: None }
     }
 }
 
@@ -81,7 +81,7 @@ impl Daemon {
         // The programs' clock is coarse.
         let since = std::mem::replace(&mut old.read, dataplane::now() - Duration::from_millis(50));
         let maps = [old.pinned_maps.try_clone()?, self.dataplane.pinned_maps.try_clone()?];
-        let read = self.follower.read_entities(maps, &old.slot_names, since);
+        let read = self.follower.read_entities(maps, &old.slot_identities, since);
         let replaces = old.stage == Stage::Due;
         if replaces {
             old.stage = Stage::Replacing;
@@ -108,7 +108,7 @@ impl Daemon {
     /// Leaves this data plane where the next daemon will look.
     pub(super) fn pin(&mut self) -> Result<()> {
         self.process.pins.iter().try_for_each(|pins| self.dataplane.pinned_maps.pin(pins))?;
-        self.restart_state.slot_names = self.follower.slot_names();
+        self.restart_state.slot_identities = self.follower.slot_identities();
         self.process.run_dir.save(&self.restart_state)
     }
 
