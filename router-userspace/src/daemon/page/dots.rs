@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use afsp_proto::{ChannelId, PortSet};
-use interest::{Space, SpaceExt};
+use interest::Space;
 use router_common::maps::PacketSample;
+use router_common::walk::Stride;
 use serde::Serialize;
 
 use crate::dataplane::{Dataplane, Plan};
+use crate::records::{Anomaly, DecodedRecord, Decoder};
 
 /// The packets a second that are picked of a busy channel.
 const RATE: f64 = 400.0;
@@ -86,7 +88,7 @@ impl ChannelDots {
         self.period.1 += 1;
         let payload = &sample.payload[..PacketSample::SNAP_LENGTH.min(sample.size as usize)];
         let (port, is_egress) = (sample.port as u8, sample.port & PacketSample::EGRESS != 0);
-        for keys in space.records(payload).unwrap_or_default() {
+        for keys in whole_records(space, payload) {
             let values = space.dimensions().iter().zip(keys);
             *last += 1;
             self.dots.push_back(Dot {
@@ -98,5 +100,34 @@ impl ChannelDots {
             });
         }
         self.dots.drain(..self.dots.len().saturating_sub(KEPT));
+    }
+}
+
+/// The keys of the records to draw. A sample may have been truncated in the middle of a bundle.
+fn whole_records(space: &Space, payload: &[u8]) -> impl Iterator<Item = Vec<Option<u64>>> + use<> {
+    let (records, end) = Decoder::new(space).read(payload);
+    let may_be_truncated = payload.len() == PacketSample::SNAP_LENGTH;
+    let is_whole = move |record: &DecodedRecord| {
+        end == Stride::End
+            || may_be_truncated && !record.anomalies.contains(&Anomaly::LengthPastEnd)
+    };
+    records.into_iter().filter(is_whole).filter(|it| !it.is_companion).map(|it| it.keys)
+}
+
+#[cfg(test)]
+mod tests {
+    use interest::SpaceExt;
+
+    use super::*;
+
+    #[test]
+    fn the_whole_records_of_a_truncated_bundle_are_drawn() {
+        let mut entity_state = [0; 144];
+        (entity_state[0], entity_state[2], entity_state[9]) = (7, 1, 144);
+        let (dis, bundle) = (Space::load("dis").unwrap(), entity_state.repeat(12));
+        let truncated = &bundle[..PacketSample::SNAP_LENGTH];
+        assert_eq!(dis.records(truncated), None);
+        assert_eq!(whole_records(&dis, truncated).count(), 10);
+        assert_eq!(whole_records(&dis, &bundle[..3 * 144]).count(), 3);
     }
 }
