@@ -82,7 +82,7 @@ impl Axis {
         [first as u8, last as u8]
     }
 
-    /// Turns a float's key into a fixed-point number, with no float instructions: BPF has none.
+    /// Converts a float's key to fixed point. BPF has no float instructions.
     #[inline(always)]
     fn to_fixed_point(self, key: u64) -> u64 {
         let mantissa = self.packed >> 10 & 63;

@@ -56,9 +56,9 @@ counters! {
     SendFailed = "drop_send_failed",
     /// Dropped on its way out, in filter-only or host mode: matched no filter of this interface
     Filtered = "drop_filtered",
-    /// Let out in filter-only or host mode, for want of knowing what this interface's hosts want
+    /// Sent unfiltered in filter-only or host mode: what this interface's hosts want is not known
     Unsure = "passed_unsure",
-    /// Left alone: it has a VLAN tag, so it is for that VLAN's own interface to forward
+    /// Not forwarded here: it has a VLAN tag, so only that VLAN's own interface may forward it
     OfVlan = "of_vlan",
     /// Sent in fragments, by the daemon: larger than this interface's MTU
     Fragmented = "fragmented",
@@ -76,7 +76,7 @@ counters! {
     IndexBusy = "unread_index_busy",
     /// Classified by a search of the index
     Searched = "searched",
-    /// Forwarded with no search, since the router before had done it
+    /// Forwarded with no search: the previous router had already filtered it
     Prefiltered = "prefiltered",
     /// Also given to this machine's own network stack
     Local = "local",

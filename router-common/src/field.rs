@@ -38,7 +38,7 @@ impl Payload for [u8] {
     }
 }
 
-/// A stretch of the payload, as offsets.
+/// A byte range of the payload.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Zeroable)]
 #[repr(C)]
 pub struct Extent {

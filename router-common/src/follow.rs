@@ -1,4 +1,4 @@
-//! Sampling for `[[follow]]`: which records tell the daemon something new about an entity.
+//! Sampling for `[[follow]]`: deciding which records to report to the daemon.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -12,31 +12,31 @@ pub const MAX_IDENTITY: usize = 4;
 /// Dimensions in its position.
 pub const MAX_AXES: usize = 3;
 
-/// What the records of one layout say of their subject.
+/// How the records of one layout locate an entity.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Locator {
-    /// The series of its id, from 1; or 0 if the record does not say where it is.
+    /// The series of the entity's id, from 1; or 0 if the layout does not give its position.
     pub series: u32,
     /// Its velocity along each axis.
     pub velocity: [Field; MAX_AXES],
 }
 
-/// Tells whether two keys have close values, with no float instructions: BPF has none.
+/// Compares two keys at a coarse resolution. BPF has no float instructions.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Quantizer {
     /// 0 for an integer.
     mantissa: u32,
-    /// For a float, the biased exponent at which its last bit is worth one mark.
+    /// For a float, the biased exponent at which its last bit is worth one step.
     shift: u32,
 }
 
 impl Quantizer {
-    /// One to which no values are close that differ by 2 to the `power` or more. `mantissa` is a
-    /// float's number of mantissa bits, and 0 for an integer.
+    /// A quantizer for which values are never close if they differ by 2 to the `power` or more.
+    /// `mantissa` is a float's number of mantissa bits, and 0 for an integer.
     pub fn new(mantissa: u32, power: i32) -> Self {
-        // Values at the same or at neighbouring marks are less than two marks apart.
+        // Values in the same or neighbouring steps are less than two steps apart.
         let step = power - 1;
         let shift = match mantissa {
             0 => u32::try_from(step).map_or(u64::BITS, |shift| shift.min(63)),
@@ -51,7 +51,7 @@ impl Quantizer {
         a == b || self.quantize(a).zip(self.quantize(b)).is_some_and(|(a, b)| a.abs_diff(b) <= 1)
     }
 
-    /// The value in fixed point, unless the type is coarser there than the marks.
+    /// The value in steps, or `None` if the type is coarser than a step there.
     #[inline(always)]
     fn quantize(self, key: u64) -> Option<u64> {
         if self.mantissa == 0 {
@@ -69,17 +69,17 @@ impl Quantizer {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Sampler {
-    /// Nanoseconds after which a record is reported even if it has no news.
+    /// Nanoseconds after which an entity is reported even if it has not changed.
     pub refresh: u64,
     /// The channel's number.
     pub channel: u32,
     /// A bit for each dimension to read.
     pub dimensions: u16,
-    /// A bit for each of those in which any change is news.
+    /// A bit for each dimension in which any change is reported.
     pub class: u16,
     /// The dimensions of the identity, repeated to fill the array.
     pub identity: [u8; MAX_IDENTITY],
-    /// Those of the position, likewise. The last is not used.
+    /// The dimensions of the position, repeated likewise. The last is not used.
     pub position: [u8; MAX_AXES + 1],
     /// For each axis of the position, and then of the velocity.
     pub quantizers: [Quantizer; 2 * MAX_AXES],
@@ -87,31 +87,31 @@ pub struct Sampler {
     pub locators: [Locator; MAX_LAYOUTS],
 }
 
-/// A sampler as the kernel and the daemon share it.
+/// An element of `SAMPLER_SLOTS`: a sampler, and when it last missed a record.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct SamplerSlot {
-    /// It is written once, before the programs are attached.
+    /// Written once, before the programs are attached.
     pub sampler: Sampler,
-    /// The time of the last report for which there was no room, or 0.
+    /// When the ring buffer last had no room for a report, or 0.
     pub last_overflow: Word,
-    /// The time of the last bundle that came in fragments, of which only the first is read, or 0.
+    /// When a bundle last came in fragments, of which only the first is read, or 0.
     pub last_fragment: Word,
 }
 
 impl SamplerSlot {
-    /// Where the number of a channel's and port's post is kept.
+    /// The key of a channel and port in `SLOT_NUMBERS`.
     #[inline(always)]
     pub fn key(channel: u32, port: u32) -> u32 {
         channel * MAX_PORTS as u32 + port
     }
 }
 
-/// An entity, as one post knows it.
+/// Identifies an entity on one channel and port.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd, Pod, Zeroable)]
 #[repr(C)]
 pub struct EntityKey {
-    /// The post's number.
+    /// The number of the [`SamplerSlot`].
     pub slot: u32,
     /// As in [`Locator`].
     pub series: u32,
@@ -119,11 +119,11 @@ pub struct EntityKey {
     pub identity: [u64; MAX_IDENTITY],
 }
 
-/// A record that has news.
+/// Tells the daemon of an entity that is new, or has moved or changed.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct EntityReport {
-    /// Whom it is about.
+    /// The entity.
     pub entity_key: EntityKey,
     /// When it arrived, in nanoseconds of `CLOCK_MONOTONIC`.
     pub time: u64,
@@ -175,7 +175,7 @@ pub struct ReportedState {
 }
 
 impl ReportedState {
-    /// A report that says as much, for a daemon that did not see the first.
+    /// Rebuilds the report, for a daemon that did not receive it.
     pub fn to_report(&self, entity_key: EntityKey, sampler: &Sampler) -> EntityReport {
         let mut report = EntityReport {
             entity_key,
@@ -194,16 +194,16 @@ impl ReportedState {
         report
     }
 
-    /// The same, such that the next record that has any of [`Sampler::class`] is news.
+    /// A copy that makes the next record with any of [`Sampler::class`] be reported.
     pub fn without_class(self) -> Self {
         Self { class: 0, ..self }
     }
 }
 
-/// What [`Sampling::read`] came to.
+/// The result of [`Sampling::read`].
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum ReadOutcome {
-    /// A record that says where its subject is.
+    /// A record that gives an entity's position.
     Position,
     /// Any other record.
     Other,
@@ -215,11 +215,11 @@ pub enum ReadOutcome {
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct Sampling {
-    /// How far it has got.
+    /// The position in the datagram.
     pub walk: Walk,
-    /// Of the last sighting.
+    /// The report for the last record that had a position.
     pub report: EntityReport,
-    /// To be kept once `report` is on its way.
+    /// To be stored once `report` has been queued.
     pub reported: ReportedState,
 }
 
@@ -245,7 +245,7 @@ impl Sampling {
             Stride::Record(record) => {
                 self.read_position(sampler, format, payload, record).unwrap_or(ReadOutcome::Other)
             }
-            // A guess at worst follows one entity too many.
+            // Reading on after a wrong length at worst follows one entity too many.
             Stride::Skipped | Stride::WrongLength => ReadOutcome::Other,
             Stride::End | Stride::TooMany => {
                 self.walk = Walk::default();
@@ -295,7 +295,7 @@ impl Sampling {
         Some(ReadOutcome::Position)
     }
 
-    /// Whether the last sighting must be reported, given the last that was of its subject.
+    /// Whether `report` must be sent, given what was `last` reported of the entity.
     #[inline(always)]
     pub fn needs_report(&mut self, sampler: &Sampler, last: Option<&ReportedState>) -> bool {
         let Self { report, reported, .. } = self;

@@ -21,7 +21,7 @@ pub struct Format {
     pub first_byte: [u16; 2],
     /// A bit for each layout whose `least` is the space file's, and not just the end of its fields.
     pub measured: u32,
-    /// A bit for each layout whose records have no say unless they come first.
+    /// A bit for each layout whose records are ignored unless they come first.
     pub companions: u64,
     /// The length that a record of each layout has at least, whatever its length field says.
     pub least: [Length; MAX_LAYOUTS],
@@ -67,7 +67,7 @@ pub struct Length {
 }
 
 impl Length {
-    /// That of the record that begins `rest`, or 0 if the field is cut off.
+    /// The length of the record that begins `rest`, or 0 if the field is cut off.
     #[inline(always)]
     pub fn read<P: Payload + ?Sized>(&self, payload: &P, rest: Extent) -> u64 {
         if !self.field.exists() {

@@ -25,7 +25,7 @@ pub struct Grid {
     pub first_group: Address,
     /// The group of records that are in no one cell.
     pub catch_all: Address,
-    /// Those that are not in use have no cells.
+    /// An axis that is not in use has no cells.
     pub axes: [AxisCells; MAX_GRID_AXES],
 }
 
@@ -35,9 +35,9 @@ pub struct Grid {
 pub struct AxisCells {
     /// The dimension's number.
     pub dimension: u32,
-    /// How many there are.
+    /// The number of cells.
     pub cells: u32,
-    /// The greatest key of each, and `u64::MAX` from the last on.
+    /// The greatest key of each cell, and `u64::MAX` from the last on.
     pub ends: [u64; MAX_AXIS_CELLS],
 }
 

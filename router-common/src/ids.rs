@@ -2,7 +2,7 @@
 
 use core::ops::{BitAnd, BitAndAssign, BitOr, BitOrAssign, BitXor, Not, Sub};
 
-/// A channel's place in its router's config.
+/// A channel's index in its router's config.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct ChannelId(pub usize);
 
@@ -29,7 +29,7 @@ impl Port {
     }
 }
 
-/// Some of a router's ports. The maps hold it as it is: bit n for port n.
+/// A set of a router's ports. Bit n is port n, as in the maps.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct PortSet(pub u64);
 

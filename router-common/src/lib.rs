@@ -42,7 +42,7 @@ pub fn lowest_bit(bits: u64) -> usize {
     opaque(u64::from(bits.trailing_zeros())) as usize & 63
 }
 
-/// Makes the optimiser read memory afresh. Paths that meet here then carry nothing in registers,
+/// Makes the optimiser reload from memory. Paths that meet here then carry nothing in registers,
 /// and the verifier can take them for one.
 #[inline(always)]
 pub fn compiler_barrier() {

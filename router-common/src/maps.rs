@@ -14,7 +14,7 @@ pub const MAX_PORT_SETS: usize = 4096;
 pub const PORT_HINT_SLOTS: usize = 1024;
 /// Hosts whose advertisements the kernel knows of.
 pub const MAX_ADVERTISERS: usize = 16_384;
-/// Routers on one port whose frames are looked out for.
+/// Routers on one port whose frames are watched for.
 pub const MAX_WATCHED_ROUTERS: usize = 4;
 /// The DSCP of a marked packet: one of those for local use (RFC 2474, 6).
 pub const MARK: u8 = 3;
@@ -30,7 +30,7 @@ impl Address {
     /// 255.255.255.255, which stands for any broadcast.
     pub const BROADCAST: Self = Self([0, 0, 0, u32::MAX]);
 
-    /// The same in two words.
+    /// The address as two words.
     #[inline(always)]
     pub fn words(self) -> [u64; 2] {
         let [a, b, c, d] = self.0.map(u64::from);
@@ -47,7 +47,7 @@ impl From<IpAddr> for Address {
     }
 }
 
-/// Where a datagram is going; the key that finds its channel.
+/// The key that finds a datagram's channel.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Destination {
@@ -59,7 +59,7 @@ pub struct Destination {
     pub gateway: u16,
 }
 
-/// A host that has said what it sends on a channel.
+/// A host that has advertised on a channel.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq, Pod, Zeroable)]
 #[repr(C)]
 pub struct Advertiser {
@@ -77,7 +77,7 @@ pub struct Advertiser {
 pub struct PortInfo {
     /// Ports to which XDP can redirect a frame that arrived here.
     pub direct: u64,
-    /// Those of `direct` that will also finish a checksum that the sender left to its hardware.
+    /// The ports of `direct` that also complete a partial (offloaded) checksum.
     pub direct_partial_checksum: u64,
     /// The smallest MTU among `direct`.
     pub direct_mtu: u32,
@@ -106,7 +106,7 @@ pub struct PortInfo {
 pub struct Channel {
     /// Ports on the channel's tree. No other sends or receives.
     pub active: Word,
-    /// Ports that want anything at all.
+    /// Ports that have any box.
     pub interested: Word,
     /// Ports on which every sender is believed to have advertised.
     pub watched: Word,
@@ -114,7 +114,7 @@ pub struct Channel {
     pub gateways: Word,
     /// Other than 0 while unwanted packets are marked and sent, instead of dropped.
     pub marking: Word,
-    /// Of 2³² packets, how many are shown to the daemon as a [`PacketSample`].
+    /// How many in 2³² packets are copied to the daemon as a [`PacketSample`].
     pub sample_rate: Word,
     /// The least TTL that is forwarded.
     pub min_ttl: u32,
@@ -126,9 +126,9 @@ pub struct Channel {
     pub ingress: [IngressState; MAX_PORTS],
     /// One more than the number of the next channel at the same address, or 0.
     pub next: Word,
-    /// Where the programs only filter: the ports whose wishes are in doubt, and so get everything.
+    /// In filter-only and host mode: the ports whose listeners are unknown, and so get everything.
     pub open: Word,
-    /// Those of `gateways` that also get the channel on its own group.
+    /// The ports of `gateways` that also get the channel on its own group.
     pub plain: Word,
     /// The number of the grid of each of `gateways`.
     pub grids: [u8; MAX_PORTS],
@@ -144,7 +144,8 @@ pub struct Channel {
 pub struct IngressState {
     /// The neighbouring router's MAC address, as [`mac_word`] gives it, or 0.
     pub router: Word,
-    /// Its IP address, as [`Address::words`] gives it. What it sends itself it has not filtered.
+    /// Its IP address, as [`Address::words`] gives it. Packets from that source are not
+    /// prefiltered.
     pub router_address: [Word; 2],
     /// Ports that want all that this router sends, so that no search is needed for them.
     pub prefiltered: Word,
@@ -160,40 +161,40 @@ pub struct IngressState {
 pub struct WatchedRouter {
     /// Its MAC address, as [`mac_word`] gives it, and the flags of this type. 0 for no router.
     pub state: Word,
-    /// Its IP address, as [`Address::words`] gives it. What it sends itself does not count.
+    /// Its IP address, as [`Address::words`] gives it. Packets from that source are ignored.
     pub address: [Word; 2],
     /// Set by the kernel when a frame comes from it.
     pub seen: Word,
 }
 
 impl WatchedRouter {
-    /// There is one.
+    /// The element is in use.
     pub const WATCHED: u64 = 1 << 48;
     /// Its frames are dropped.
     pub const REFUSED: u64 = 1 << 49;
 }
 
-/// What comes before an Ethernet frame that is too large for the interface that it should leave by.
+/// Precedes a frame that is queued for the daemon to fragment.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct OversizeHeader {
     /// The channel's number.
     pub channel: u32,
-    /// The number of that interface's port.
+    /// The egress port.
     pub port: u32,
-    /// The kernel's index of it.
+    /// Its interface index.
     pub ifindex: u32,
     /// Its MTU.
     pub mtu: u32,
     /// The length of the IP packet.
     pub length: u32,
-    /// Where in that the UDP header is, or 0 in a fragment.
+    /// The offset of the UDP header in that packet, or 0 in a fragment.
     pub udp: u32,
-    /// The payload of each datagram if the frame stands for several, or 0.
+    /// The GSO segment size, or 0.
     pub segment: u32,
 }
 
-/// A packet that was picked at random, with its verdict.
+/// A randomly sampled packet and its verdict, for the live page.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct PacketSample {
@@ -201,7 +202,7 @@ pub struct PacketSample {
     pub passed: u64,
     /// The channel's number.
     pub channel: u16,
-    /// The port that it arrived on, or with [`Self::EGRESS`] the one that it was to leave by.
+    /// The ingress port, or with [`Self::EGRESS`] the egress port.
     pub port: u16,
     /// How much of `payload` is filled.
     pub size: u32,
@@ -210,7 +211,7 @@ pub struct PacketSample {
 }
 
 impl PacketSample {
-    /// All of a datagram that fits an Ethernet frame.
+    /// The most bytes that are copied: the UDP payload of a full Ethernet frame.
     pub const SNAP_LENGTH: usize = 1472;
     /// A flag in `port`.
     pub const EGRESS: u16 = 1 << 8;

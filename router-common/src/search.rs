@@ -1,7 +1,7 @@
 //! Classifying a datagram: from its payload to the ports that want it.
 //!
 //! The search is a state machine, so that the kernel can drive it with `bpf_loop` and the verifier
-//! has to prove only one step safe. A step is long enough for a typical record, since calls are dear.
+//! has to prove only one step safe. Calls are costly, so a step covers a typical record.
 
 use core::ops::ControlFlow;
 
@@ -27,7 +27,7 @@ const VISITS: u32 = 4;
 const MAX_DEPTH: usize = 16;
 const MAX_RESTARTS: u32 = 3;
 
-/// The way into one channel's index.
+/// The roots of one channel's index.
 #[derive(Debug, Zeroable)]
 #[repr(C)]
 pub struct Roots {
@@ -36,7 +36,7 @@ pub struct Roots {
     pub generation: Word,
     /// The [`Line`] of a node without axes whose slots are the channel's trees.
     pub directory: Word,
-    /// What matters for records of each layout.
+    /// By layout.
     pub layouts: [LayoutRoots; MAX_LAYOUTS],
 }
 
@@ -92,7 +92,7 @@ pub struct Search {
     barrier: ReadBarrier,
     present: u64,
     frame: StackFrame,
-    /// Those of the frame's children that are known to hold the record.
+    /// The children in `frame` that are known to contain the record.
     inside: u64,
     walk: Walk,
     depth: u32,
@@ -153,7 +153,7 @@ impl Search {
         ControlFlow::Continue(())
     }
 
-    /// Visits a few nodes or entries. Fails if the tree is too deep or leads nowhere.
+    /// Visits a few nodes or entries. Fails if the tree is too deep, or a page is missing.
     #[inline(always)]
     pub fn explore(&mut self, pages: &impl Pages) -> Option<()> {
         for _ in 0..VISITS {
@@ -195,7 +195,7 @@ impl Search {
         ControlFlow::Break(())
     }
 
-    /// Reads the keys of `record` and stands at the top of its trees.
+    /// Reads the keys of `record`, and starts at the roots of its trees.
     #[inline(always)]
     fn enter<P: Payload + ?Sized>(
         &mut self,
@@ -239,7 +239,7 @@ impl Search {
             let (word, shift) = lane(lowest_bit(inside));
             let port = node[PORTS + word].get() >> shift & 63;
             self.satisfy(1 << port);
-            // Where boxes overlap, many of the rest have no more to tell.
+            // Skip this port's other boxes: where boxes overlap, there are many.
             let rest = if children == inside & inside.wrapping_neg() {
                 0
             } else {
@@ -325,8 +325,8 @@ impl Search {
     }
 }
 
-/// Asks for all the lines of a node that will be read, so that their misses overlap. BPF has no
-/// instruction for that but a load.
+/// Prefetches the cache lines of a node, so that their misses overlap. BPF has no prefetch
+/// instruction, so it loads.
 #[inline(always)]
 fn prefetch(node: &Block, slot: Slot) {
     let touch = |start: usize, lines: usize| {

@@ -8,19 +8,19 @@ use crate::field::{Extent, Payload};
 use crate::format::Format;
 use crate::{MAX_LAYOUTS, MAX_RECORDS};
 
-/// One record of a datagram.
+/// Where one record of a datagram is, and its layout.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct RecordRef {
-    /// Where it lies in the payload.
+    /// Its bytes in the payload.
     pub extent: Extent,
     /// Its layout, an index into [`Format::layouts`].
     pub layout: usize,
 }
 
-/// What a [`Walk`] came to.
+/// The result of one step of a [`Walk`].
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Stride {
-    /// A record that has a say.
+    /// A record to match against the filters.
     Record(RecordRef),
     /// A companion after the first record, or up to [`Walk::PADDING`] bytes of padding.
     Skipped,
@@ -114,7 +114,7 @@ impl Walk {
             if self.expects_end != 0 {
                 return self.give_up(size);
             }
-            // Senders disagree on whether to pad, so a zero where a record should start is the sign.
+            // Only some senders pad. A zero where a record should start means padding.
             if self.end & format.padding != 0 && byte(payload, self.end) == Some(0) {
                 self.end = (self.end | format.padding) + 1;
             }
@@ -147,8 +147,8 @@ impl Walk {
         Break(Stride::WrongLength)
     }
 
-    /// Notices a length that takes in the next record, whose header then stands where this one's
-    /// own contents end.
+    /// Detects a length that covers the next record too: a record's header then follows this
+    /// record's own contents.
     #[inline(always)]
     fn check_overlong<P: Payload + ?Sized>(
         &mut self,

@@ -6,8 +6,8 @@ use core::cell::UnsafeCell;
 
 /// Eight aligned bytes of a memory-mapped BPF map.
 ///
-/// This is an atomic in all but name. BPF has no acquiring load before Linux 6.15, so reads are
-/// volatile, which keeps the compiler from reordering or repeating them.
+/// It works as an atomic. BPF has no acquiring load before Linux 6.15, so reads are volatile, which
+/// keeps the compiler from reordering or repeating them.
 #[derive(Debug, Default)]
 #[repr(transparent)]
 pub struct Word(UnsafeCell<u64>);
@@ -39,7 +39,7 @@ impl Word {
 #[unsafe(no_mangle)]
 static REORDERS_READS: u64 = 0;
 
-/// Keeps the reads of words before it from changing places with those after it.
+/// Orders the reads of words before it against those after it.
 #[derive(Debug, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub struct ReadBarrier(u64);

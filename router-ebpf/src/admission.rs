@@ -1,7 +1,7 @@
 //! The first half of the TC path: from a frame's headers to a [`PacketMeta`].
 //!
-//! It is a [global function](crate::calls) for each version of IP, so that its stack is given back
-//! before the search needs it.
+//! It is a [global function](crate::global_functions) for each version of IP, so that its stack is
+//! freed before the search needs it.
 
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::programs::TcContext;
@@ -60,10 +60,10 @@ fn admit_ip<const PROTOCOL: u16>(frame: &TcContext) -> Option<()> {
         (packet.copy_counter(), port.number.into(), packet.channel.group);
     meta.is_marking = packet.channel.marking.get() as u32;
     if meta.is_marking != 0 {
-        // What the last router sends is then more than it has promised.
+        // While marking, the previous router sends unwanted packets too.
         meta.prefiltered = 0;
     }
-    // What a dead daemon has left must not stand in the way of another.
+    // With the lease expired, pass the packet on: another daemon may be forwarding.
     meta.deliver_locally |= u32::from(admission == Err(Counter::LeaseExpired));
     meta.candidates = admission.inspect_err(|&reason| packet.count(reason)).unwrap_or(0);
     Some(())
@@ -117,7 +117,7 @@ fn admit_datagram<'a>(
     let flow = Flow::of(frame, port, ip, &udp)?;
     let packet = Packet::new(ip, port, flow.channel)?;
     if frame.is_of_vlan() {
-        // It comes by again on its VLAN's interface, if there is one.
+        // It arrives again on its VLAN's interface, if there is one.
         packet.count(Counter::OfVlan);
         return None;
     }

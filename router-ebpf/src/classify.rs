@@ -1,6 +1,6 @@
 //! Running `router_common`'s search over a frame.
 //!
-//! Reading a record and exploring the index are [global functions](crate::calls).
+//! Reading a record and exploring the index are [global functions](crate::global_functions).
 
 use core::ops::ControlFlow;
 
@@ -19,8 +19,8 @@ use crate::global_functions::is_nonzero;
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, FIRST_PAGE, PAGES, SEARCH};
 
-/// Which of `candidates` want a payload of `size` bytes at `start`, and the counter for how that is known.
-/// The router before has answered for those in `prefiltered`.
+/// Which of `candidates` want a payload of `size` bytes at `start`, and the counter for how that
+/// was decided. The previous router has already filtered for the ports in `prefiltered`.
 #[inline(always)]
 pub fn classify<F: Searchable>(
     frame: &F,
@@ -75,7 +75,7 @@ fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn afsp_explore(search: *mut Search) -> u32 {
-    // SAFETY: the one caller lends its own reference. The verifier fears a null one all the same.
+    // SAFETY: the one caller passes a reference. The verifier still requires the test for null.
     let search = unsafe { (opaque(search as u64) as *mut Search).as_mut() };
     let pages = FIRST_PAGE.get(0).map(|first_page| Index { first_page });
     search.zip(pages).and_then(|(search, pages)| search.explore(&pages)).is_some().into()

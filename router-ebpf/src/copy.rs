@@ -1,6 +1,6 @@
-//! Readying a TC frame for one outgoing port, and sending it there.
+//! Rewriting a TC frame for one egress port, and sending it there.
 //!
-//! The work is in [global functions](crate::calls).
+//! The work is in [global functions](crate::global_functions).
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::btf_maps::PerCpuArray;
@@ -17,44 +17,44 @@ use crate::maps::{OVERSIZE, PORTS};
 use crate::marking::set_dscp;
 use crate::packet::CopyCounter;
 
-/// Stands for the size of a payload that cannot be read.
+/// [`PacketMeta::size`] of a payload that cannot be classified.
 pub const UNREAD: u32 = u32::MAX;
 
 #[btf_map]
 static PACKET_META: PerCpuArray<PacketMeta, 1> = PerCpuArray::new();
 
-/// The packet that TC is forwarding.
+/// Metadata of the packet that TC is forwarding. It is too large for the stack.
 #[repr(C)]
 pub struct PacketMeta {
     /// The ports that may want it.
     pub candidates: u64,
-    /// Those for which its last router has done the filtering.
+    /// The ports for which the previous router has already filtered.
     pub prefiltered: u64,
-    /// Those whose copies are marked.
+    /// The ports whose copies are marked.
     pub marked: u64,
     pub copies: CopyCounter,
     /// The channel's address.
     pub group: Address,
-    /// The one that it came with.
+    /// The destination that it arrived with.
     pub destination: Address,
     /// The port of arrival.
     pub port: u32,
     /// The bytes that came before its IP header.
     pub link_header: u32,
-    /// The length of each IP packet that the frame stands for. A fragment has that of the longest
-    /// of its datagram, so that it waits for the daemon if any does: Linux gives up reassembly
-    /// once 64 other fragments have come between two.
+    /// The length of each IP packet, after any segmentation. A fragment has that of its datagram's
+    /// longest, so that all go through the daemon if any does: Linux gives up reassembly once 64
+    /// other fragments have come between two.
     pub length: u32,
     /// The offset of the UDP header in an Ethernet frame, or 0 in a fragment that lacks it.
     pub udp: u32,
-    /// Of the payload, or [`UNREAD`].
+    /// The size of the payload, or [`UNREAD`].
     pub size: u32,
     /// The word that has the TTL, as it came and as it leaves.
     pub ttl_word: u32,
     pub next_ttl_word: u32,
     /// The DSCP that it came with, if `marked` has any port.
     pub dscp: u32,
-    /// These four are 0 or 1. This says that the kernel's own stack gets it too.
+    /// These four are 0 or 1. This one says that the kernel's own stack gets the packet too.
     pub deliver_locally: u32,
     pub is_marking: u32,
     pub is_v6: u32,
@@ -74,7 +74,7 @@ impl PacketMeta {
         self.copies.count(self.port as usize, counter);
     }
 
-    /// Gives the interface once the frame is ready to leave by it, addressed to `group`.
+    /// Rewrites the frame for `port` and `group`. Returns the ifindex if it can be sent there.
     #[inline(always)]
     pub fn prepare(&self, frame: &TcContext, port: usize, group: &Address) -> Option<u32> {
         let ifindex = afsp_prepare(frame.skb.skb, self, port as u32, group);
@@ -91,14 +91,14 @@ impl PacketMeta {
         }
     }
 
-    /// Marks the frame, or gives it back its own DSCP.
+    /// Marks the frame, or restores its own DSCP.
     #[inline(always)]
     pub fn mark(&self, frame: &TcContext, is_marked: bool) -> Option<()> {
         let dscp = if is_marked { MARK.into() } else { self.dscp };
         if self.marked == 0 { Some(()) } else { set_dscp(frame, ETHERNET, self.is_v6, dscp) }
     }
 
-    /// Sets the IP destination, and mends the checksums.
+    /// Sets the IP destination, and updates the checksums.
     #[inline(always)]
     pub fn set_destination(&self, frame: &TcContext, to: &Address) -> Option<()> {
         let is_unchanged = match self.is_v6 != 0 {
@@ -118,7 +118,7 @@ extern "C" fn afsp_prepare(
     number: u32,
     group: *const Address,
 ) -> u32 {
-    // SAFETY: the callers lend their own references.
+    // SAFETY: the callers pass references.
     let (Some(meta), Some(group)) = (unsafe { non_null(meta) }, unsafe { non_null(group) }) else {
         return 0;
     };
@@ -152,7 +152,7 @@ extern "C" fn afsp_rewrite_destination(
     meta: *const PacketMeta,
     to: *const Address,
 ) -> u32 {
-    // SAFETY: the callers lend their own references.
+    // SAFETY: the callers pass references.
     let both = unsafe { non_null(meta).zip(non_null(to)) };
     both.and_then(|(meta, to)| rewrite_destination(&TcContext::new(skb), meta, *to))
         .is_some()
@@ -172,14 +172,14 @@ fn rewrite_destination(frame: &TcContext, meta: &PacketMeta, mut to: Address) ->
         difference(&mut [from], &mut [to])
     };
     if meta.udp != 0 {
-        // The helper knows if the checksum is unfinished, and leaves an absent one so.
+        // The helper handles a partial checksum, and leaves a zero one as it is.
         let flags = BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0;
         frame.l4_csum_replace((meta.udp + Udp::CHECKSUM) as usize, 0, change, flags.into()).ok()?;
     }
     Some(())
 }
 
-/// What a checksum gains when `from` is replaced by `to`.
+/// The change to a checksum when `from` is replaced by `to`.
 #[inline(always)]
 fn difference<const N: usize>(from: &mut [u32; N], to: &mut [u32; N]) -> u64 {
     let size = size_of::<[u32; N]>() as u32;
@@ -187,7 +187,7 @@ fn difference<const N: usize>(from: &mut [u32; N], to: &mut [u32; N]) -> u64 {
     unsafe { bpf_csum_diff(from.as_mut_ptr(), size, to.as_mut_ptr(), size, 0) as u64 }
 }
 
-/// Gives the frame to the daemon, which fragments it and counts what comes of that.
+/// Queues the frame for the daemon, which fragments, sends and counts it.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn afsp_queue_oversize(
@@ -195,11 +195,11 @@ extern "C" fn afsp_queue_oversize(
     meta: *const PacketMeta,
     number: u32,
 ) -> u32 {
-    // SAFETY: the caller lends its own reference.
+    // SAFETY: the caller passes a reference.
     let Some((meta, port)) = unsafe { non_null(meta) }.zip(PORTS.get(number)) else { return 0 };
     // SAFETY: the context is the kernel's.
     let (length, segment) = unsafe { ((*skb).len, (*skb).gso_size) };
-    // Room can only be reserved in constant amounts.
+    // A ring buffer reserves only constant sizes.
     let done = match length {
         ..=1536 => queue_oversize::<1536>(skb, meta, port, [length, segment]),
         1537..=9216 => queue_oversize::<9216>(skb, meta, port, [length, segment]),
@@ -221,7 +221,7 @@ fn queue_oversize<const N: usize>(
     let length = router_common::opaque(u64::from(length).wrapping_sub(1));
     (length < N as u64).then_some(())?;
     let mut entry = OVERSIZE.reserve_untyped::<OversizeFrame<N>>(0)?;
-    // SAFETY: the room holds the head and `length + 1` bytes.
+    // SAFETY: the entry holds the header and `length + 1` bytes.
     let status = unsafe {
         (*entry.as_mut_ptr()).0 = OversizeHeader {
             channel: meta.copies.channel,

@@ -1,4 +1,5 @@
-//! What the config uses. The daemon sets these, and the verifier removes the code for the rest.
+//! The features that the config uses. The daemon sets these, and the verifier removes the code for
+//! the rest.
 
 use aya_ebpf::Global;
 

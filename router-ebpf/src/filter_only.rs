@@ -1,4 +1,4 @@
-//! Where something else forwards, and on an end host: dropping what a port does not want.
+//! Filter-only and host mode: dropping what a port does not want.
 
 use aya_ebpf::programs::TcContext;
 use router_common::counters::Counter;
@@ -19,11 +19,12 @@ const ALL_ROUTERS: u32 = u32::from_be_bytes([224, 0, 0, 254]);
 /// The type of a multicast that this machine has sent to itself.
 const PACKET_LOOPBACK: u32 = 5;
 
-/// Gives `Some` only if it is sure that a frame is unwanted on the link that it is leaving by.
+/// Returns `Some` only if a frame is certainly unwanted on its egress link.
 #[inline(always)]
 pub fn filter_egress(frame: &TcContext) -> Option<()> {
     let port = packet::port(frame.fields().ifindex)?;
-    // Neighbours that met across a bridge would take it for a plain link, and not tell it all.
+    // Keep AFSP from crossing the bridge. Neighbours that met across it would take it for a plain
+    // link, and not send it all their requests.
     let from = frame.fields().ingress_ifindex;
     if from != 0 && is_signalling(frame, port.link_header) == Some(true) {
         return packet::port(from).and(is_leased(now()).then_some(()));
@@ -32,7 +33,7 @@ pub fn filter_egress(frame: &TcContext) -> Option<()> {
     filter(frame, port, port, sample_port)
 }
 
-/// The same for a frame that arrives, and this machine's applications.
+/// Returns `Some` only if an arriving frame is certainly unwanted by this machine's applications.
 #[inline(always)]
 pub fn filter_local(frame: &TcContext) -> Option<()> {
     (frame.fields().pkt_type != PACKET_LOOPBACK).then_some(())?;
@@ -56,7 +57,7 @@ fn is_signalling(frame: &TcContext, start: u32) -> Option<bool> {
     Some(is_to_router && word(udp)? & 0xffff == SIGNALLING)
 }
 
-/// Holds a frame on `link` against the filter of `port`.
+/// Tests a frame on `link` against the filter of `port`. `Some` means drop.
 #[inline(always)]
 fn filter(
     frame: &TcContext,

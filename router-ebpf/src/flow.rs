@@ -1,7 +1,7 @@
-//! What is the same for all packets from one sender to one channel.
+//! A per-CPU flow cache: the channel of a flow, and whether a local socket listens to it.
 //!
-//! Finding it out takes four helpers, and where returns are guarded against speculation, calls
-//! cost more than the search. So each CPU remembers it for the rest of the kernel's tick.
+//! The lookup takes four helper calls, which cost more than the search where returns are guarded
+//! against speculation. An entry is valid for the rest of the jiffy.
 
 use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock_tuple};
 use aya_ebpf::btf_maps::PerCpuArray;
@@ -15,19 +15,19 @@ use crate::packet::{channel_at, now};
 
 const MAX_FLOWS: usize = 256;
 
-/// One element holds them all, since each element of such a map is a cache miss to find.
+/// One element holds all flows, since looking up an element costs a cache miss.
 #[btf_map]
 static FLOWS: PerCpuArray<[Flow; MAX_FLOWS], 1> = PerCpuArray::new();
 
 #[repr(C)]
 pub struct Flow {
-    /// An IPv4 flow is told by the first two words, and leaves the others alone.
+    /// An IPv4 flow uses only the first two words.
     key: [u64; 5],
     tick: u64,
     pub now: u64,
     pub channel: u32,
     listeners: u16,
-    /// 1 if it goes to the channel's own group, and not to a cell's or to everyone.
+    /// 1 if it goes to the channel's own group, and is neither for a cell nor a broadcast.
     to_own_group: u16,
 }
 

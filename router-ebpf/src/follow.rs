@@ -24,14 +24,14 @@ use crate::loops::repeat;
 use crate::maps::{CHANNELS, PORTS};
 use crate::packet::now;
 
-/// By [`SamplerSlot::key`]: one more than the number of the post, or 0.
+/// By [`SamplerSlot::key`]: one more than the number of the slot, or 0.
 #[btf_map]
 static SLOT_NUMBERS: Array<u32, 1> = Array::new();
 
 #[btf_map]
 static SAMPLER_SLOTS: Array<SamplerSlot, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 
-/// Losing one costs a report and nothing else.
+/// An eviction only causes an extra report. The map is pinned under this name.
 #[btf_map]
 static MEMOS: LruHashMap<EntityKey, ReportedState, 1> = LruHashMap::new();
 
@@ -51,8 +51,8 @@ struct Scan {
     segment: u32,
 }
 
-/// Tells the daemon what is new in the datagram whose header is at `udp`. A second call finds
-/// nothing new.
+/// Reports the changed entities in the datagram whose UDP header is at `udp`. A second call reports
+/// nothing.
 #[inline(always)]
 pub fn sample(frame: &impl Scannable, channel: u32, port: u32, udp: u32) {
     let ports = followed_ports();
@@ -92,7 +92,7 @@ fn scan(frame: &impl Scannable, channel: u32, port: u32, udp: u32, segment: u32)
     Some(())
 }
 
-/// Says whether the record is a sighting, unless the scan is over.
+/// Reads a record, and returns whether it has a position, or `None` at the end of the scan.
 #[inline(always)]
 fn read_next(frame: &impl Frame) -> Option<bool> {
     let scan = this_scan()?;
@@ -125,11 +125,11 @@ extern "C" fn afsp_report() -> u32 {
 fn report() -> Option<()> {
     let sampling = &mut this_scan()?.sampling;
     let slot = SAMPLER_SLOTS.get(sampling.report.entity_key.slot)?;
-    // SAFETY: the value is read at once. If it is reused meanwhile, it differs, and that is news.
+    // SAFETY: the value is read at once. If it is reused meanwhile, that only causes a report.
     let last = unsafe { MEMOS.get(&sampling.report.entity_key) };
     sampling.needs_report(&slot.sampler, last).then_some(())?;
     let Sampling { report, reported, .. } = &*sampling;
-    // The daemon reads in batches, by its own clock.
+    // The daemon polls in batches, so it needs no wake-up.
     if REPORTS.output(report, BPF_RB_NO_WAKEUP.into()).is_err() {
         slot.last_overflow.set(report.time);
         return None;

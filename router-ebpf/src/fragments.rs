@@ -27,7 +27,7 @@ struct FragmentKey {
     id: u32,
 }
 
-/// What a first fragment showed.
+/// What later fragments need to know of the first.
 #[repr(C)]
 struct FirstFragment {
     until: u64,
@@ -54,7 +54,7 @@ pub fn find_channel(
         let udp_port = Some(Udp::after(ip, frame)?.destination()).filter(|&port| port != 0);
         let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, ingress_port));
         let channel = found.map_or(u64::MAX, |(number, _)| number.into());
-        // Should this fail, the others count as unknown.
+        // If this fails, later fragments are treated as if the first had not been seen.
         let first_fragment =
             FirstFragment { until: now() + TIMEOUT_NS, channel, length: ip.length.into() };
         let _ = FRAGMENTS.insert(&key, first_fragment, 0);

@@ -16,7 +16,7 @@ use crate::headers::Udp;
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, GRIDS};
 
-/// Stands for the catch-all among the numbers of cells.
+/// The cell number of the catch-all group.
 const CATCH_ALL: u32 = u32::MAX;
 /// The catch-all may come after a full datagram's cells.
 const CAPACITY: usize = 2 * MAX_RECORDS as usize;
@@ -82,11 +82,11 @@ pub fn send(frame: &TcContext, meta: &PacketMeta, port: usize) -> Option<()> {
     Some(())
 }
 
-/// Notes the cell of the next record, and says whether there may be more.
+/// Adds the cell of the next record, and returns whether there may be more.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn afsp_next_cell(skb: *mut __sk_buff, meta: *const PacketMeta, grid: u32) -> u32 {
-    // SAFETY: the caller lends its own reference.
+    // SAFETY: the caller passes a reference.
     let meta = unsafe { non_null(meta) };
     meta.and_then(|meta| next_cell(&TcContext::new(skb), meta, grid)).is_some().into()
 }

@@ -1,11 +1,11 @@
 //! Arguments and results of global functions.
 //!
-//! The verifier checks such a function once, where it would check any other for each path that
-//! leads to it. In return it assumes nothing of what goes in or out, whatever the compiler knows.
+//! The verifier checks a global function once, and any other for each path that leads to it. But it
+//! assumes nothing of the arguments or the result, so they must be tested again.
 
 use router_common::opaque;
 
-/// An argument, tested for null.
+/// Tests a pointer argument for null, in a way that the compiler cannot remove.
 ///
 /// # Safety
 ///
@@ -16,7 +16,7 @@ pub unsafe fn non_null<'a, T>(pointer: *const T) -> Option<&'a T> {
     unsafe { (opaque(pointer as u64) as *const T).as_ref() }
 }
 
-/// Whether a result is other than 0.
+/// Tests a result, in a way that the compiler cannot remove.
 #[inline(always)]
 pub fn is_nonzero(result: u32) -> bool {
     opaque(result.into()) != 0

@@ -32,25 +32,25 @@ const MAX_EXTENSIONS: u32 = 8;
 
 /// The IP headers of UDP that goes to a group, or is broadcast.
 ///
-/// Whatever takes one is inlined for each version, so neither pays for the other.
+/// Functions that take one are inlined for each IP version, so neither slows the other.
 pub struct Ip {
     pub is_v6: bool,
     /// Where it starts in the frame.
     pub start: u32,
-    /// Where what it carries starts.
+    /// Where the IP payload starts.
     pub body: u32,
-    /// Of the whole packet.
+    /// The length of the whole packet.
     pub length: u32,
     /// The word that has the TTL, as it is in memory.
     pub ttl_word: u32,
     pub source: Address,
     pub destination: Address,
-    /// What the fragments of a datagram share.
+    /// The identification of a fragment.
     pub id: u32,
     pub is_fragment: bool,
     /// Whether the UDP header follows.
     pub is_first: bool,
-    /// Of the words of an IPv4 header, less its options.
+    /// The sum of the words of an IPv4 header, without its options.
     sum: u64,
 }
 
@@ -97,7 +97,7 @@ impl Ip {
         })
     }
 
-    /// Takes only a packet with no extension header.
+    /// Accepts only a packet with no extension header.
     #[inline(always)]
     pub fn plain_v6(frame: &impl Frame, start: u32) -> Option<Self> {
         Self::fixed_v6(frame, start).filter(|ip| second_half(ip.ttl_word) >> 8 == UDP)
@@ -267,15 +267,15 @@ impl Udp {
         first_half(self.length_and_checksum).checked_sub(Self::LENGTH)
     }
 
-    /// The same, if it lies within the packet.
+    /// The stated length, if it fits in the IP packet.
     #[inline(always)]
     pub fn payload_length(&self, ip: &Ip) -> Option<u32> {
         let length = self.stated_length()?;
         (ip.header_length() + Self::LENGTH + length <= ip.length).then_some(length)
     }
 
-    /// Whether the sender left the checksum to hardware that the packet has not passed, as on
-    /// veth. XDP is not told, but the field then holds the sum of the pseudo-header.
+    /// Whether the checksum is still offloaded (`CHECKSUM_PARTIAL`), as on veth. XDP is not told,
+    /// but the field then holds the sum of the pseudo-header.
     #[inline(always)]
     pub fn has_partial_checksum(&self, ip: &Ip) -> bool {
         let sum =

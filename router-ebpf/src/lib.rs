@@ -1,8 +1,8 @@
 //! The kernel programs. `cargo xtask ebpf` builds them into the object that afspd embeds.
 //!
 //! [`xdp`] is the fast path. It passes on, untouched and uncounted, whatever it cannot forward
-//! correctly, and [`tc`] takes that up with the same classifier. Where something else forwards,
-//! and on an end host, [`filter_only`] runs instead.
+//! correctly, and [`tc`] forwards that with the same classifier. In filter-only and host mode,
+//! [`filter_only`] runs instead.
 
 #![cfg_attr(target_arch = "bpf", no_std)]
 #![allow(unsafe_code, reason = "the BPF layer: helpers and packet memory")]
@@ -49,7 +49,7 @@ pub fn afsp_xdp(context: XdpContext) -> u32 {
     }
 }
 
-/// Finishes each frame that XDP has sent through a devmap, for the interface that it leaves by.
+/// Sets the source MAC address of each frame that XDP has sent through a devmap.
 #[xdp(frags, map = "devmap")]
 pub fn afsp_copy(context: XdpContext) -> u32 {
     xdp::set_source_mac(&context);
@@ -65,8 +65,8 @@ pub fn afsp_tc(context: TcContext) -> i32 {
 /// Filters a frame that something else has forwarded or sent.
 #[classifier]
 pub fn afsp_out(context: TcContext) -> i32 {
-    // A socket can be told of a drop, and may take it for an error. It is not told that a redirect
-    // led nowhere.
+    // A drop is reported to the sending socket, which may treat it as an error. A redirect to no
+    // interface is not.
     tc_action(filter_only::filter_egress(&context).map(|()| {
         // SAFETY: the helper takes no pointers.
         unsafe { bpf_redirect(0, 0) };

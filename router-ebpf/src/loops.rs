@@ -1,4 +1,5 @@
-//! Loops that the verifier checks once. It would follow a plain one through every turn.
+//! Loops by `bpf_loop`, whose body the verifier checks once. It checks every iteration of a plain
+//! loop.
 
 use core::ffi::{c_long, c_void};
 use core::ops::ControlFlow;

@@ -23,7 +23,7 @@ pub static STATUS: Mapped<Status, 1> = Array::new();
 #[btf_map]
 pub static INTERFACES: HashMap<u32, u32, { 2 * MAX_PORTS }> = HashMap::new();
 
-/// By interface index modulo its size: the port that probably is that interface.
+/// A cache of `INTERFACES`, by interface index modulo its size.
 #[btf_map]
 pub static PORT_HINTS: Array<u32, PORT_HINT_SLOTS> = Array::new();
 
@@ -76,6 +76,6 @@ pub static ADVERTISERS: HashMap<Advertiser, u8, MAX_ADVERTISERS, { BPF_F_NO_PREA
 #[btf_map]
 pub static GRIDS: Array<Grid, 1> = Array::new();
 
-/// Frames for the daemon to fragment, each after its head. The daemon sets the size.
+/// Frames for the daemon to fragment, each after its header. The daemon sets the size.
 #[btf_map]
 pub static OVERSIZE: RingBuf<OversizeHeader, 4096> = RingBuf::new();

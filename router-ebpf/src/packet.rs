@@ -1,4 +1,4 @@
-//! A packet of a channel: where it may go, and counting what became of it.
+//! A packet of a channel: finding its port and channel, admitting it, and counting it.
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use router_common::counters::{Counter, Counters};
@@ -47,7 +47,7 @@ pub fn channel_at(ip: &Ip, udp_port: u16, port: &PortInfo) -> Option<(u32, bool)
     unsafe { DESTINATIONS.get(&key) }.map(|&number| (number, false))
 }
 
-/// Whether the daemon has run lately enough for its maps to be believed.
+/// Whether the daemon's lease on the maps is still valid.
 #[inline(always)]
 pub fn is_leased(now: u64) -> bool {
     STATUS.get(0).is_some_and(|status| status.lease.get() >= now)
@@ -59,7 +59,7 @@ pub fn now() -> u64 {
     unsafe { bpf_ktime_get_coarse_ns() }
 }
 
-/// The ports that want anything of `channel` from `ingress_port`, unless that is off its tree.
+/// [`Channel::subscribers`] for a packet from `ingress_port`.
 #[inline(always)]
 pub fn subscribers(channel: &Channel, ingress_port: &PortInfo) -> Option<u64> {
     channel.subscribers(1 << (ingress_port.number & 63))
@@ -72,7 +72,7 @@ impl<'a> Packet<'a> {
         Some(Self { ip, port, channel: CHANNELS.get(number)?, number, counters })
     }
 
-    /// The ports that the packet may go to, given its [`subscribers`], or why there is none.
+    /// [`Channel::admit`] for this packet.
     #[inline(always)]
     pub fn admit(
         &self,
@@ -83,8 +83,8 @@ impl<'a> Packet<'a> {
         self.channel.admit(subscribers, is_leased(now), is_refused, self.ip.ttl())
     }
 
-    /// The ports for which the packet's last router has done the filtering. If it comes from a
-    /// host instead, tells the daemon of one that has not advertised.
+    /// The ports for which the previous router has already filtered the packet. If it comes from a
+    /// host that has not advertised, sets a flag for the daemon.
     #[inline(always)]
     pub fn check_sender(&self, frame: &impl Frame) -> u64 {
         let port = usize::from(self.port.number) % MAX_PORTS;
@@ -128,7 +128,7 @@ impl<'a> Packet<'a> {
     }
 }
 
-/// What it takes to count a copy of a packet.
+/// Counts the copies of a packet on their egress ports.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct CopyCounter {

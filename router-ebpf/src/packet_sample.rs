@@ -1,4 +1,4 @@
-//! Showing the daemon a few packets with their verdicts, while someone looks at its page.
+//! Sampling packets with their verdicts, while the live page is open.
 
 use core::ffi::{c_long, c_void};
 
@@ -19,7 +19,7 @@ use crate::maps::CHANNELS;
 #[btf_map]
 static PACKET_SAMPLES: RingBuf<PacketSample, 4096> = RingBuf::new();
 
-/// May report the payload of `size` bytes at `start`.
+/// At the channel's sample rate, copies the payload of `size` bytes at `start` to the daemon.
 #[inline(always)]
 pub fn sample(
     frame: &impl SampleSource,
@@ -33,9 +33,10 @@ pub fn sample(
     }
 }
 
-/// A frame that can be reported.
+/// A frame whose payload can be sampled.
 pub trait SampleSource {
-    /// Calls the [global function](crate::calls) for its type, which can have only five arguments.
+    /// Calls the [global function](crate::global_functions) for its type, which can have only five
+    /// arguments.
     fn sample(&self, channel_and_port: u32, start: u32, size: u32, passed: u64);
 }
 
@@ -52,7 +53,7 @@ fn report(
     let last = opaque(u64::from(size.min(PacketSample::SNAP_LENGTH as u32)).wrapping_sub(1));
     (last < PacketSample::SNAP_LENGTH as u64).then_some(())?;
     let mut entry = PACKET_SAMPLES.reserve_untyped::<PacketSample>(0)?;
-    // SAFETY: the room is ours, and any bytes make a `PacketSample`.
+    // SAFETY: the entry is reserved, and any bytes make a `PacketSample`.
     let sample = unsafe { &mut *entry.as_mut_ptr() };
     (sample.channel, sample.port) = ((channel_and_port >> 16) as u16, channel_and_port as u16);
     (sample.passed, sample.size) = (passed, last as u32 + 1);

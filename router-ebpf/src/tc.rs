@@ -1,4 +1,4 @@
-//! The complete path: it takes any packet of a channel. `None` is traffic of no channel.
+//! The TC path, which handles any packet of a channel. `None` means traffic of no channel.
 
 use aya_ebpf::bindings::{BPF_F_INGRESS, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::generated::{bpf_redirect, bpf_skb_change_head, bpf_skb_vlan_pop};
@@ -19,7 +19,7 @@ use crate::maps::CHANNELS;
 use crate::verdict::Verdict;
 use crate::{follow, gateway, marking, packet_sample};
 
-/// The `tc_index` of a packet that has been forwarded, and has come back for the kernel's stack.
+/// The `tc_index` of a clone that has been reinjected for the kernel's own stack.
 const REINJECTED: u32 = 0xaf5d;
 
 #[inline(always)]
@@ -58,7 +58,7 @@ pub fn forward(frame: &TcContext) -> Option<Verdict> {
     Some(send(frame, meta, ports).unwrap_or(Verdict::Drop))
 }
 
-/// Counts a packet in its class, and chooses the copies to be marked.
+/// Counts a packet as WR, NWNR, NWR or WNR, and chooses the copies to be marked.
 #[inline(always)]
 fn choose_marks(frame: &TcContext, meta: &mut PacketMeta, wanted: u64, method: Counter) {
     meta.dscp = marking::dscp(frame, meta.link_header, meta.is_v6 != 0);
@@ -110,8 +110,8 @@ fn send(frame: &TcContext, meta: &PacketMeta, mut ports: u64) -> Option<Verdict>
     Some(Verdict::Redirect)
 }
 
-/// Makes the frame an untagged Ethernet one whose headers can be written, one hop further on.
-/// Gives its MAC addresses.
+/// Makes the frame untagged Ethernet with writable headers, and decrements its TTL. Returns its MAC
+/// addresses.
 #[inline(always)]
 fn prepare_headers(frame: &TcContext, meta: &PacketMeta) -> Option<[u32; 3]> {
     let skb = frame.skb.skb;

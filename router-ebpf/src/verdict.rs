@@ -1,6 +1,6 @@
 //! The result of the XDP and TC paths.
 
-/// What becomes of the original frame.
+/// The action for the original frame.
 pub enum Verdict {
     /// It goes on, unchanged, to the next program and the kernel's own stack.
     Pass,

@@ -1,4 +1,4 @@
-//! Looking out for the frames of routers whose signalling has failed.
+//! Watching for the frames of routers whose signalling has failed.
 
 use router_common::maps::WatchedRouter;
 use router_common::{MAX_PORTS, Word, opaque};
@@ -19,7 +19,7 @@ pub fn is_refused(packet: &Packet, frame: &impl Frame) -> bool {
     }
 }
 
-/// A [global function](crate::calls), which keeps this rare case off its caller's stack.
+/// A [global function](crate::global_functions), which keeps this rare case off its caller's stack.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn afsp_watch_routers(channel: u32, port: u32, mac: u64, high: u64, low: u64) -> u32 {

@@ -1,4 +1,4 @@
-//! The fast path. Until it has changed or counted anything, `None` leaves the frame to TC.
+//! The XDP fast path. `None` leaves the frame to TC, and so must come before any change or count.
 
 use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action::XDP_REDIRECT};
 use aya_ebpf::helpers::generated::bpf_redirect;
@@ -161,7 +161,7 @@ fn count_copies(packet: &Packet, ports: u64) {
     }
 }
 
-/// Gives a frame in a devmap the address of the interface that it leaves by.
+/// Sets the source MAC address of a frame in a devmap to that of its egress interface.
 #[inline(always)]
 pub fn set_source_mac(frame: &XdpContext) -> Option<()> {
     // SAFETY: the context is the kernel's, and a devmap program may read this field.

@@ -1,11 +1,11 @@
-//! The memory of the index: pages, handed out in lines.
+//! The allocator of the index: it divides pages into blocks of cache lines.
 
 use std::io;
 use std::ops::{Deref, Range};
 
 use router_common::index::{Block, LINE_WORDS, Line, MAX_PAGES, PAGE_LINES, Page, Pages};
 
-/// A page, wherever it lives.
+/// A page, in a BPF map or on the heap.
 pub type OwnedPage = Box<dyn Deref<Target = Page> + Send>;
 
 /// Makes the page of the given number.
@@ -61,7 +61,7 @@ impl Arena {
         self.lines_in_use * LINE_WORDS * size_of::<u64>()
     }
 
-    /// A block of `words` words, with whatever was in them before.
+    /// Allocates a block of `words` words. It is not cleared.
     pub(super) fn allocate(&mut self, kind: Kind, words: usize) -> io::Result<Line> {
         let lines = words.div_ceil(LINE_WORDS);
         let line = match self.pools[kind as usize].free[lines].pop() {
@@ -89,7 +89,7 @@ impl Arena {
         Ok(line)
     }
 
-    /// Gives a block back. It stays as it is until [`Self::reclaim`].
+    /// Marks a block as unused. Searches can still read it until [`Self::reclaim`].
     pub(super) fn retire(&mut self, kind: Kind, line: Line, words: usize) {
         self.retired.push((kind, line, words.div_ceil(LINE_WORDS)));
     }

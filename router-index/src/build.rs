@@ -1,4 +1,4 @@
-//! Building a subtree from its entries, out of the kernel's sight.
+//! Building a subtree from its entries, before the kernel can reach it.
 
 use std::io;
 use std::ops::Range;
@@ -16,8 +16,8 @@ use super::tree::TreeEditor;
 /// Nodes are built with room to spare, so that most additions move nothing.
 const LEAF_FILL: usize = 48;
 const BRANCH_FILL: usize = 56;
-/// How many children a branch can count on, given that halving leaves them uneven.
-const SURE_FANOUT: usize = 32;
+/// The least fan-out of a full branch, given that halving leaves groups uneven.
+const MIN_FANOUT: usize = 32;
 /// Entries that a branch's axes are fitted to.
 const SAMPLE: usize = 256;
 
@@ -40,7 +40,7 @@ impl TreeEditor<'_> {
         }
 
         let capacities =
-            std::iter::successors(Some(LEAF_FILL), |capacity| Some(capacity * SURE_FANOUT));
+            std::iter::successors(Some(LEAF_FILL), |capacity| Some(capacity * MIN_FANOUT));
         let target =
             capacities.take_while(|&capacity| capacity < ids.len()).last().unwrap_or(LEAF_FILL);
         let groups = self.divide(&mut items, node.axes.len(), target, BRANCH_FILL);
@@ -61,7 +61,7 @@ impl TreeEditor<'_> {
         self.node_mut(child).parent = Some(Position { node: parent, index });
     }
 
-    /// Axes for some entries, and the entries as they look on those.
+    /// Fits axes to some entries, and returns them with each entry's span.
     pub(super) fn fit(&self, ids: &[EntryId]) -> (Vec<Axis>, Vec<Item>) {
         let sample: Vec<_> =
             ids.iter().copied().step_by(ids.len().div_ceil(SAMPLE).max(1)).collect();
@@ -75,8 +75,8 @@ impl TreeEditor<'_> {
         (axes, items)
     }
 
-    /// The slots of some entries, whose bounds it brings into the cache. In loops this short, the
-    /// misses overlap.
+    /// Returns the slots of some entries, and prefetches their bounds. In a loop this short, the
+    /// cache misses overlap.
     fn prefetch(&self, ids: &[EntryId]) -> Vec<Slot> {
         let slots: Vec<_> = ids.iter().map(|&id| self.entries[id].slot).collect();
         std::hint::black_box(

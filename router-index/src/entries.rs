@@ -21,7 +21,7 @@ pub struct Entry {
     tree: u8,
 }
 
-/// What tells one entry from another.
+/// The identity of an entry.
 #[derive(Clone, Copy)]
 pub struct Key<'a> {
     pub tree: u8,

@@ -30,13 +30,13 @@ pub use self::matcher::Matcher;
 use self::node::Node;
 use self::tree::{TreeEditor, restart_searches};
 
-/// The tree for boxes that found no other free. It serves all layouts, and holds boxes whole.
+/// The tree for boxes when all others are in use. It serves all layouts, and holds boxes whole.
 const SHARED: usize = FANOUT - 1;
 
 /// Where the kernel finds a channel's index.
 #[derive(Clone, Copy)]
 pub struct IndexRoot<'a> {
-    /// The way into the trees.
+    /// The roots of the trees.
     pub roots: &'a Roots,
     /// The ports that have any box.
     pub interested: &'a Word,
@@ -111,8 +111,8 @@ impl Index {
         })
     }
 
-    /// Adds boxes and then removes others. No search misses both a box that comes and one that
-    /// goes. After an error the index no longer filters, but still forwards.
+    /// Adds boxes and then removes others, so that no search misses both a new box and the one that
+    /// it replaces. After an error the index no longer filters, but still forwards.
     pub fn update(
         &mut self,
         arena: &mut Arena,
@@ -141,14 +141,15 @@ impl Index {
         result
     }
 
-    /// Gives up filtering. No search may find the trees gone and the ports not yet open.
+    /// Stops filtering. The ports open first, so that no search finds neither a tree nor an open
+    /// port.
     fn open(&mut self, IndexRoot { roots, .. }: IndexRoot) {
         self.open = true;
         roots.layouts.iter().for_each(|layout| layout.always.set_ports(self.boxes.ports));
         restart_searches(&roots.generation);
     }
 
-    /// Shows the kernel all changes so far, and frees what they have replaced.
+    /// Publishes all changes so far, and frees the blocks that they replaced.
     fn commit(&self, arena: &mut Arena, index_root: IndexRoot) {
         self.publish(index_root);
         restart_searches(&index_root.roots.generation);
@@ -279,7 +280,8 @@ impl Index {
 /// Retired blocks that may pile up during one long update.
 const RETIRED_BLOCKS: usize = 4096;
 
-/// Runs the kernel's search here. Gives the ports that want a payload, and how that is known.
+/// Runs the kernel's search in user space. Returns the ports that want a payload, and how the
+/// search ended.
 pub fn search(
     pages: &impl Pages,
     format: &Format,

@@ -27,7 +27,7 @@ impl Matcher {
         Ok(Self { space, arena, roots, interested })
     }
 
-    /// Whether a router would let a payload pass, and how it would know.
+    /// Whether a router would forward a payload, and how its search would end.
     pub fn matches(&self, payload: &[u8]) -> (bool, Outcome) {
         let Self { space, arena, roots, interested } = self;
         let (ports, outcome) = search(arena, space.format(), roots, payload, interested.ports());

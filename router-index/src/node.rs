@@ -90,7 +90,8 @@ impl Node {
             || self.changes > 8 * self.built_size + FANOUT
     }
 
-    /// A node that merely keeps pace with its parent is rebuilt along with that.
+    /// The growth that triggers a rebuild. It is higher below the root, since a child that grows
+    /// with its parent is rebuilt with it.
     fn growth(&self) -> usize {
         if self.parent.is_some() { 4 } else { 2 }
     }

@@ -9,7 +9,7 @@ use super::span::Span;
 /// Items by which a cut is chosen.
 const SAMPLE: usize = 48;
 
-/// An entry as the node sees it.
+/// An entry, with its span on a node's axes.
 #[derive(Clone, Copy)]
 pub struct Item {
     pub span: Span,
@@ -83,7 +83,7 @@ fn median(spans: &[Span], axis: usize) -> Option<usize> {
     cuts.min_by_key(|&(_, below)| (2 * below).abs_diff(spans.len())).map(|(at, _)| at.into())
 }
 
-/// The entries that a search can expect to face after a split.
+/// Proportional to the entries that a search is expected to test after a split.
 fn cost(spans: &[Span], axes: usize, is_first: impl Fn(Span) -> bool) -> f64 {
     let mut halves = [(Span::NONE, 0u32); 2];
     for &span in spans {

@@ -1,4 +1,4 @@
-//! Boxes as a node sees them: a range of buckets on each of its axes.
+//! Spans: boxes reduced to a range of buckets on each of a node's axes.
 
 use interest::Bound;
 use router_common::MAX_DIMENSIONS;
@@ -12,7 +12,7 @@ use router_common::index::{FANOUT, MAX_AXES};
 pub struct Span([u8; 2 * MAX_AXES]);
 
 impl Span {
-    /// It has no buckets, and leaves a hull as it is.
+    /// The empty span: the identity of [`Self::hull`].
     pub const NONE: Self = Self([LAST; 2 * MAX_AXES]);
 
     pub fn of(axes: &[Axis], bounds: impl Iterator<Item = Bound>) -> Self {

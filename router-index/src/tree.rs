@@ -19,7 +19,7 @@ use super::span::Span;
 /// leaf becomes a branch.
 const CHEAP_REBUILD: usize = FANOUT * FANOUT;
 
-/// All that it takes to change one tree.
+/// Borrows what is needed to change one tree.
 pub struct TreeEditor<'a> {
     pub arena: &'a mut Arena,
     pub nodes: &'a mut Slab<Node>,
@@ -27,14 +27,14 @@ pub struct TreeEditor<'a> {
     pub mantissas: &'a [u32],
     pub generation: &'a Word,
     pub root: &'a mut Option<NodeId>,
-    /// Shows the kernel a new slot for the root.
+    /// Publishes a new slot for the root.
     pub publish: &'a dyn Fn(&Arena, &Node),
 }
 
 /// Makes searches that are under way start over.
 pub fn restart_searches(generation: &Word) {
     generation.set(generation.get() + 1);
-    // What is written next must not be seen before this is.
+    // Later writes must not become visible before this one.
     std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
 }
 

@@ -2,7 +2,7 @@
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`);
 
-/** Clears a canvas, and gives a pen that draws in CSS pixels. */
+/** Clears a canvas, and returns a context that draws in CSS pixels. */
 export function clear(canvas, width, height) {
   const [columns, rows] = [width, height].map((size) => Math.max(1, Math.round(size * devicePixelRatio)));
   if (canvas.width !== columns || canvas.height !== rows) [canvas.width, canvas.height] = [columns, rows];

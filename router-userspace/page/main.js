@@ -69,7 +69,7 @@ async function fetchRegions() {
       for (const [n, box] of (own.regions[layer]?.boxes ?? []).entries()) {
         const shape = own.projection.shape(box);
         if (shape) shapes[layer].push(shape);
-        // Frames get their turn.
+        // Lets the browser draw a frame.
         if (n % 400 === 399) await pause(0);
       }
     }

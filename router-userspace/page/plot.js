@@ -7,7 +7,7 @@ import { clear, colour, round } from "./canvas.js";
 
 /** Milliseconds of each frame for the boxes. */
 const BUDGET = 4;
-/** The most boxes in a frame. The browser does much of the work after the time has been taken. */
+/** The most boxes in a frame. The browser does much of the work after the time is measured. */
 const QUOTA = 600;
 /** Milliseconds for which a dot is seen. */
 export const FADE = 5000;
@@ -40,7 +40,7 @@ class View {
 export class Plot {
   #view = null;
   #layers = {};
-  /** The finished picture of the boxes, and the one in hand. */
+  /** The finished picture of the boxes, and the one being painted. */
   #shown = null;
   #job = null;
   #isStale = true;

@@ -35,7 +35,7 @@ export class Flat {
 const A = 6378137;
 const B = 6356752.314245;
 const DEGREE = Math.PI / 180;
-/** How many metres a box with an open side is drawn beyond the action. */
+/** How many metres a box with an open side is drawn beyond the known positions. */
 const REACH = 1e6;
 
 const isNearEarth = (position) => Math.abs(Math.hypot(...position) - A) < 0.1 * A;
@@ -75,7 +75,7 @@ export class Globe {
       this.meridian = geodetic(position)[0] / DEGREE;
     }
     const [longitude, latitude] = geodetic(position).map((angle) => angle / DEGREE);
-    // The seam goes on the far side of the earth.
+    // The wrap of longitude goes on the far side of the earth.
     return [longitude - 360 * Math.round((longitude - this.meridian) / 360), latitude];
   }
 

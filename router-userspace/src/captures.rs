@@ -1,4 +1,4 @@
-//! Reading capture files for a user: with a progress bar, and a word on what was passed over.
+//! Reading capture files, with a progress bar and a count of skipped packets.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -47,7 +47,7 @@ fn open(path: &Path) -> Result<File> {
     File::open(path).with_context(|| format!("{}: cannot be read", path.display()))
 }
 
-/// What was passed over, a line each.
+/// A line for each kind of skipped packet.
 pub fn remarks(remarks: Remarks) -> Vec<String> {
     let counts = [
         (remarks.not_udp, "packets that are not UDP"),
@@ -59,11 +59,11 @@ pub fn remarks(remarks: Remarks) -> Vec<String> {
     counts
         .into_iter()
         .filter(|(count, _)| *count > 0)
-        .map(|(count, what)| format!("Passed over {count} {what}"))
+        .map(|(count, what)| format!("Skipped {count} {what}"))
         .collect()
 }
 
-/// The cost that simplification has when traffic is like that in a capture.
+/// The cost function for simplification that weighs boxes by a capture's traffic.
 pub fn traffic(path: &Path, space: &Space) -> Result<Cost> {
     let name = || path.display().to_string();
     let (mut failure, mut datagrams) = (Ok(()), 0);

@@ -1,4 +1,4 @@
-//! What afspctl asks on the control socket, and what afspd answers: one line of JSON each.
+//! The requests and replies of the control socket: one line of JSON each.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -90,7 +90,7 @@ impl Counters {
         self.counts.get(counter.name()).copied().unwrap_or(0)
     }
 
-    /// Leaves what has been counted since `before`.
+    /// Subtracts the counts of `before`.
     pub fn subtract(&mut self, before: &Self) {
         for (count, old) in self.counts.values_mut().zip(before.counts.values()) {
             *count = count.saturating_sub(*old);
@@ -98,10 +98,10 @@ impl Counters {
     }
 }
 
-/// What a reload has come to.
+/// The result of a reload.
 #[derive(Deserialize, Serialize)]
 pub struct Reloaded {
-    /// False if just the keys needed reading.
+    /// False if the config was the same, and only the keys were read again.
     pub changed: bool,
 }
 

@@ -1,4 +1,4 @@
-//! What `afspctl explain` asks, and what it is told.
+//! The request and reply of `afspctl explain`.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -26,7 +26,7 @@ pub enum Content {
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Packet {
     pub payload: Vec<u8>,
-    /// Of the IP packet.
+    /// The length of the IP packet.
     pub length: u32,
     pub is_fragment: bool,
     pub is_corrupt: bool,
@@ -102,7 +102,7 @@ pub struct Subscriber {
     /// The box that matches, or else the nearest.
     #[serde(rename = "box")]
     pub nearest: Option<String>,
-    /// The record that it is held against, counting from 1.
+    /// The record that it is tested against, counting from 1.
     pub record: Option<usize>,
     /// The tests of the box that the record fails.
     pub fails: Vec<String>,

@@ -30,7 +30,7 @@ pub fn main(name: &str, program: impl Future<Output = anyhow::Result<()>>) -> Ex
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
-        // Whoever was reading has seen enough.
+        // The reader of standard output has exited, as `head` does.
         Err(error)
             if error
                 .downcast_ref::<io::Error>()

@@ -13,7 +13,7 @@ use tokio::io::unix::AsyncFd;
 
 use crate::netlink::Link;
 
-/// Room for all of a link's hosts to speak at once.
+/// Room for a packet from all of a link's hosts at once.
 const BUFFER: usize = 4 << 20;
 
 /// A packet socket. The kernel writes the link's header, if it has one.
@@ -31,7 +31,7 @@ impl LinkSocket {
         Ok(Self { socket, is_bridged: false })
     }
 
-    /// The same, whose packets go straight to the driver.
+    /// A sending socket that bypasses the qdisc.
     pub fn past_qdisc() -> io::Result<Self> {
         let (socket, on) = (Self::for_sending()?, 1 as libc::c_int);
         let (level, name) = (libc::SOL_PACKET, libc::PACKET_QDISC_BYPASS);

@@ -61,7 +61,7 @@ pub struct Link {
     pub is_probing: bool,
     /// The kind of its root queueing discipline.
     pub qdisc: String,
-    /// Whether it is one end of a virtual cable.
+    /// Whether it is one end of a veth pair.
     pub is_veth: bool,
     /// Whether it is a tunnel whose packets take the TTL of those that they carry.
     pub inherits_ttl: bool,
@@ -217,7 +217,7 @@ fn add_addresses(socket: &mut NetlinkSocket, links: &mut BTreeMap<u32, Link>) ->
     Ok(())
 }
 
-/// Opens an interface's hardware filter to every multicast frame, or closes it.
+/// Sets or clears an interface's `IFF_ALLMULTI`.
 pub fn set_all_multicast(ifindex: u32, is_open: bool) -> Result<()> {
     let mut header = rt_link::Ifinfomsg::new();
     (header.ifi_index, header.ifi_change) = (ifindex.cast_signed(), libc::IFF_ALLMULTI as u32);

@@ -6,7 +6,7 @@ use router_common::format::Format;
 use router_common::walk::{Stride, Walk};
 use serde::{Deserialize, Serialize};
 
-/// No place on earth is anywhere near so few metres from its centre, and any height in metres is.
+/// A `z` below this, in metres, can be a height. Real earth-centred positions are much farther out.
 const MAX_HEIGHT: f64 = 100_000.0;
 
 /// Something about a record that its sender is unlikely to have meant.
@@ -44,13 +44,13 @@ pub struct DecodedRecord {
     pub extent: Option<Extent>,
     /// One for each dimension.
     pub keys: Vec<Option<u64>>,
-    /// Whether it has no say.
+    /// Whether it is a companion after the first record, and so ignored in matching.
     pub is_companion: bool,
     pub anomalies: Vec<Anomaly>,
 }
 
 impl DecodedRecord {
-    /// A record that is no more than its keys.
+    /// A record made from keys alone, with no payload.
     pub fn new(space: &Space, keys: Vec<Option<u64>>) -> Self {
         let anomalies = Vec::from_iter(is_in_degrees(space, &keys).then_some(Anomaly::Degrees));
         Self { extent: None, keys, is_companion: false, anomalies }
@@ -78,7 +78,7 @@ impl Decoder {
         Self { space: space.clone(), format: Format { companions: 0, ..*space.format() } }
     }
 
-    /// The records that the kernel reads, and what it comes to after them.
+    /// The records that the kernel reads, and how its walk ends.
     pub fn read(&self, payload: &[u8]) -> (Vec<DecodedRecord>, Stride) {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {

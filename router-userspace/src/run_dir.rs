@@ -1,4 +1,4 @@
-//! The run directory: the lock that keeps a second daemon out, and what one daemon leaves the next.
+//! The run directory: its lock, and the state that is kept across a restart.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -19,19 +19,19 @@ pub struct RunDir {
     _lock: File,
 }
 
-/// What a daemon tells its successor.
+/// The state that is saved for the next daemon.
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct RestartState {
     pub node: u64,
     pub run: u32,
-    /// Names what each post of the pinned maps follows.
+    /// What each sampler slot of the pinned maps follows.
     #[serde(rename = "posts")]
     pub slot_identities: Vec<String>,
     /// The channels whose marking has been switched.
     pub marking: BTreeMap<SocketAddr, bool>,
 }
 
-/// Every release can read this much.
+/// The outer object of the state file, which every release can read.
 #[derive(Deserialize, Serialize)]
 struct StateFile<T> {
     layout: u32,
@@ -71,7 +71,7 @@ impl RunDir {
         (state_file.scope == boot_and_netns()).then_some(state_file)
     }
 
-    /// What the last daemon has left, unless that is of another layout.
+    /// The previous daemon's state, unless that is of another layout.
     pub fn load(&self) -> Option<RestartState> {
         serde_json::from_value(self.state_file().filter(|it| it.layout == LAYOUT)?.state).ok()
     }

@@ -1,4 +1,4 @@
-//! The tool of hosts and operators.
+//! The afspctl binary.
 
 use std::process::ExitCode;
 

@@ -1,4 +1,4 @@
-//! The router.
+//! The afspd binary.
 
 use std::process::ExitCode;
 

@@ -99,7 +99,7 @@ impl ConfigReader<'_> {
         Ok(GridAxis { dimension: dimension as u8, borders })
     }
 
-    /// A datagram's destination must tell its channel, and a join its cell.
+    /// Checks that a destination identifies one channel, and a joined group one cell.
     fn check_groups(
         &self,
         table: &file::Gateway,

@@ -1,4 +1,4 @@
-//! What a config may not have where the daemon does not forward.
+//! Checking the config against filter-only and host mode.
 
 use afsp_proto::router::Mode;
 

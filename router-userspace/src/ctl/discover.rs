@@ -19,7 +19,7 @@ pub struct Discover {
     /// How long to listen
     #[arg(long, default_value = "1s")]
     wait: humantime::Duration,
-    /// Go on, and print a line for each change
+    /// Keep running, and print a line for each change
     #[arg(long, conflicts_with = "wait")]
     watch: bool,
     /// Print JSON

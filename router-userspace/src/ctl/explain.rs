@@ -37,7 +37,7 @@ pub struct Explain {
     /// The interface that it arrives on
     #[arg(long, value_name = "INTERFACE")]
     from: Option<String>,
-    /// Its TTL on arrival [default: as in the capture, or enough]
+    /// Its TTL on arrival [default: as in the capture, or high enough to be forwarded]
     #[arg(long, value_name = "N")]
     ttl: Option<u8>,
     #[command(flatten)]
@@ -93,7 +93,7 @@ fn record((record, number): (&ExplainedRecord, usize)) -> String {
     let values = record.values.iter().map(|it| format!("{}={}", it.dimension, it.value));
     lines.extend((!record.values.is_empty()).then(|| Vec::from_iter(values).join(" ")));
     if record.companion {
-        lines.push("It is a companion, and has no say.".into());
+        lines.push("It is a companion, and is ignored in matching.".into());
     } else if !record.absent.is_empty() {
         lines.push(format!("Absent, and so passing any test: {}", record.absent.join(", ")));
     }

@@ -36,11 +36,11 @@ struct Report {
     matched: u64,
     bytes: u64,
     matched_bytes: u64,
-    /// Of the matched, those that could not be read to their end.
+    /// The matched datagrams that could not be read to their end.
     unread: u64,
-    /// Of the unread, those in which a wrong length may hide a record.
+    /// The unread datagrams in which a wrong length may hide a record.
     unread_length: u64,
-    /// Of the others, those that are fragmented at MTU 1500, and then reach every subscriber.
+    /// The unmatched datagrams that are fragmented at MTU 1500, and then reach every subscriber.
     oversize: u64,
     remarks: Vec<String>,
 }

@@ -25,7 +25,7 @@ use comfy_table::{Table, presets};
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Subscribes to content-filtered multicast, and asks afspd what it knows.
+/// Subscribes to content-filtered multicast, and inspects and controls afspd.
 #[derive(Parser)]
 #[command(name = "afspctl", version)]
 #[allow(private_interfaces, reason = "only `run` looks inside")]
@@ -44,10 +44,10 @@ pub enum Arguments {
     Simplify(simplify::Simplify),
     /// Print a new key file
     Keygen {
-        /// A router's key serves hosts too
+        /// The role that the key allows. A router's key is also valid for a host
         #[arg(long, value_enum, default_value = "router")]
         role: KeyRole,
-        /// Who holds it. Give a key that replaces another the same name
+        /// The name of the key's owner. Give a replacement key the same name
         #[arg(long, value_parser = parse_name)]
         name: Option<String>,
     },
@@ -65,7 +65,7 @@ pub enum Arguments {
     Explain(explain::Explain),
     /// Look for the usual reasons that packets do not arrive, on a router or a host
     Doctor(doctor::Doctor),
-    /// Have all routers mark a channel's unwanted packets instead of dropping them, or no longer
+    /// Switch all routers between dropping a channel's unwanted packets and marking them
     Mark(mark::Mark),
     /// While marking is on, sort packets into WR, NWNR, NWR and WNR. Fails on any WNR
     Audit(audit::Audit),
@@ -109,7 +109,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-/// Ends on SIGINT or SIGTERM. From this call on, neither ends the process without a goodbye.
+/// Resolves on SIGINT or SIGTERM. From this call on, neither signal kills the process.
 fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;

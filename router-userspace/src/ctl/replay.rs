@@ -34,7 +34,7 @@ pub struct Replay {
     /// Send on this interface, and not by the routing table
     #[arg(long, value_name = "NAME")]
     interface: Option<String>,
-    /// One more than the routers that the datagrams may cross
+    /// The TTL: one more than the number of routers that the datagrams may cross
     #[arg(long, default_value = "32")]
     ttl: u8,
 }

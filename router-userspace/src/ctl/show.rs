@@ -95,7 +95,7 @@ impl DaemonOptions {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!("no afspd is running in {folder}; start it, or name its `run-dir` with --run-dir")
             }
-            ErrorKind::PermissionDenied => anyhow!("{folder} is closed to this user; run afspctl as the one that runs afspd"),
+            ErrorKind::PermissionDenied => anyhow!("this user may not open {folder}; run afspctl as the one that runs afspd"),
             _ => anyhow!("cannot reach afspd in {folder}: {error}"),
         })?;
         // A reload waits for the verifier, and then for the neighbours.

@@ -22,7 +22,7 @@ pub struct Simplify {
     /// The most boxes to print
     #[arg(long, value_name = "N", value_parser = parse_count)]
     to: NonZeroUsize,
-    /// Let through as little extra of this capture's traffic as can be, instead of volume
+    /// Minimise the extra traffic of this capture that passes, instead of the extra volume
     #[arg(long, value_name = "CAPTURE")]
     traffic: Option<PathBuf>,
 }

@@ -1,4 +1,4 @@
-//! `subscribe` and `advertise`: stating something to the routers for as long as the command runs.
+//! `subscribe` and `advertise`: holding a subscription or advertisement until the command stops.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use super::options::{self, ClientOptions, FilterOptions};
 use super::{print, stop_signal};
 use crate::config::parse_channel;
 
-/// How long a bad status must last to be worth a word. Routers need a moment to answer.
+/// How long a bad status must last before it is reported. Routers need a moment to answer.
 const GRACE_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
@@ -80,7 +80,7 @@ impl Registration {
                         Status::InForce => {
                             has_worked = true;
                             let plural = if boxes == 1 { "" } else { "es" };
-                            // It must outlive whoever reads its output.
+                            // A closed standard output must not end the subscription.
                             let _ = print(format!("in force: {what} of {boxes} box{plural} on {}", self.channel));
                         }
                         _ => {}

@@ -1,4 +1,4 @@
-//! Answers to afspctl. The main loop only takes copies: what takes time is done on other threads.
+//! Answers to afspctl. The main loop only copies state; slow work is done on other threads.
 
 use std::time::Instant;
 
@@ -16,7 +16,7 @@ use super::events::DaemonHandle;
 use super::reload::reload;
 use crate::control::{Reply, Request, Setup, Status};
 
-/// Boxes spelt out in one answer.
+/// The most boxes that one answer lists.
 const MAX_LISTED: usize = 200_000;
 
 /// The reply to a request, in JSON.

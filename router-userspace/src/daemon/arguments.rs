@@ -25,7 +25,7 @@ pub struct Arguments {
     /// How to write the log
     #[arg(long, value_enum, default_value = "text")]
     pub(super) log_format: log::Format,
-    /// Log more, and a line from the kernel for every packet, which is slow
+    /// Log debug messages, including a line from the kernel for every packet, which is slow
     #[arg(long)]
     pub(super) debug: bool,
 }

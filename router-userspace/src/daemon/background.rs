@@ -12,13 +12,13 @@ use super::{Daemon, allocator};
 
 /// The router's jobs that may run at once. Each takes a thread.
 const JOBS: usize = 4;
-/// How long a question about boxes waits for the job that is changing them.
+/// How long a query waits for the job that is changing the boxes.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// What the main loop does once a piece of work has ended.
 pub type Completion = Box<dyn FnOnce(&mut Daemon) -> Result<()> + Send>;
 
-/// Work that has not ended when this is dropped is never completed.
+/// Dropping it discards the completions of unfinished work.
 #[derive(Default)]
 pub struct Background {
     tasks: JoinSet<Completion>,
@@ -65,7 +65,7 @@ impl Background {
     }
 }
 
-/// Drops something that is large, or whose closing waits for the kernel.
+/// Drops a value on another thread: one that is large, or whose closing waits for the kernel.
 pub fn discard(value: impl Send + 'static) {
     spawn_blocking(|| {
         drop(value);
@@ -73,7 +73,7 @@ pub fn discard(value: impl Send + 'static) {
     });
 }
 
-/// Runs a query of the router.
+/// Runs a query of the router on another thread.
 pub async fn run_query<T: Send + 'static>(query: Query<T>) -> Result<T> {
     let answer = timeout(QUERY_TIMEOUT, spawn_blocking(|| query.run())).await;
     Ok(answer.ok().context("afspd is merging a large change to the filters; ask again soon")??)

@@ -1,4 +1,4 @@
-//! AFSP on one port of a bridge, in the name of the bridge's address.
+//! AFSP on one port of a bridge, using the bridge's IP address.
 
 use std::collections::HashMap;
 use std::io;
@@ -20,7 +20,7 @@ pub struct BridgePort {
     socket: AsyncFd<LinkSocket>,
     ifindex: u32,
     address: SocketAddr,
-    /// Of those who have spoken. Nobody else is ever sent to.
+    /// The MAC addresses of the neighbours heard from. No others are sent to.
     macs: HashMap<IpAddr, [u8; 6]>,
 }
 
@@ -56,7 +56,7 @@ impl BridgePort {
             && let Some((from, to, message)) = datagram(&buffer[..length])
             && [self.address, all_routers(self.address)].contains(&to)
         {
-            // Real neighbours speak again within a second.
+            // Bounds the table. Live neighbours send again within a second.
             if self.macs.len() > 2 * limits::HOSTS {
                 self.macs.clear();
             }

@@ -1,6 +1,6 @@
 //! Sending AFSP past a shaper, whose queue the data may have filled.
 //!
-//! A `tbf` has one queue and heeds no priority, so the only way to go first is to go round it.
+//! A `tbf` has one queue and ignores priority, so AFSP bypasses the qdisc.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -12,9 +12,9 @@ use crate::link_socket::LinkSocket;
 
 /// CS6, network control (RFC 4594).
 pub const DSCP: u8 = 48;
-/// Hellos, keep-alives and acknowledgements are no longer than this, and always go round.
+/// Hellos, keep-alives and acknowledgements are no longer than this, and always bypass the qdisc.
 const SHORT: usize = 200;
-/// Longer messages do at so many bytes a second. A bulk of boxes is left to the shaper.
+/// The bytes a second of longer messages that bypass it. The rest go through the shaper.
 const RATE: u32 = 16 << 10;
 const BURST: Duration = Duration::from_secs(1);
 

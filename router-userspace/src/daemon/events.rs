@@ -1,4 +1,4 @@
-//! The things that seldom happen. They share one queue, so the main loop pays little to watch them.
+//! Infrequent events. They share one queue, which is cheap for the main loop to poll.
 
 use std::io;
 
@@ -14,12 +14,12 @@ pub enum Event {
     Links,
     Call(Box<dyn FnOnce(&mut Daemon) + Send>),
     Reload,
-    /// End, and leave the programs forwarding for the next daemon.
+    /// Exit, and leave the programs forwarding for the next daemon.
     GracefulRestart,
     Stop,
 }
 
-/// How other tasks reach the daemon.
+/// Lets other tasks call the daemon on its main loop.
 #[derive(Clone)]
 pub struct DaemonHandle(mpsc::Sender<Event>);
 
@@ -29,13 +29,13 @@ impl DaemonHandle {
         let _ = self.0.send(event).await;
     }
 
-    /// Has the main loop do something between its turns.
+    /// Runs `function` on the main loop, between its steps, and returns the result.
     pub async fn call<T: Send + 'static>(
         &self,
         function: impl FnOnce(&mut Daemon) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        // The visitor may have gone.
+        // The caller may have stopped waiting.
         let call = Event::Call(Box::new(|daemon| drop(answer.send(function(daemon)))));
         self.send(call).await;
         answered.await.context("afspd is stopping")?

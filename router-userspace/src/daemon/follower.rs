@@ -14,14 +14,14 @@ use crate::dataplane::{self, EntityReports, PinnedMaps};
 use crate::follow::report::Followed;
 use crate::follow::{Amendment, Following, MAX_ENTITIES, Tracker};
 
-/// Changes are gathered for so long, since each batch costs every router on the tree a round.
+/// How long changes are batched, since each batch costs a round of signalling on the tree.
 const BATCH: Duration = Duration::from_millis(50);
-/// Entities spelt out in one answer.
+/// The most entities that one answer lists.
 const MAX_LISTED: usize = MAX_ENTITIES;
 
 #[derive(Clone)]
 pub struct Follower {
-    /// By the number of their post in the kernel.
+    /// By the number of their sampler slot in the kernel.
     slots: Vec<Slot>,
     due: Duration,
 }
@@ -29,7 +29,7 @@ pub struct Follower {
 #[derive(Clone)]
 struct Slot {
     tracker: Tracker,
-    /// Of the channel and the interface.
+    /// The names of the channel and the interface.
     names: [String; 2],
     /// A line with the channel's address and the interface, and then the text of the space.
     identity: String,
@@ -57,13 +57,13 @@ impl Follower {
         Self { slots: follows.iter().map(slot).collect(), due: Duration::ZERO }
     }
 
-    /// Names what each post follows.
+    /// What each slot follows, for a successor to match with its own slots.
     pub fn slot_identities(&self) -> Vec<String> {
         self.slots.iter().map(|slot| slot.identity.clone()).collect()
     }
 
-    /// Work for any thread: copying the entities that another data plane, which has `slots`, has
-    /// seen after `since`.
+    /// Returns a task for any thread. It copies the entities that another data plane, whose slots
+    /// are `slot_identities`, has seen after `since`.
     pub fn read_entities(
         &self,
         [from, mut own]: [PinnedMaps; 2],
@@ -89,7 +89,7 @@ impl Follower {
         }
     }
 
-    /// Takes in what that has read.
+    /// Takes in the result of [`Self::read_entities`].
     pub fn inherit(&mut self, reports: &[EntityReport]) {
         reports.iter().for_each(|it| self.slots[it.entity_key.slot as usize].tracker.receive(it));
         self.due = Duration::ZERO;

@@ -28,7 +28,7 @@ use crate::config::Config;
 
 /// Further connections wait until one of these ends.
 const CONNECTIONS: usize = 64;
-/// For a request to arrive.
+/// How long a request's headers may take to arrive.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// A client that does not read its answer holds a connection no longer than this.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -63,7 +63,7 @@ impl Servers {
         BTreeMap::from_iter(wanted).into_iter().map(bind).collect::<Result<_>>().map(BoundSockets)
     }
 
-    /// Serves just these.
+    /// Serves these sockets, and closes all others.
     pub fn serve(&mut self, BoundSockets(sockets): BoundSockets, handle: &DaemonHandle) {
         *self = Self::default();
         for (address, (socket, has_page)) in sockets {
@@ -171,7 +171,7 @@ impl Service {
     }
 }
 
-/// A site elsewhere can point a name of its own at loopback, and read what it finds there.
+/// Guards against DNS rebinding, by which another site could read a page on loopback.
 fn has_literal_host(request: &Request<Incoming>) -> bool {
     let host = request.headers().get(header::HOST);
     host.and_then(|host| Authority::try_from(host.as_bytes()).ok()).is_some_and(|authority| {

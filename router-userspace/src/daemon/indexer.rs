@@ -14,13 +14,13 @@ use crate::dataplane::Filters;
 const MAX_INLINE_BOXES: usize = 4096;
 
 pub struct Indexer {
-    /// The thread has them while there is a backlog, so nobody ever waits for the lock.
+    /// Only the thread locks them while there is a backlog, so the lock is never contended.
     filters: Arc<Mutex<Filters>>,
     updates: mpsc::Sender<Update>,
     done: UnboundedReceiver<Installed>,
-    /// The updates that the thread has.
+    /// The updates queued for the thread.
     backlog: usize,
-    /// In the filters, once the backlog is cleared.
+    /// The boxes in the filters, once the backlog is cleared.
     boxes: usize,
 }
 
@@ -74,8 +74,7 @@ impl Indexer {
         None
     }
 
-    /// Whether the search of a payload would end without an answer. It is taken not to while the
-    /// thread has the filters.
+    /// Whether the search of a payload would run out of steps. False while there is a backlog.
     pub fn hits_step_limit(&self, channel: ChannelId, payload: &[u8], candidates: PortSet) -> bool {
         self.backlog == 0
             && self.filters.lock().is_ok_and(|it| it.hits_step_limit(channel, payload, candidates))

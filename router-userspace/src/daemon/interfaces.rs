@@ -15,7 +15,7 @@ use crate::control::{self, State};
 use crate::dataplane::{Dataplane, Path, Ports};
 use crate::joins::Macs;
 
-/// After reading for so long, the other interfaces wait for the next step.
+/// After reading for this long, the other interfaces wait for the next step.
 const READ_BUDGET: Duration = Duration::from_millis(5);
 
 /// The interfaces of the config, in the order of their port numbers.
@@ -25,7 +25,7 @@ pub struct Interfaces {
     all: Vec<Interface>,
     /// On an end host, the name of the port that stands for its own applications.
     local: Option<String>,
-    /// The one that is read first.
+    /// The interface to read first, for round-robin.
     next: usize,
 }
 
@@ -36,8 +36,8 @@ struct Interface {
 }
 
 impl Interfaces {
-    /// `requested_paths` has a path for each of the ports that is an interface. They keep the sockets that
-    /// they had in the `last` config.
+    /// `requested_paths` has a path for each of the ports that is an interface. They keep the
+    /// sockets that they had in the `last` config.
     pub fn new(
         config: &Config,
         requested_paths: Vec<Path>,
@@ -86,9 +86,10 @@ impl Interfaces {
         for transmit in transmits {
             match self.all.get(transmit.port.index()) {
                 Some(interface) => interface.sockets.send(transmit, macs),
-                // The link must not hear of the local port. Its hosts send their own Hellos.
+                // Multicasts of the local port must stay off the link. Its applications send their
+                // own Hellos.
                 None if transmit.to.ip().is_multicast() => {}
-                // Nor may this go straight to the link, as it would to a known MAC address.
+                // With no MAC address known, it cannot bypass the qdisc and so reach the link.
                 None => self.all[0].sockets.send(transmit, &Macs::new()),
             }
         }

@@ -40,9 +40,9 @@ pub struct LinkSetup {
     ports: Ports,
     interfaces: Vec<Interface>,
     uplinks: Uplinks,
-    /// That of the last config, until its hooks and uplinks are taken over.
+    /// The previous config's set-up, until its hooks and uplinks are taken over.
     previous: Option<SharedLinkSetup>,
-    /// The same from then on, while its programs forward.
+    /// The previous set-up after that, kept while its programs still forward.
     retired: Option<SharedLinkSetup>,
 }
 
@@ -58,7 +58,7 @@ struct Interface {
 #[derive(Clone, Default)]
 pub struct Observed {
     pub link: Option<Link>,
-    /// With what there is to say about it.
+    /// With the reason for it.
     pub state: Option<(State, String)>,
     pub attachment: Option<Attachment>,
 }
@@ -142,7 +142,7 @@ impl Interface {
                 let has_no_address = link.address.is_none() && link.address_v6.is_none();
                 let remark =
                     if has_no_address { "; with no IP address it has no neighbours" } else { "" };
-                // To forward before it can meet other routers might make a loop.
+                // Forwarding before it has an address for AFSP might make a loop.
                 let is_up = link.running && !(has_no_address && link.is_probing);
                 (if is_up { State::Up } else { State::Down }, format!("{reason}{remark}"))
             }

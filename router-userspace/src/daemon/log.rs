@@ -1,5 +1,5 @@
-//! The log: its format, a limit on how fast any one kind of line may come, and the thread that
-//! writes it, so that a reader who stalls holds up nothing else.
+//! The log: its format, a rate limit for each call site, and a writer thread, so that a stalled
+//! reader blocks nothing else.
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal, Write, stderr};
@@ -17,7 +17,7 @@ use tracing_subscriber::layer::{Context, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 
-/// Each place in the code may log so many lines at once, and then one every [`INTERVAL`].
+/// Each call site may log this many lines at once, and then one every [`INTERVAL`].
 const BURST: u32 = 200;
 const INTERVAL: Duration = Duration::from_millis(100);
 
@@ -27,7 +27,7 @@ const QUEUE: usize = 4096;
 const FLUSH: Duration = Duration::from_millis(200);
 
 static SUPPRESSED: AtomicU64 = AtomicU64::new(0);
-/// Whether the queue is full, so that the count of what was left out would be left out too.
+/// Whether the queue is full, in which case a report of suppressed lines would be lost too.
 static IS_STALLED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -85,16 +85,20 @@ pub fn start(format: Format, debug: bool) -> io::Result<Log> {
     Ok(Log(queue, ended))
 }
 
-/// Says how many lines have been left out since the last call.
+/// Logs how many lines have been suppressed since the last call.
 pub fn report_suppressed() {
     if !IS_STALLED.load(Ordering::Relaxed)
         && let lines @ 1.. = SUPPRESSED.swap(0, Ordering::Relaxed)
     {
-        tracing::warn!(event = "log-limit", lines, "some lines came too fast, and were left out");
+        tracing::warn!(
+            event = "log-limit",
+            lines,
+            "some log lines were suppressed by the rate limit or a full queue"
+        );
     }
 }
 
-/// When each place in the code will have paid for the lines that it has logged.
+/// A token bucket for each call site, held as the time at which it is full again.
 #[derive(Default)]
 struct RateLimit(Mutex<HashMap<Identifier, Instant>>);
 

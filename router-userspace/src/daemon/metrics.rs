@@ -72,7 +72,7 @@ impl Scrape {
 }
 
 impl MetricsSnapshot {
-    /// It takes time, and so is not for the main loop.
+    /// This is slow, so it must not run on the main loop.
     pub fn encode(&self) -> Result<String> {
         let mut scrape = Scrape(String::new());
         self.encode_router(&mut scrape)?;

@@ -65,10 +65,10 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often the interfaces are listed unprompted: the kernel does not announce every change.
 const RESCAN: Duration = Duration::from_millis(500);
 
-/// Once a step has taken so long, even quick jobs go to another thread.
+/// Once a step has taken this long, even quick jobs go to another thread.
 const STEP_BUDGET: Duration = Duration::from_millis(5);
 
-/// A reload makes a new one.
+/// The state of the main loop under one config. A reload replaces it.
 struct Daemon {
     router: Router,
     background: Background,
@@ -95,21 +95,21 @@ struct Daemon {
     predecessor: Option<Predecessor>,
 }
 
-/// What lasts as long as the process.
+/// The state that survives reloads.
 struct Process {
     arguments: Arguments,
     run_dir: RunDir,
     pins: Option<Pins>,
     handle: DaemonHandle,
     started: Instant,
-    /// Reloads take turns.
+    /// Serialises reloads.
     reloading: tokio::sync::Mutex<()>,
 }
 
 enum Exit {
-    /// Nothing is to stay.
+    /// Detach the programs and clear `run-dir`.
     Stop,
-    /// The programs are to go on forwarding.
+    /// Leave the programs forwarding for the next daemon.
     GracefulRestart,
 }
 
@@ -125,7 +125,7 @@ enum Wake {
 
 impl Daemon {
     async fn serve(&mut self, events: &mut mpsc::Receiver<Event>) -> Result<Exit> {
-        // Chores have no timers of their own: waking costs more than most of them do.
+        // Periodic tasks share one timer: waking costs more than most of them do.
         let (mut leased, mut scanned) = (Duration::ZERO, dataplane::now());
         let (mut woken, mut is_exiting) = (Instant::now(), false);
         while !is_exiting || self.is_taking_over() {
@@ -154,7 +154,7 @@ impl Daemon {
             let wake = self.sleep(events).await?;
             woken = Instant::now();
             match wake {
-                // What has arrived is read first, lest a neighbour be taken for silent.
+                // Read before running the timers, so that no neighbour times out wrongly.
                 Wake::Signalling => self.receive(),
                 Wake::Joins => self.joins.receive(),
                 Wake::Installed(Installed { channel, epoch }) => {
@@ -264,7 +264,7 @@ impl Daemon {
                     event = "loop",
                     "the routers' links make a loop, so the filters pass everything"
                 ),
-                false => info!(event = "loop", "the loop is gone, and the filters hold again"),
+                false => info!(event = "loop", "the loop is gone, and the filters apply again"),
             }
         }
         self.lease(now + limits::LEASE);

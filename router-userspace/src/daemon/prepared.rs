@@ -19,7 +19,7 @@ use crate::joins::Joins;
 use crate::netlink::{self, Link};
 use crate::run_dir::RestartState;
 
-/// A config, with a data plane that is attached to nothing.
+/// A config with its maps made, before any program is attached.
 pub(super) struct PreparedConfig {
     pub config: Config,
     /// Whether any of the interfaces that are there would take an XDP path.

@@ -10,7 +10,7 @@ use crate::control::Rejected;
 
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Kept by reason alone, so that strangers cannot make it grow.
+/// Keyed by reason alone, so that unauthenticated senders cannot make it grow.
 #[derive(Default)]
 pub struct Rejections(BTreeMap<Rejection, Tally>);
 
@@ -25,7 +25,7 @@ impl Rejections {
         let tally =
             self.0.entry(rejection).or_insert(Tally { count: 0, last_from: from, next_log: now });
         (tally.count, tally.last_from) = (tally.count + 1, from);
-        // Duplicates are routine: goodbyes are sent thrice.
+        // Duplicates are routine: a goodbye is sent three times.
         if tally.next_log <= now && rejection != Rejection::Replayed {
             tracing::warn!(event = "rejected", %from, "dropped a message from {from}: {rejection} ({} so far)", tally.count);
             tally.next_log = now + LOG_INTERVAL;

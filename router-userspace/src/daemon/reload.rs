@@ -1,5 +1,5 @@
-//! Reading the config again. A new one is a restart within the process, with nothing left to fail
-//! by the time that the old one is given up.
+//! Reloading the config. A changed one is a restart within the process, and all that can fail is
+//! done before the old one is dropped.
 
 use std::mem;
 use std::time::Duration;
@@ -87,7 +87,7 @@ impl Daemon {
         let (process, last) = (self.process.clone(), Some(&self.interfaces));
         let mut new = Self::new(process, prepared, restart_state, Some(predecessor), last)?;
         new.joins.inherit(&self.joins);
-        // One that only filters must first find out who listens to any new channel.
+        // In the other modes, the router must first learn who listens to any new channel.
         if [self.plan.mode, new.plan.mode] == [Mode::Router; 2] {
             new.router.inherit(&self.router);
         }

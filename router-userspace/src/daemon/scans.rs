@@ -1,4 +1,4 @@
-//! Having the interfaces scanned on another thread, and acting on what is found.
+//! Scanning the interfaces on another thread, and applying the result.
 
 use anyhow::Result;
 use tracing::warn;
@@ -7,7 +7,7 @@ use super::Daemon;
 use super::link_setup::Scan;
 use super::takeover::Handover;
 
-/// One runs at a time.
+/// Only one scan runs at a time.
 #[derive(Default)]
 pub struct Scans {
     pub is_due: bool,
@@ -15,7 +15,7 @@ pub struct Scans {
 }
 
 impl Daemon {
-    /// Starts one if it is due.
+    /// Starts a scan if one is due.
     pub(super) fn start_scan(&mut self) -> Result<()> {
         self.scans.is_due |= self.joins.take_scan_request();
         if self.scans.is_due && !self.scans.is_running {
@@ -30,8 +30,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// The first, before the main loop starts. Later, the others carry on without an interface that
-    /// cannot be used.
+    /// Runs the first scan, before the main loop starts. Only here is an unusable interface fatal.
     pub(super) fn scan_now(&mut self) -> Result<()> {
         let (scan, handover) = self.scan()?();
         self.finish_scan(scan, handover)?;

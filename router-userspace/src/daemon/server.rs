@@ -19,10 +19,10 @@ const MAX_REQUEST: u64 = 512 << 10;
 /// For a client to write its request, and to read the answer.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Starts to take questions. A slow client holds up nobody else.
+/// Starts to serve the control socket. A slow client delays no other.
 pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
     let path = run_dir.join(SOCKET);
-    // One that is there was left by the last daemon.
+    // An existing socket was left by the previous daemon.
     let _ = fs::remove_file(&path);
     let listener =
         UnixListener::bind(&path).with_context(|| format!("cannot make {}", path.display()))?;
@@ -39,9 +39,12 @@ pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
 }
 
 async fn serve_client(mut stream: UnixStream, handle: DaemonHandle) -> Result<()> {
-    // Someone may have got in before the socket's mode was set.
+    // A client may have connected before the socket's mode was set.
     let user = stream.peer_cred()?.uid();
-    anyhow::ensure!(user == 0 || user == nix::unistd::geteuid().as_raw(), "a stranger");
+    anyhow::ensure!(
+        user == 0 || user == nix::unistd::geteuid().as_raw(),
+        "the client is another user"
+    );
     let (mut line, mut reader) = (Vec::new(), BufReader::new((&mut stream).take(MAX_REQUEST)));
     time::timeout(TIMEOUT, reader.read_until(b'\n', &mut line)).await??;
     let unknown = concat!("afspd ", env!("CARGO_PKG_VERSION"), " does not know this request");

@@ -26,10 +26,10 @@ const BATCH: usize = 64;
 
 /// One thread opens and closes them, and another uses them. Neither holds the lock while it waits.
 #[derive(Clone, Default)]
-pub struct Sockets(Arc<Mutex<Open>>);
+pub struct Sockets(Arc<Mutex<OpenSockets>>);
 
 #[derive(Default)]
-struct Open {
+struct OpenSockets {
     /// For IPv4 and for IPv6.
     transports: [Option<(Binding, Transport)>; 2],
     /// If the interface has a shaper.
@@ -53,7 +53,7 @@ enum Transport {
 }
 
 impl Sockets {
-    fn lock(&self) -> MutexGuard<'_, Open> {
+    fn lock(&self) -> MutexGuard<'_, OpenSockets> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -119,9 +119,9 @@ impl Sockets {
         }
     }
 
-    /// To the protocol a failure is one more loss.
+    /// A failure to send is ignored: AFSP treats it as a lost message.
     pub fn send(&self, Transmit { to, bytes, mac, is_reachable, .. }: Transmit, macs: &Macs) {
-        let Open { transports, bypass } = &mut *self.lock();
+        let OpenSockets { transports, bypass } = &mut *self.lock();
         let Some((binding, transport)) = &transports[usize::from(to.is_ipv6())] else { return };
         let mac = || match transport {
             _ if to.ip().is_multicast() => Some(membership::wire::mac(to.ip())),

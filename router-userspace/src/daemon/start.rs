@@ -44,7 +44,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let predecessor = pinned_maps
         .map(|pinned_maps| Predecessor::new(pinned_maps, restart_state.slot_identities.clone()));
     if predecessor.is_some() {
-        info!(event = "adopt", "the last daemon's programs go on forwarding while this one learns");
+        info!(
+            event = "adopt",
+            "the last daemon's programs keep forwarding while this one learns the filters"
+        );
         restart_state.run += 1;
     } else {
         if !hooks.is_empty() {
@@ -73,7 +76,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     };
     if let Ok(Exit::GracefulRestart) = exit {
         daemon.lease(dataplane::now() + limits::LEASE);
-        info!(event = "leave", "leaving the programs to the next daemon");
+        info!(event = "leave", "exiting; the programs keep forwarding for the next daemon");
     } else {
         // Neighbours route around a router as soon as it says goodbye.
         daemon.lease(Duration::ZERO);
@@ -86,7 +89,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 impl Daemon {
     fn open(&mut self, verify: impl FnOnce() -> Result<Programs> + Send + 'static) -> Result<()> {
         if self.predecessor.is_some() {
-            // Neighbours would not wait for the verifier.
+            // Verify in the background, or the neighbours' sessions would time out.
             self.background.run(verify, |daemon, programs| programs.map(|it| daemon.verified(it)));
         } else {
             self.interfaces.setup.lock().set_programs(verify()?);

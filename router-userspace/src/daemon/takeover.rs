@@ -1,6 +1,6 @@
-//! Taking over from the data plane of the last daemon, or of the last config.
+//! Graceful restart: taking over from the data plane of the previous daemon or config.
 //!
-//! That one goes on forwarding, with its filters as they were, until this one has learnt the same.
+//! The old data plane keeps forwarding with its old filters until the new one has learnt them.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::dataplane::{self, Dataplane, PinnedMaps, Programs};
 
 pub struct Predecessor {
     pinned_maps: PinnedMaps,
-    /// What each of its posts follows.
+    /// What each of its sampler slots follows.
     slot_identities: Vec<String>,
     /// When its entities were last read.
     read: Duration,
@@ -28,7 +28,7 @@ pub struct Predecessor {
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 enum Stage {
-    /// The next scan reads its entities. A parked one may be silent for a minute.
+    /// The next scan reads its entities, since a stationary one may be silent for a minute.
     Unread,
     Read,
     /// The next scan replaces its programs, and reads the entities that have come since.
@@ -61,7 +61,7 @@ impl Daemon {
         }
     }
 
-    /// Has the programs replaced.
+    /// Has the next scan replace the predecessor's programs.
     pub(super) fn take_over(&mut self) {
         self.predecessor.iter_mut().for_each(|predecessor| predecessor.stage = Stage::Due);
         self.scans.is_due = true;
@@ -72,7 +72,7 @@ impl Daemon {
         self.predecessor.as_ref().is_some_and(|predecessor| predecessor.stage >= Stage::Due)
     }
 
-    /// What the next scan has to do for the succession: programs to attach, and then work.
+    /// The next scan's part in the takeover: programs to attach, and then entities to read.
     pub(super) fn next_handover(
         &mut self,
     ) -> Result<Option<(Option<Programs>, impl FnOnce() -> Handover + use<>)>> {
@@ -105,14 +105,14 @@ impl Daemon {
         info!(event = "take-over", "the new programs have taken over");
     }
 
-    /// Leaves this data plane where the next daemon will look.
+    /// Pins this data plane's maps, and saves the state for the next daemon.
     pub(super) fn pin(&mut self) -> Result<()> {
         self.process.pins.iter().try_for_each(|pins| self.dataplane.pinned_maps.pin(pins))?;
         self.restart_state.slot_identities = self.follower.slot_identities();
         self.process.run_dir.save(&self.restart_state)
     }
 
-    /// A trial must not turn into dropping because its only router restarts.
+    /// Saves a switch of marking, so that a restart does not turn marking into dropping.
     pub(super) fn save_marking(&mut self, channel: ChannelId) {
         if let Some(is_on) = self.router.switched(channel)
             && self.restart_state.marking.insert(self.plan.channels[channel.0].address, is_on)

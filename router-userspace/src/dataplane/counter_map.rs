@@ -21,7 +21,7 @@ impl CounterMap {
         Ok(Self(Arc::new((object::map(ebpf, "COUNTERS")?, fragmenter))))
     }
 
-    /// Those of a channel on a port, summed over the CPUs.
+    /// The counters of a channel on a port, summed over the CPUs.
     pub fn get(&self, channel: ChannelId, port: Port) -> Result<Counters> {
         let ((map, fragmenter), key) = (&*self.0, Counters::key(channel.0 as u32, port.0.into()));
         let mut sum = fragmenter.counters(key);

@@ -29,7 +29,7 @@ pub(super) fn size_maps(loader: &mut EbpfLoader, follows: &[Following]) {
     }
 }
 
-/// The kernel's reports. A post's number is its place in [`super::Plan::follows`].
+/// The kernel's reports of entities. A slot's number is its index in [`super::Plan::follows`].
 pub struct EntityReports {
     slots: Mapped<SamplerSlot>,
     reports: RingBuf<MapData>,
@@ -46,13 +46,13 @@ impl EntityReports {
         Ok(Self { slots, reports: object::map(ebpf, "REPORTS")? })
     }
 
-    /// The reports that wait. It ends even if they keep coming.
+    /// The queued reports. The iterator ends even if more keep coming.
     pub fn take(&mut self) -> impl Iterator<Item = EntityReport> {
         std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.reports.next()?).ok())
             .take(RING_BYTES / size_of::<EntityReport>())
     }
 
-    /// When a post last missed a record, and why.
+    /// When a slot last missed a record, and why.
     pub fn last_miss(&self, slot: usize) -> Option<(Duration, Overflow)> {
         let SamplerSlot { last_overflow, last_fragment, .. } = &self.slots[slot];
         let misses =

@@ -1,6 +1,6 @@
 //! Sending the packets that are too large for an outgoing interface.
 //!
-//! The programs cannot finish a checksum or cut a frame, so they hand such packets to this thread.
+//! The programs cannot complete a checksum or fragment a packet, so they queue it for this thread.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
@@ -73,7 +73,7 @@ fn serve(mut queue: RingBuf<MapData>, socket: &LinkSocket, counts: &Arc<Mutex<Co
     }
 }
 
-/// Says whether the packet was cut. A short fragment comes only to keep its place.
+/// Returns whether the packet was fragmented. A short fragment is queued only to keep the order.
 fn send(
     socket: &LinkSocket,
     head: OversizeHeader,

@@ -1,7 +1,7 @@
-//! Cutting an IP packet into fragments (RFC 791, 3.2; RFC 8200, 4.5).
+//! IP fragmentation (RFC 791, 3.2; RFC 8200, 4.5).
 //!
-//! Those leave a router no right to cut IPv6, or a packet with Don't Fragment. But multicast senders
-//! do no path MTU discovery, so the only other course is to lose the packet.
+//! The RFCs forbid a router to fragment IPv6, or a packet with Don't Fragment. But multicast
+//! senders do no path MTU discovery, so the packet would otherwise be lost.
 
 use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, UdpHeader};
 

@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 /// An address, in the low bytes.
 pub type Mac = u64;
 
-/// Those that anyone has added in this way.
+/// The addresses that anyone has added with `SIOCADDMULTI`.
 pub fn added(ifindex: u32) -> BTreeSet<Mac> {
     let table = fs::read_to_string("/proc/thread-self/net/dev_mcast").unwrap_or_default();
     let read = |line: &str| match Vec::from_iter(line.split_whitespace())[..] {

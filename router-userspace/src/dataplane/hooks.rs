@@ -1,5 +1,5 @@
-//! What afspd has done to the interfaces. It passes from one data plane to the next, which puts its
-//! own programs in each place without a gap, and it can be undone after a crash.
+//! The programs and settings that afspd has put on the interfaces. The next data plane replaces
+//! each program atomically, and all can be undone after a crash.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -27,9 +27,10 @@ pub enum Hook {
     Egress,
     Native,
     Generic,
-    /// The hardware filter is open, without which no program would see a channel.
+    /// `IFF_ALLMULTI`, without which the NIC would filter out the channels.
     AllMulticast,
-    /// The groups' MAC addresses are in that filter, since an SR-IOV function may not open it.
+    /// The groups' MAC addresses in the NIC's filter, since an SR-IOV function may be denied
+    /// `IFF_ALLMULTI`.
     Groups,
 }
 
@@ -53,12 +54,12 @@ fn parse_name(text: &str) -> Option<AttachPoint> {
     hooks.into_iter().map(|hook| (ifindex, hook)).find(|&point| name(point) == text)
 }
 
-/// Links end with this unless they are pinned. The rest stays until it is released.
+/// Dropping it detaches the BPF links that are not pinned. Settings stay until they are released.
 #[derive(Default)]
 pub struct Hooks {
     /// `None` is a setting of the interface, not a link.
     active: BTreeMap<AttachPoint, Option<FdLink>>,
-    /// The addresses of each [`Hook::Groups`], which its note lists too.
+    /// The addresses of each [`Hook::Groups`]. Its file in `settings_dir` lists them too.
     groups: BTreeMap<u32, BTreeSet<Mac>>,
     pins: Option<Pins>,
     /// It has a file for each setting.
@@ -66,7 +67,7 @@ pub struct Hooks {
 }
 
 impl Hooks {
-    /// Those that an earlier daemon has left. Notes from another network namespace, or from before
+    /// Finds what an earlier daemon has left. Files from another network namespace, or from before
     /// a reboot, name other interfaces: `is_same_netns` must be false for them.
     pub fn find(run_dir: &Path, pins: Option<Pins>, is_same_netns: bool) -> Self {
         let settings_dir = run_dir.join("settings");
@@ -160,7 +161,7 @@ impl Hooks {
         Ok(())
     }
 
-    /// An interface that someone else has opened is left to them.
+    /// If someone else has set the flag, it is not recorded, and so never cleared.
     pub(super) fn enable_all_multicast(&mut self, link: &Link) -> Result<()> {
         if !link.is_all_multicast {
             self.record_setting((link.index, Hook::AllMulticast), "")?;
@@ -169,7 +170,7 @@ impl Hooks {
         Ok(())
     }
 
-    /// An address that someone else has added is left to them.
+    /// An address that someone else has added is not recorded, and so never removed.
     pub(super) fn add_groups(&mut self, link: &Link, wanted: &BTreeSet<Mac>) -> Result<()> {
         if link.mac.is_none() {
             return Ok(());

@@ -56,9 +56,9 @@ const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS
 pub struct Dataplane {
     /// What the programs report of entities.
     pub entity_reports: EntityReports,
-    /// The packets that they pick for the live page.
+    /// The packets that they sample for the live page.
     pub packet_samples: PacketSamples,
-    /// What a successor will need.
+    /// The maps that survive a restart.
     pub pinned_maps: PinnedMaps,
     /// What became of the packets.
     pub counters: CounterMap,
@@ -142,7 +142,7 @@ impl Dataplane {
         self.logger.iter_mut().for_each(|logger| logger.flush());
     }
 
-    /// Takes in what has become of the [`Ports`].
+    /// Updates the copy of [`Ports::attached`].
     pub fn set_attached(&mut self, attached: BTreeMap<Port, Attached>) {
         self.attached = attached;
     }
@@ -157,7 +157,7 @@ impl Dataplane {
         self.attached.get(&port)
     }
 
-    /// Has that share of a channel's packets, from 0 to 1, put among [`Self::packet_samples`].
+    /// Sets the share of a channel's packets, from 0 to 1, that go to [`Self::packet_samples`].
     pub fn set_sample_rate(&self, channel: ChannelId, share: f64) {
         self.channels[channel.0].sample_rate.set((share * 2f64.powi(32)).ceil() as u64);
     }
@@ -165,10 +165,11 @@ impl Dataplane {
     /// Sets where a channel's packets may go.
     pub fn set_forwarding(&mut self, number: ChannelId, forwarding: &Forwarding) {
         let channel = &self.channels[number.0];
-        // A port must never be active and closed before its time.
+        // Set `open` first, so that a newly active port is not filtered too early.
         channel.open.set_ports(forwarding.open);
         channel.marking.set(forwarding.marking.into());
-        // Nor may a router's frames be accepted while the ports make a loop with it.
+        // Remove ports before changing the refused routers, and add ports after, so that no loop
+        // forms.
         channel.active.set_ports(channel.active.ports() & forwarding.active);
         watch_routers(channel, forwarding);
         channel.active.set_ports(forwarding.active);
@@ -185,7 +186,7 @@ impl Dataplane {
                 .for_each(|(word, value)| word.set(value));
             arrival.router.set(shortcut.map_or(0, |shortcut| mac_word(shortcut.mac)));
         }
-        // Nothing is watched while filters change, so what is known then can stay for later.
+        // No port is watched while filters change. The map is then left as it is, for reuse.
         if !forwarding.senders.watched.is_empty() {
             let advertiser = |&(port, address): &(Port, IpAddr)| Advertiser {
                 address: address.into(),
@@ -196,7 +197,8 @@ impl Dataplane {
                 &self.advertised[number.0],
                 forwarding.senders.advertisers.iter().map(advertiser).collect(),
             );
-            // One that does not fit counts as a stranger, which costs a search and nothing else.
+            // An advertiser that does not fit counts as an unknown sender, which only costs a
+            // search.
             old.difference(&new).for_each(|&gone| drop(self.advertisers.remove(&AyaPod(gone))));
             new.difference(old).for_each(|&come| drop(self.advertisers.insert(AyaPod(come), 1, 0)));
             self.advertised[number.0] = new;
@@ -207,7 +209,7 @@ impl Dataplane {
     /// Sets the gateways that get a channel on its own group as well as on those of the cells.
     pub fn set_plain(&self, channel: ChannelId, ports: PortSet) {
         let plain = &self.channels[channel.0].plain;
-        // Every packet reads that line.
+        // Every packet reads this cache line, so avoid needless writes.
         if plain.ports() != ports {
             plain.set_ports(ports);
         }

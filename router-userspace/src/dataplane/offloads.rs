@@ -1,10 +1,10 @@
-//! Doing what a sender or GRO has left to the outgoing hardware: segmentation, and the checksum.
+//! Segmentation and checksum offloads, done in software.
 
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpNumber, Ipv4Header, Ipv6Header, UdpHeader};
 
-/// The IP packets that `packet` stands for. Its UDP header is at `udp`, which is 0 in a fragment.
-/// `segment` is the payload of each if there are several, or else 0.
+/// The IP packets that `packet` is segmented into. Its UDP header is at `udp`, which is 0 in a
+/// fragment. `segment` is the payload of each if there are several, or else 0.
 pub fn finish(packet: &[u8], udp: usize, segment: usize) -> Option<Vec<Vec<u8>>> {
     if udp == 0 {
         return Some(vec![packet.into()]);

@@ -1,4 +1,4 @@
-//! The map through which the programs show packets to the live page.
+//! The ring buffer of packets sampled for the live page.
 
 use anyhow::Result;
 use aya::Ebpf;
@@ -10,7 +10,7 @@ use super::object;
 /// Room for about 700.
 pub(super) const RING_BYTES: usize = 1 << 20;
 
-/// The packets that the programs have picked.
+/// The packets that the programs have sampled.
 pub struct PacketSamples(RingBuf<MapData>);
 
 impl PacketSamples {
@@ -18,7 +18,7 @@ impl PacketSamples {
         object::map(ebpf, "PACKET_SAMPLES").map(Self)
     }
 
-    /// Those that wait. It ends even if they keep coming.
+    /// The queued samples. The iterator ends even if more keep coming.
     pub fn take(&mut self) -> impl Iterator<Item = PacketSample> {
         std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.0.next()?).ok())
             .take(RING_BYTES / size_of::<PacketSample>())

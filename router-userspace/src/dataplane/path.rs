@@ -57,7 +57,7 @@ pub fn choose(requested_path: Path, link: &Link) -> (Path, &'static str) {
 /// Whether XDP on `path` may redirect to `target`, and whether it may even if the sender has left
 /// the checksum to hardware.
 pub fn can_redirect(path: Path, target: &Link) -> (bool, bool) {
-    // XDP goes round the queueing discipline, and someone who has set one up wants it obeyed.
+    // XDP bypasses the qdisc, so a shaped interface is left to TC.
     let unshaped = !target.is_shaped();
     match path {
         _ if target.is_bare_ip => (false, false),

@@ -1,5 +1,5 @@
-//! The maps of a data plane that its successor needs: the lease, to keep it forwarding, and the
-//! entities that it has seen. All else is learnt from the neighbours.
+//! The maps that are pinned for a restart: the lease, and the entities last reported. The next
+//! daemon learns all else from its neighbours.
 
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ impl PinnedMaps {
         Self::open(status?, reported_states?)
     }
 
-    /// The one that an earlier daemon has pinned.
+    /// Opens the maps that an earlier daemon has pinned.
     pub fn find(pins: &Pins) -> Result<Self> {
         let [status, reported_states] = NAMES.map(|name| MapData::from_pin(pins.path(name)));
         Self::open(status?, reported_states?)
@@ -57,7 +57,7 @@ impl PinnedMaps {
         })
     }
 
-    /// Pins it in place of any other.
+    /// Pins the maps, replacing any earlier pins.
     pub fn pin(&self, pins: &Pins) -> Result<()> {
         for (name, map) in NAMES.into_iter().zip([&self.status_map, self.reported_states.map()]) {
             pins.remove(name);
@@ -71,18 +71,18 @@ impl PinnedMaps {
         self.status[0].lease.set(until.as_nanos() as u64);
     }
 
-    /// Whether they forward at present.
+    /// Whether the lease is still valid.
     pub fn is_leased(&self) -> bool {
         Duration::from_nanos(self.status[0].lease.get()) > super::now()
     }
 
-    /// What was last reported of each entity. It ends even if the programs keep changing that.
+    /// What was last reported of each entity. The iterator ends even while the programs add more.
     pub fn reported_states(&self) -> impl Iterator<Item = (EntityKey, ReportedState)> {
         let entries = self.reported_states.iter().take(2 * crate::follow::MAX_ENTITIES);
         entries.flatten().map(|(AyaPod(entity_key), AyaPod(reported))| (entity_key, reported))
     }
 
-    /// Keeps a memo for the next successor. Losing it costs the entity's box after a restart.
+    /// Stores an entity for the next restart. A failure loses only its box after that restart.
     pub fn insert(&mut self, entity_key: EntityKey, reported: ReportedState) {
         let _ =
             self.reported_states.insert(AyaPod(entity_key), AyaPod(reported.without_class()), 0);

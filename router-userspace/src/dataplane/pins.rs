@@ -1,4 +1,4 @@
-//! The folder in which programs and maps outlive the daemon.
+//! The BPF file system in which links and maps are pinned, to outlive the daemon.
 
 #![allow(unsafe_code, reason = "aya does not wrap BPF_LINK_DETACH")]
 
@@ -21,13 +21,13 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 pub struct Pins(PathBuf);
 
 impl Pins {
-    /// The one that is there.
+    /// The file system, if it is mounted.
     pub fn find(run_dir: &Path) -> Option<Self> {
         let path = run_dir.join("bpf");
         (statfs(&path).ok()?.filesystem_type() == BPF_FS_MAGIC).then_some(Self(path))
     }
 
-    /// The same, mounted if need be.
+    /// The file system, mounted if need be.
     pub fn open(run_dir: &Path) -> Result<Self> {
         Self::find(run_dir).map(Ok).unwrap_or_else(|| {
             let path = run_dir.join("bpf");

@@ -1,4 +1,4 @@
-//! What the programs are told once, before they are attached.
+//! The configuration that is written to the maps once, before the programs are attached.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -30,7 +30,7 @@ pub struct Plan {
     pub follows: Vec<Following>,
     /// Whether the programs forward, or only filter.
     pub mode: Mode,
-    /// Whether they must be able to show packets to the live page.
+    /// Whether they must be able to sample packets for the live page.
     pub has_page: bool,
 }
 
@@ -53,7 +53,7 @@ impl Plan {
         self.follows.iter().map(|following| following.port).collect()
     }
 
-    /// Those of the channels' groups, and of the reports that join them (RFC 9776, RFC 9777).
+    /// The MAC addresses of the channels' groups, and of IGMP and MLD reports (RFC 9776, RFC 9777).
     pub(super) fn group_macs(&self) -> BTreeSet<Mac> {
         let groups = self.channels.iter().map(|it| it.address.ip()).filter(IpAddr::is_multicast);
         let reports = |group| match group {

@@ -20,7 +20,7 @@ use router_common::maps::MAX_PORT_SETS;
 use super::object;
 use super::programs::{self, COPY};
 
-type Outer = HashOfMaps<MapData, u64, DevMap<MapData>>;
+type DevmapsBySet = HashOfMaps<MapData, u64, DevMap<MapData>>;
 
 pub struct PortSets(Arc<Mutex<Sets>>);
 
@@ -70,7 +70,7 @@ impl PortSets {
     }
 }
 
-fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Outer) {
+fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: DevmapsBySet) {
     let mut by_age = VecDeque::new();
     while let Some(sets) = sets.upgrade() {
         let request =
@@ -100,7 +100,7 @@ fn serve(sets: &Weak<Mutex<Sets>>, mut requests: RingBuf<MapData>, mut outer: Ou
     }
 }
 
-fn add(sets: &Mutex<Sets>, outer: &mut Outer, set: PortSet) -> Result<()> {
+fn add(sets: &Mutex<Sets>, outer: &mut DevmapsBySet, set: PortSet) -> Result<()> {
     let data = object::inner_map(
         "afsp_ports",
         bpf_map_type::BPF_MAP_TYPE_DEVMAP,

@@ -1,4 +1,4 @@
-//! Attaching the programs to interfaces, and telling them about those.
+//! Attaching the programs to interfaces, and writing the maps that describe the ports.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,7 +23,7 @@ use crate::netlink::Link;
 pub struct Ports {
     /// What is attached to the interfaces.
     pub hooks: Hooks,
-    /// Until there are any, ports are only made ready.
+    /// While this is `None`, the ports' maps are written but nothing is attached.
     pub programs: Option<Programs>,
     attached: BTreeMap<Port, Attached>,
     by_ifindex: HashMap<MapData, u32, u32>,
@@ -46,9 +46,9 @@ pub struct Attached {
     pub link: Link,
     /// Where its packets are forwarded.
     pub path: Path,
-    /// Why there.
+    /// Why that path was chosen.
     pub reason: String,
-    /// What the programs have been told.
+    /// Its element in the `PORTS` map.
     pub info: maps::PortInfo,
     is_hooked: bool,
 }
@@ -128,7 +128,7 @@ impl Ports {
         self.write_port_maps().and(result)
     }
 
-    /// Takes away all that no port needs, be it this data plane's or an earlier one's.
+    /// Removes the hooks that no port needs, including those of an earlier data plane.
     pub fn detach_unused(&mut self) {
         let needs = |attached: &Attached, hook| {
             self.classifiers.iter().any(|(_, own)| *own == hook)
@@ -144,7 +144,7 @@ impl Ports {
 
     fn forget(&mut self, port: Port) {
         if let Some(old) = self.attached.remove(&port) {
-            // It is absent if telling the programs had failed.
+            // It is absent if writing the maps had failed.
             let _ = self.by_ifindex.remove(&old.link.index);
         }
     }
@@ -177,7 +177,7 @@ impl Ports {
             let (reason, info) = (reason.into(), maps::PortInfo::default());
             self.attached.insert(port, Attached { link, path, reason, info, is_hooked: false });
         }
-        // A program that takes another's place must know its port from the first packet.
+        // A program that replaces another must find its port from the first packet.
         self.write_port_maps()?;
         self.hook(port, requested_path)
     }

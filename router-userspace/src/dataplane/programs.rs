@@ -16,14 +16,14 @@ pub const IN: &str = "afsp_in";
 /// Lines of the verifier's log that an error shows.
 const TAIL: usize = 8;
 
-/// Programs that the kernel has yet to check, which takes it a while.
+/// Programs that have not been through the verifier, which is slow.
 pub struct Unverified(pub(super) Ebpf, pub(super) Vec<&'static str>);
 
 /// Programs that are ready to be attached.
 pub struct Programs(pub(super) Ebpf);
 
 impl Unverified {
-    /// Has the kernel check them. Without `needs_xdp`, the XDP program waits until a port wants it.
+    /// Runs the verifier. Without `needs_xdp`, the XDP program is left until a port needs it.
     pub fn verify(self, needs_xdp: bool) -> Result<Programs> {
         let Self(mut ebpf, classifiers) = self;
         for name in classifiers {
@@ -35,7 +35,7 @@ impl Unverified {
     }
 }
 
-/// The XDP program, checked by the kernel.
+/// The XDP program, verified on first use.
 pub fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     let xdp = program::<Xdp>(ebpf, XDP)?;
     if xdp.fd().is_err() {

@@ -20,14 +20,14 @@ pub fn check() -> Result<()> {
         if may_interrupt(running, &fs::read_to_string("/proc/version").unwrap_or_default()) {
             tracing::warn!(
                 event = "preempt-rt",
-                "this kernel must have CONFIG_PREEMPT_RT_NEEDS_BH_LOCK, or packets may be misjudged"
+                "this kernel must have CONFIG_PREEMPT_RT_NEEDS_BH_LOCK, or packets may be forwarded to the wrong ports"
             );
         }
     }
     Ok(())
 }
 
-/// Whether the kernel would serve, and whether this process may use it. Nothing is loaded.
+/// Whether the kernel is new enough, and whether this process may use eBPF. No program is loaded.
 pub fn requirements() -> [(&'static str, Result<String>); 2] {
     let kernel = KernelVersion::current().map_err(anyhow::Error::from).and_then(|running| {
         check_kernel(running).map(|()| format!("Linux {running} is new enough"))

@@ -19,7 +19,7 @@ pub use self::tracker::{Amendment, Overflow, Tracker};
 
 /// The most entities that are followed on one channel and port.
 pub const MAX_ENTITIES: usize = 65_536;
-/// How long the kernel keeps quiet about an entity that has no news, unless time-outs are short.
+/// How often the kernel reports an unchanged entity, unless time-outs are short.
 const REFRESH: Duration = Duration::from_secs(2);
 /// A change of velocity goes unreported only if it takes 2^this seconds to amount to a step.
 const DRIFT: i32 = 4;
@@ -29,9 +29,9 @@ const DRIFT: i32 = 4;
 pub struct Rule {
     /// The entities that it applies to.
     pub filter: Filter,
-    /// How far they see.
+    /// The radius to subscribe to around each.
     pub radius: f64,
-    /// How much farther a new box around a parked one reaches.
+    /// How much farther a new box reaches, so that small moves need no other.
     pub margin: f64,
     /// How long one may be silent.
     pub timeout: Duration,
@@ -46,14 +46,14 @@ pub struct Following {
     pub port: Port,
     /// The channel's space.
     pub space: Space,
-    /// What that says of entities.
+    /// The space's `[entity]` table.
     pub entities: Entities,
     /// At least one.
     pub rules: Vec<Rule>,
 }
 
 impl Following {
-    /// What the kernel needs to know.
+    /// The kernel's sampler for these rules.
     pub fn sampler(&self) -> Sampler {
         let Entities { identity, position, velocity, locators, .. } = &self.entities;
         let bits = |dimensions: &[u8]| dimensions.iter().fold(0, |bits, number| bits | 1 << number);

@@ -14,7 +14,7 @@ const HORIZON: f64 = 8.0;
 const LOOKAHEAD: f64 = 3.0;
 /// Seconds of travel that are covered in every direction, for turns.
 const TURN_SECONDS: f64 = 1.0;
-/// The same at most, while the direction of a stated velocity is in doubt.
+/// The most seconds of travel covered in every direction while a stated velocity is unconfirmed.
 const MAX_UNCERTAIN_SECONDS: f64 = 12.0;
 /// Seconds of its path that a new box covers beyond the need, so that it lasts.
 const LEAD: f64 = 4.0;
@@ -22,7 +22,7 @@ const LEAD: f64 = 4.0;
 const SHORTEST_LEG: f64 = 0.1;
 /// An entity that was silent for more seconds than this was probably parked.
 const LONGEST_LEG: f64 = 30.0;
-/// How many times the plausible speed is believed, once two legs in a row show it.
+/// The multiple of the plausible speed that is accepted once two legs in a row show it.
 const CONFIRMED_SPEED_FACTOR: f64 = 6.0;
 /// Keeps sums and products finite.
 const MAX_SPEED: f64 = 1e30;
@@ -117,7 +117,8 @@ impl Motion {
         self.path_with(now, 0.0)
     }
 
-    /// The same and some more, and how much larger than that a box may be before it is wasteful.
+    /// [`Self::path`] with a lead, and how much larger than that a box may be before it is
+    /// replaced.
     pub fn padded_path(&self, now: Duration) -> (Cuboid, f64) {
         (self.path_with(now, LEAD), 2.0 * LEAD * self.speed())
     }

@@ -1,4 +1,4 @@
-//! The kernel's sampling and the tracker together, against a world that knows the truth.
+//! The kernel's sampling and the tracker together, checked against simulated true positions.
 
 use std::array::from_fn;
 use std::collections::HashMap;

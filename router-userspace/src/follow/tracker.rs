@@ -56,7 +56,7 @@ pub struct Tracker {
     entities: HashMap<EntityKey, Entity>,
     /// The MAC addresses of the other routers on the link.
     routers: Vec<u64>,
-    /// With the time by which any entity that was missed has spoken again.
+    /// With the time by which any entity that was missed will have sent again.
     overflow: Option<(Overflow, Duration)>,
     swept: Duration,
     amendment: Amendment,
@@ -79,9 +79,9 @@ struct Entity {
 struct Policy {
     /// With the largest radius first.
     following: Following,
-    /// An entity may have spoken for so long after its last report.
+    /// An entity may have sent unreported records for this long after its last report.
     refresh: Duration,
-    /// It may be so far from its reckoned path: one step unreported, and one of drift.
+    /// How far an entity may be from its dead-reckoned path: one step unreported, and one of drift.
     max_error: f64,
     plausible_speed: f64,
     /// The least and the greatest silence that a rule allows.
@@ -115,7 +115,8 @@ impl Tracker {
         self.overflow.map(|(cause, _)| cause)
     }
 
-    /// Names the other routers on the link by their MAC addresses. What they send is not its own.
+    /// Sets the MAC addresses of the other routers on the link. Entities that they forward are not
+    /// followed.
     pub fn set_routers(&mut self, routers: Vec<u64>) {
         if routers != self.routers {
             let forwarded =
@@ -206,7 +207,7 @@ impl Tracker {
         (following.entities.series[entity_key.series as usize - 1].clone(), id.join(":"))
     }
 
-    /// What it knows, with at most `limit` entities spelt out.
+    /// Its state, with at most `limit` entities listed.
     pub fn report(&self, now: Duration, names: [String; 2], limit: usize) -> report::Followed {
         let following = self.following();
         let mut listed: Vec<_> = self.entities.iter().collect();

@@ -1,4 +1,4 @@
-//! Holding each join against the config and AFSP's neighbours.
+//! Evaluating each join against the config and the AFSP neighbours.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use super::reason::{NeighbourSet, Reason};
 use super::{Joins, Macs};
 use crate::dataplane::Dataplane;
 
-/// A join, as it bears on one channel.
+/// A join, with its effect on one channel.
 pub struct EvaluatedJoin {
     pub channel: ChannelId,
     pub port: Port,

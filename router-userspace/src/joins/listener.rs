@@ -31,7 +31,7 @@ pub struct Listener {
     pub ifindex: u32,
     /// The interface on which this machine's own sockets join: this one, or its bridge.
     device: u32,
-    /// Whether it yields to any other querier.
+    /// Whether it should lose the querier election to any other.
     is_fallback_querier: bool,
 }
 
@@ -96,14 +96,14 @@ impl Listener {
         }
     }
 
-    /// Takes in the groups that this machine itself has joined, by interface.
+    /// Passes this machine's own groups, by interface, to [`Lan::excuse`].
     pub fn note_own_groups(&mut self, now: Instant, own: &BTreeSet<(u32, IpAddr)>) {
         for (_, group) in own.iter().filter(|(ifindex, _)| *ifindex == self.device) {
             self.lan.excuse(now, *group);
         }
     }
 
-    /// To the protocol a failure to send is one more loss.
+    /// Runs the timers and sends queries. A failure to send is ignored, like a lost packet.
     pub fn advance(&mut self, now: Instant) {
         let Some(socket) = &self.socket else { return };
         for packet in self.lan.advance(now) {

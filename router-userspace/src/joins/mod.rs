@@ -30,7 +30,7 @@ use crate::dataplane::Dataplane;
 
 /// The least time between two looks at the timers.
 const PERIOD: Duration = Duration::from_millis(50);
-/// After judging all joins, it rests so long for each, lest a flood starve AFSP.
+/// The hold-down after evaluating the joins, for each join, so that a flood cannot starve AFSP.
 const HOLD_DOWN: Duration = Duration::from_micros(5);
 
 /// A channel, a port, and a group that someone has joined there.
@@ -58,7 +58,7 @@ pub struct Joins {
     needs_scan: bool,
     /// The joins that the router has been given as interests.
     accepted: BTreeSet<AcceptedJoin>,
-    /// The version of the router's roster that was last seen.
+    /// The last [`Router::subscribers_version`] that was seen.
     subscribers_version: Option<u64>,
     /// Whether `accepted` may be out of date.
     is_stale: bool,
@@ -128,7 +128,7 @@ impl Joins {
                 if !failed.contains(port) {
                     warn!(
                         event = "joins",
-                        "cannot hear joins on {}: {error}",
+                        "cannot listen for joins on {}: {error}",
                         self.settings.port(port).name
                     );
                 }
@@ -165,7 +165,8 @@ impl Joins {
         let subscribers_changed = self.subscribers_version.replace(router.subscribers_version())
             != self.subscribers_version;
         self.is_stale |= subscribers_changed;
-        // Where a subscriber joins from another address than it signals from, its MAC address tells.
+        // A subscriber may join from another address than it signals from. Its MAC address links
+        // the two.
         let has_v6 =
             |it: &Listener| it.lan.address().is_ipv6() || it.lan.address().is_unspecified();
         self.needs_scan |= subscribers_changed && self.listeners.iter().any(has_v6);

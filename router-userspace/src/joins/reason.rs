@@ -21,7 +21,8 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// For a join of a channel's own group. `afsp_reason` is what AFSP has to say against it.
+    /// For a join of a channel's own group. `afsp_reason` is set if the host is an AFSP subscriber
+    /// or router.
     pub fn of_plain(
         afsp_reason: Option<Self>,
         may_suppress: bool,
@@ -47,7 +48,7 @@ impl Reason {
             Self::Cell => "draws its cell",
             Self::CatchAll => "draws the records that are in no one cell",
             Self::Suppression => {
-                "draws the whole channel, since in this version other hosts keep quiet behind it; \
+                "draws the whole channel, since in this version it suppresses other hosts' reports; \
                  use IGMPv3 or MLDv2, or set `trust-joins = false`"
             }
             Self::Subscribed => "ignored: the host has an AFSP subscription",

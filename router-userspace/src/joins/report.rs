@@ -11,7 +11,7 @@ use super::listener::Listener;
 use super::reason::Reason;
 use crate::dataplane::Dataplane;
 
-/// Joins spelt out in one answer. Signalling waits while they are.
+/// The most joins that one answer lists. Signalling waits meanwhile.
 const MAX_LISTED: usize = 20_000;
 
 #[derive(Deserialize, Serialize)]

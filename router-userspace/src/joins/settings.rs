@@ -14,12 +14,12 @@ pub struct Settings {
     /// The name and address of each channel.
     pub channels: Vec<(String, IpAddr)>,
     pub gateways: Vec<Gateway>,
-    /// The channels and ports on which the config speaks for hosts that have no subscription. There
-    /// plain joins do not count, and a gateway delivers on the channel's own group too.
+    /// The channels and ports with an `[[interest]]` or `[[follow]]`. There plain joins do not
+    /// count, and a gateway delivers on the channel's own group too.
     pub configured: BTreeSet<(ChannelId, Port)>,
-    /// Those of them on which entities are followed.
+    /// The channels and ports with a `[[follow]]`.
     pub followed: BTreeSet<(ChannelId, Port)>,
-    /// Where something else forwards, that should be the querier. An end host leaves joins alone.
+    /// In filter-only mode, another router should be the querier. An end host ignores joins.
     pub mode: Mode,
 }
 
@@ -27,7 +27,7 @@ pub struct PortSettings {
     pub name: String,
     /// Whether joins count.
     pub trusted: bool,
-    /// Whether the router stands for querier.
+    /// Whether the router takes part in the querier election.
     pub queries: bool,
     /// Whether the router joins there, as a host would.
     pub uplink: bool,

@@ -1,4 +1,4 @@
-//! Joining a channel's group as a host does, to draw it from an ordinary multicast network.
+//! Joining a channel's group as a host does, to receive it from an ordinary multicast network.
 //!
 //! The kernel does the reporting, and leaves the group when the socket closes, so also after a
 //! crash.
@@ -18,7 +18,7 @@ use crate::dataplane::Dataplane;
 /// By interface index and group, the name of the interface.
 pub type WantedUplinks = BTreeMap<(u32, IpAddr), String>;
 
-/// The channels that each uplink is to draw, since some other port wants them.
+/// The groups that each uplink must join, since some other port wants their channels.
 pub fn wanted(settings: &Settings, router: &Router, dataplane: &Dataplane) -> WantedUplinks {
     let mut wanted = WantedUplinks::new();
     for (port, here) in settings.each_port().filter(|(_, port)| port.uplink) {

@@ -43,7 +43,7 @@ fn it_says_what_it_could_not_read() {
     let report = Folder::new().with("a.pcap", file).output(&command("a.pcap", "force = 1"));
     assert!(report.starts_with("Matched 1 of 1 datagrams\n"), "{report}");
     assert!(report.contains("1 of them pass unread: they have too many records"), "{report}");
-    assert!(report.ends_with("Passed over 1 last packet, which is cut off\n"), "{report}");
+    assert!(report.ends_with("Skipped 1 last packet, which is cut off\n"), "{report}");
 }
 
 const TWO_FORCES: &str = "force = 1 # ours\nor force = 2\n";

@@ -261,7 +261,7 @@ impl Model {
         }
     }
 
-    /// The values of each record that has a say, or `None` if they cannot all be read.
+    /// The values of each record but the companions, or `None` if they cannot all be read.
     fn records(&self, payload: &[u8]) -> Option<Vec<Vec<Option<Value>>>> {
         let (mut start, mut records) = (self.header, Vec::new());
         for n in 0.. {

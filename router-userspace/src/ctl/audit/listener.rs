@@ -31,10 +31,10 @@ const SENDERS: usize = 1000;
 const BATCH: usize = 4096;
 
 pub struct Listener {
-    /// Each with the datagrams for which it has had no room.
+    /// Each with its count of dropped datagrams.
     sockets: Vec<(UdpSocket, u32)>,
     matcher: Matcher,
-    /// What comes from these has passed no router.
+    /// This host's addresses. Datagrams from them have passed no router.
     own: BTreeSet<IpAddr>,
     /// `None` has the senders past the limit.
     senders: BTreeMap<Option<IpAddr>, Counters>,
@@ -46,7 +46,7 @@ fn ip_of(address: &SockaddrStorage) -> Option<IpAddr> {
     address.as_sockaddr_in().map(|v4| v4.ip().into()).or_else(v6)
 }
 
-/// The one that has been set, and the one that the kernel takes in any case.
+/// The configured broadcast address, and the one that the netmask implies.
 fn subnet_broadcasts(entry: &InterfaceAddress) -> impl Iterator<Item = IpAddr> + use<> {
     let [address, mask, stated] = [entry.address, entry.netmask, entry.broadcast]
         .map(|address| Some(address?.as_sockaddr_in()?.ip()));
@@ -108,7 +108,7 @@ impl Listener {
         })
         .await;
         self.drain()?;
-        // Timers and signals get their turn, even in a flood.
+        // Lets timers and signals run during a flood.
         tokio::task::yield_now().await;
         Ok(())
     }
@@ -117,7 +117,7 @@ impl Listener {
         for number in 0..self.sockets.len() {
             match (0..BATCH).try_for_each(|_| self.read_one(number)) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    // This has tokio wait the next time, unless more has come.
+                    // Clears tokio's readiness, unless more has arrived.
                     let socket = &self.sockets[number].0;
                     let _ =
                         socket.try_io(Interest::READABLE, || SockRef::from(socket).peek_sender());
@@ -182,8 +182,11 @@ impl Listener {
                 !self.senders.is_empty() && !has_marks,
                 "No packet had a mark. Unless marking is on, losses cannot be seen.".into(),
             ),
-            (unread > 0, format!("Not sorted, for they cannot be read to their end: {unread}.")),
-            (missed > 0, format!("Missed, for they came too fast: {missed}.")),
+            (
+                unread > 0,
+                format!("Not classified, because they cannot be read to their end: {unread}."),
+            ),
+            (missed > 0, format!("Missed, because they came too fast: {missed}.")),
         ];
         report
             .remarks

@@ -40,7 +40,7 @@ pub struct Audit {
     /// Join the group on this interface alone
     #[arg(long, value_name = "NAME", requires = "channel")]
     interface: Option<String>,
-    /// Stop after so long, such as 30s [default: on Ctrl-C]
+    /// Stop after this time, such as 30s [default: on Ctrl-C]
     #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
     time: Option<Duration>,
     #[command(flatten)]
@@ -60,7 +60,7 @@ impl Source<'_> {
         }
     }
 
-    /// All since the start.
+    /// The counts since the start.
     fn report(&mut self) -> Result<Report> {
         match self {
             Self::Host(listener) => listener.report(),

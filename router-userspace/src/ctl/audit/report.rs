@@ -65,7 +65,7 @@ pub struct Report {
     pub total: Classes,
     pub rows: Vec<Row>,
     pub remarks: Vec<String>,
-    /// Of the first column, and of the one with the bytes.
+    /// The headings of the first column and of the bytes column.
     #[serde(skip)]
     headings: [&'static str; 2],
 }

@@ -1,4 +1,4 @@
-//! What the data plane's counters tell.
+//! Checks of the data plane's counters.
 
 use afsp_proto::router::Mode;
 use afsp_proto::router::report::ChannelSummary;
@@ -40,7 +40,7 @@ const CHECKS: &[CounterCheck] = &[
         counter: Counter::Malformed,
         level: Level::Fault,
         text: "arrived with a wrong IP checksum or length",
-        remedy: "find the sender with a capture; if it is sound there, check the link",
+        remedy: "find the sender with a capture; if it is valid there, check the link",
     },
     CounterCheck {
         counter: Counter::LeaseExpired,

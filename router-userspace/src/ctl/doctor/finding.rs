@@ -1,4 +1,4 @@
-//! What the checks come up with.
+//! Findings, and the report that lists them.
 
 use std::fmt;
 

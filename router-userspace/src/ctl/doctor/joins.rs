@@ -1,4 +1,4 @@
-//! IGMP and MLD: queriers, and joins that do not do what their hosts expect.
+//! Checks of IGMP and MLD: missing queriers, and joins with surprising effects.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ pub fn check(report: &Report, up_seconds: u64) -> Vec<Finding> {
     };
     let mut findings: Vec<_> = unqueried.map(describe).collect();
 
-    // One host stands for all on its interface.
+    // Only the first such join on each interface is reported.
     let mut unexpected = BTreeMap::new();
     for join in &report.joins {
         let (check, effect, remedy) = match join.reason {
@@ -32,7 +32,7 @@ pub fn check(report: &Report, up_seconds: u64) -> Vec<Finding> {
             ),
             Reason::Suppression => (
                 "join-version",
-                "draws the whole channel, since in its version other hosts keep quiet behind it",
+                "draws the whole channel, since in its version it suppresses other hosts' reports",
                 "use IGMPv3 or MLDv2 on this link, or set `trust-joins = false`",
             ),
             _ => continue,

@@ -1,4 +1,4 @@
-//! Drivers and offloads.
+//! Checks of drivers and offloads.
 
 use super::finding::Finding;
 use crate::control::{Interface, Status};
@@ -89,7 +89,7 @@ mod tests {
 
     use super::*;
 
-    /// No virtual interface has these troubles.
+    /// No virtual interface has these problems, so the end-to-end tests cannot cover them.
     #[test]
     fn the_troubles_of_real_drivers_are_told_apart() {
         let checks = |link: &Link, path: &str, reason: &str| {

@@ -32,8 +32,8 @@ const DIS_PORT: u16 = 3000;
 
 #[derive(Args)]
 pub struct Doctor {
-    /// Count only what happens from now until so much later, such as 10s [default: all since the
-    /// start]
+    /// Count only what happens in this time from now, such as 10s [default: all since the daemon
+    /// started]
     #[arg(long, value_name = "TIME", value_parser = parse_watch)]
     watch: Option<Duration>,
     /// Check the payloads in this pcap or pcapng file, in place of a sample of those that arrive
@@ -54,7 +54,7 @@ fn parse_watch(text: &str) -> Result<Duration, &'static str> {
     time.ok_or("write a time of at most 1h, such as 10s")
 }
 
-/// What a daemon says at one moment.
+/// A daemon's status and counters at one moment.
 struct Snapshot {
     status: Status,
     counters: Vec<Counters>,
@@ -179,7 +179,7 @@ impl Doctor {
 }
 
 impl Snapshot {
-    /// Leaves the counts of what has happened since `before`.
+    /// Subtracts the counts of `before`.
     fn subtract(&mut self, before: &Self) {
         self.counters.iter_mut().zip(&before.counters).for_each(|(row, old)| row.subtract(old));
         self.status.rejected.retain_mut(|row| {

@@ -1,4 +1,4 @@
-//! The mistakes of senders, which the kernel does not count.
+//! Checks of payloads for senders' mistakes, which the kernel does not count.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -8,13 +8,13 @@ use interest::Space;
 use super::finding::{Finding, Level};
 use crate::records::{Anomaly, Decoder};
 
-/// A tally of what is odd in each channel's datagrams.
+/// The anomalies in each channel's datagrams.
 #[derive(Default)]
 pub struct PayloadStats(Vec<ChannelStats>);
 
 struct ChannelStats {
     name: String,
-    /// With none, any will do.
+    /// `None` matches any group.
     group: Option<IpAddr>,
     port: u16,
     decoder: Decoder,
@@ -29,8 +29,8 @@ impl PayloadStats {
         self.0.push(ChannelStats { name, group, port, decoder, datagrams: 0, anomalies });
     }
 
-    /// The port alone will do to tell the channel: cells and subnets have addresses of their own,
-    /// and a capture may be from another site.
+    /// Finds the channel by UDP port first: cells and subnets have addresses of their own, and a
+    /// capture may be from another site.
     pub fn add(&mut self, source: IpAddr, destination: SocketAddr, payload: &[u8]) {
         let channels = self.0.iter_mut().filter(|channel| channel.port == destination.port());
         let similarity = |group: Option<IpAddr>| {
@@ -58,7 +58,7 @@ impl PayloadStats {
             self.0.iter().filter(|it| it.datagrams > 0)
         {
             if anomalies.is_empty() {
-                let text = format!("nothing is odd in the datagrams that were read: {datagrams}");
+                let text = format!("no anomaly in the datagrams that were read: {datagrams}");
                 findings.push(Finding::ok("payloads", name, text));
             }
             for (anomaly, (count, source)) in anomalies {

@@ -31,7 +31,7 @@ pub fn check(links: &[&Link], dropped: u64, is_router: bool) -> Vec<Finding> {
             false => "sockets get nothing from senders",
         };
         let text = format!(
-            "rp_filter is {mode}, so {affected} to which no route leads{}. {}Packets that the kernel has dropped so: {dropped}",
+            "rp_filter is {mode}, so {affected} to which no route leads{}. {}Packets that the kernel has dropped for this reason: {dropped}",
             if is_strict { " by this interface" } else { "" },
             if is_router { "Forwarding is not affected. " } else { "" },
         );

@@ -1,4 +1,4 @@
-//! A daemon's interfaces, neighbours and trees.
+//! Checks of a daemon's interfaces, neighbours and trees.
 
 use afsp_proto::router::report::{Neighbour, OneWay};
 
@@ -74,14 +74,14 @@ fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Opti
     let fault = |check, text: &str, remedy: &str| Some(Finding::fault(check, name, text, remedy));
     match state {
         State::Missing => {
-            let remedy = "correct its name in the config, or create it; afspd takes it up at once";
+            let remedy = "correct its name in the config, or create it; afspd will use it at once";
             fault("interface-missing", reason, remedy)
         }
         State::Down => {
             let remedy = format!("ip link set {name} up, and check the cable and the other end");
             fault("interface-down", "it is down, or has no carrier", &remedy)
         }
-        State::Failed => fault("interface-failed", reason, "mend that; afspd keeps trying"),
+        State::Failed => fault("interface-failed", reason, "fix the cause; afspd keeps trying"),
         State::Up => address.is_none().then(|| {
             let text = "it has no address for AFSP, so no host or router there can subscribe";
             Finding::note("interface-address", name, text, "give it an address")
@@ -91,7 +91,7 @@ fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Opti
 
 fn rejected(Rejected { reason, meaning, count, last_from }: &Rejected) -> Option<Finding> {
     let (level, check, remedy) = match reason.as_str() {
-        // Goodbyes are sent thrice.
+        // A goodbye is sent three times.
         "replayed" => return None,
         "unsigned" | "signed" => (Level::Fault, "keys", "use keys at both ends, or at neither"),
         "unknown_key" | "wrong_secret" => (
@@ -114,7 +114,7 @@ fn rejected(Rejected { reason, meaning, count, last_from }: &Rejected) -> Option
         ),
     };
     let text = format!(
-        "an AFSP message from here was dropped: {meaning}. Dropped so, from anyone: {count}"
+        "an AFSP message from here was dropped: {meaning}. Dropped for this reason, from any sender: {count}"
     );
     Some(Finding::note(check, &last_from.ip().to_string(), text, remedy).at(level))
 }

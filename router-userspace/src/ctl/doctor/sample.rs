@@ -48,7 +48,8 @@ fn read_until(end: Instant, links: &[&Link], stats: &mut PayloadStats) -> io::Re
     Ok(())
 }
 
-/// Takes arriving broadcasts and multicasts. A link with no header calls them all unicasts.
+/// Accepts arriving broadcasts and multicasts. On a link with no header, they have the type
+/// `PACKET_HOST`.
 fn filter(link: &Link) -> [SockFilter; 4] {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W};
     let (test, operand) = match link.is_bare_ip {

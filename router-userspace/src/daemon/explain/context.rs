@@ -18,7 +18,7 @@ pub struct PacketContext<'a> {
     pub from: Option<Port>,
     pub ttl: Option<u8>,
     pub packet: Option<&'a Packet>,
-    /// Of each record that has a say.
+    /// The keys of each record but the companions.
     pub keys: &'a [Vec<Option<u64>>],
     /// The numbers of those records.
     pub numbers: &'a [usize],
@@ -27,7 +27,7 @@ pub struct PacketContext<'a> {
     /// Why the programs would not filter it.
     pub unread: Option<String>,
     pub inquiry: Inquiry,
-    /// Those of the channel.
+    /// The channel's joins.
     pub joins: Vec<Join>,
 }
 

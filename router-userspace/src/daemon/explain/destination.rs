@@ -1,4 +1,4 @@
-//! From where a packet is going to its channel, or to the likely mistake.
+//! Finding a packet's channel from its destination, or else the likely mistake.
 
 use std::net::SocketAddr;
 

@@ -26,7 +26,7 @@ use super::events::DaemonHandle;
 use crate::explanation::{self, Content, Explanation, Question, Value};
 use crate::records::{DecodedRecord, Decoder};
 
-/// The filters are searched on another thread, between two visits to the main loop.
+/// The filters are searched on another thread, between two calls to the main loop.
 pub async fn explain(handle: &DaemonHandle, question: Question) -> Result<Explanation> {
     let (question, mut found) = (Arc::new(question), None);
     loop {
@@ -39,14 +39,14 @@ pub async fn explain(handle: &DaemonHandle, question: Question) -> Result<Explan
 }
 
 /// What a search has found, and in which run of the router: a reload renumbers the ports.
-type Searched = (u32, Matches);
+type SearchResult = (u32, Matches);
 
 impl Daemon {
     fn explain(
         &self,
         question: &Question,
-        searched: Option<Searched>,
-    ) -> Result<ControlFlow<Explanation, Query<Searched>>> {
+        searched: Option<SearchResult>,
+    ) -> Result<ControlFlow<Explanation, Query<SearchResult>>> {
         let from = question.from.as_deref().map(|name| self.port_named(name)).transpose()?;
         let names: Vec<_> = self.router.summary().channels.into_iter().map(|it| it.name).collect();
         let interfaces = self.interfaces.report(&self.dataplane);

@@ -1,4 +1,4 @@
-//! Saying whose filter decided.
+//! The subscribers that `explain` lists for a port.
 
 use std::net::IpAddr;
 

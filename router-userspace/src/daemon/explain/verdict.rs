@@ -1,4 +1,4 @@
-//! The verdict for one port. The tests come in the order in which the programs make them.
+//! The verdict for one port, in words. The tests are in the order of the programs' own.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -53,7 +53,7 @@ impl PacketContext<'_> {
         Verdict { text, ..verdict }
     }
 
-    /// What decides before any filter is looked at.
+    /// The verdict, if it does not depend on the filters.
     fn early_verdict(&self, port: Port) -> Option<Decision> {
         let state = self.daemon.dataplane.channel(self.channel);
         let from = self.from.map(|from| self.interface(from));
@@ -153,7 +153,7 @@ impl PacketContext<'_> {
     }
 }
 
-/// Follows the interface's name.
+/// Why an interface is unusable, worded to follow its name.
 fn problem(interface: &Interface) -> Option<String> {
     match interface.state {
         State::Up => None,

@@ -1,4 +1,4 @@
-//! The latest records that the kernel has picked, for each channel that someone is looking at.
+//! The latest sampled records of each channel that a page is showing.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -12,13 +12,13 @@ use serde::Serialize;
 use crate::dataplane::{Dataplane, Plan};
 use crate::records::{Anomaly, DecodedRecord, Decoder};
 
-/// The packets a second that are picked of a busy channel.
+/// The packets a second to sample of a busy channel.
 const RATE: f64 = 400.0;
 /// The dots that are kept of a channel.
 const KEPT: usize = 1000;
-/// How often the share of packets is set anew.
+/// How often the sampled share is adjusted.
 const PERIOD: Duration = Duration::from_millis(250);
-/// Picking ends when no page has asked for so long.
+/// Sampling stops when no page has polled for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
@@ -31,7 +31,7 @@ pub struct Dots {
 struct ChannelDots {
     asked: Duration,
     share: f64,
-    /// When `share` was set, and how many packets have been picked since.
+    /// When `share` was set, and how many packets have been sampled since.
     period: (Duration, u32),
     dots: VecDeque<Dot>,
 }
@@ -42,17 +42,17 @@ pub struct Dot {
     number: u64,
     /// One for each dimension.
     values: Vec<Option<f64>>,
-    /// The port that it arrived on, if it was held against the filters of all the others.
+    /// The ingress port, if the packet was tested against the filters of all the others.
     from: Option<u8>,
-    /// Or else the one port whose filter it was held against.
+    /// Or else the one egress port whose filter it was tested against.
     toward: Option<u8>,
     /// The ports that want it.
     passed: Vec<u8>,
 }
 
 impl Dots {
-    /// The dots after number `after`, and the share of packets that is picked.
-    pub fn ask(&mut self, now: Duration, channel: ChannelId, after: u64) -> (Vec<Dot>, f64) {
+    /// The dots after number `after`, and the share of packets that is sampled.
+    pub fn since(&mut self, now: Duration, channel: ChannelId, after: u64) -> (Vec<Dot>, f64) {
         let new =
             || ChannelDots { asked: now, share: 1.0, period: Default::default(), dots: [].into() };
         let viewed = self.channels.entry(channel).or_insert_with(new);
@@ -60,7 +60,7 @@ impl Dots {
         (viewed.dots.iter().filter(|dot| dot.number > after).cloned().collect(), viewed.share)
     }
 
-    /// Reads what the kernel has picked, and tells it how much to pick.
+    /// Reads the kernel's samples, and adjusts its sample rates.
     pub fn collect_samples(&mut self, now: Duration, plan: &Plan, dataplane: &mut Dataplane) {
         for sample in dataplane.packet_samples.take() {
             let channel = ChannelId(sample.channel.into());

@@ -1,4 +1,4 @@
-//! The live page: its files, and the two questions that it asks. Nothing here changes the router.
+//! The live page: its files and its two JSON views. Nothing here changes the router.
 
 mod dots;
 mod views;

@@ -1,4 +1,4 @@
-//! What the page is told. This JSON is between the daemon and its own page, and is no interface.
+//! The page's JSON views. They are private to the daemon and its own page, and may change.
 
 use std::time::Instant;
 
@@ -67,7 +67,7 @@ struct Layer {
     boxes: Projection,
 }
 
-/// Boxes, each as the low and high side on each axis. An open side is null.
+/// Boxes projected on some axes, as the low and high side on each. An open side is null.
 struct Projection {
     boxes: Vec<Hyperbox>,
     space: Space,
@@ -100,7 +100,7 @@ impl Daemon {
     ) -> Result<State> {
         let channel = ChannelId(channel);
         let (space, status) = (self.space(channel)?, self.status());
-        let (dots, share) = self.dots.ask(dataplane::now(), channel, after);
+        let (dots, share) = self.dots.since(dataplane::now(), channel, after);
         let mut neighbours = self.router.neighbours(Instant::now());
         let neighbour_count = neighbours.len();
         neighbours.sort_by_key(|neighbour| std::cmp::Reverse(neighbour.role));
