@@ -106,11 +106,11 @@ local adjacency = all(u8("record.port"), u16("record.cost"), list(all(id("record
 local FACTS = {
     { "About", nothing, all(text("about.name"), text("about.qualifier"), bool("about.end_host")) },
     { "Carries", channel, all(id("carries.fingerprint"), u16("carries.forwarders"), bool("carries.forwarding"), text("carries.space"), text("carries.name")) },
-    { "Mark", channel, mark },
+    { "Generation", channel, mark },
     { "InForce", channel, mark },
     { "Refused", channel, all(mark, u8("refused.reason", REASONS), text("refused.text")) },
     { "Response", channel, all(mark, bool("response.listed")) },
-    { "Record", node, all(u64("record.sequence"), u8("record.priority"), text("record.name"), list(channel), list(adjacency)) },
+    { "LinkState", node, all(u64("record.sequence"), u8("record.priority"), text("record.name"), list(channel), list(adjacency)) },
     { "Agreed", channel, id("agreed.view") },
     { "Service", service_id, service },
     { "Query", u32("query.number"), text("query.qualifier") },

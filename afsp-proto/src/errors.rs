@@ -1,4 +1,4 @@
-//! The ways of saying no.
+//! Error types.
 
 use std::fmt;
 

@@ -59,6 +59,8 @@ pub(crate) const WHILE_OPENING: KeepAlive =
 pub(crate) const DATA_HOLD: Duration = Duration::from_secs(30);
 /// While a tree waits to be agreed on, a router that acknowledges nothing for so long is dropped.
 pub(crate) const UNANSWERED: Duration = Duration::from_secs(3);
+/// How long a router activates no port after it has reset a session.
+pub(crate) const AFTER_RESET: Duration = Duration::from_millis(50);
 /// How long a router that has no session counts as heard, after its last message.
 pub(crate) const HEARD: Duration = Duration::from_millis(1500);
 /// How long a router leaves a link to one that it cannot hear, after that one's last frame there.

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use etherparse::{Ipv6ExtensionSlice, NetSlice, SlicedPacket};
 
 use crate::decode::{Skip, decode};
-use crate::file::{CaptureFile, Frame, Record};
+use crate::file::{CaptureFile, FileItem, Frame};
 use crate::fragments::Reassembler;
 use crate::link::Framing;
 use crate::{Datagram, Error};
@@ -40,10 +40,10 @@ pub fn find(input: impl Read, number: u64) -> Result<(Envelope, Datagram), Error
     let refuse = |problem| Err(Error::Frame { number, problem });
     loop {
         let frame = match file.next_record()? {
-            Record::Frame(frame) => frame,
-            Record::Other => continue,
+            FileItem::Frame(frame) => frame,
+            FileItem::Other => continue,
             _ if sought.is_some() => return refuse("is a fragment, and the others are missing"),
-            Record::End | Record::CutOff => return Err(Error::NoFrame { number, frames }),
+            FileItem::End | FileItem::CutOff => return Err(Error::NoFrame { number, frames }),
         };
         frames += 1;
         let decoded = decode(&frame, &mut fragments);

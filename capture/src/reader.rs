@@ -6,7 +6,7 @@ use std::iter::FusedIterator;
 use std::path::Path;
 
 use crate::decode::{Skip, decode};
-use crate::file::{CaptureFile, Record};
+use crate::file::{CaptureFile, FileItem};
 use crate::fragments::Reassembler;
 use crate::{Datagram, Error, Remarks};
 
@@ -53,16 +53,16 @@ impl<R: Read> Reader<R> {
     fn next_datagram(&mut self) -> Result<Option<Datagram>, Error> {
         loop {
             match self.file.next_record()? {
-                Record::Frame(frame) => match decode(&frame, &mut self.fragments) {
+                FileItem::Frame(frame) => match decode(&frame, &mut self.fragments) {
                     Ok(datagram) => return Ok(Some(datagram)),
                     Err(Skip::NotUdp) => self.remarks.not_udp += 1,
                     Err(Skip::Unreadable) if frame.snapped => self.remarks.snapped += 1,
                     Err(Skip::Unreadable) => self.remarks.malformed += 1,
                     Err(Skip::Pending) => {}
                 },
-                Record::Other => {}
-                Record::End => return Ok(None),
-                Record::CutOff => {
+                FileItem::Other => {}
+                FileItem::End => return Ok(None),
+                FileItem::CutOff => {
                     self.remarks.cut_off = true;
                     return Ok(None);
                 }

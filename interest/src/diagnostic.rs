@@ -9,7 +9,7 @@ use crate::text::printable;
 const CONTEXT: usize = 60;
 
 /// serde's words, and ours.
-const JARGON: [(&str, &str); 7] = [
+const PLAIN_WORDS: [(&str, &str); 7] = [
     ("unknown field", "unknown key"),
     ("a nonzero usize", "a number above 0"),
     ("a nonzero u16", "a number from 1 to 65535"),
@@ -24,15 +24,15 @@ const JARGON: [(&str, &str); 7] = [
 pub struct Diagnostic {
     message: String,
     origin: Option<String>,
-    place: Option<Box<Place>>,
+    location: Option<Box<Location>>,
 }
 
 #[derive(Clone, Debug, Eq, PartialEq)]
-struct Place {
+struct Location {
     line: usize,
     column: usize,
     before: String,
-    culprit: String,
+    marked: String,
     after: String,
 }
 
@@ -63,35 +63,35 @@ pub trait DiagnosticExt: Sized {
 
 impl DiagnosticExt for Diagnostic {
     fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), origin: None, place: None }
+        Self { message: message.into(), origin: None, location: None }
     }
 
     fn at(text: &str, span: Range<usize>, message: impl Into<String>) -> Self {
         let (head, tail) = text.split_at(text.floor_char_boundary(span.start));
         let before = head.rsplit('\n').next().unwrap_or_default();
         let rest = tail.lines().next().unwrap_or_default();
-        let (culprit, after) = rest.split_at(rest.floor_char_boundary(span.len()));
+        let (marked, after) = rest.split_at(rest.floor_char_boundary(span.len()));
         let column = before.chars().count();
-        let place = Place {
+        let location = Location {
             line: head.matches('\n').count() + 1,
             column: column + 1,
             before: excerpt(before, column.saturating_sub(CONTEXT)),
-            culprit: excerpt(culprit, 0),
+            marked: excerpt(marked, 0),
             after: excerpt(after, 0),
         };
-        Self { place: Some(Box::new(place)), ..Self::new(message) }
+        Self { location: Some(Box::new(location)), ..Self::new(message) }
     }
 
     fn from_toml(text: &str, error: &toml::de::Error) -> Self {
-        if let Some(impostor) = error.span().and_then(|span| impostor(text, span.start)) {
-            return impostor;
+        if let Some(lookalike) = error.span().and_then(|span| lookalike(text, span.start)) {
+            return lookalike;
         }
         let plainer = |message: String, &(jargon, plain): &_| message.replace(jargon, plain);
-        let mut message = JARGON.iter().fold(error.message().trim_end().to_owned(), plainer);
+        let mut message = PLAIN_WORDS.iter().fold(error.message().trim_end().to_owned(), plainer);
         if message.starts_with("unknown ") {
-            // serde quotes the stranger, then each name that it knows.
+            // serde quotes the unknown name, then each name that it knows.
             let mut quoted = message.split('`').skip(1).step_by(2);
-            let hint = quoted.next().map(|stranger| suggest(stranger, quoted)).unwrap_or_default();
+            let hint = quoted.next().map(|unknown| suggest(unknown, quoted)).unwrap_or_default();
             message += &hint;
         }
         match error.span() {
@@ -106,8 +106,9 @@ impl DiagnosticExt for Diagnostic {
     }
 
     fn without_excerpt(mut self) -> Self {
-        let Some(place) = self.place.take() else { return self };
-        let message = format!("line {}, column {}: {}", place.line, place.column, self.message);
+        let Some(location) = self.location.take() else { return self };
+        let message =
+            format!("line {}, column {}: {}", location.line, location.column, self.message);
         Self { message, ..self }
     }
 
@@ -116,8 +117,8 @@ impl DiagnosticExt for Diagnostic {
     }
 
     fn starting_at_line(mut self, line: usize) -> Self {
-        if let Some(place) = &mut self.place {
-            place.line += line.saturating_sub(1);
+        if let Some(location) = &mut self.location {
+            location.line += line.saturating_sub(1);
         }
         self
     }
@@ -125,7 +126,7 @@ impl DiagnosticExt for Diagnostic {
 
 /// Word processors and web pages put in characters that look like TOML's, and the parser's message
 /// would then be about a line that looks right. This finds one on the line of the error at `at`.
-fn impostor(text: &str, at: usize) -> Option<Diagnostic> {
+fn lookalike(text: &str, at: usize) -> Option<Diagnostic> {
     toml::de::DeTable::parse(text).err()?;
     let start = text[..text.floor_char_boundary(at)].rfind('\n').map_or(0, |end| end + 1);
     let mut quote = None;
@@ -158,21 +159,21 @@ fn excerpt(text: &str, skip: usize) -> String {
 impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let message = printable(&self.message);
-        let Some(place) = &self.place else {
+        let Some(location) = &self.location else {
             return match &self.origin {
                 Some(origin) => write!(f, "{origin}: {message}"),
                 None => write!(f, "{message}"),
             };
         };
-        let Place { line, column, before, culprit, after } = &**place;
+        let Location { line, column, before, marked, after } = &**location;
         if let Some(origin) = &self.origin {
             write!(f, "{origin}, ")?;
         }
         let indent = " ".repeat(before.chars().count());
-        let carets = "^".repeat(culprit.chars().count().max(1));
+        let carets = "^".repeat(marked.chars().count().max(1));
         write!(
             f,
-            "line {line}, column {column}: {message}\n    {before}{culprit}{after}\n    {indent}{carets}"
+            "line {line}, column {column}: {message}\n    {before}{marked}{after}\n    {indent}{carets}"
         )
     }
 }

@@ -1,4 +1,4 @@
-//! Numeric types, and the way between their values and keys.
+//! Numeric types, and conversion between their values and keys.
 
 use std::fmt;
 use std::ops::RangeInclusive;

@@ -1,6 +1,6 @@
 //! Which hosts listen to which groups.
 //!
-//! A member runs out only after a query that it has not answered. So a link with no querier
+//! A member expires only after a query that it has not answered. So a link with no querier
 //! forgets nobody who has not left.
 
 use std::collections::BTreeMap;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use crate::wire::{Claim, Version};
 
-/// The members that one [`crate::Lan`] tells apart. Any more are merged into a nameless host.
+/// The members that one [`crate::Lan`] tells apart. Any more are merged into an anonymous host.
 pub const MAX_MEMBERS: usize = 16_384;
 
 /// The sender of a report.
@@ -22,7 +22,7 @@ pub struct Host {
 }
 
 impl Host {
-    fn nameless(like: IpAddr) -> Self {
+    fn anonymous(like: IpAddr) -> Self {
         let address = match like {
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
@@ -46,11 +46,11 @@ pub struct Member {
 impl Member {
     /// Whether other hosts, which are not listed, may depend on this join.
     pub fn may_hide_others(&self) -> bool {
-        self.version < Version::V3 || self.host == Host::nameless(self.group)
+        self.version < Version::V3 || self.host == Host::anonymous(self.group)
     }
 
     fn first_of(group: IpAddr) -> Self {
-        Self { group, host: Host::nameless(group), version: Version::V1 }
+        Self { group, host: Host::anonymous(group), version: Version::V1 }
     }
 }
 
@@ -89,20 +89,20 @@ impl Groups {
 
     pub fn join(&mut self, now: Instant, mut member: Member) {
         if self.entries.len() >= MAX_MEMBERS && !self.entries.contains_key(&member) {
-            member.host = Host::nameless(member.group);
+            member.host = Host::anonymous(member.group);
         }
         let entry = Entry { heard: now, doubted: false, expiry: None };
         self.changed |= self.entries.insert(member, entry).is_none();
     }
 
     /// Takes in a leave, or what may be one. Says whether the group should be queried.
-    pub fn doubt(&mut self, member: Member, claim: Claim) -> bool {
+    pub fn receive_leave(&mut self, member: Member, claim: Claim) -> bool {
         let is_joined = self.of(member.group).next().is_some();
         if claim == Claim::Leaves && !member.may_hide_others() {
             self.changed |= self.entries.remove(&member).is_some();
         }
         // It may have joined before it had an address, or in another version.
-        for host in [member.host, Host { mac: member.host.mac, ..Host::nameless(member.group) }] {
+        for host in [member.host, Host { mac: member.host.mac, ..Host::anonymous(member.group) }] {
             for version in [Version::V2, Version::V3] {
                 if let Some(entry) = self.entries.get_mut(&Member { host, version, ..member }) {
                     entry.doubted = true;
@@ -122,7 +122,7 @@ impl Groups {
     }
 
     /// After a general query: each member has `lifetime` from its last report, and until `end`.
-    pub fn ask_all(&mut self, lifetime: Duration, end: Instant) {
+    pub fn on_general_query(&mut self, lifetime: Duration, end: Instant) {
         for entry in self.entries.values_mut() {
             let expiry = *entry.expiry.get_or_insert(end.max(entry.heard + lifetime));
             lower(&mut self.next_sweep, expiry);
@@ -131,7 +131,7 @@ impl Groups {
 
     /// After a query for `group`: the members in doubt have until `end`. The others would have
     /// said if they had left, so a lost answer does not cost them their join.
-    pub fn ask(&mut self, group: IpAddr, end: Instant) {
+    pub fn on_group_query(&mut self, group: IpAddr, end: Instant) {
         // An IGMPv1 host takes its time, whatever the query says (RFC 2236, 5).
         for (member, entry) in self.of(group).filter(|(member, _)| member.version != Version::V1) {
             if entry.doubted || member.may_hide_others() {

@@ -15,14 +15,14 @@ const FIRST_ADVERTISEMENTS: u8 = 3;
 /// A router's part on a link.
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    /// Whether it stands for querier.
+    /// Whether it takes part in the querier election.
     pub queries: bool,
     /// Whether it asks snooping switches for all multicast.
     pub advertises: bool,
 }
 
 /// Messages that are sent a few times.
-struct Series {
+struct Repeats {
     due: Instant,
     left: u8,
 }
@@ -36,8 +36,8 @@ pub struct Lan {
     scope: Option<BTreeSet<IpAddr>>,
     groups: Groups,
     /// The groups that are being asked about after a leave.
-    checks: BTreeMap<IpAddr, Series>,
-    advertisements: Series,
+    checks: BTreeMap<IpAddr, Repeats>,
+    advertisements: Repeats,
     advertised: Instant,
     /// When the first general query will have been answered.
     census: Option<Instant>,
@@ -53,7 +53,7 @@ impl Lan {
             scope: None,
             groups: Groups::default(),
             checks: BTreeMap::new(),
-            advertisements: Series { due: now, left: FIRST_ADVERTISEMENTS },
+            advertisements: Repeats { due: now, left: FIRST_ADVERTISEMENTS },
             advertised: now,
             census: None,
         }
@@ -76,7 +76,7 @@ impl Lan {
     pub fn restart(&mut self, now: Instant, address: IpAddr) {
         self.querier.restart(now, address);
         self.census = None;
-        self.advertisements = Series { due: now, left: FIRST_ADVERTISEMENTS };
+        self.advertisements = Repeats { due: now, left: FIRST_ADVERTISEMENTS };
     }
 
     /// The source of its packets.
@@ -126,10 +126,10 @@ impl Lan {
             return;
         }
         match message {
-            Message::Query(query) => self.hear_query(now, host.address, query),
+            Message::Query(query) => self.receive_query(now, host.address, query),
             Message::Report(version, claims) => {
                 for &(group, claim) in claims.iter().filter(|(group, _)| matters(*group)) {
-                    self.hear_claim(now, Member { group, host, version: *version }, claim);
+                    self.receive_record(now, Member { group, host, version: *version }, claim);
                 }
             }
             Message::Solicitation => {
@@ -145,44 +145,44 @@ impl Lan {
         self.groups.excuse(now, group);
     }
 
-    fn hear_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
+    fn receive_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
         match query.group {
             None => {
-                self.querier.hear(now, from, query);
-                self.ask_all(now, query);
+                self.querier.receive_query(now, from, query);
+                self.on_general_query(now, query);
             }
             Some(_) if query.inconclusive => {}
-            Some(group) => self.groups.ask(group, self.end(now, query.response)),
+            Some(group) => self.groups.on_group_query(group, self.end(now, query.response)),
         }
     }
 
     /// However long ago a member was heard, it gets as many queries as the robustness says.
-    fn ask_all(&mut self, now: Instant, query: &Query) {
+    fn on_general_query(&mut self, now: Instant, query: &Query) {
         self.census.get_or_insert(now + query.response);
-        let pace = self.querier.pace();
-        self.groups.ask_all(pace.lifetime(), now + pace.lifetime() - pace.interval);
+        let timers = self.querier.timers();
+        self.groups.on_general_query(timers.lifetime(), now + timers.lifetime() - timers.interval);
     }
 
-    fn hear_claim(&mut self, now: Instant, member: Member, claim: Claim) {
+    fn receive_record(&mut self, now: Instant, member: Member, claim: Claim) {
         if claim == Claim::Listens {
             return self.groups.join(now, member);
         }
         // A host that has sources left says so in its answer, so none need be remembered.
-        if self.groups.doubt(member, claim) {
-            let check = self.checks.entry(member.group).or_insert(Series { due: now, left: 0 });
+        if self.groups.receive_leave(member, claim) {
+            let check = self.checks.entry(member.group).or_insert(Repeats { due: now, left: 0 });
             check.left = ROBUSTNESS;
         }
     }
 
-    /// When a query and its repeats have all had their time.
+    /// When a query and its repeats have all timed out.
     fn end(&self, now: Instant, response: Duration) -> Instant {
-        now + response.max(BRIEF) * self.querier.pace().robustness.into()
+        now + response.max(BRIEF) * self.querier.timers().robustness.into()
     }
 
     /// Acts on the time, and gives the packets to send.
     pub fn advance(&mut self, now: Instant) -> Vec<Packet> {
         let mut queries = Vec::from_iter(self.querier.advance(now));
-        queries.iter().for_each(|query| self.ask_all(now, query));
+        queries.iter().for_each(|query| self.on_general_query(now, query));
         if let Some((groups, general)) = self.scope.as_ref().zip(queries.first().copied()) {
             // Nobody has left, so others must not shorten their timers.
             let about = |&group| Query { group: Some(group), inconclusive: true, ..general };
@@ -208,11 +208,11 @@ impl Lan {
         for (&group, check) in self.checks.iter_mut().filter(|(_, check)| check.due <= now) {
             let is_first = check.left == ROBUSTNESS;
             if is_first {
-                self.groups.ask(group, end);
+                self.groups.on_group_query(group, end);
             }
             let inconclusive = !is_first && self.groups.outlasts(group, end);
             queries.push(Query { inconclusive, ..self.querier.query(Some(group), BRIEF) });
-            *check = Series { due: now + BRIEF, left: check.left - 1 };
+            *check = Repeats { due: now + BRIEF, left: check.left - 1 };
         }
     }
 
@@ -222,9 +222,9 @@ impl Lan {
         }
         let left = self.advertisements.left.saturating_sub(1);
         self.advertisements =
-            Series { due: now + if left > 0 { BRIEF } else { ADVERTISING }, left };
+            Repeats { due: now + if left > 0 { BRIEF } else { ADVERTISING }, left };
         self.advertised = now;
-        let pace = self.querier.pace();
-        Some(wire::advertisement(self.address(), ADVERTISING, pace.interval, pace.robustness))
+        let timers = self.querier.timers();
+        Some(wire::advertisement(self.address(), ADVERTISING, timers.interval, timers.robustness))
     }
 }

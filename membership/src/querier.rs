@@ -12,15 +12,15 @@ const RESPONSE: Duration = Duration::from_secs(10);
 /// The response time of urgent queries, and the time between them.
 pub const BRIEF: Duration = Duration::from_secs(1);
 
-/// The timing that a querier keeps.
+/// A querier's timer values.
 #[derive(Clone, Copy)]
-pub struct Pace {
+pub struct Timers {
     pub robustness: u8,
     pub interval: Duration,
     response: Duration,
 }
 
-impl Pace {
+impl Timers {
     const OWN: Self = Self { robustness: ROBUSTNESS, interval: QUERY_INTERVAL, response: RESPONSE };
 
     fn of(query: &Query) -> Self {
@@ -38,21 +38,21 @@ impl Pace {
     }
 
     /// The Other Querier Present Interval.
-    fn patience(self) -> Duration {
+    fn other_querier_interval(self) -> Duration {
         self.interval * self.robustness.into() + self.response / 2
     }
 }
 
-struct Rival {
+struct OtherQuerier {
     address: IpAddr,
-    pace: Pace,
+    timers: Timers,
     until: Instant,
 }
 
 pub struct Querier {
     pub address: IpAddr,
     stands: bool,
-    rival: Option<Rival>,
+    other_querier: Option<OtherQuerier>,
     /// The oldest version that some router queries in, and until when that is assumed.
     older: Option<(Version, Instant)>,
     due: Instant,
@@ -64,7 +64,7 @@ pub struct Querier {
 
 impl Querier {
     pub fn new(now: Instant, address: IpAddr, stands: bool) -> Self {
-        Self { address, stands, rival: None, older: None, due: now, rested: now, sent: 0 }
+        Self { address, stands, other_querier: None, older: None, due: now, rested: now, sent: 0 }
     }
 
     pub fn restart(&mut self, now: Instant, address: IpAddr) {
@@ -72,15 +72,18 @@ impl Querier {
     }
 
     pub fn is_elected(&self) -> bool {
-        self.stands && self.rival.is_none()
+        self.stands && self.other_querier.is_none()
     }
 
     pub fn elected(&self) -> Option<IpAddr> {
-        self.rival.as_ref().map(|rival| rival.address).or(self.stands.then_some(self.address))
+        self.other_querier
+            .as_ref()
+            .map(|other_querier| other_querier.address)
+            .or(self.stands.then_some(self.address))
     }
 
-    pub fn pace(&self) -> Pace {
-        self.rival.as_ref().map_or(Pace::OWN, |rival| rival.pace)
+    pub fn timers(&self) -> Timers {
+        self.other_querier.as_ref().map_or(Timers::OWN, |other_querier| other_querier.timers)
     }
 
     pub fn version(&self) -> Version {
@@ -88,9 +91,9 @@ impl Querier {
     }
 
     /// Takes in another router's general query.
-    pub fn hear(&mut self, now: Instant, from: IpAddr, query: &Query) {
-        let pace = Pace::of(query);
-        let until = now + pace.patience();
+    pub fn receive_query(&mut self, now: Instant, from: IpAddr, query: &Query) {
+        let timers = Timers::of(query);
+        let until = now + timers.other_querier_interval();
         // A switch with no address stands in for a querier, and yields to any (RFC 4541, 2.1.1).
         let rank = |address: IpAddr| (address.is_unspecified(), address);
         if query.version < Version::V3 && query.version <= self.version() && !from.is_unspecified()
@@ -98,8 +101,13 @@ impl Querier {
             self.older = Some((query.version, until));
         }
         let beats_us = !self.stands || rank(from) < rank(self.address);
-        if beats_us && self.rival.as_ref().is_none_or(|rival| rank(from) <= rank(rival.address)) {
-            self.rival = Some(Rival { address: from, pace, until });
+        if beats_us
+            && self
+                .other_querier
+                .as_ref()
+                .is_none_or(|other_querier| rank(from) <= rank(other_querier.address))
+        {
+            self.other_querier = Some(OtherQuerier { address: from, timers, until });
         } else if rank(from) > rank(self.address) && !from.is_unspecified() {
             // It would otherwise take itself for the querier until the next round.
             self.due = self.due.min(self.rested.max(now));
@@ -109,8 +117,8 @@ impl Querier {
     /// The general query that is due, if one is.
     pub fn advance(&mut self, now: Instant) -> Option<Query> {
         self.older.take_if(|(_, until)| *until <= now);
-        if self.rival.take_if(|rival| rival.until <= now).is_some() {
-            // The members are about to run out.
+        if self.other_querier.take_if(|other_querier| other_querier.until <= now).is_some() {
+            // The members are about to expire.
             (self.due, self.sent) = (now, 0);
         }
         if !self.is_elected() || now < self.due {
@@ -129,7 +137,7 @@ impl Querier {
     }
 
     pub fn query(&self, group: Option<IpAddr>, response: Duration) -> Query {
-        let (version, Pace { robustness, interval, .. }) = (self.version(), Pace::OWN);
+        let (version, Timers { robustness, interval, .. }) = (self.version(), Timers::OWN);
         Query { version, group, response, inconclusive: false, robustness, interval }
     }
 }

@@ -95,7 +95,7 @@ impl Content {
         Ok(Filter::parse(&text, &self.space)?)
     }
 
-    /// For each record that has a say, the box that lies inside just those that the record passes.
+    /// For each record that is no companion, the box that lies inside just those that the record passes.
     /// It is `None` if the datagram cannot be read to its end.
     pub fn points(&self, datagram: &[u8]) -> Option<Vec<Hyperbox>> {
         let point = |keys: &[Option<u64>]| {

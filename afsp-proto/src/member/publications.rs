@@ -49,7 +49,7 @@ impl Publications {
         self.classes.get(&class).is_none_or(|(_, demand)| *demand != Demand::Unwanted)
     }
 
-    /// Takes in the routers' word, and says when to do so again if that stays the same.
+    /// Takes in the routers' Unwanted sets, and says when to do so again if that stays the same.
     pub fn update(
         &mut self,
         now: Instant,

@@ -11,10 +11,10 @@ use super::header::{Header, Kind};
 use super::message::ObjectId;
 
 const OBJECTS: usize = 1 << 20;
-/// How long an object that has left is remembered, lest a straggler bring it back.
+/// How long an object that has left is remembered, so that a late datagram does not bring it back.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// How a datagram lies to the subscriptions.
+/// Which of a datagram's positions match the subscriptions.
 pub enum Match {
     /// The object is in them, at this point.
     Inside(Hyperbox),
@@ -23,13 +23,13 @@ pub enum Match {
     Outside,
 }
 
-/// What is to become of a datagram.
+/// What to do with a datagram.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Verdict {
     Deliver,
     Late,
     Untracked,
-    /// It has done its work: it was a heartbeat, or the news of a departure.
+    /// It is not delivered: it was a heartbeat, or said that an object has left.
     Consumed,
     Unwanted,
 }
@@ -117,7 +117,7 @@ impl Scope {
         self.expiries.extend(known.expires.map(|at| (at, object)));
     }
 
-    /// Sends off the objects that are at a point that `is_lost`.
+    /// Takes out of scope the objects that are at a point that `is_lost`.
     pub fn narrow(&mut self, now: Instant, is_lost: impl Fn(&Hyperbox) -> bool, out: &mut Queue) {
         let lost = self.known.iter().filter(|(_, it)| it.point.as_ref().is_some_and(&is_lost));
         for object in Vec::from_iter(lost.map(|(&object, _)| object)) {

@@ -24,7 +24,7 @@ pub struct Constraints {
     pub channel: Arc<ChannelConfig>,
     pub policy: Arc<Policy>,
     pub role: Role,
-    /// The neighbour's word on its space.
+    /// The neighbour's space, as it has stated that.
     pub carries: Carries,
     /// The boxes granted in other sessions and channels to the same key's holder.
     pub granted_elsewhere: usize,

@@ -1,4 +1,4 @@
-//! Those who may be listening without having asked.
+//! Listeners that have no subscription.
 //!
 //! A router that forwards can wait for them to speak. One that only filters would take away what
 //! they already had, so it filters a port only once it knows who is there.

@@ -1,4 +1,4 @@
-//! What a router is told when it starts.
+//! A router's settings.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ pub struct Config {
     pub priority: u8,
     /// The most boxes that the data plane is given, over all channels and ports.
     pub max_boxes: NonZeroUsize,
-    /// What it is there for.
+    /// Its mode.
     pub mode: Mode,
     /// Its keys.
     pub auth: Auth,
@@ -30,7 +30,7 @@ pub struct Config {
     pub channels: Vec<ChannelConfig>,
 }
 
-/// What a router is there for.
+/// Whether a router forwards, or only filters.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {

@@ -1,4 +1,4 @@
-//! A router's dealings with its neighbours: their coming and going, and what they state.
+//! Sessions that come up and go down, and the changes that neighbours state.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -98,6 +98,8 @@ impl Router {
                         && self.attachments.contains_key(&session.port)
                     {
                         self.topology.suspects.lose(&session, reason);
+                        self.topology.has_reset |=
+                            matches!(reason, CloseReason::Silence | CloseReason::Deaf);
                     }
                     let mut unchecked = session.inbox.take_changes();
                     self.channels

@@ -1,4 +1,4 @@
-//! What a router asks of the world.
+//! A router's output, which its driver carries out.
 
 use std::net::IpAddr;
 
@@ -66,7 +66,7 @@ pub struct WatchedRouter {
     pub is_refused: bool,
 }
 
-/// Work that a neighbouring router has already done.
+/// A search that a neighbouring router has already made.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Shortcut {
     /// Where the router is.

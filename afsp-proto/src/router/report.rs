@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Mode;
 use crate::Role;
 
-/// The router at a glance.
+/// A summary of the router.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Summary {
     /// Its name.
@@ -17,7 +17,7 @@ pub struct Summary {
     pub node: String,
     /// How many of those there have been.
     pub run: u32,
-    /// What it is there for.
+    /// Its mode.
     pub mode: Mode,
     /// Routers that it can reach, itself included.
     pub routers: usize,
@@ -41,7 +41,7 @@ pub struct OneWay {
     pub is_heard: bool,
 }
 
-/// A channel at a glance.
+/// A summary of a channel.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct ChannelSummary {
     /// Its name.
@@ -60,7 +60,7 @@ pub struct ChannelSummary {
     pub marking: bool,
     /// The router at which that was last switched.
     pub marking_set_at: Option<String>,
-    /// Where the router only filters: the interfaces that get everything, for want of knowing better.
+    /// Where the router only filters: the interfaces that get everything, since not all listeners are known.
     pub unfiltered: Vec<String>,
     /// The interfaces that are on the tree.
     pub forwarding: Vec<String>,

@@ -68,7 +68,7 @@ impl Router {
     }
 
     /// Tells a successor who the neighbours of the `last` run are, before any link is attached. It
-    /// then calls on them, where it would wait to hear from whoever is there.
+    /// then opens sessions with them, where it would wait to hear from whoever is there.
     pub fn inherit(&mut self, last: &Self) {
         let mut known = BTreeMap::new();
         for (old, &attachment) in &last.attachments {
@@ -87,7 +87,7 @@ impl Router {
         }
     }
 
-    /// Calls on the neighbours of a link that has been attached, if it is as the last run knew it.
+    /// Opens sessions with the neighbours of a link that has been attached, if it is as the last run knew it.
     pub(super) fn reopen_sessions(&mut self, now: Instant, port: Port) {
         let known = self.recovery.as_mut().and_then(|it| it.known.as_mut()?.remove(&port));
         if let Some(KnownLink { neighbours, is_complete, .. }) =

@@ -211,7 +211,7 @@ impl Suspects {
                 && (mute.contains(it.port) || is_forwarder && is_second)
         };
         let members = self.all.iter().filter(|it| branch.island.contains(&it.hop.node));
-        members.filter(yields).map(|it| it.port).collect::<PortSet>()
+        members.filter(yields).map(|it| it.port).collect()
     }
 
     /// What the data plane is to look out for, on a channel whose tree `is_settled` or not.

@@ -12,7 +12,7 @@ use crate::{Port, PortSet};
 /// Boxes that are fetched together.
 const PREFETCH: usize = 32;
 
-/// The coverage of one box.
+/// Which ports want one box.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Coverage {
     /// The ports that asked for this very box.

@@ -22,6 +22,10 @@ pub struct Topology {
     pub suspects: Suspects,
     /// Those of them that the link state lists.
     heard: Vec<(Port, End)>,
+    /// Whether a session has been reset since the last [`Self::wake`].
+    pub has_reset: bool,
+    /// Until when no port is activated, so that the other end can learn of that.
+    hold: Option<Instant>,
     node: NodeId,
     own: LinkState,
     costs: Vec<u16>,
@@ -53,6 +57,8 @@ impl Topology {
             is_unheard: false,
             suspects: Suspects::default(),
             heard: Vec::new(),
+            has_reset: false,
+            hold: None,
             node,
             own,
             costs,
@@ -136,8 +142,12 @@ impl Topology {
         given_up
     }
 
-    /// Stops listening where the time is up, and says whether that or a suspect calls for a survey.
+    /// Stops listening where the time is up, and says whether that or a suspect calls for a new view.
     pub fn wake(&mut self, now: Instant) -> bool {
+        self.hold.take_if(|until| *until <= now);
+        if std::mem::take(&mut self.has_reset) {
+            self.hold = Some(now + limits::AFTER_RESET);
+        }
         let has_listened = self.listening.extract_if(.., |_, until| *until <= now).count() > 0;
         has_listened || self.suspects.heard() != self.heard
     }
@@ -145,12 +155,12 @@ impl Topology {
     /// The ports on which a host may be waiting that has not been heard yet.
     pub fn discovering(&mut self, now: Instant) -> PortSet {
         self.discovering.retain(|_, until| *until > now);
-        self.discovering.keys().copied().collect::<PortSet>()
+        self.discovering.keys().copied().collect()
     }
 
     /// The ports whose link has only just come up.
     pub fn fresh(&self) -> PortSet {
-        self.listening.keys().copied().collect::<PortSet>()
+        self.listening.keys().copied().collect()
     }
 
     /// Updates `unsure`, and says whether it changed.
@@ -158,11 +168,12 @@ impl Topology {
         let meeting = sessions
             .routers()
             .filter(|it| !self.met.contains(&it.id) && !self.suspects.explains(it));
-        let unsure = meeting.fold(self.fresh(), |ports, session| ports | session.port);
+        let held = if self.hold.is_some() { PortSet::ALL } else { self.fresh() };
+        let unsure = meeting.fold(held, |ports, session| ports | session.port);
         std::mem::replace(&mut self.unsure, unsure) != unsure
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.listening.values().chain(self.discovering.values()).copied().min()
+        self.listening.values().chain(self.discovering.values()).copied().chain(self.hold).min()
     }
 }

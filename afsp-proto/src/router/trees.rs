@@ -71,10 +71,10 @@ impl Router {
 
     /// Data keeps a deaf router's session alive, but no tree can be agreed on with it.
     fn drop_deaf_routers(&mut self, now: Instant) {
-        let sessions = &mut self.endpoint.sessions;
+        let sessions = &self.endpoint.sessions;
         let deaf = Vec::from_iter(sessions.routers().filter(|it| it.is_deaf(now)).map(|it| it.id));
         if !deaf.is_empty() && !self.channels.iter().all(|channel| channel.tree.settled) {
-            deaf.into_iter().for_each(|id| sessions.close(id, CloseReason::Deaf));
+            deaf.into_iter().for_each(|id| self.endpoint.reset(id, CloseReason::Deaf));
             self.process_session_events();
         }
     }

@@ -195,7 +195,7 @@ impl Endpoint {
         if !session.admit(now, stamp)? {
             return Ok(());
         }
-        // A straggler must not bring back a key that is about to be withdrawn.
+        // A late message must not bring back a key that is about to be withdrawn.
         let rekeyed = session.is_newest(stamp) && std::mem::replace(&mut session.key, key) != key;
         let goodbye = message.kind == Kind::Bye;
         let outcome = session.receive(now, message, capacity);
@@ -214,19 +214,21 @@ impl Endpoint {
 
     /// Runs the timers that end sessions.
     pub fn wake(&mut self, now: Instant) {
-        for id in self.sessions.wake(now) {
-            let number = self.sessions.next_number();
-            let session =
-                self.sessions.touch(id).filter(|it| it.is_up() && it.hop.role == Role::Router);
-            // One that still hears this node must not go on as if it were heard.
-            if let Some(session) = session
-                && let Some(own) = self.links.get(&session.port).and_then(|link| link.own(session))
-            {
-                let reset = seal(&self.auth, &session.reset(own, number), session);
-                self.unsent.extend(std::iter::repeat_n(reset, 3));
-            }
-            self.sessions.close(id, CloseReason::Silence);
+        self.sessions.wake(now).into_iter().for_each(|id| self.reset(id, CloseReason::Silence));
+    }
+
+    /// Ends a session. A router that still hears this node is told, or it would keep its own end.
+    pub fn reset(&mut self, id: PeerId, reason: CloseReason) {
+        let number = self.sessions.next_number();
+        let session =
+            self.sessions.touch(id).filter(|it| it.is_up() && it.hop.role == Role::Router);
+        if let Some(session) = session
+            && let Some(own) = self.links.get(&session.port).and_then(|link| link.own(session))
+        {
+            let reset = seal(&self.auth, &session.reset(own, number), session);
+            self.unsent.extend(std::iter::repeat_n(reset, 3));
         }
+        self.sessions.close(id, reason);
     }
 
     /// Prompts the hosts on a port to look for routers now. They cannot check a router's own Hello.

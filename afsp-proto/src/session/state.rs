@@ -146,7 +146,7 @@ impl Session {
         }
     }
 
-    /// Takes a message's word for who the neighbour is.
+    /// Takes the neighbour's identity from a message.
     pub(super) fn set_identity(&mut self, hop: Hop, key: Option<KeyId>) {
         (self.hop, self.their_port, self.key) = (hop, hop.port, key);
     }

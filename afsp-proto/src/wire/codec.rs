@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use interest::{Bound, Fingerprint, Hyperbox};
 
-/// Bytes that are not what they should be.
+/// The error of decoding.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Malformed;
 

@@ -11,7 +11,7 @@ use crate::{NodeId, Port, Refusal, Service};
 /// A kind of fact. Each has at most one value for a subject.
 pub trait Fact: Wire {
     const KIND: u8;
-    /// Whether the fact vouches for the boxes stated before it, and so must not overtake them.
+    /// Whether the fact refers to the boxes stated before it, and so must not overtake them.
     const TRAILS: bool;
     type Subject: Wire;
 

@@ -6,6 +6,7 @@ mod discovery;
 mod histories;
 mod jobs;
 mod limits;
+mod members;
 mod one_way;
 mod oracle;
 mod random;

@@ -17,7 +17,7 @@ pub use self::discovery::{Advertisement, Monitor, Sighting};
 use self::driver::Driver;
 use crate::{Auth, Channel, OverLimit, Refusal, RouterInfo, Status};
 
-/// This host's standing with the routers on its links. All that it asked for ends with it.
+/// This host's sessions with the routers on its links. All that it asked for ends with it.
 pub struct Client {
     pub(crate) shared: Arc<Shared>,
     /// Dropping this stops the driver.

@@ -25,7 +25,7 @@ pub struct Frame<'a> {
 }
 
 /// What comes next in a file.
-pub enum Record<'a> {
+pub enum FileItem<'a> {
     Frame(Frame<'a>),
     /// Something other than a packet.
     Other,
@@ -66,10 +66,10 @@ impl<R: Read> CaptureFile<R> {
         Ok(Self { input, format })
     }
 
-    pub fn next_record(&mut self) -> Result<Record<'_>, Error> {
+    pub fn next_record(&mut self) -> Result<FileItem<'_>, Error> {
         self.input.advance();
         if !self.input.fill(1)? {
-            return Ok(Record::End);
+            return Ok(FileItem::End);
         }
         match &mut self.format {
             Format::Pcap(pcap) => pcap.read(&mut self.input),

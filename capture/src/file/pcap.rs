@@ -6,7 +6,7 @@ use std::time::Duration;
 use pcap_parser::{parse_pcap_frame, parse_pcap_frame_be, parse_pcap_header};
 
 use super::input::{ByteOrder, Input};
-use super::{Frame, Record};
+use super::{FileItem, Frame};
 use crate::Error;
 use crate::link::Framing;
 
@@ -40,9 +40,9 @@ impl Pcap {
         })
     }
 
-    pub fn read<'a>(&self, input: &'a mut Input<impl Read>) -> Result<Record<'a>, Error> {
+    pub fn read<'a>(&self, input: &'a mut Input<impl Read>) -> Result<FileItem<'a>, Error> {
         if !input.fill(PACKET_HEADER)? {
-            return Ok(Record::CutOff);
+            return Ok(FileItem::CutOff);
         }
         let length = input.word(CAPTURED_LENGTH_AT, self.order);
         let corrupt = Error::Length { length, offset: input.offset() };
@@ -52,14 +52,14 @@ impl Pcap {
         if !input.fill(PACKET_HEADER + length as usize)? {
             // A wrong length runs past the end too, but it disagrees with the packet's own.
             let plausible = length <= input.word(ORIGINAL_LENGTH_AT, self.order);
-            return if plausible { Ok(Record::CutOff) } else { Err(corrupt) };
+            return if plausible { Ok(FileItem::CutOff) } else { Err(corrupt) };
         }
         let parse = match self.order {
             ByteOrder::Little => parse_pcap_frame,
             ByteOrder::Big => parse_pcap_frame_be,
         };
         let (_, packet) = parse(input.record()).map_err(|_| corrupt)?;
-        Ok(Record::Frame(Frame {
+        Ok(FileItem::Frame(Frame {
             time: Duration::from_secs(packet.ts_sec.into()) + self.tick * packet.ts_usec,
             interface: 0,
             framing: self.framing,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pcap_parser::{Block, InterfaceDescriptionBlock, parse_block_be, parse_block_le};
 
 use super::input::{ByteOrder, Input};
-use super::{Frame, Record};
+use super::{FileItem, Frame};
 use crate::Error;
 use crate::link::Framing;
 
@@ -34,16 +34,16 @@ impl Pcapng {
         let mut file =
             Self { order: ByteOrder::Little, interfaces: Vec::new(), time: Duration::ZERO };
         match file.read(input)? {
-            Record::CutOff => Err(Error::ShortHeader { length: input.end() }),
+            FileItem::CutOff => Err(Error::ShortHeader { length: input.end() }),
             _ => Ok(file),
         }
     }
 
-    pub fn read<'a>(&mut self, input: &'a mut Input<impl Read>) -> Result<Record<'a>, Error> {
+    pub fn read<'a>(&mut self, input: &'a mut Input<impl Read>) -> Result<FileItem<'a>, Error> {
         let offset = input.offset();
         let refuse = |problem| Error::Block { problem, offset };
         if !input.fill(SHORTEST_BLOCK as usize)? {
-            return Ok(Record::CutOff);
+            return Ok(FileItem::CutOff);
         }
         let kind = input.word(0, self.order);
         if kind == SECTION_HEADER {
@@ -59,7 +59,7 @@ impl Pcapng {
             return Err(Error::Length { length, offset });
         }
         if !input.fill(length as usize)? {
-            return Ok(Record::CutOff);
+            return Ok(FileItem::CutOff);
         }
         if input.word(length as usize - 4, self.order) != length {
             return Err(Error::Length { length, offset });
@@ -71,13 +71,13 @@ impl Pcapng {
             (OBSOLETE_PACKET, _) => {
                 return Err(refuse("is of an obsolete type; rewrite the file with `editcap`"));
             }
-            _ => return Ok(Record::Other),
+            _ => return Ok(FileItem::Other),
         };
         let (_, block) = parse(input.record()).map_err(|_| refuse("is corrupt"))?;
         self.interpret(block, offset)
     }
 
-    fn interpret<'a>(&mut self, block: Block<'a>, offset: u64) -> Result<Record<'a>, Error> {
+    fn interpret<'a>(&mut self, block: Block<'a>, offset: u64) -> Result<FileItem<'a>, Error> {
         let refuse = |problem| Error::Block { problem, offset };
         let described = |id: u32| {
             self.interfaces.get(id as usize).ok_or(refuse("is from an undeclared interface"))
@@ -97,12 +97,12 @@ impl Pcapng {
                 }
                 let interface = Interface::new(&description, self.order, offset);
                 self.interfaces.push(interface.ok_or(refuse("has an impossible time unit"))?);
-                return Ok(Record::Other);
+                return Ok(FileItem::Other);
             }
-            _ => return Ok(Record::Other),
+            _ => return Ok(FileItem::Other),
         };
         let interface = described(id)?;
-        Ok(Record::Frame(Frame {
+        Ok(FileItem::Frame(Frame {
             time: self.time,
             interface: id,
             // Checked only now, so that an idle interface of a strange kind does no harm.

@@ -72,7 +72,7 @@ pub struct Cut {
 }
 
 impl Cut {
-    /// The first fair cut of a side that comes after `previous`, else the fairest.
+    /// The first balanced cut of a side that comes after `previous`, else the most balanced.
     pub fn choose<V>(entries: &[(Hyperbox, V)], previous: Side) -> Option<Self> {
         let used = entries.iter().fold(0, |bits, (key, _)| bits | key.dimensions());
         let sides = (1..=SIDES).map(|steps| previous.after(steps));
@@ -99,7 +99,7 @@ impl Cut {
         usize::from(probe.reach(self.side) >= self.at)
     }
 
-    /// The probe's own half and then the other, each with the kin that it can hold. Across the
+    /// The probe's own half and then the other, each with the containment that its boxes can have. Across the
     /// cut, every box reaches further than the probe, or every box less far.
     pub fn ways(self, probe: &Probe) -> [(usize, Containment); 2] {
         let own = self.half(probe);

@@ -12,14 +12,14 @@ mod node;
 use std::ops::{BitAnd, ControlFlow};
 
 use self::cut::{Probe, Side};
-use self::node::{Below, Node};
+use self::node::{Children, Node};
 use crate::Hyperbox;
 
 /// A map with boxes for keys.
 #[derive(Clone, Debug)]
 pub struct BoxMap<V>(Node<V>);
 
-/// How a box lies to a given one. One that is both is equal to it.
+/// Whether a box contains a given one, and is contained in it. If both, they are equal.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Containment {
     /// It contains the given one.
@@ -105,7 +105,7 @@ impl<V> BoxMap<V> {
     }
 
     /// Whether some box other than `key` contains it.
-    pub(crate) fn hides(&self, key: &Hyperbox) -> bool {
+    pub(crate) fn strictly_covers(&self, key: &Hyperbox) -> bool {
         let stop_at_another = |other: &Hyperbox, _: &V| match other == key {
             true => ControlFlow::Continue(()),
             false => ControlFlow::Break(()),
@@ -137,14 +137,14 @@ impl<V> BoxMap<V> {
         let (mut sum, mut descending) = (0, true);
         while std::mem::take(&mut descending) {
             for (probe, node) in &mut ways {
-                if let Below::Branch(cut, halves) = &node.below {
+                if let Children::Branch(cut, halves) = &node.below {
                     sum ^= (halves[0].len ^ halves[1].len) as u64;
                     (*node, descending) = (&halves[cut.half(probe)], true);
                 }
             }
         }
         for (_, node) in &ways {
-            if let Below::Leaf(items) = &node.below {
+            if let Children::Leaf(items) = &node.below {
                 sum = items.iter().fold(sum, |sum, item| sum ^ item.reaches[0]);
             }
         }

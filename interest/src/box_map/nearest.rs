@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::BoxMap;
-use super::node::{Below, Node};
+use super::node::{Children, Node};
 use crate::{Bound, Hyperbox};
 
 /// The most nodes and keys that a search looks at once it has found keys. Boxes that leave
 /// dimensions free can all be equally near, and would otherwise make it a scan.
-const PATIENCE: usize = 256;
+const MAX_VISITS: usize = 256;
 
-enum Lead<'a, V> {
+enum Candidate<'a, V> {
     Node(&'a Node<V>),
     Key(&'a Hyperbox),
 }
@@ -23,32 +23,32 @@ impl<V> BoxMap<V> {
         &self,
         distance: impl Fn(&[Bound]) -> D,
     ) -> impl Iterator<Item = &Hyperbox> {
-        // Of equally near leads the latest goes first, so that ties lead down and not across.
-        let mut leads = vec![Lead::Node(&self.0)];
+        // Of equally near candidates the latest goes first, so that ties go depth first.
+        let mut leads = vec![Candidate::Node(&self.0)];
         let mut queue = BinaryHeap::from([(Reverse(D::default()), 0)]);
         let mut keys = 0;
         std::iter::from_fn(move || {
             loop {
                 let node = match leads[queue.pop()?.1] {
-                    Lead::Key(key) => return Some(key),
-                    Lead::Node(_) if keys > 1 && leads.len() > PATIENCE => continue,
-                    Lead::Node(node) => node,
+                    Candidate::Key(key) => return Some(key),
+                    Candidate::Node(_) if keys > 1 && leads.len() > MAX_VISITS => continue,
+                    Candidate::Node(node) => node,
                 };
                 let mut follow = |bounds: &[Bound], lead| {
                     queue.push((Reverse(distance(bounds)), leads.len()));
                     leads.push(lead);
                 };
                 match &node.below {
-                    Below::Leaf(items) => {
+                    Children::Leaf(items) => {
                         keys += items.len();
                         for (key, _) in items.iter().map(|item| &item.entry) {
-                            follow(key.bounds(), Lead::Key(key));
+                            follow(key.bounds(), Candidate::Key(key));
                         }
                     }
-                    Below::Branch(_, halves) => {
+                    Children::Branch(_, halves) => {
                         for half in halves.iter() {
                             if let Some(hull) = half.hull() {
-                                follow(hull.bounds(), Lead::Node(half));
+                                follow(hull.bounds(), Candidate::Node(half));
                             }
                         }
                     }

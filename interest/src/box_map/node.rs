@@ -12,11 +12,11 @@ const LEAF: usize = 24;
 /// A leaf grows by this many places. Doubling would leave a third of a large map empty.
 const GROWTH: usize = 4;
 /// Changes for each box below a branch, after which the ranges of its halves are measured anew.
-const WEAR: usize = 16;
+const CHANGES_PER_REFIT: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct Node<V> {
-    pub below: Below<V>,
+    pub below: Children<V>,
     pub len: usize,
     /// Changes since the node was built.
     churn: u32,
@@ -29,7 +29,7 @@ pub struct Node<V> {
 }
 
 #[derive(Clone, Debug)]
-pub enum Below<V> {
+pub enum Children<V> {
     Leaf(Vec<Item<V>>),
     Branch(Cut, Box<[Node<V>; 2]>),
 }
@@ -82,13 +82,13 @@ impl<V> Node<V> {
                     reaches: [side, side.opposite()].map(|side| side.reach(&entry.0)),
                     entry,
                 };
-                Below::Leaf(entries.into_iter().map(item).collect())
+                Children::Leaf(entries.into_iter().map(item).collect())
             }
             Some(cut) => {
                 let second = entries.extract_if(.., |(key, _)| cut.side.reach(key) >= cut.at);
                 let halves = [second.collect(), entries];
                 let [second, first] = halves.map(|half| Self::build(half, cut.side));
-                Below::Branch(cut, Box::new([first, second]))
+                Children::Branch(cut, Box::new([first, second]))
             }
         };
         Self { below, len, churn: 0, side, opposite, hull: OnceLock::new() }
@@ -99,8 +99,8 @@ impl<V> Node<V> {
         let leaves = std::iter::from_fn(move || {
             loop {
                 match &stack.pop()?.below {
-                    Below::Leaf(items) => return Some(items),
-                    Below::Branch(_, halves) => stack.extend(halves.iter()),
+                    Children::Leaf(items) => return Some(items),
+                    Children::Branch(_, halves) => stack.extend(halves.iter()),
                 }
             }
         });
@@ -110,16 +110,16 @@ impl<V> Node<V> {
     /// The least box that contains every box below, unless there are none.
     pub fn hull(&self) -> Option<&Hyperbox> {
         let measure = || match &self.below {
-            Below::Leaf(items) => Hyperbox::hull_of(items.iter().map(|item| &item.entry.0)),
-            Below::Branch(_, halves) => Hyperbox::hull_of(halves.iter().filter_map(Self::hull)),
+            Children::Leaf(items) => Hyperbox::hull_of(items.iter().map(|item| &item.entry.0)),
+            Children::Branch(_, halves) => Hyperbox::hull_of(halves.iter().filter_map(Self::hull)),
         };
         (self.len > 0).then(|| self.hull.get_or_init(measure))
     }
 
     pub fn get(&self, probe: &Probe) -> Option<&V> {
         match &self.below {
-            Below::Branch(cut, halves) => halves[cut.half(probe)].get(probe),
-            Below::Leaf(items) => {
+            Children::Branch(cut, halves) => halves[cut.half(probe)].get(probe),
+            Children::Leaf(items) => {
                 let item = items.iter().find(|item| item.is(probe.key, probe.reaches(self.side)));
                 item.map(|item| &item.entry.1)
             }
@@ -128,8 +128,8 @@ impl<V> Node<V> {
 
     pub fn get_mut(&mut self, probe: &Probe) -> Option<&mut V> {
         match &mut self.below {
-            Below::Branch(cut, halves) => halves[cut.half(probe)].get_mut(probe),
-            Below::Leaf(items) => {
+            Children::Branch(cut, halves) => halves[cut.half(probe)].get_mut(probe),
+            Children::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 let item = items.iter_mut().find(|item| item.is(probe.key, reaches));
                 item.map(|item| &mut item.entry.1)
@@ -137,7 +137,7 @@ impl<V> Node<V> {
         }
     }
 
-    /// Those of the kin `sought` that boxes below may be.
+    /// The part of `sought` that is possible for the boxes below.
     fn narrow(&self, probe: &Probe, sought: Containment) -> Containment {
         let reach = probe.reach(self.side.opposite());
         sought
@@ -153,12 +153,12 @@ impl<V> Node<V> {
         visit: &mut impl FnMut(&Hyperbox, &V) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
         match &self.below {
-            Below::Branch(cut, halves) => cut
+            Children::Branch(cut, halves) => cut
                 .ways(probe)
                 .into_iter()
                 .filter(|&(half, containment)| halves[half].narrow(probe, containment).around)
                 .try_for_each(|(half, _)| halves[half].around(probe, visit)),
-            Below::Leaf(items) => {
+            Children::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 items
                     .iter()
@@ -175,7 +175,7 @@ impl<V> Node<V> {
         visit: &mut impl FnMut(&Hyperbox, &mut V, Containment),
     ) {
         match &mut self.below {
-            Below::Branch(cut, halves) => {
+            Children::Branch(cut, halves) => {
                 for (half, containment) in cut.ways(probe) {
                     let sought = halves[half].narrow(probe, sought & containment);
                     if sought.is_any() {
@@ -183,7 +183,7 @@ impl<V> Node<V> {
                     }
                 }
             }
-            Below::Leaf(items) => {
+            Children::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 for item in items {
                     let containment = item.containment(probe.key, reaches, sought);
@@ -202,8 +202,8 @@ impl<V> Node<V> {
             self.hull.take();
         }
         match &mut self.below {
-            Below::Branch(cut, halves) => halves[cut.half(probe)].insert(probe, value),
-            Below::Leaf(items) => {
+            Children::Branch(cut, halves) => halves[cut.half(probe)].insert(probe, value),
+            Children::Leaf(items) => {
                 if items.len() == items.capacity() {
                     items.reserve_exact(GROWTH);
                 }
@@ -216,8 +216,8 @@ impl<V> Node<V> {
 
     pub fn remove(&mut self, probe: &Probe) -> Option<V> {
         let value = match &mut self.below {
-            Below::Branch(cut, halves) => halves[cut.half(probe)].remove(probe)?,
-            Below::Leaf(items) => {
+            Children::Branch(cut, halves) => halves[cut.half(probe)].remove(probe)?,
+            Children::Leaf(items) => {
                 let reaches = probe.reaches(self.side);
                 let at = items.iter().position(|item| item.is(probe.key, reaches))?;
                 items.swap_remove(at).entry.1
@@ -229,20 +229,20 @@ impl<V> Node<V> {
         Some(value)
     }
 
-    /// Counts a change, and mends the node if that is due.
+    /// Counts a change, and rebalances the node if that is due.
     #[inline]
     fn age(&mut self) {
         self.churn = self.churn.wrapping_add(1);
         let (len, churn) = (self.len, self.churn as usize);
         match &mut self.below {
-            Below::Leaf(_) if len > LEAF => self.rebuild(),
-            Below::Leaf(_) => {}
-            Below::Branch(_, halves) => {
+            Children::Leaf(_) if len > LEAF => self.rebuild(),
+            Children::Leaf(_) => {}
+            Children::Branch(_, halves) => {
                 let lopsided = halves[0].len.min(halves[1].len) * 8 < len;
-                // Ties can make a fresh cut lopsided too, so a rebuild must be paid for by changes.
+                // Ties can make a fresh cut lopsided too, so rebuilds are limited by the number of changes.
                 if len <= LEAF / 2 || lopsided && churn * 2 > len {
                     self.rebuild();
-                } else if churn.trailing_zeros() > (WEAR * len).ilog2() {
+                } else if churn.trailing_zeros() > (CHANGES_PER_REFIT * len).ilog2() {
                     halves.iter_mut().for_each(Self::tighten);
                 }
             }
@@ -258,12 +258,12 @@ impl<V> Node<V> {
     #[cold]
     fn rebuild(&mut self) {
         let mut entries = Vec::with_capacity(self.len);
-        mem::replace(&mut self.below, Below::Leaf(Vec::new())).drain_into(&mut entries);
+        mem::replace(&mut self.below, Children::Leaf(Vec::new())).drain_into(&mut entries);
         *self = Self::build(entries, self.side);
     }
 }
 
-impl<V> Below<V> {
+impl<V> Children<V> {
     fn drain_into(self, all: &mut Vec<(Hyperbox, V)>) {
         match self {
             Self::Leaf(items) => all.extend(items.into_iter().map(|item| item.entry)),

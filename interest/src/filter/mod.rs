@@ -5,7 +5,7 @@ mod parser;
 mod union;
 
 pub use self::parser::UNITS;
-use self::union::Meaning;
+use self::union::IfMissing;
 use crate::{BoxMap, Diagnostic, Hyperbox, Space, SpaceExt};
 
 /// Words that cannot name a dimension.
@@ -23,13 +23,13 @@ impl Filter {
 
     /// Reads a filter. A test on a dimension that a record lacks is true.
     pub fn parse(text: &str, space: &Space) -> Result<Self, Diagnostic> {
-        parser::parse(text, space, Meaning::Inclusion).map(Self::from_iter)
+        parser::parse(text, space, IfMissing::Inclusion).map(Self::from_iter)
     }
 
     /// Reads an exclusion filter, for [`Hyperbox::without`]. A test on a dimension that a record
     /// lacks is false.
     pub fn parse_exclusion(text: &str, space: &Space) -> Result<Vec<Hyperbox>, Diagnostic> {
-        parser::parse(text, space, Meaning::Exclusion)
+        parser::parse(text, space, IfMissing::Exclusion)
     }
 
     /// Its boxes, in order. None contains another.
@@ -50,7 +50,7 @@ impl Filter {
 impl FromIterator<Hyperbox> for Filter {
     fn from_iter<I: IntoIterator<Item = Hyperbox>>(boxes: I) -> Self {
         let all: BoxMap<()> = boxes.into_iter().collect();
-        let outermost = all.iter().map(|(key, ())| key).filter(|key| !all.hides(key));
+        let outermost = all.iter().map(|(key, ())| key).filter(|key| !all.strictly_covers(key));
         let mut boxes: Vec<_> = outermost.cloned().collect();
         boxes.sort_unstable();
         Self(boxes)

@@ -6,7 +6,7 @@ use map_3d::{Ellipsoid, geodetic2ecef};
 
 use super::KEYWORDS;
 use super::lexer::{Kind, Token};
-use super::union::{Algebra, Meaning};
+use super::union::{Algebra, IfMissing};
 use crate::scalar::Position;
 use crate::{Bound, Diagnostic, DiagnosticExt, Filter, Hyperbox, Scalar, Space, SpaceExt, suggest};
 
@@ -15,7 +15,7 @@ type Result<T> = std::result::Result<T, Diagnostic>;
 /// The units of length, and their metres.
 pub const UNITS: [(&str, f64); 3] = [("m", 1.0), ("km", 1000.0), ("nmi", 1852.0)];
 
-pub fn parse(text: &str, space: &Space, meaning: Meaning) -> Result<Vec<Hyperbox>> {
+pub fn parse(text: &str, space: &Space, meaning: IfMissing) -> Result<Vec<Hyperbox>> {
     let mut parser = Parser {
         text,
         space,

@@ -9,7 +9,7 @@ const MAX_WORK: usize = 8 * Filter::MAX_BOXES;
 
 /// What a test says of a record that lacks its dimension.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub enum Meaning {
+pub enum IfMissing {
     /// It is true.
     Inclusion,
     /// It is false.
@@ -36,12 +36,12 @@ impl fmt::Display for TooMany {
 }
 
 pub struct Algebra {
-    meaning: Meaning,
+    meaning: IfMissing,
     work: usize,
 }
 
 impl Algebra {
-    pub fn new(meaning: Meaning) -> Self {
+    pub fn new(meaning: IfMissing) -> Self {
         Self { meaning, work: 0 }
     }
 
@@ -91,8 +91,8 @@ impl Algebra {
 
     fn make(&self, bounds: impl IntoIterator<Item = Bound>) -> Option<Hyperbox> {
         match self.meaning {
-            Meaning::Inclusion => Some(Hyperbox::new(bounds)),
-            Meaning::Exclusion => Some(Hyperbox::keeping_full(bounds))
+            IfMissing::Inclusion => Some(Hyperbox::new(bounds)),
+            IfMissing::Exclusion => Some(Hyperbox::keeping_full(bounds))
                 .filter(|b| !b.bounds().iter().any(|bound| bound.is_empty())),
         }
     }

@@ -22,7 +22,7 @@ pub struct Axis {
     pub scalar: Scalar,
     /// Whether its values name kinds of thing, so that neighbours have nothing in common.
     pub categorical: bool,
-    /// The length of a point.
+    /// The grain: the length that a point is given.
     grain: f64,
     horizon: Span,
     /// The hull of the finite sides.
@@ -79,7 +79,7 @@ impl Axis {
                 let margin = spreads * (high - low + self.grain);
                 Span { low: low - margin, high: high + margin }.intersection(self.horizon)
             };
-            // In leaps, because each one puts the costs worked out so far out of date.
+            // In large steps, because each one puts the costs worked out so far out of date.
             if !self.frame.contains(around(REACH)) {
                 self.frame = around(2.0 * REACH);
             }

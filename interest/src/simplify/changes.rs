@@ -16,12 +16,12 @@ pub struct Changes {
 
 /// Collects changes, and cancels those that undo each other.
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct NetChanges {
     added: BTreeSet<Hyperbox>,
     removed: BTreeSet<Hyperbox>,
 }
 
-impl Ledger {
+impl NetChanges {
     pub fn add(&mut self, key: Hyperbox) {
         if !self.removed.remove(&key) {
             self.added.insert(key);

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::ops::ControlFlow;
 
-use super::changes::{Changes, Ledger};
+use super::changes::{Changes, NetChanges};
 use super::measure::Excess;
 use crate::{Bound, BoxMap, Hyperbox};
 
@@ -13,22 +13,22 @@ pub type Members = BoxMap<()>;
 
 /// What was last worked out about a cluster. It may be out of date.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Notes {
+pub struct CachedCosts {
     /// The cost of its cheapest merge.
     pub merge: Option<Excess>,
     /// The gain of its best split.
     pub split: Option<Excess>,
     /// Its place in the queue for review.
-    pub ticket: Option<u64>,
+    pub review_order: Option<u64>,
 }
 
 #[derive(Debug)]
 struct Cluster {
     members: Members,
-    notes: Notes,
+    costs: CachedCosts,
 }
 
-/// The clusters in the order of each of their notes.
+/// The clusters in the order of each of their cached costs.
 #[derive(Debug, Default)]
 pub struct Rankings {
     pub merges: BTreeSet<(Excess, Hyperbox)>,
@@ -37,9 +37,9 @@ pub struct Rankings {
 }
 
 impl Rankings {
-    fn update(&mut self, hull: &Hyperbox, old: Notes, new: Notes) {
-        fn rank<T: Ord>(set: &mut BTreeSet<(T, Hyperbox)>, hull: &Hyperbox, notes: [Option<T>; 2]) {
-            let [old, new] = notes;
+    fn update(&mut self, hull: &Hyperbox, old: CachedCosts, new: CachedCosts) {
+        fn rank<T: Ord>(set: &mut BTreeSet<(T, Hyperbox)>, hull: &Hyperbox, costs: [Option<T>; 2]) {
+            let [old, new] = costs;
             if old != new {
                 if let Some(old) = old {
                     set.remove(&(old, hull.clone()));
@@ -49,7 +49,7 @@ impl Rankings {
         }
         rank(&mut self.merges, hull, [old.merge, new.merge]);
         rank(&mut self.splits, hull, [old.split, new.split]);
-        rank(&mut self.reviews, hull, [old.ticket, new.ticket]);
+        rank(&mut self.reviews, hull, [old.review_order, new.review_order]);
     }
 }
 
@@ -60,7 +60,7 @@ pub struct Clusters {
     /// Includes every cluster of more than one member.
     plural: BTreeSet<Hyperbox>,
     tickets: u64,
-    changes: Ledger,
+    changes: NetChanges,
 }
 
 impl Clusters {
@@ -98,25 +98,27 @@ impl Clusters {
         self.by_hull.around(key, |hull, _| ControlFlow::Break(hull.clone())).break_value()
     }
 
-    pub fn note(&mut self, hull: &Hyperbox, change: impl FnOnce(&mut Notes)) {
-        if let Some(Cluster { notes, .. }) = self.by_hull.get_mut(hull) {
-            let old = *notes;
-            change(notes);
-            self.rankings.update(hull, old, *notes);
+    pub fn update_costs(&mut self, hull: &Hyperbox, change: impl FnOnce(&mut CachedCosts)) {
+        if let Some(Cluster { costs, .. }) = self.by_hull.get_mut(hull) {
+            let old = *costs;
+            change(costs);
+            self.rankings.update(hull, old, *costs);
         }
     }
 
     /// Drops all costs and gains, and queues every cluster for review.
     pub fn forget(&mut self) {
         for hull in self.hulls().cloned().collect::<Vec<_>>() {
-            let ticket = Some(self.ticket());
-            self.note(&hull, |notes| *notes = Notes { ticket, ..Notes::default() });
+            let review_order = Some(self.review_order());
+            self.update_costs(&hull, |costs| {
+                *costs = CachedCosts { review_order, ..CachedCosts::default() }
+            });
         }
     }
 
     /// Adds a cluster and returns its hull.
     pub fn create(&mut self, members: Members) -> Option<Hyperbox> {
-        self.put(Cluster { members, notes: Notes::default() })
+        self.put(Cluster { members, costs: CachedCosts::default() })
     }
 
     pub fn dissolve(&mut self, hull: &Hyperbox) -> Members {
@@ -158,7 +160,7 @@ impl Clusters {
 
     fn take(&mut self, hull: &Hyperbox) -> Option<Cluster> {
         let cluster = self.by_hull.remove(hull)?;
-        self.rankings.update(hull, cluster.notes, Notes::default());
+        self.rankings.update(hull, cluster.costs, CachedCosts::default());
         self.plural.remove(hull);
         self.changes.remove(hull.clone());
         Some(cluster)
@@ -170,8 +172,9 @@ impl Clusters {
         if let Some(twin) = self.take(&hull) {
             cluster.members = union(cluster.members, twin.members);
         }
-        cluster.notes.ticket = cluster.notes.ticket.or_else(|| Some(self.ticket()));
-        self.rankings.update(&hull, Notes::default(), cluster.notes);
+        cluster.costs.review_order =
+            cluster.costs.review_order.or_else(|| Some(self.review_order()));
+        self.rankings.update(&hull, CachedCosts::default(), cluster.costs);
         if cluster.members.len() > 1 {
             self.plural.insert(hull.clone());
         }
@@ -180,7 +183,7 @@ impl Clusters {
         Some(hull)
     }
 
-    fn ticket(&mut self) -> u64 {
+    fn review_order(&mut self) -> u64 {
         self.tickets += 1;
         self.tickets
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use super::changes::Changes;
-use super::clusters::{Clusters, Members, Notes, union};
+use super::clusters::{CachedCosts, Clusters, Members, union};
 use super::measure::{Excess, Measure};
 use super::split::Split;
 use crate::{BoxMap, Hyperbox};
@@ -14,15 +14,15 @@ use crate::{BoxMap, Hyperbox};
 const CANDIDATES: usize = 12;
 /// The cheapest partners, with which a border may be redrawn.
 const BORDERS: usize = 3;
-/// How many stale notes an optional merge works through before it gives up.
+/// How many stale costs an optional merge works through before it gives up.
 const TRIES: usize = 8;
-/// Once boxes are in use, a step must gain this many times what it costs, or they would flutter.
+/// Once boxes are in use, a step must gain this many times what it costs, or they would flap.
 const HYSTERESIS: f64 = 1.2;
 
 // Work is counted in boxes handled. Optional steps are taken only while there is credit, and each
 // change earns a constant, which is what bounds the amortised time. Only so much can be saved up.
-const EARNED: isize = 48;
-const SAVED: isize = 1 << 14;
+const CREDIT_PER_CHANGE: isize = 48;
+const MAX_CREDIT: isize = 1 << 14;
 
 /// At most `budget` hulls around a changing set of boxes.
 #[derive(Debug)]
@@ -56,7 +56,7 @@ impl Cover {
         for part in parts.into_values() {
             clusters.create(Members::from_iter(part));
         }
-        Self { measure, budget, clusters, credit: SAVED }
+        Self { measure, budget, clusters, credit: MAX_CREDIT }
     }
 
     pub fn hulls(&self) -> impl Iterator<Item = &Hyperbox> {
@@ -95,16 +95,16 @@ impl Cover {
     /// Makes each box its own hull.
     pub fn scatter(&mut self) {
         self.clusters.scatter();
-        self.credit = SAVED;
+        self.credit = MAX_CREDIT;
     }
 
     pub fn remove(&mut self, key: &Hyperbox) {
-        self.credit += EARNED;
+        self.credit += CREDIT_PER_CHANGE;
         self.clusters.leave(key);
     }
 
     pub fn insert(&mut self, key: Hyperbox) {
-        self.credit += EARNED;
+        self.credit += CREDIT_PER_CHANGE;
         self.measure.admit(&key);
         match self.clusters.around(&key).or_else(|| self.host_or_room(&key)) {
             Some(hull) => self.clusters.join(&hull, key),
@@ -118,8 +118,8 @@ impl Cover {
             return None;
         }
         let (growth, host) = self.partners(key).into_iter().next()?;
-        // This may overdraw, since a stray box can swell a hull without limit.
-        if self.credit > -SAVED
+        // The credit may go negative here, since one distant box can enlarge a hull without limit.
+        if self.credit > -MAX_CREDIT
             && let Some(merge) = self.merge_cheaper_than(growth, HYSTERESIS, None)
         {
             self.merge(merge);
@@ -131,7 +131,7 @@ impl Cover {
     /// Takes up to `steps` steps, each of which changes at most six hulls.
     pub fn maintain(&mut self, steps: usize) {
         self.improve(steps, HYSTERESIS);
-        self.credit = self.credit.min(SAVED);
+        self.credit = self.credit.min(MAX_CREDIT);
     }
 
     fn improve(&mut self, mut steps: usize, factor: f64) {
@@ -148,7 +148,7 @@ impl Cover {
     }
 
     /// Makes the best split, if there is room or a merge elsewhere costs less. Says whether it
-    /// did, or `None` if the notes promise nothing.
+    /// did, or `None` if no cached gain is positive.
     fn split_best(&mut self, factor: f64) -> Option<bool> {
         let (promise, hull) = self.clusters.rankings().splits.last()?.clone();
         let merge = match self.clusters.len() < self.budget {
@@ -156,7 +156,8 @@ impl Cover {
             false => Some(self.merge_cheaper_than(promise, factor, Some(&hull))?),
         };
         let split = self.find_split(&[&hull]);
-        self.clusters.note(&hull, |notes| notes.split = split.as_ref().map(|split| split.gain));
+        self.clusters
+            .update_costs(&hull, |costs| costs.split = split.as_ref().map(|split| split.gain));
         let cost = merge.as_ref().map_or(Excess::NONE, |merge| merge.cost);
         let Some(split) = split.filter(|split| split.gain.exceeds(cost, factor)) else {
             return Some(false);
@@ -167,7 +168,7 @@ impl Cover {
         Some(true)
     }
 
-    /// Redraws a border of the cluster and says so, or else brings its notes up to date.
+    /// Redraws a border of the cluster and says so, or else brings its cached costs up to date.
     fn review(&mut self, hull: &Hyperbox, factor: f64) -> bool {
         let partners = self.partners(hull);
         self.spend(CANDIDATES);
@@ -182,7 +183,8 @@ impl Cover {
         }
         let split = self.find_split(&[hull]).map(|split| split.gain);
         let merge = partners.first().map(|partner| partner.0);
-        self.clusters.note(hull, |notes| *notes = Notes { merge, split, ticket: None });
+        self.clusters
+            .update_costs(hull, |costs| *costs = CachedCosts { merge, split, review_order: None });
         false
     }
 
@@ -203,7 +205,7 @@ impl Cover {
         gain.exceeds(merge.cost, factor).then_some(merge)
     }
 
-    /// Notes are checked only here, when they come to the top, and only `tries` of them.
+    /// Cached costs are checked only here, when they come to the top, and only `tries` of them.
     fn cheapest_merge(&mut self, except: Option<&Hyperbox>, tries: usize) -> Option<Merge> {
         for _ in 0..tries {
             let mut merges = self.clusters.rankings().merges.iter();
@@ -217,7 +219,7 @@ impl Cover {
 
     fn price_merge(&mut self, hull: &Hyperbox, except: Option<&Hyperbox>) -> Option<Merge> {
         let best = self.partners(hull).into_iter().find(|(_, other)| Some(other) != except);
-        self.clusters.note(hull, |notes| notes.merge = best.as_ref().map(|best| best.0));
+        self.clusters.update_costs(hull, |costs| costs.merge = best.as_ref().map(|best| best.0));
         best.map(|(cost, other)| Merge { cost, pair: [hull.clone(), other] })
     }
 

@@ -11,10 +11,10 @@ use crate::{Bound, Hyperbox, Space};
 
 /// The most bounds to which an axis is fitted.
 const TYPICAL: usize = 1024;
-/// A merge that joins different categories pays a toll of this share of the two boxes' volume,
-const TOLL: f64 = 0.2;
+/// A merge that joins different categories has a penalty of this share of the two boxes' volume,
+const CATEGORY_PENALTY: f64 = 0.2;
 /// but at most this many times its excess, so that one that loses nothing stays free.
-const TOLL_LIMIT: f64 = 8.0;
+const PENALTY_LIMIT: f64 = 8.0;
 /// A share of a hull's volume that may be no more than rounding.
 const NOISE: f64 = 1e-12;
 
@@ -155,7 +155,11 @@ impl Measure {
         }
         let union = first + second - both;
         let excess = hull * (1.0 - NOISE) - union;
-        Volume::new(if crosses { excess + min(TOLL * union, TOLL_LIMIT * excess) } else { excess })
+        Volume::new(if crosses {
+            excess + min(CATEGORY_PENALTY * union, PENALTY_LIMIT * excess)
+        } else {
+            excess
+        })
     }
 
     /// The volume of `from` when it is stretched just far enough to touch `to`.

@@ -13,13 +13,13 @@ use crate::{BoxMap, Hyperbox};
 /// The share of the boxes that one round merges away, in percent.
 const MERGED: usize = 30;
 /// How many of the largest boxes are searched for those inside them.
-const GIANTS: usize = 64;
+const LARGEST: usize = 64;
 
 type Pair = (Excess, usize, usize);
 
 /// Merges `boxes` until at most `to` are left.
 pub fn merge(measure: &Measure, boxes: &[Hyperbox], to: usize) -> Vec<Hyperbox> {
-    let boxes = outside_giants(measure, boxes);
+    let boxes = outside_largest(measure, boxes);
     let mut shapes = measure.shapes(boxes.iter().copied());
     let mut spare = Shapes::with_capacity(measure.axes().len(), boxes.len());
     // Each shape is named after one of its boxes. Exact hulls are taken once, at the end.
@@ -46,20 +46,21 @@ pub fn merge(measure: &Measure, boxes: &[Hyperbox], to: usize) -> Vec<Hyperbox> 
     hulls(&boxes, &names, &merges)
 }
 
-/// Leaves out the boxes inside the largest ones. Groups would not find them: a giant is in one
+/// Leaves out the boxes inside the largest ones. Groups would not find them: a large box is in one
 /// group, but covers many.
-fn outside_giants<'a>(measure: &Measure, boxes: &'a [Hyperbox]) -> Vec<&'a Hyperbox> {
+fn outside_largest<'a>(measure: &Measure, boxes: &'a [Hyperbox]) -> Vec<&'a Hyperbox> {
     let mut largest = BinaryHeap::new();
     for key in boxes {
         let entry = Reverse((measure.volume(key), key));
-        if largest.len() < GIANTS {
+        if largest.len() < LARGEST {
             largest.push(entry);
         } else if let Some(mut least) = largest.peek_mut().filter(|least| entry < **least) {
             *least = entry;
         }
     }
-    let giants: BoxMap<()> = largest.into_iter().map(|Reverse((_, key))| key.clone()).collect();
-    boxes.iter().filter(|key| !giants.hides(key)).collect()
+    let largest_boxes: BoxMap<()> =
+        largest.into_iter().map(|Reverse((_, key))| key.clone()).collect();
+    boxes.iter().filter(|key| !largest_boxes.strictly_covers(key)).collect()
 }
 
 /// For each of `names`, the hull of the boxes that `merges` joined to it.

@@ -10,10 +10,10 @@ use crate::{Space, SpaceExt};
 
 /// Records drawn evenly from some traffic. Clones share their memory.
 #[derive(Clone)]
-pub struct Sample(Arc<[Record]>);
+pub struct Sample(Arc<[Point]>);
 
 /// The value on each dimension, or NaN for none.
-type Record = [f64; MAX_DIMENSIONS];
+type Point = [f64; MAX_DIMENSIONS];
 
 impl Sample {
     /// The most records that a sample keeps.
@@ -35,7 +35,7 @@ impl Sample {
         for (keys, count) in records.flatten().zip(1..) {
             if reservoir.len() < Self::MAX_RECORDS {
                 reservoir.push(values(keys));
-            } else if let Ok(slot) = usize::try_from(scramble(count) % count)
+            } else if let Ok(slot) = usize::try_from(splitmix64(count) % count)
                 && let Some(record) = reservoir.get_mut(slot)
             {
                 *record = values(keys);
@@ -47,7 +47,7 @@ impl Sample {
     /// Each record as the least box that it passes, on `dimensions`.
     pub(super) fn shapes(&self, dimensions: &[u8]) -> Vec<Vec<Span>> {
         let span = |value: f64| if value.is_nan() { Span::EMPTY } else { Span::point(value) };
-        let shape = |record: &Record| {
+        let shape = |record: &Point| {
             dimensions.iter().map(|&number| span(record[usize::from(number)])).collect()
         };
         self.0.iter().map(shape).collect()
@@ -61,7 +61,7 @@ impl fmt::Debug for Sample {
 }
 
 /// The `n`th number of the SplitMix64 generator.
-fn scramble(n: u64) -> u64 {
+fn splitmix64(n: u64) -> u64 {
     let n = n.wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let n = (n ^ n >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let n = (n ^ n >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 
-use super::changes::{Changes, Ledger};
+use super::changes::{Changes, NetChanges};
 use super::cover::Cover;
 use super::measure::Measure;
 use super::{Cost, reduce};
@@ -23,7 +23,7 @@ pub struct Simplifier {
     cost: Cost,
     inputs: BTreeSet<Hyperbox>,
     /// Changes to the inputs since the last flush.
-    pending: Ledger,
+    pending: NetChanges,
     /// Changes to the inputs since the measure was fitted.
     churn: usize,
     /// Made when the budget is first exceeded, and kept until the inputs are well below it.
@@ -38,7 +38,7 @@ impl Simplifier {
             budget: budget.get(),
             cost,
             inputs: BTreeSet::new(),
-            pending: Ledger::default(),
+            pending: NetChanges::default(),
             churn: 0,
             cover: None,
         }
@@ -69,7 +69,7 @@ impl Simplifier {
         if self.cover.is_none() && self.is_exact() {
             return changes;
         }
-        let mut output = Ledger::default();
+        let mut output = NetChanges::default();
         // When most has changed, starting afresh is cheaper and better. One move is never most.
         let moves = changes.added.len().max(changes.removed.len());
         if moves > (self.inputs.len() / 2).max(1) || self.inputs.len() <= self.budget / 2 {
@@ -77,7 +77,7 @@ impl Simplifier {
                 Some(cover) => cover.hulls().for_each(|hull| output.remove(hull.clone())),
                 None => self.before(&changes).for_each(|key| output.remove(key)),
             }
-            self.start_afresh(&mut output);
+            self.restart(&mut output);
         } else {
             let mut cover = self.cover.take().unwrap_or_else(|| self.exact_cover(&changes));
             self.update(&mut cover, changes);
@@ -92,7 +92,7 @@ impl Simplifier {
         kept.chain(&changes.removed).cloned()
     }
 
-    fn start_afresh(&mut self, output: &mut Ledger) {
+    fn restart(&mut self, output: &mut NetChanges) {
         let inputs = self.list_inputs();
         if self.is_exact() {
             return inputs.into_iter().for_each(|key| output.add(key));

@@ -1,10 +1,10 @@
-//! The best way to part a set of boxes in two.
+//! The best way to split a set of boxes in two.
 
 use super::measure::{Excess, Measure};
 use super::shape::{Shapes, Side, Span, widen};
 use crate::{BoxMap, Hyperbox};
 
-/// Counting traffic is dear, so it is done for only so many cuts of each sweep.
+/// Counting traffic is slow, so it is done for only so many cuts of each sweep.
 const COUNTED: usize = 16;
 
 pub struct Split {

@@ -1,27 +1,39 @@
 //! Checking a space file and turning it into the form that the kernel reads.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use bytemuck::Zeroable;
+use router_common::MAX_LAYOUTS;
 use router_common::field::Field;
-use router_common::format::LayoutTable;
-use router_common::{MAX_DIMENSIONS, MAX_LAYOUTS};
-use toml::Spanned;
+use router_common::format::{Format, LayoutTable};
 
-use super::file::{ByteOrder, Offsets, SpaceFile};
-use super::{Compiled, Dimension, Fingerprint, entities, framing};
-use crate::filter::KEYWORDS;
-use crate::{Scalar, suggest};
+use super::declared::{Declared, Fields, MAX_NAME, Result, fault, typed};
+use super::entities::{self, Entities};
+use super::file::SpaceFile;
+use super::fingerprint::Fingerprint;
+use super::framing;
+use crate::Scalar;
 
-/// A place in the file, and what is wrong there.
-pub type Result<T> = std::result::Result<T, (Range<usize>, String)>;
-type Fields = [Field; MAX_DIMENSIONS];
+#[derive(Debug)]
+pub struct Compiled {
+    pub text: String,
+    pub name: String,
+    pub dimensions: Vec<Dimension>,
+    pub geocentric: Option<[u8; 3]>,
+    pub entities: Option<Entities>,
+    pub format: Format,
+    pub layouts: usize,
+    pub fingerprint: Fingerprint,
+}
 
-pub const MAX_NAME: usize = 32;
-
-pub fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> {
-    Err((place.span(), message.into()))
+/// A named value of a record.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Dimension {
+    /// Its name in filters.
+    pub name: String,
+    /// Its type.
+    pub scalar: Scalar,
 }
 
 pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
@@ -72,116 +84,6 @@ pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
         fingerprint: Fingerprint::of(&format, declared.names.len(), &entries),
         format,
     })
-}
-
-/// The dimensions, in the order of the file.
-pub struct Declared<'a> {
-    pub names: Vec<&'a Spanned<String>>,
-    types: Vec<(Scalar, Field)>,
-}
-
-impl<'a> Declared<'a> {
-    fn read(file: &'a SpaceFile) -> Result<Self> {
-        let mut names: Vec<_> = file.dimensions.keys().collect();
-        names.sort_by_key(|name| name.span().start);
-        if let Some(extra) = names.get(MAX_DIMENSIONS) {
-            return fault(extra, format!("a space has at most {MAX_DIMENSIONS} dimensions"));
-        }
-        for name in &names {
-            let text = name.get_ref();
-            let is_word = text.starts_with(|c: char| c.is_ascii_lowercase())
-                && text.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'));
-            if !is_word || text.len() > MAX_NAME {
-                let rule = "lower-case letters, digits and `_`, and starts with a letter";
-                return fault(name, format!("a dimension's name has up to {MAX_NAME} {rule}"));
-            }
-            if KEYWORDS.contains(&text.as_str()) {
-                return fault(
-                    name,
-                    format!("`{text}` is a word of the filter language; choose another name"),
-                );
-            }
-        }
-        let types = names.iter().map(|&name| typed(&file.dimensions[name], file.byte_order, 0));
-        Ok(Self { types: types.collect::<Result<_>>()?, names })
-    }
-
-    pub fn number(&self, name: &Spanned<String>) -> Result<u8> {
-        match self.names.iter().position(|known| *known == name) {
-            Some(number) => Ok(number as u8),
-            None => {
-                let hint =
-                    suggest(name.get_ref(), self.names.iter().map(|name| name.get_ref().as_str()));
-                fault(name, format!("`{name}` is not in [dimensions]{hint}"))
-            }
-        }
-    }
-
-    fn axes(&self, names: &[Spanned<String>; 3]) -> Result<[u8; 3]> {
-        let mut axes = [0; 3];
-        for (n, name) in names.iter().enumerate() {
-            axes[n] = self.number(name)?;
-            if axes[..n].contains(&axes[n]) {
-                return fault(name, "`geocentric` needs three different dimensions");
-            }
-        }
-        Ok(axes)
-    }
-
-    /// Adds `offsets` to `fields`. They must lie within `size` bytes.
-    fn place(
-        &self,
-        fields: &mut Fields,
-        offsets: &Offsets,
-        flags: u8,
-        size: Option<u16>,
-    ) -> Result<()> {
-        for (name, &offset) in offsets {
-            let number = usize::from(self.number(name)?);
-            let (_, field) = self.types[number];
-            if fields[number].exists() {
-                return fault(
-                    name,
-                    format!("`{name}` already has a place, in [header] or [record]"),
-                );
-            }
-            let end = u32::from(offset) + u32::from(field.width);
-            if let Some(size) = size.filter(|&size| end > size.into()) {
-                return fault(
-                    name,
-                    format!("`{name}` ends at byte {end}, past the `size` of {size}"),
-                );
-            }
-            fields[number] = Field { offset, flags: field.flags | flags, ..field };
-        }
-        Ok(())
-    }
-}
-
-/// Reads a type such as `u16` or `f32le`.
-pub fn typed(name: &Spanned<String>, order: ByteOrder, offset: u16) -> Result<(Scalar, Field)> {
-    let (base, order) = match name.get_ref() {
-        text if let Some(base) = text.strip_suffix("le") => (base, ByteOrder::Little),
-        text if let Some(base) = text.strip_suffix("be") => (base, ByteOrder::Big),
-        text => (text.as_str(), order),
-    };
-    let Some(scalar) = Scalar::ALL.into_iter().find(|scalar| scalar.to_string() == base) else {
-        let known = Scalar::ALL.map(|scalar| scalar.to_string()).join(", ");
-        return fault(
-            name,
-            format!(
-                "unknown type `{name}`; use one of {known}, with `le` or `be` after it if need be"
-            ),
-        );
-    };
-    let kind = match scalar {
-        Scalar::Unsigned(_) => 0,
-        Scalar::Signed(_) => Field::SIGNED,
-        Scalar::F32 | Scalar::F64 => Field::FLOAT,
-    };
-    let order =
-        if order == ByteOrder::Little && scalar.width() > 1 { Field::LITTLE_ENDIAN } else { 0 };
-    Ok((scalar, Field { offset, width: scalar.width(), flags: kind | order }))
 }
 
 /// From each listed value of the discriminator, as a key, to the number of its layout.

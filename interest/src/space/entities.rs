@@ -7,7 +7,7 @@ use router_common::follow::{Locator, MAX_AXES, MAX_IDENTITY};
 use router_common::format::Format;
 use toml::Spanned;
 
-use super::compile::{Declared, MAX_NAME, Result, fault, typed};
+use super::declared::{Declared, MAX_NAME, Result, fault, typed};
 use super::file::SpaceFile;
 use crate::Scalar;
 

@@ -19,7 +19,7 @@ pub struct SpaceFile {
     #[serde(default)]
     pub header: Header,
     #[serde(default)]
-    pub record: Record,
+    pub record: RecordTable,
     #[serde(default)]
     pub layout: Vec<Layout>,
     pub entity: Option<Entity>,
@@ -51,7 +51,7 @@ pub struct Header {
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Record {
+pub struct RecordTable {
     pub discriminator: Option<Discriminator>,
     pub length: Option<Length>,
     pub size: Option<Spanned<u16>>,

@@ -7,7 +7,7 @@ use router_common::field::Field;
 use router_common::format::{Format, Length};
 use toml::Spanned;
 
-use super::compile::{Result, fault, typed};
+use super::declared::{Result, fault, typed};
 use super::file::{self, FirstByte, MinLength, SpaceFile};
 use crate::Scalar;
 

@@ -1,6 +1,7 @@
 //! Content spaces: the dimensions of a payload, and where to read them.
 
 mod compile;
+mod declared;
 mod entities;
 mod file;
 mod fingerprint;
@@ -14,9 +15,11 @@ use router_common::field::Field;
 use router_common::format::Format;
 use router_common::walk::{Stride, Walk};
 
+use self::compile::Compiled;
+pub use self::compile::Dimension;
 pub use self::entities::Entities;
 pub use self::fingerprint::Fingerprint;
-use crate::{Diagnostic, DiagnosticExt, Scalar, suggest, text};
+use crate::{Diagnostic, DiagnosticExt, suggest, text};
 
 const BUILT_IN: [(&str, &str); 2] = [
     ("dis", include_str!("../../spaces/dis.toml")),
@@ -26,28 +29,6 @@ const BUILT_IN: [(&str, &str); 2] = [
 /// A content space. Clones share their memory.
 #[derive(Clone, Debug)]
 pub struct Space(Arc<Compiled>);
-
-#[derive(Debug)]
-struct Compiled {
-    text: String,
-    name: String,
-    dimensions: Vec<Dimension>,
-    geocentric: Option<[u8; 3]>,
-    entities: Option<Entities>,
-    format: Format,
-    layouts: usize,
-    fingerprint: Fingerprint,
-}
-
-/// A named value of a record.
-#[derive(Clone, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub struct Dimension {
-    /// Its name in filters.
-    pub name: String,
-    /// Its type.
-    pub scalar: Scalar,
-}
 
 impl Space {
     /// The built-in space of that name, or else the one in that file.
@@ -92,7 +73,7 @@ pub trait SpaceExt: Sized {
     fn format(&self) -> &Format;
     /// For each layout, a bit for each dimension that it has.
     fn layouts(&self) -> impl Iterator<Item = u16>;
-    /// The keys of each record of `payload` that has a say, unless it cannot be read to its end.
+    /// The keys of each record of `payload` that is no companion, unless it cannot be read to its end.
     fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>>;
     /// The dimensions that are earth-centred x, y and z in metres.
     fn geocentric(&self) -> Option<[u8; 3]>;

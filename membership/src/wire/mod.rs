@@ -12,7 +12,7 @@ use etherparse::checksum::Sum16BitWords;
 pub use self::read::read;
 pub use self::write::{Packet, advertisement, mac, query};
 
-/// A generation of the protocols.
+/// A version of IGMP, and the one of MLD that matches it.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Version {
     /// IGMPv1, which has no leaves.
@@ -58,7 +58,7 @@ pub enum Claim {
     Leaves,
 }
 
-/// A question to the hosts.
+/// A membership query.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Query {
     /// The version that hosts are to answer in.

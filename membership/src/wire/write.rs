@@ -65,7 +65,7 @@ pub fn query(from: IpAddr, query: &Query) -> Packet {
         let flags = if query.inconclusive { SUPPRESS_FLAG } else { 0 } | query.robustness.min(7);
         body.extend([flags, encode_time(query.interval.as_secs(), 4) as u8, 0, 0]);
     }
-    wrap(from, query.group.unwrap_or(on_link(from, ALL_HOSTS)), body)
+    ip_packet(from, query.group.unwrap_or(on_link(from, ALL_HOSTS)), body)
 }
 
 /// Tells snooping switches of a router, which will do so again after `period` (RFC 4286, 3.2).
@@ -73,7 +73,7 @@ pub fn advertisement(from: IpAddr, period: Duration, interval: Duration, robustn
     let kind = if from.is_ipv4() { 0x30 } else { 151 };
     let [high, low] = u16::try_from(interval.as_secs()).unwrap_or(u16::MAX).to_be_bytes();
     let period = period.as_secs().try_into().unwrap_or(u8::MAX);
-    wrap(from, on_link(from, ALL_SNOOPERS), vec![kind, period, 0, 0, high, low, 0, robustness])
+    ip_packet(from, on_link(from, ALL_SNOOPERS), vec![kind, period, 0, 0, high, low, 0, robustness])
 }
 
 fn on_link(like: IpAddr, last: u8) -> IpAddr {
@@ -83,7 +83,7 @@ fn on_link(like: IpAddr, last: u8) -> IpAddr {
     }
 }
 
-fn wrap(from: IpAddr, to: IpAddr, mut body: Vec<u8>) -> Packet {
+fn ip_packet(from: IpAddr, to: IpAddr, mut body: Vec<u8>) -> Packet {
     let (header, sum) = match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => (header_v4(from, to, &body), checksum(&[&body])),
         (IpAddr::V6(from), IpAddr::V6(to)) => {

@@ -1,4 +1,4 @@
-//! The guide "Put it between two DIS sites", with its own commands and config.
+//! The guide "Connect two DIS sites", with its own commands and config.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 

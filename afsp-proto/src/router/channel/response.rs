@@ -1,7 +1,7 @@
 //! The second pass: telling each peer what it will be sent, and skipping the searches that peers
 //! have made needless.
 //!
-//! A response only ever lets a router forward without looking. Nothing is dropped on its word, so
+//! A response only ever lets a router forward without looking. Nothing is dropped because of one, so
 //! a stale one cannot cost a wanted packet.
 
 use std::collections::BTreeMap;

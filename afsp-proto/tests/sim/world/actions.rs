@@ -69,7 +69,7 @@ impl World {
             }
             Node::Host(host) => {
                 let host = &mut self.hosts[host];
-                (host.running, host.wish, host.supply) = Default::default();
+                (host.running, host.member, host.wish, host.supply) = Default::default();
             }
         }
     }

@@ -20,7 +20,17 @@ pub struct Datagram {
 }
 
 enum Event {
-    Arrival { from: usize, to: usize, bytes: Vec<u8> },
+    Arrival {
+        from: usize,
+        to: usize,
+        bytes: Vec<u8>,
+    },
+    /// A member's datagram, from one host to another.
+    Data {
+        from: usize,
+        to: usize,
+        bytes: Vec<u8>,
+    },
     Wake(Node),
     Install(usize, Update),
     Finish(usize, Job),
@@ -42,6 +52,10 @@ impl Agenda {
         self.serial += 1;
         self.events.insert((at, self.serial), event);
         (at, self.serial)
+    }
+
+    pub fn deliver(&mut self, at: Instant, from: usize, to: usize, bytes: Vec<u8>) {
+        self.add(at, Event::Data { from, to, bytes });
     }
 
     fn wake_by(&mut self, node: Node, at: Instant) {
@@ -120,6 +134,10 @@ impl World {
                 }
                 false
             }
+            Event::Data { from, to, bytes } => {
+                self.receive_data(from, to, &bytes);
+                false
+            }
             Event::Wake(node) => self.wake(node),
             Event::Finish(router, job) => {
                 self.router(router).finish(job.run());
@@ -149,9 +167,11 @@ impl World {
         self.agenda.wakes.remove(&node);
         let (transmits, deadline, news) = match node {
             Node::Router(router) => self.advance_router(router),
-            Node::Host(host) => {
-                let host = self.hosts[host].running.as_mut().unwrap();
-                (host.advance(self.now), host.deadline(), host.take_changed())
+            Node::Host(number) => {
+                let host = self.hosts[number].running.as_mut().unwrap();
+                let (transmits, due, news) =
+                    (host.advance(self.now), host.deadline(), host.take_changed());
+                (transmits, due.into_iter().chain(self.wake_member(number)).min(), news)
             }
         };
         self.transmit(node, transmits);

@@ -3,6 +3,7 @@
 mod actions;
 mod clock;
 mod content;
+mod members;
 mod plane;
 mod reports;
 mod traffic;
@@ -23,6 +24,8 @@ use rand_chacha::ChaCha8Rng;
 use self::clock::Agenda;
 pub use self::clock::Datagram;
 pub use self::content::*;
+pub use self::members::DataFaults;
+use self::members::MemberBox;
 pub use self::plane::Plane;
 pub use self::traffic::{Segment, Sender};
 
@@ -47,6 +50,7 @@ pub struct World {
     pub install_lag: Duration,
     /// How long a job takes.
     pub job_lag: Range<Duration>,
+    pub data_faults: DataFaults,
     /// If set, it gets every datagram that is sent.
     pub tap: Option<Vec<Datagram>>,
     pub rejections: BTreeSet<(Node, Rejection)>,
@@ -59,7 +63,7 @@ pub enum Node {
     Host(usize),
 }
 
-/// A cable or a LAN. Its faults touch only the signalling.
+/// A cable or a LAN. Its faults touch only the signalling: see [`DataFaults`].
 #[derive(Clone, Debug, Default)]
 pub struct Link {
     pub nics: Vec<usize>,
@@ -103,6 +107,7 @@ pub struct HostBox {
     pub nic: usize,
     pub node: NodeId,
     pub running: Option<Host>,
+    pub member: Option<MemberBox>,
     pub channel: u8,
     pub wish: Wish,
     pub supply: Vec<Region>,
@@ -133,6 +138,7 @@ impl World {
             lag: Duration::ZERO,
             install_lag: ms(2),
             job_lag: ms(0)..ms(0),
+            data_faults: DataFaults::default(),
             tap: None,
             rejections: BTreeSet::new(),
             agenda: Agenda::default(),
@@ -209,6 +215,7 @@ impl World {
             nic,
             node: NodeId(0),
             running: None,
+            member: None,
             channel: 0,
             wish,
             supply,

@@ -7,7 +7,8 @@ use afsp_proto::router::{Forwarding, Update};
 use afsp_proto::{Port, PortSet};
 use interest::Hyperbox;
 
-use super::Record;
+/// Whether a packet is in a box.
+pub type Passes<'a> = &'a dyn Fn(&Hyperbox) -> bool;
 
 /// One channel of one router.
 #[derive(Default)]
@@ -52,7 +53,7 @@ impl Plane {
     }
 
     /// The ports that a packet leaves by, and whether it took a search to know them.
-    pub fn classify(&self, from: Port, origin: Origin, record: Record) -> (PortSet, bool) {
+    pub fn classify(&self, from: Port, origin: Origin, passes: Passes) -> (PortSet, bool) {
         if !self.forwarding.active.contains(from) || self.watched(from, origin) == Some(true) {
             return (PortSet::EMPTY, false);
         }
@@ -61,7 +62,7 @@ impl Plane {
         let mut verdict = (granted, false);
         for (port, wanted) in self.boxes.keys() {
             if (eligible - granted).contains(*port) {
-                let matches = wanted.matches(|dimension| record[usize::from(dimension)]);
+                let matches = passes(wanted);
                 verdict = (if matches { verdict.0 | *port } else { verdict.0 }, true);
             }
         }

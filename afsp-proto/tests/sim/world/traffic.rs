@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use afsp_proto::{ChannelId, Port};
 
-use super::plane::Origin;
+use super::plane::{Origin, Passes};
 use super::{Nic, Node, Plane, Record, World, group};
 
 /// A link and a side of it: interfaces that hear each other.
@@ -35,7 +35,7 @@ pub struct Journey {
     pub loops: bool,
     /// The routers that searched their filters.
     pub searchers: Vec<usize>,
-    /// The router, channel number and port of each report of a stranger.
+    /// The router, channel number and port of each report of an unknown sender.
     unknown_senders: Vec<(usize, ChannelId, Port)>,
     /// The same for each frame from a watched router, with its MAC address.
     sightings: Vec<(usize, ChannelId, Port, [u8; 6])>,
@@ -74,6 +74,10 @@ impl World {
 
     /// Where a packet would go. No router learns of it.
     pub fn trace(&self, sender: Sender, record: Record) -> Journey {
+        self.trace_where(sender, &|filter| filter.matches(|it| record[usize::from(it)]))
+    }
+
+    pub(super) fn trace_where(&self, sender: Sender, passes: Passes) -> Journey {
         let mut journey = Journey { visits: vec![(sender.segment, false)], ..Journey::default() };
         let mut frames = vec![(0, Vec::new())];
         // Each frame has the interfaces that it has left by.
@@ -86,7 +90,7 @@ impl World {
                     continue;
                 };
                 let port = self.nics[nic].port;
-                let (ports, searched) = plane.classify(port, origin, record);
+                let (ports, searched) = plane.classify(port, origin, passes);
                 journey.searchers.extend(searched.then_some(router));
                 journey.unknown_senders.extend(
                     plane.is_unknown_sender(port, origin).then_some((router, number, port)),
@@ -116,15 +120,20 @@ impl World {
     /// Sends a packet, so that routers notice it. Says if any took its sender for one that has not
     /// advertised.
     pub fn send(&mut self, sender: Sender, record: Record) -> bool {
-        let (now, Journey { unknown_senders, sightings, .. }) =
-            (self.now, self.trace(sender, record));
-        for (router, channel, port, mac) in sightings {
+        let journey = self.trace(sender, record);
+        self.notice(&journey);
+        !journey.unknown_senders.is_empty()
+    }
+
+    /// Tells the routers what their data planes have seen of a packet.
+    pub(super) fn notice(&mut self, journey: &Journey) {
+        let now = self.now;
+        for &(router, channel, port, mac) in &journey.sightings {
             self.router(router).data_seen(now, channel, port, mac);
         }
-        for &(router, channel, port) in &unknown_senders {
+        for &(router, channel, port) in &journey.unknown_senders {
             self.router(router).unknown_sender(now, channel, port);
         }
-        !unknown_senders.is_empty()
     }
 
     /// Whether a record of channel 0 gets from one link to another.
