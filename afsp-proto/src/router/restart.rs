@@ -122,7 +122,9 @@ impl Router {
         recovery.looked = now;
         recovery.stage = match recovery.stage {
             Stage::Listening => {
+                // The link state leaves out a fresh port, so its neighbours would end their sessions.
                 let has_heard_all = (self.discovering.is_empty() || recovery.known.is_some())
+                    && self.topology.fresh().is_empty()
                     && (!sessions.any_opening() || age >= opening)
                     && sessions.up().all(has_finished);
                 if recovery.is_loaded && (has_heard_all || age >= all) {
