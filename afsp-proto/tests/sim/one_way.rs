@@ -224,8 +224,14 @@ fn a_dead_daemons_lease_does_not_keep_its_session() {
 #[test]
 fn a_deaf_routers_neighbour_restarts() {
     for_seeds(40, |mut world| {
-        build_ring(&mut world);
-        let (deaf, neighbour) = (1, 2);
+        // The deaf router serves a LAN, which a third can take over, and reaches the rest by the root.
+        let [neighbour, deaf, third] = [(); 3].map(|()| world.add_router());
+        for ends in [&[neighbour][..], &[deaf, third]] {
+            let lan = world.add_link(ends);
+            world.add_subscriber(lan, [strip(lan as u64, lan as u64)]);
+        }
+        [deaf, third].into_iter().for_each(|router| _ = world.add_link(&[neighbour, router]));
+        world.boot();
         world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
         let (wait, is_reload) = (world.up_to(ms(6000)), world.one_in(2));
         world.play(wait, true, |world| world.assert_no_duplicate());
