@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use afsp::router::Router;
 use anyhow::{Result, ensure};
+use interest::Space;
 use router_common::follow::{Report, Subject};
 use router_common::maps::mac_word;
 use tracing::{info, warn};
@@ -29,10 +30,26 @@ struct Post {
     tracker: Tracker,
     /// Of the channel and the interface.
     names: [String; 2],
-    /// Two posts for which this is the same number their entities alike.
+    /// A line with the channel's address and the interface, and then the text of the space.
     identity: String,
     last_miss: Option<Duration>,
     is_open: bool,
+}
+
+impl Post {
+    /// Whether it numbers entities as the post with that `identity` did. The texts of their spaces
+    /// may differ, as that of a built-in one does between releases.
+    fn succeeds(&self, identity: &str) -> bool {
+        let numbering = |space: &Space| {
+            let it = space.entities()?.clone();
+            Some((space.fingerprint(), it.identity, it.position, it.velocity, it.series))
+        };
+        let own = numbering(&self.tracker.following().space);
+        identity.split_once('\n').is_some_and(|(place, text)| {
+            self.identity.lines().next() == Some(place)
+                && Space::parse(text).is_ok_and(|space| numbering(&space) == own)
+        })
+    }
 }
 
 impl Follower {
@@ -68,8 +85,7 @@ impl Follower {
         posts: &[String],
         since: Duration,
     ) -> impl FnOnce() -> Vec<Report> + use<> {
-        let heir =
-            |identity: &String| self.posts.iter().position(|post| post.identity == *identity);
+        let heir = |identity: &String| self.posts.iter().position(|post| post.succeeds(identity));
         let heirs: Vec<_> = posts.iter().map(heir).collect();
         let samplers: Vec<_> =
             self.posts.iter().map(|post| post.tracker.following().sampler()).collect();
