@@ -1,13 +1,14 @@
 //! Watching and breaking a link or a LAN.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::wiring::{BRIDGE, wait_for_carrier};
+use super::wiring::{BRIDGE, bridge_of, wait_for_carrier};
 use super::{Interface, Network, Node};
-use crate::Tap;
 use crate::namespace::Namespace;
 use crate::programs::run;
+use crate::relay::Relay;
 use crate::topology::Segment;
+use crate::{Impairment, RelayCounters, Tap};
 
 /// A link or a LAN of a [`Network`].
 #[derive(Clone, Copy)]
@@ -61,13 +62,35 @@ impl<'a> Link<'a> {
 
     /// Like [`Link::cut`], for one node only: the others on a LAN still hear each other.
     pub fn cut_off(&self, node: &str) -> Result<()> {
-        ensure!(self.nodes().contains(&node), "`{node}` is not on `{}`", self.name());
+        self.end(node)?;
         self.set_ports(&[node], "nomaster")
     }
 
     /// Undoes every cut.
     pub fn mend(&self) -> Result<()> {
-        self.set_ports(&self.nodes(), &format!("master {BRIDGE}"))
+        self.nodes().into_iter().try_for_each(|node| {
+            self.set_ports(&[node], &format!("master {}", bridge_of(self.segment, node)))
+        })
+    }
+
+    /// Whether its topology gives it `impair` or `impair-toward`.
+    pub fn has_relay(&self) -> bool {
+        self.segment.impairments.is_some()
+    }
+
+    /// Changes the faults of both directions, for the frames that follow. It must have a relay.
+    pub fn impair(&self, impairment: Impairment) -> Result<()> {
+        self.nodes().into_iter().try_for_each(|node| self.impair_toward(node, impairment))
+    }
+
+    /// Like [`Link::impair`], for the frames toward `node` only.
+    pub fn impair_toward(&self, node: &str, impairment: Impairment) -> Result<()> {
+        self.relay()?.impair_toward(self.end(node)?, impairment)
+    }
+
+    /// What its relay has done with the frames toward `node`, signalling included.
+    pub fn relayed_toward(&self, node: &str) -> Result<RelayCounters> {
+        self.relay()?.counters_toward(self.end(node)?)
     }
 
     /// Gives the bridge's port toward `node` a qdisc, as `tc qdisc add dev PORT` writes it.
@@ -95,6 +118,17 @@ impl<'a> Link<'a> {
 
     fn nodes(&self) -> Vec<&'a str> {
         self.segment.ports.iter().map(|port| port.node.as_str()).collect()
+    }
+
+    fn end(&self, node: &str) -> Result<usize> {
+        let end = self.segment.ports.iter().position(|port| port.node == node);
+        end.with_context(|| format!("`{node}` is not on `{}`", self.name()))
+    }
+
+    fn relay(&self) -> Result<&'a Relay> {
+        let name = self.name();
+        let relay = self.network.relays.get(name);
+        relay.with_context(|| format!("to impair the link `{name}`, give it `impair = {{}}`"))
     }
 
     fn set_ports(&self, ports: &[&str], change: &str) -> Result<()> {

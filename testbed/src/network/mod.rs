@@ -21,6 +21,7 @@ pub use self::node::Node;
 pub use self::reports::Counters;
 use crate::namespace::entries;
 use crate::process::read_text;
+use crate::relay::Relay;
 use crate::site::custody;
 use crate::{Config, Process, Site, Topology, programs};
 
@@ -33,6 +34,7 @@ pub struct Network {
     site: Site,
     product_folder: PathBuf,
     daemons: HashMap<String, Mutex<Option<Process>>>,
+    relays: HashMap<String, Relay>,
     /// Numbers the logs.
     spawned: AtomicU32,
 }
@@ -50,7 +52,7 @@ impl Network {
 
     fn claim_and_wire(topology: Topology, site: Option<Site>) -> Result<Self> {
         let site = custody::lock().claim(site)?;
-        let network = Self {
+        let mut network = Self {
             site,
             product_folder: programs::product_folder(),
             daemons: topology
@@ -59,10 +61,11 @@ impl Network {
                 .chain(&topology.hosts)
                 .map(|name| (name.clone(), Mutex::default()))
                 .collect(),
+            relays: HashMap::new(),
             spawned: AtomicU32::new(1),
             topology,
         };
-        wiring::build(&network.topology, &network.site)?;
+        network.relays = wiring::build(&network.topology, &network.site)?;
         Ok(network)
     }
 
@@ -73,7 +76,7 @@ impl Network {
     }
 
     /// Leaves the network and its daemons running until [`Site::clear`]. Only a named site is
-    /// safe from being taken for a leftover once this process has ended.
+    /// safe from being taken for a leftover once this process has ended. Relays end with the process.
     pub fn keep(self) {
         custody::lock().release(&self.site);
         mem::forget(self);
@@ -163,6 +166,7 @@ impl Drop for Network {
         if thread::panicking() || programs::is_test() {
             eprint!("{}", self.logs());
         }
+        self.relays.clear();
         let mut custody = custody::lock();
         if custody.release(&self.site) {
             custody::clear_or_warn(&self.site);

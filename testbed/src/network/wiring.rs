@@ -1,5 +1,6 @@
 //! Turning a topology into namespaces, veths and bridges.
 
+use std::collections::HashMap;
 use std::fs;
 use std::io::ErrorKind;
 use std::net::IpAddr;
@@ -11,12 +12,15 @@ use nix::net::if_::InterfaceFlags;
 use crate::Site;
 use crate::namespace::Namespace;
 use crate::programs::{command, run};
+use crate::relay::{self, Relay};
 use crate::site::custody;
 use crate::topology::{Offloads, Port, Segment, Topology};
 use crate::wait::{PATIENCE, wait_for};
 
 /// The bridge in a segment's namespace. Its ports are named after nodes, which have no `_`.
 pub const BRIDGE: &str = "bridge_";
+/// The bridge of a link's second end, where a relay keeps the two apart.
+const FAR_BRIDGE: &str = "bridge_far";
 
 /// Set to 0 in each namespace, where the kernel has them, whatever the machine's own values are.
 const SWITCHED_OFF: [&str; 4] = [
@@ -35,7 +39,8 @@ struct Plan<'a> {
     batch: String,
 }
 
-pub fn build(topology: &Topology, site: &Site) -> Result<()> {
+/// Returns the relays, by the names of their links.
+pub fn build(topology: &Topology, site: &Site) -> Result<HashMap<String, Relay>> {
     let nodes = topology.nodes().map(|node| plan_node(topology, site, node));
     let bridged = topology.segments.iter().filter(|segment| segment.bridged);
     let plans: Vec<_> = nodes.chain(bridged.map(|segment| plan_bridge(site, segment))).collect();
@@ -52,6 +57,12 @@ pub fn build(topology: &Topology, site: &Site) -> Result<()> {
                 .enter(|| ["lo", &port.interface].into_iter().try_for_each(enable_ipv6))?;
         }
     }
+    let mut relays = HashMap::new();
+    for Segment { name, impairments, .. } in &topology.segments {
+        if let Some(impairments) = *impairments {
+            relays.insert(name.clone(), Relay::start(site.namespace(name), impairments)?);
+        }
+    }
     for Plan { namespace, veths, batch } in &plans {
         namespace.ip(batch)?;
         // Not before: only a veth that is up tells its peer that it now takes redirected frames.
@@ -61,7 +72,8 @@ pub fn build(topology: &Topology, site: &Site) -> Result<()> {
             }
         }
     }
-    plans.iter().try_for_each(|plan| wait_for_carrier(&plan.namespace, &plan.veths))
+    plans.iter().try_for_each(|plan| wait_for_carrier(&plan.namespace, &plan.veths))?;
+    Ok(relays)
 }
 
 fn add_namespaces(plans: &[Plan]) -> Result<()> {
@@ -157,10 +169,21 @@ pub fn bring_up(topology: &Topology, segment: &Segment, port: &Port) -> String {
 fn plan_bridge<'a>(site: &Site, segment: &'a Segment) -> Plan<'a> {
     let veths: Vec<_> = segment.ports.iter().map(|port| port.node.as_str()).collect();
     let mut batch = format!("link add name {BRIDGE} up type bridge mcast_snooping 0\n");
+    if segment.impairments.is_some() {
+        batch += &format!("link add name {FAR_BRIDGE} up type bridge mcast_snooping 0\n");
+        for (device, bridge) in relay::DEVICES.into_iter().zip([BRIDGE, FAR_BRIDGE]) {
+            batch += &format!("link set dev {device} mtu {} master {bridge} up\n", segment.mtu);
+        }
+    }
     for veth in &veths {
-        batch += &format!("link set dev {veth} master {BRIDGE} up\n");
+        batch += &format!("link set dev {veth} master {} up\n", bridge_of(segment, veth));
     }
     Plan { namespace: site.namespace(&segment.name), veths, batch }
+}
+
+/// The bridge that `node` is on.
+pub fn bridge_of(segment: &Segment, node: &str) -> &'static str {
+    if segment.impairments.is_some() && segment.ports[1].node == node { FAR_BRIDGE } else { BRIDGE }
 }
 
 /// Waits until the kernel has noticed that `interfaces` are up. Until then it drops their frames.

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 use super::{Ip, Offloads, Port, Segment, Topology};
+use crate::Impairment;
 
 const DEFAULT_MTU: u16 = 1500;
 /// The least that IPv4 allows.
@@ -38,6 +39,9 @@ struct Link {
     ip_of: BTreeMap<String, Ip>,
     #[serde(default)]
     bridged: bool,
+    impair: Option<Impairment>,
+    #[serde(default)]
+    impair_toward: BTreeMap<String, Impairment>,
 }
 
 #[derive(Deserialize)]
@@ -58,7 +62,7 @@ impl TopologyFile {
         ensure!(topology.nodes().next().is_some(), "there are no `routers` and no `hosts`");
         topology.nodes().try_for_each(check_name)?;
 
-        for Link { ends, name, mtu, ip, ip_of, bridged } in links {
+        for Link { ends, name, mtu, ip, ip_of, bridged, impair, impair_toward } in links {
             let [a, b] = &ends[..] else {
                 bail!("a link has two ends, not {ends:?}; for more, make a [[lan]]");
             };
@@ -66,6 +70,7 @@ impl TopologyFile {
             let members = [(a, b), (b, a)].map(|(end, peer)| (end, name.as_ref().unwrap_or(peer)));
             let name = name.clone().unwrap_or(format!("{a}-{b}"));
             add_segment(&mut topology, &name, mtu, bridged, members.into())
+                .and_then(|segment| set_impairments(segment, impair, impair_toward))
                 .and_then(|segment| set_ip(segment, ip.unwrap_or(usual), ip_of))
                 .with_context(|| format!("link `{name}`"))?;
         }
@@ -110,7 +115,25 @@ fn add_segment<'a>(
             address: Ipv4Addr::new(10, high, low, place),
         });
     }
-    Ok(topology.segments.push_mut(Segment { name: name.into(), mtu, bridged, ports }))
+    let segment = Segment { name: name.into(), mtu, bridged, ports, impairments: None };
+    Ok(topology.segments.push_mut(segment))
+}
+
+fn set_impairments(
+    link: &mut Segment,
+    usual: Option<Impairment>,
+    mut exceptions: BTreeMap<String, Impairment>,
+) -> Result<&mut Segment> {
+    if usual.is_some() || !exceptions.is_empty() {
+        let toward = |end: usize| exceptions.remove(&link.ports[end].node).or(usual);
+        let impairments = [0, 1].map(toward).map(Option::unwrap_or_default);
+        impairments.iter().try_for_each(Impairment::check)?;
+        (link.bridged, link.impairments) = (true, Some(impairments));
+    }
+    match exceptions.keys().next() {
+        Some(node) => bail!("`{node}` is in `impair-toward`, but is not on it"),
+        None => Ok(link),
+    }
 }
 
 fn set_ip(segment: &mut Segment, usual: Ip, mut exceptions: BTreeMap<String, Ip>) -> Result<()> {
@@ -184,6 +207,10 @@ mod tests {
             ("link = [{ ends = ['a', 'b'], mtu = 9 }]", "at least 68"),
             ("link = [{ ends = ['a', 'b'], mtu = 900, ip = 'dual' }]", "at least 1280"),
             ("link = [{ ends = ['a', 'b'], ip-of = { h = 'v6' } }]", "`h` is in `ip-of`"),
+            ("link = [{ ends = ['a', 'b'], impair.loss = 101 }]", "`loss` is a percentage"),
+            ("link = [{ ends = ['a', 'b'], impair.reorder = 1 }]", "`reorder` needs a `delay`"),
+            ("link = [{ ends = ['a', 'b'], impair.rate = '0Mbit' }]", "write a rate such as"),
+            ("link = [{ ends = ['a', 'b'], impair-toward.h = {} }]", "`h` is in `impair-toward`"),
             ("link = [{ ends = ['a', 'b'] }, { ends = ['b', 'a'] }]", "its own `name`"),
             ("link = [{ ends = ['a', 'b'] }]", "`h` is on no link"),
             ("link = [{ ends = ['a', 'h'] }, { ends = ['b', 'h'] }]", "`h` is on 2 links"),

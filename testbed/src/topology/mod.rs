@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 pub(crate) use self::file::check_name;
+use crate::Impairment;
 
 const BUILT_IN: [(&str, &str); 4] = [
     ("single", include_str!("../../topologies/single.toml")),
@@ -70,6 +71,8 @@ pub(crate) struct Segment {
     /// Whether the ports meet at a bridge. If not, they are the two ends of a veth pair.
     pub bridged: bool,
     pub ports: Vec<Port>,
+    /// If a relay joins the two ports, what it does at first to the frames toward each.
+    pub impairments: Option<[Impairment; 2]>,
 }
 
 /// A node's place on a segment.

@@ -19,6 +19,7 @@ mod forwarding;
 mod fragments;
 mod gateways;
 mod hosts;
+mod impaired;
 mod installed;
 mod ipv6;
 mod joins;

@@ -4,6 +4,7 @@ mod cleanup;
 mod commands;
 mod oracle;
 mod programs;
+mod relays;
 mod wires;
 
 use testbed::{Network, Topology};

@@ -2,6 +2,8 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::thread::sleep;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use testbed::{CHANNEL, Config, Network, Site, Topology};
@@ -14,6 +16,12 @@ pub fn up(site: Site, topology: &str) -> Result<()> {
     let network = Network::build_at(topology, site)?;
     network.start_routers(&Config::default())?;
     describe(&network);
+    if network.links().any(|link| link.has_relay()) {
+        println!("\nThis command relays the impaired links, so it stays until Ctrl-C or `down`.");
+        while network.site().exists() {
+            sleep(Duration::from_millis(200));
+        }
+    }
     network.keep();
     Ok(())
 }
