@@ -44,6 +44,7 @@ pub use fixtures::shared_capture;
 pub use network::{Counters, Interface, Link, Network, Node};
 pub use nix::sys::signal::Signal;
 pub use process::Process;
+pub use programs::product_folder;
 pub use relay::{Impairment, RelayCounters};
 pub use site::{Site, inside_testbed};
 pub use topology::{Ip, Offloads, Topology};

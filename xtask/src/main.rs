@@ -1,5 +1,6 @@
 //! Developer commands: `cargo xtask --help`.
 
+mod compat;
 mod dist;
 mod ebpf;
 mod fuzz;
@@ -37,6 +38,14 @@ enum Task {
         /// Passed to `cargo test`
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<OsString>,
+    },
+    /// Build the last release, and test this build against it and beside it
+    Compat {
+        /// First write the listings in testbed/tests/compat/released anew, from the release
+        #[arg(long)]
+        record: bool,
+        /// Which of the tests [default: all]
+        filters: Vec<OsString>,
     },
     /// Run the test whose simulators are written on opendis, which this fetches from PyPI
     Opendis,
@@ -88,6 +97,7 @@ fn main() -> Result<()> {
         Task::Demo { arguments } => testbed(["demo".into()].into_iter().chain(arguments)),
         Task::Testbed { arguments } => testbed(arguments),
         Task::Test { arguments } => run(test()?.args(arguments)),
+        Task::Compat { record, filters } => compat(record, filters),
         Task::Opendis => opendis(),
         Task::Dist { test } => dist(test),
         Task::OldKernel { filters } => old_kernel::test(&product_tests()?, filters),
@@ -117,6 +127,21 @@ fn become_program(package: &str, arguments: impl IntoIterator<Item = OsString>) 
     let program = host::target().join("release").join(package);
     Err(host::as_root(&program).args(arguments).exec())
         .with_context(|| format!("cannot run {package}"))
+}
+
+fn compat(records: bool, filters: Vec<OsString>) -> Result<()> {
+    let release = compat::build_release()?;
+    compat::check_examples(&release)?;
+    compat::document(&release)?;
+    let tests = || {
+        let mut tests = test()?;
+        tests.env("RELEASE", &release).args(["--test", "compat", "--", "--include-ignored"]);
+        anyhow::Ok(tests)
+    };
+    if records {
+        run(tests()?.env("RECORD", "1").arg("::released"))?;
+    }
+    run(tests()?.args(filters))
 }
 
 fn opendis() -> Result<()> {
@@ -166,7 +191,7 @@ fn test() -> Result<Command> {
     }
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,INSTALLED,OPENDIS,PACKAGE,PROMTOOL,RUST_TEST_THREADS']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,INSTALLED,OPENDIS,PACKAGE,PROMTOOL,RECORD,RELEASE,RUST_TEST_THREADS']";
         test.args(["--config", runner]);
     }
     Ok(test)

@@ -33,6 +33,8 @@ pub struct Network {
     topology: Topology,
     site: Site,
     product_folder: PathBuf,
+    /// The nodes that have a folder of their own instead.
+    own_folders: Mutex<HashMap<String, PathBuf>>,
     daemons: HashMap<String, Mutex<Option<Process>>>,
     relays: HashMap<String, Relay>,
     /// Numbers the logs.
@@ -55,6 +57,7 @@ impl Network {
         let mut network = Self {
             site,
             product_folder: programs::product_folder(),
+            own_folders: Mutex::default(),
             daemons: topology
                 .routers
                 .iter()

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 
 use anyhow::{Result, ensure};
@@ -147,7 +148,14 @@ impl<'a> Node<'a> {
 
     /// The path of `afspd` or `afspctl`.
     pub fn product(&self, name: &str) -> Result<PathBuf> {
-        product(&self.network.product_folder, name)
+        let folders = self.network.own_folders.lock().unwrap_or_else(PoisonError::into_inner);
+        product(folders.get(self.name).unwrap_or(&self.network.product_folder), name)
+    }
+
+    /// Takes `afspd` and `afspctl` from `folder` from now on, whatever the other nodes do.
+    pub fn use_programs_in(&self, folder: impl Into<PathBuf>) {
+        let mut folders = self.network.own_folders.lock().unwrap_or_else(PoisonError::into_inner);
+        folders.insert(self.name.into(), folder.into());
     }
 
     fn first_interface(&self) -> Interface<'a> {

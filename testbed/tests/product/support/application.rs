@@ -14,11 +14,15 @@ pub struct Application {
 }
 
 impl Application {
-    /// The runtime's thread is born in the host's namespace, so every socket is opened there.
     pub fn start(host: Node) -> Result<Self> {
+        Self::with(host, Auth::None)
+    }
+
+    /// The runtime's thread is born in the host's namespace, so every socket is opened there.
+    pub fn with(host: Node, auth: Auth) -> Result<Self> {
         host.enter(|| {
             let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
-            let client = runtime.block_on(async { Client::start(Auth::None, None) })?;
+            let client = runtime.block_on(async { Client::start(auth, None) })?;
             Ok(Self { client, runtime })
         })
     }

@@ -1,0 +1,165 @@
+//! Routers and hosts of both builds in one network.
+
+use anyhow::{Result, ensure};
+use interest::{Bound, Hyperbox, Space};
+use testbed::dis::{Field, Packet};
+use testbed::{CHANNEL, Config, Network, PATIENCE, Topology};
+
+use crate::builds::{Build, FIXTURES};
+use crate::support::keys::keyed;
+use crate::support::*;
+
+/// `r1` has the build `first`, and the others take turns. Each host differs from its router.
+fn mix(topology: Topology, first: Build, config: &Config) -> Result<Network> {
+    let (network, turns) = (Network::build(topology)?, [first, first.other()].into_iter().cycle());
+    network.routers().zip(turns.clone()).for_each(|(router, build)| build.install_on(router));
+    network.hosts().zip(turns).for_each(|(host, build)| build.other().install_on(host));
+    network.start_routers(config)?;
+    network.wait_until_settled()?;
+    Ok(network)
+}
+
+fn wait_for_blocked_links(network: &Network, expected: usize) -> Result<()> {
+    eventually(&format!("{expected} blocked links"), || {
+        let (mut blocked, mut settled) = (0, true);
+        for router in network.routers() {
+            let channel = &router.status()?["channels"][0];
+            blocked += usize::from(channel["blocked"][0].is_string());
+            settled &= channel["settled"] == true;
+        }
+        Ok(settled && blocked == expected)
+    })
+}
+
+fn assert_nothing_rejected(network: &Network) -> Result<()> {
+    for router in network.routers() {
+        let rejected = router.status()?["rejected"].take();
+        // Messages of a session that has just ended count as replayed.
+        let is_clean =
+            rejected.as_array().is_some_and(|all| all.iter().all(|it| it["reason"] == "replayed"));
+        ensure!(is_clean, "{} has rejected {rejected}", router.name());
+    }
+    Ok(())
+}
+
+/// The root is `r1`, so `r1-r2` is on the tree.
+fn a_ring_delivers_exactly_through_failures(first: Build, has_keys: bool) -> Result<()> {
+    let keys = format!("{FIXTURES}/files/router.keys");
+    let (config, access) = match has_keys {
+        true => (keyed(&keys), vec!["--key-file", &keys]),
+        false => (Config::default(), vec!["--no-auth"]),
+    };
+    let network = mix(built_in("ring"), first, &config)?;
+    let subscribe = || -> Result<Vec<_>> {
+        let hosts = network.hosts().zip([1, 2, 3, 1]);
+        hosts.map(|(host, number)| Subscriber::with(host, force(number), &access)).collect()
+    };
+    let subscribers = subscribe()?;
+    let assert_exact = |blocked| {
+        wait_for_blocked_links(&network, blocked)?;
+        // Once a second subscription is in force, the first has crossed the new tree too.
+        subscribe()?.iter_mut().try_for_each(|second| second.process.stop().map(drop))?;
+        let bursts = network.hosts().map(send_burst).collect::<Result<Vec<_>>>()?;
+        for (own, subscriber) in subscribers.iter().enumerate() {
+            let others = bursts.iter().enumerate().filter(|(sender, _)| *sender != own);
+            subscriber.assert_exact(&Vec::from_iter(others.flat_map(|(_, it)| it).cloned()));
+        }
+        anyhow::Ok(())
+    };
+
+    let link = network.link("r1-r2");
+    assert_exact(1)?;
+    link.down().and_then(|()| assert_exact(0))?;
+    link.up().and_then(|()| assert_exact(1))?;
+    link.cut().and_then(|()| assert_exact(0))?;
+    link.mend().and_then(|()| assert_exact(1))?;
+    assert_nothing_rejected(&network)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_ring_with_a_released_root() -> Result<()> {
+    a_ring_delivers_exactly_through_failures(Build::Released, false)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_ring_with_a_current_root() -> Result<()> {
+    a_ring_delivers_exactly_through_failures(Build::Current, false)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_ring_with_a_released_root_and_keys() -> Result<()> {
+    a_ring_delivers_exactly_through_failures(Build::Released, true)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_ring_with_a_current_root_and_keys() -> Result<()> {
+    a_ring_delivers_exactly_through_failures(Build::Current, true)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn one_of_two_routers_forwards_on_a_lan() -> Result<()> {
+    [Build::Released, Build::Current].into_iter().try_for_each(|first| {
+        let network = mix(shared_lan(), first, &Config::default())?;
+        assert_all_hear_all(&network)?;
+        assert_nothing_rejected(&network)
+    })
+}
+
+/// The start of a STATE of the fact Cover, after its length, for the default channel.
+const COVER: [u8; 12] = [0x13, 15, 0, 8, 0, 1, 0x0b, 0xb8, 239, 1, 2, 3];
+/// The numbers of these dimensions in `dis`.
+const SITE: u8 = 2;
+const ENTITY: u8 = 4;
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_released_router_passes_over_a_cover() -> Result<()> {
+    let network = mix(pair().bridged(), Build::Released, &Config::default())?;
+    let bystander = Subscriber::new(network.node("h3"), force(1))?;
+    let (tap, application) =
+        (network.link("r1-r2").tap()?, Application::start(network.node("h2"))?);
+    // A first subscription gets no cover.
+    application.subscribe("site = 0")?;
+
+    // A cover is stated only if merging is slow, and so the subscription grows until it is.
+    let channel = afsp::Channel { address: CHANNEL.into(), space: Space::load("dis")? };
+    let only = |dimension, key| Bound::new(dimension, key, key);
+    let odd_entities =
+        |site| (0..500).map(move |n| Hyperbox::new([only(SITE, site), only(ENTITY, 2 * n + 1)]));
+    let (mut sites, mut is_covered) = (10, false);
+    while !is_covered {
+        sites *= 2;
+        ensure!(sites <= 1280, "r2 has stated no Cover");
+        application.client.subscribe(
+            &channel,
+            (1..=sites).flat_map(|n| odd_entities(2 * n)),
+            [],
+        )?;
+        application.wait_up_to(4 * PATIENCE, application.client.in_force(channel.address))??;
+        let mut frames = tap.take().into_iter().filter(|frame| frame.interface == "r2");
+        is_covered = frames.any(|frame| frame.bytes.windows(COVER.len()).any(|it| it == COVER));
+    }
+    println!("a Cover was stated at {} boxes", 500 * sites);
+    eventually("the cover to end", || {
+        Ok(network.node("r2").status()?["channels"][0]["widened"][0].is_null())
+    })?;
+
+    let receiver = network.node("h2").receiver(CHANNEL)?;
+    let sent = Vec::from_iter([2, 3, 2 * sites as u16].into_iter().flat_map(burst));
+    network.node("h1").sender(CHANNEL)?.send_all(&sent)?;
+    let is_wanted = |packet: &&Packet| {
+        let [site, entity] = [Field::Site, Field::Entity].map(|field| packet.records[0][&field]);
+        site % 2.0 == 0.0 && entity % 2.0 == 1.0
+    };
+    assert_receives(&receiver, sent.iter().filter(is_wanted));
+    bystander.assert_exact(&sent);
+    for router in network.routers() {
+        ensure!(!router.log()?.contains("is gone"), "a session of {} has ended", router.name());
+    }
+    assert_nothing_rejected(&network)
+}
