@@ -141,7 +141,12 @@ fn compat(records: bool, filters: Vec<OsString>) -> Result<()> {
     if records {
         run(tests()?.env("RECORD", "1").arg("::released"))?;
     }
-    run(tests()?.args(filters))
+    if !filters.is_empty() {
+        return run(tests()?.args(filters));
+    }
+    run(tests()?.args(["--skip", "upgrade::"]))?;
+    // A new daemon must start within the last one's lease, so it gets the cores to itself.
+    run(tests()?.args(["--test-threads=1", "upgrade::"]))
 }
 
 fn opendis() -> Result<()> {

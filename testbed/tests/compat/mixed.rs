@@ -1,7 +1,7 @@
 //! Routers and hosts of both builds in one network.
 
+use afsp::{Bound, Channel, Hyperbox, Space};
 use anyhow::{Result, ensure};
-use interest::{Bound, Hyperbox, Space};
 use testbed::dis::{Field, Packet};
 use testbed::{CHANNEL, Config, Network, PATIENCE, Topology};
 
@@ -127,7 +127,7 @@ fn a_released_router_passes_over_a_cover() -> Result<()> {
     application.subscribe("site = 0")?;
 
     // A cover is stated only if merging is slow, and so the subscription grows until it is.
-    let channel = afsp::Channel { address: CHANNEL.into(), space: Space::load("dis")? };
+    let channel = Channel { address: CHANNEL.into(), space: Space::load("dis")? };
     let only = |dimension, key| Bound::new(dimension, key, key);
     let odd_entities =
         |site| (0..500).map(move |n| Hyperbox::new([only(SITE, site), only(ENTITY, 2 * n + 1)]));

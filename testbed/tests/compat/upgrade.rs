@@ -1,6 +1,6 @@
 //! Replacing released daemons with current ones, under traffic.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use testbed::{CHANNEL, Config, Network, Node, Offloads, PATIENCE, Signal};
 
 use crate::builds::{Build, FIXTURES};
@@ -19,6 +19,7 @@ fn upgrade(router: Node, config: &Config) -> Result<()> {
     router.with_daemon(|daemon| daemon.wait(PATIENCE))?;
     Build::Current.install_on(router);
     router.start(config)?;
+    ensure!(!router.log()?.contains("replacing what"), "the released programs were not adopted");
     router.wait_for_log("the new programs have taken over")
 }
 
