@@ -68,6 +68,13 @@ fn json_keeps_its_fields(build: Build) -> Result<()> {
         list_fields(&mut listing, "discover --watch ", &line.parse()?);
     }
 
+    // Responses are withdrawn while filters change, as they do once entities are followed.
+    eventually("a response", || {
+        let rows = json(&network, "r1", "show filters")?;
+        list_fields(&mut listing, "show filters ", &rows);
+        Ok(rows.as_array().into_iter().flatten().any(|row| row["response_sent"].is_object()))
+    })?;
+
     let _stream = Stream::paced(network.node("h3"), std::time::Duration::from_millis(10))?;
     for (name, node, line) in [
         ("status", "r1", "status"),
