@@ -43,8 +43,8 @@ enum Stage {
     Speaking(Instant),
     /// The trees have stood since then.
     Settled(Instant),
-    /// The job of each channel whose changes must have gone out.
-    Installing(Vec<u64>),
+    /// Since then, the requests have been going into the data plane.
+    Installing(Instant),
     TakingOver,
 }
 
@@ -116,8 +116,8 @@ impl Router {
         let (age, sessions) = (now - recovery.started, &self.endpoint.sessions);
         // A peer that is new makes no request until the take-over.
         let is_final = |id| sessions.get(id).is_some_and(Session::is_final);
-        let has_installed = |(channel, job): (&Channel, &u64)| {
-            channel.merger.has_installed(*job) && !channel.interests.is_restating()
+        let has_installed = |channel: &Channel| {
+            channel.merger.has_reached_checkpoint() && !channel.interests.is_restating()
         };
         recovery.looked = now;
         recovery.stage = match recovery.stage {
@@ -144,9 +144,13 @@ impl Router {
             Stage::Settled(since)
                 if now >= since + JOINT_RESTART || sessions.routers().all(Session::is_final) =>
             {
-                Stage::Installing(self.channels.iter_mut().map(|it| it.merger.schedule()).collect())
+                self.channels.iter_mut().for_each(|it| it.merger.set_checkpoint());
+                Stage::Installing(now)
             }
-            Stage::Installing(jobs) if self.channels.iter().zip(&jobs).all(has_installed) => {
+            // A neighbour that never stops adding must not keep the old filters for ever.
+            Stage::Installing(since)
+                if self.channels.iter().all(has_installed) || now >= since + 4 * all =>
+            {
                 self.output.take_over = true;
                 Stage::TakingOver
             }

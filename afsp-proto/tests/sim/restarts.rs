@@ -4,7 +4,7 @@ use afsp_proto::host::Status;
 
 use crate::random::for_seeds;
 use crate::recovery::{any_trunk, build_ring, is_whole};
-use crate::world::{World, at, channel_config, ms, strip};
+use crate::world::{World, at, channel_config, ms, strip, strips};
 
 /// For each LAN with a subscriber: from which of those LANs it gets which of their records. It
 /// panics on a duplicate.
@@ -120,4 +120,19 @@ fn what_changed_meanwhile_holds_once_it_is_in_force() {
     world.run(ms(100));
     // Link 3 leaves the first router, which must have forgotten the old request.
     assert!(!world.delivers(0, 3, at(1)));
+}
+
+/// A large request is merged in many jobs, and the new data plane must wait for the last.
+#[test]
+fn a_reload_keeps_all_of_a_large_request() {
+    let mut world = World::chain(2);
+    world.add_subscriber(1, strips(0..10_000));
+    world.boot();
+    world.job_lag = ms(20)..ms(20);
+    let is_whole = |world: &World| [0, 50_000, 99_990].iter().all(|&x| world.delivers(0, 1, at(x)));
+    for router in 0..2 {
+        world.succeed(router);
+        world.watch(ms(3000), |world| assert!(is_whole(world)));
+        assert!(world.routers[router].standby.is_none());
+    }
 }

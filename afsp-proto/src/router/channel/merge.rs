@@ -1,6 +1,6 @@
 //! Giving changes to the aggregator, and passing what comes out to the data plane and the peers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -27,8 +27,7 @@ pub struct Merger {
     version: u64,
     /// Numbers the next change that goes out. The generations sent to peers are epochs.
     epoch: u64,
-    /// The last job by which all of the router's own interests had gone out, and its epoch.
-    merged: (u64, u64),
+    checkpoint: Option<Checkpoint>,
     covers: Covers,
     /// The covers that the data plane has, and when the next one is due.
     covered: BTreeMap<Port, Hyperbox>,
@@ -37,6 +36,28 @@ pub struct Merger {
     pub installed: Progress,
     /// The size of each update that it has yet to install, by epoch.
     uninstalled: BTreeMap<u64, usize>,
+}
+
+/// How far the additions that had been made at some time have got.
+enum Checkpoint {
+    /// This job takes them in.
+    Job(u64),
+    /// These sources have had more to add ever since.
+    Adding(BTreeSet<Source>),
+    /// They went out in this epoch.
+    Epoch(u64),
+}
+
+impl Checkpoint {
+    fn pass(self, job: u64, epoch: u64, unfinished: &BTreeMap<Source, bool>) -> Self {
+        let adding = unfinished.iter().filter(|(_, adds)| **adds).map(|(source, _)| *source);
+        let left: BTreeSet<_> = match self {
+            Self::Job(first) if first <= job => adding.collect(),
+            Self::Adding(sources) => adding.filter(|source| sources.contains(source)).collect(),
+            same => return same,
+        };
+        if left.is_empty() { Self::Epoch(epoch) } else { Self::Adding(left) }
+    }
 }
 
 /// What a job means for the subscriptions.
@@ -57,7 +78,7 @@ impl Merger {
             aggregation: Aggregation::new(config),
             version: 0,
             epoch: 1,
-            merged: (0, 0),
+            checkpoint: None,
             covers: Covers::default(),
             covered: BTreeMap::new(),
             next_cover: None,
@@ -148,9 +169,7 @@ impl Merger {
             let ports =
                 self.aggregation.ports() | PortSet::from_iter(unfinished.keys().map(|it| it.port));
             self.covers.finish_job(|source| unfinished.get(source) == Some(&true), ports);
-            if unfinished.keys().all(|source| source.neighbour.is_some()) {
-                self.merged = (job, epoch);
-            }
+            self.checkpoint = self.checkpoint.take().map(|it| it.pass(job, epoch, unfinished));
         }
         let verdicts = verdicts.into_iter().map(|(source, verdict, hull)| {
             hull.into_iter().for_each(|hull| self.covers.add(source, hull, false));
@@ -220,10 +239,14 @@ impl Merger {
         self.aggregation.is_idle() && self.installed.has_reached(self.epoch)
     }
 
-    /// Whether the router's own interests, as of that job, are installed.
-    pub fn has_installed(&self, job: u64) -> bool {
-        let (last, epoch) = self.merged;
-        last >= job && self.installed.has_reached(epoch)
+    /// Starts to track the additions so far.
+    pub fn set_checkpoint(&mut self) {
+        self.checkpoint = Some(Checkpoint::Job(self.schedule()));
+    }
+
+    /// Whether those are all installed.
+    pub fn has_reached_checkpoint(&self) -> bool {
+        matches!(self.checkpoint, Some(Checkpoint::Epoch(epoch)) if self.installed.has_reached(epoch))
     }
 
     pub fn version(&self) -> u64 {
