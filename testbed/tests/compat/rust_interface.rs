@@ -18,8 +18,10 @@ fn without_tags(html: &str) -> String {
     text.replace("&amp;", "&").replace('§', "")
 }
 
-/// Callers depend neither on the names of parameters nor on the breaks of lines.
-fn normalise(signature: &str) -> String {
+/// Callers depend neither on the names of parameters nor on the breaks of lines. For an item of
+/// another crate, rustdoc spells out `Self` as `item`, and the error type of `io::Result`.
+fn normalise(signature: &str, item: &str) -> String {
+    let signature = signature.replace("Self", item).replace("<'a>", "").replace(", Error>", ">");
     let text = signature.replace('(', "( ").replace(')', " )").replace("const fn", "fn");
     let is_function = text.contains("fn ");
     let is_parameter =
@@ -42,7 +44,12 @@ fn list(listing: &mut Listing, folder: &Path, module: &str) -> Result<()> {
         for (opening, closing) in OPENINGS {
             for rest in own.split(opening).skip(1) {
                 let html = rest.split(closing).next().unwrap_or_default();
-                listing.add(&name, normalise(&without_tags(html)));
+                let signature =
+                    normalise(&without_tags(html), name.split('.').nth(1).unwrap_or(""));
+                // The head of its `impl` already says what a trait's method is.
+                if !signature.starts_with("fn ") {
+                    listing.add(&name, signature);
+                }
             }
         }
     }
