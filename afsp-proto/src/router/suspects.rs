@@ -86,7 +86,7 @@ impl Suspects {
     pub fn lose(&mut self, session: &Session, reason: CloseReason) {
         let known = self.all.extract_if(.., |suspect| suspect.is(session)).last();
         if reason != CloseReason::Goodbye {
-            let heard = Some(session.heard() + limits::HEARD);
+            let heard = Some(session.heard_at_all() + limits::HEARD);
             let known = known.unwrap_or_else(|| Suspect::new(session));
             let stale_until =
                 heard.filter(|_| reason == CloseReason::Deaf).map(|it| it + limits::DATA_HOLD);

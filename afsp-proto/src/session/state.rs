@@ -47,6 +47,8 @@ pub struct Session {
     window: ReplayWindow,
     rate: RateLimit,
     heard: Instant,
+    /// When its last Hello came, if any has.
+    hello: Option<Instant>,
     /// Until when the neighbour's data keeps the session alive.
     data_hold: Instant,
     next_keep_alive: Instant,
@@ -76,6 +78,7 @@ impl Session {
             window: ReplayWindow::default(),
             rate: RateLimit::new(now),
             heard: now,
+            hello: None,
             data_hold: now,
             next_keep_alive: now,
             next_probe: now,
@@ -101,6 +104,11 @@ impl Session {
     /// When the neighbour last showed that it is alive.
     pub fn heard(&self) -> Instant {
         self.heard
+    }
+
+    /// The same, or when it last sent a Hello. A new run that is deaf sends nothing else.
+    pub fn heard_at_all(&self) -> Instant {
+        self.hello.map_or(self.heard, |hello| hello.max(self.heard))
     }
 
     /// When two keep-alives in a row will have been missed.
@@ -140,6 +148,7 @@ impl Session {
     /// A Hello proves nothing, but is reason to go on trying to open. Once the neighbour's number
     /// is known it is not: if that number is wrong, only starting over helps.
     pub(super) fn on_hello(&mut self, now: Instant) {
+        self.hello = Some(now);
         self.owes_reply |= !self.is_up();
         if self.theirs == 0 {
             self.heard = now;

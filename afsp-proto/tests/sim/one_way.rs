@@ -6,7 +6,7 @@ use afsp_proto::Port;
 
 use crate::random::for_seeds;
 use crate::recovery::{any_trunk, build_ring, is_whole};
-use crate::world::{Region, Sender, TIME_OUTS, World, at, ms, strip};
+use crate::world::{Node, Region, Sender, TIME_OUTS, World, at, ms, strip};
 
 /// How often a daemon asks its data plane which routers it has seen.
 const TICK: Duration = ms(100);
@@ -239,6 +239,37 @@ fn a_deaf_routers_neighbour_restarts() {
             world.abandon(neighbour);
         }
         world.succeed(neighbour);
+        world.play(TIME_OUTS, true, |world| world.assert_no_duplicate());
+    });
+}
+
+/// The new run hears nobody, so it takes every link for its own. Its Hellos show that it is there.
+#[test]
+fn a_deaf_router_restarts_and_then_hears_again() {
+    for_seeds(40, |mut world| {
+        let [root, forwarder, deaf] = [(); 3].map(|()| world.add_router());
+        for ends in [&[root][..], &[forwarder, deaf]] {
+            let lan = world.add_link(ends);
+            world.add_subscriber(lan, [strip(lan as u64, lan as u64)]);
+        }
+        [forwarder, deaf].into_iter().for_each(|router| _ = world.add_link(&[root, router]));
+        for router in [root, forwarder, deaf] {
+            world.start(Node::Router(router));
+            let phase = world.up_to(ms(300));
+            world.run(phase);
+        }
+        world.run(ms(2000));
+        let [before, after] = [ms(300), ms(100)].map(|most| world.up_to(most));
+        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        world.play(before, true, |_| {});
+        world.abandon(deaf);
+        world.succeed(deaf);
+        // It hears again just after the forwarder has given it up.
+        while world.neighbours(forwarder).len() > 2 {
+            world.run(ms(1));
+        }
+        world.run(after);
+        world.mend();
         world.play(TIME_OUTS, true, |world| world.assert_no_duplicate());
     });
 }
