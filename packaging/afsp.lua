@@ -5,7 +5,7 @@ local afsp = Proto("afsp", "Active Filter Signalling Protocol")
 local PORT = 3455
 
 local KINDS = { "Hello", "Sync", "Bye" }
-local SETS = { "Exclusion", "Request", "Advertisement", "Response", "Standing", "Unwanted" }
+local SETS = { "Exclusion", "Request", "Advertisement", "Response", "Standing", "Unwanted", [8] = "Demand" }
 local REASONS = { [0] = "other", "space", "channel", "region", "boxes", "exclusion" }
 
 local malformed = ProtoExpert.new("afsp.malformed", "Malformed", expert.group.MALFORMED, expert.severity.ERROR)
@@ -119,6 +119,11 @@ local FACTS = {
     { "Audience", channel, all(bool("audience.hosts"), bool("audience.router"), list(id("audience.subscriber"))) },
     { "Stated", nothing, bool("stated.final") },
     { "Cover", channel, box },
+    { "LocalAddress", channel, address("local_address") },
+    { "Remembers", channel, u64("remembers.epoch") },
+    { "Outdated", all(channel, u64("outdated.number")), list(id("outdated.entity")) },
+    [20] = { "Watch", channel, u64("watch.number") },
+    [21] = { "Totals", channel, all(u64("totals.series"), u64("totals.lost"), u64("totals.requests"), u64("totals.repairs"), u64("totals.missed"), u64("totals.cut_off"), u64("totals.senders_lost"), u64("totals.throttled"), u64("totals.degraded")) },
 }
 
 local function fact(has_value)

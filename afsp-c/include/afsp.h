@@ -46,6 +46,9 @@
 // In place of a region: the whole space.
 #define AFSP_EVERYWHERE 0
 
+// In place of a sender: every one.
+#define AFSP_ALL_SENDERS -1
+
 // In place of an object: the message is an interaction.
 #define AFSP_NO_OBJECT 0
 
@@ -54,6 +57,14 @@
 
 // The update is repeated every `interval_ms`, from 1 to 65000, until the object's next.
 #define AFSP_MINIMUM_RATE 1
+
+// The update is the object's state. Each subscriber comes to hold the latest, and the latest
+// best-effort update after it. `interval_ms` must be 0.
+#define AFSP_STATE_CONSISTENT 2
+
+// Each subscriber gets the message once and in order, or AFSP_EVENT_MISSED. It is repaired for
+// `interval_ms`, or with 0 for as long as that takes. The call waits while receivers are behind.
+#define AFSP_RELIABLE 3
 
 // An update or an interaction.
 #define AFSP_EVENT_MESSAGE 1
@@ -75,6 +86,25 @@
 
 // A router has refused the latest change. What it had granted before stays.
 #define AFSP_EVENT_REFUSED 7
+
+// Nobody else wants this object, which has a state. Its updates are kept back.
+#define AFSP_EVENT_OBJECT_UNWANTED 8
+
+// Somebody may want it again, and is sent its latest value.
+#define AFSP_EVENT_OBJECT_WANTED 9
+
+// A reliable message of `member` will not come. With a sequence of 0, some are gone of which
+// nothing is known.
+#define AFSP_EVENT_MISSED 10
+
+// `member`, a sender of reliable messages or of states, has fallen silent.
+#define AFSP_EVENT_SENDER_LOST 11
+
+// `member`, a receiver, has been cut off because it has fallen silent.
+#define AFSP_EVENT_RECEIVER_LOST 12
+
+// It has been cut off because it is too slow.
+#define AFSP_EVENT_RECEIVER_SLOW 13
 
 // The object moved out of the subscribed regions.
 #define AFSP_LEFT_MOVED 1
@@ -100,8 +130,35 @@
 // Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.
 #define AFSP_COUNTER_UNTRACKED 4
 
-// Heartbeats that the operating system would not send.
+// Heartbeats, and reliable or state-consistent datagrams, that the operating system would not send.
 #define AFSP_COUNTER_UNSENT 5
+
+// Wanted reliable or state-consistent datagrams that did not arrive at first.
+#define AFSP_COUNTER_LOST 6
+
+// Requests for repair that this member has sent.
+#define AFSP_COUNTER_REQUESTS 7
+
+// Repairs that it has sent.
+#define AFSP_COUNTER_REPAIRS 8
+
+// Each AFSP_EVENT_MISSED.
+#define AFSP_COUNTER_MISSED 9
+
+// Receivers that it has cut off.
+#define AFSP_COUNTER_CUT_OFF 10
+
+// Each AFSP_EVENT_SENDER_LOST.
+#define AFSP_COUNTER_SENDERS_LOST 11
+
+// The times that repairs have had to wait, because too many were asked for.
+#define AFSP_COUNTER_THROTTLED 12
+
+// Datagrams that were best effort only because the key does not allow the control class.
+#define AFSP_COUNTER_DEGRADED 13
+
+// Updates that were kept back, because nobody wanted their object.
+#define AFSP_COUNTER_WITHHELD 14
 
 // An application's place in one channel.
 typedef struct afsp_member afsp_member;
@@ -134,6 +191,16 @@ typedef struct afsp_event {
     const char *source;
     // The cause of a refusal.
     const char *text;
+    // The sender, or the receiver that has been cut off.
+    uint32_t member;
+    // 1 if the message was directed to this member.
+    int is_directed;
+    // Its place among all of its sender's messages, from 1.
+    uint64_t sequence;
+    // The sequence of its object's state, if that has one. It is its own if it is that state.
+    uint64_t state;
+    // When it was sent, by the sender's clock, in microseconds since 1970.
+    uint64_t time_us;
 } afsp_event;
 
 #ifdef __cplusplus
@@ -156,7 +223,14 @@ const char *afsp_version(void);
 //     interface=NAME         else the one to which the system routes the channel
 //     ttl=N                  else 64
 //     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
-int afsp_join(const char *channel, const char *const *options, struct afsp_member **member);
+//     rate=N                 the most bits a second for reliable messages and repairs; else no limit
+//     max-datagram=N         longer reliable messages and states go in segments; else 65507
+int afsp_join(const char *channel,
+              const char *const *options,
+              struct afsp_member **member);
+
+// Sets *id to what other members know this one by.
+int afsp_id(const struct afsp_member *member, uint32_t *id);
 
 // Changes the keys, without a break if the new first key has the name of the old.
 int afsp_set_key_file(const struct afsp_member *member, const char *path);
@@ -208,6 +282,14 @@ int afsp_unsubscribe(const struct afsp_member *member, uint32_t class_id, uint64
 // polls, and a negative one never ends.
 int afsp_in_force(const struct afsp_member *member, int timeout_ms);
 
+// Sets *wanted to 0 while the routers know of nobody else who wants one of this member's objects
+// where it is, and otherwise to 1.
+int afsp_is_object_wanted(const struct afsp_member *member, uint64_t object, int *wanted);
+
+// With 0, takes the reliable messages of a sender, or of AFSP_ALL_SENDERS, as best effort. With 1,
+// has them repaired again.
+int afsp_set_reliable(const struct afsp_member *member, int64_t sender, int reliable);
+
 // Sends an update or an interaction of a published class, in the space `objects`. The position is
 // up to six coordinates: x, y, z, u, v, w. An array may be NULL if its size is 0.
 int afsp_send(const struct afsp_member *member,
@@ -219,6 +301,18 @@ int afsp_send(const struct afsp_member *member,
               size_t payload_size,
               int delivery,
               uint32_t interval_ms);
+
+// Sends an interaction with AFSP_RELIABLE to one member, whatever that subscribes to.
+int afsp_send_to(const struct afsp_member *member,
+                 uint32_t receiver,
+                 uint32_t class_id,
+                 const void *payload,
+                 size_t payload_size,
+                 uint32_t deadline_ms);
+
+// Waits until every known receiver has all reliable messages, or has been cut off. A negative
+// time-out never ends.
+int afsp_flush(const struct afsp_member *member, int timeout_ms);
 
 // Ends an object of this member, and tells those who have it in scope.
 int afsp_remove(const struct afsp_member *member, uint64_t object);
@@ -235,6 +329,11 @@ void afsp_event_free(struct afsp_event *event);
 
 // Sets *value to the count of an AFSP_COUNTER_ constant, since the member joined.
 int afsp_counter(const struct afsp_member *member, int counter, uint64_t *value);
+
+// Sets *descriptor to one for poll(), select() or epoll, which is readable while afsp_receive()
+// would not wait. Now and then it is readable with no event, so give that a time-out of 0. It is
+// the library's own: do not read or close it.
+int afsp_descriptor(const struct afsp_member *member, int *descriptor);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -3,16 +3,18 @@
 use std::ffi::{c_char, c_int};
 use std::mem::MaybeUninit;
 
-use afsp::{Class, Extent, RegionId};
+use afsp::{Class, Extent, MemberId, ObjectId, RegionId};
 
 use crate::arguments::{array, given, limit, string};
 use crate::member::{afsp_member, with};
-use crate::outcome::Failure;
+use crate::outcome::{Failure, invalid};
 
 /// Every class, for publishing and subscribing.
 pub const AFSP_ANY_CLASS: u32 = 0xffff_ffff;
 /// In place of a region: the whole space.
 pub const AFSP_EVERYWHERE: u64 = 0;
+/// In place of a sender: every one.
+pub const AFSP_ALL_SENDERS: i64 = -1;
 
 const _: () = assert!(AFSP_ANY_CLASS == Class::ANY.0);
 
@@ -150,4 +152,33 @@ pub extern "C" fn afsp_unsubscribe(
 #[unsafe(no_mangle)]
 pub extern "C" fn afsp_in_force(member: Option<&afsp_member>, timeout_ms: c_int) -> c_int {
     with(member, |member| Ok(member.in_force(limit(timeout_ms))?))
+}
+
+/// Sets *wanted to 0 while the routers know of nobody else who wants one of this member's objects
+/// where it is, and otherwise to 1.
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_is_object_wanted(
+    member: Option<&afsp_member>,
+    object: u64,
+    wanted: Option<&mut MaybeUninit<c_int>>,
+) -> c_int {
+    with(member, |member| {
+        given(wanted, "wanted")?.write(member.is_object_wanted(ObjectId(object)).into());
+        Ok(())
+    })
+}
+
+/// With 0, takes the reliable messages of a sender, or of AFSP_ALL_SENDERS, as best effort. With 1,
+/// has them repaired again.
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_set_reliable(
+    member: Option<&afsp_member>,
+    sender: i64,
+    reliable: c_int,
+) -> c_int {
+    with(member, |member| {
+        let id = (sender != AFSP_ALL_SENDERS).then(|| sender.try_into().map(MemberId)).transpose();
+        let id = id.map_err(|_| invalid(format!("{sender} is no member's id")))?;
+        Ok(member.set_reliable(id, reliable != 0)?)
+    })
 }

@@ -21,4 +21,6 @@ mod sending;
 
 mod events;
 
+mod descriptor;
+
 mod arguments;

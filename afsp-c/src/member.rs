@@ -4,23 +4,28 @@ use std::ffi::{c_char, c_int};
 use std::mem::MaybeUninit;
 use std::path::Path;
 use std::ptr;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use afsp::blocking::Member;
 use afsp::{Auth, Error, Keys, Options};
 
 use crate::arguments::{given, string};
+use crate::descriptor::Descriptor;
 use crate::outcome::{Failure, guard, invalid};
 
 /// An application's place in one channel.
-pub struct afsp_member(Member);
+pub struct afsp_member {
+    pub(crate) member: Arc<Member>,
+    pub(crate) descriptor: Mutex<Option<Descriptor>>,
+}
 
 /// Runs the body of a function on a member.
 pub fn with(
     member: Option<&afsp_member>,
     body: impl FnOnce(&Member) -> Result<(), Failure>,
 ) -> c_int {
-    guard(|| body(&given(member, "member")?.0))
+    guard(|| body(&given(member, "member")?.member))
 }
 
 /// The library's release, such as "0.1.0".
@@ -39,6 +44,8 @@ pub extern "C" fn afsp_version() -> *const c_char {
 ///     interface=NAME         else the one to which the system routes the channel
 ///     ttl=N                  else 64
 ///     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
+///     rate=N                 the most bits a second for reliable messages and repairs; else no limit
+///     max-datagram=N         longer reliable messages and states go in segments; else 65507
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn afsp_join(
     channel: *const c_char,
@@ -49,7 +56,8 @@ pub unsafe extern "C" fn afsp_join(
         let member = given(member, "member")?.write(ptr::null_mut());
         // SAFETY: the crate's contract.
         let (channel, options) = unsafe { (string(channel, "channel")?, strings(options)?) };
-        *member = Box::into_raw(Box::new(afsp_member(Member::join(parse(channel, &options)?)?)));
+        let joined = Member::join(parse(channel, &options)?)?.into();
+        *member = Box::into_raw(Box::new(afsp_member { member: joined, descriptor: None.into() }));
         Ok(())
     })
 }
@@ -83,6 +91,8 @@ fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
             Some(("space", space)) => options.space(space),
             Some(("interface", name)) => options.interface(name),
             Some(("ttl", ttl)) => options.ttl(ttl.parse().map_err(bad)?),
+            Some(("rate", rate)) => options.rate(rate.parse().map_err(bad)?),
+            Some(("max-datagram", bytes)) => options.max_datagram(bytes.parse().map_err(bad)?),
             Some(("object-timeout-ms", timeout)) => {
                 options.object_timeout(Duration::from_millis(timeout.parse().map_err(bad)?))
             }
@@ -93,6 +103,18 @@ fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
 
 fn load_keys(path: &str) -> Result<Auth, Failure> {
     Ok(Auth::Keys(Keys::load(Path::new(path)).map_err(Error::from)?))
+}
+
+/// Sets *id to what other members know this one by.
+#[unsafe(no_mangle)]
+pub extern "C" fn afsp_id(
+    member: Option<&afsp_member>,
+    id: Option<&mut MaybeUninit<u32>>,
+) -> c_int {
+    with(member, |member| {
+        given(id, "id")?.write(member.id().0);
+        Ok(())
+    })
 }
 
 /// Changes the keys, without a break if the new first key has the name of the old.

@@ -1,6 +1,6 @@
 //! Sets of boxes, and net changes to them.
 
-use indexmap::IndexSet;
+use indexmap::{Equivalent, IndexSet};
 use interest::Hyperbox;
 
 /// Its order does not depend on the hasher's seed, so neither does anything that a node does.
@@ -15,6 +15,24 @@ pub fn make_room(set: &mut BoxSet, more: usize) {
     let (len, most) = (set.len(), crate::limits::BOXES / 2);
     let jumps = len + more > set.capacity().max(LARGE);
     set.reserve(if jumps { more.max(most.saturating_sub(len)) } else { more });
+}
+
+/// Fetches what looking up some members will read. A lookup is a chain of three cache misses, and
+/// in these short loops those of several overlap.
+pub fn prefetch<'a>(set: &BoxSet, members: impl IntoIterator<Item = &'a Hyperbox>) {
+    /// Matches the first candidate, unread.
+    #[derive(Hash)]
+    struct Likely<'a>(&'a Hyperbox);
+
+    impl Equivalent<Hyperbox> for Likely<'_> {
+        fn equivalent(&self, _: &Hyperbox) -> bool {
+            true
+        }
+    }
+
+    let found = Vec::from_iter(members.into_iter().filter_map(|it| set.get(&Likely(it))));
+    let ends = found.iter().filter_map(|member| member.bounds().last());
+    std::hint::black_box(ends.fold(0, |sum, bound| sum ^ bound.high));
 }
 
 /// The net change to a set: adding a box and then removing it leaves no trace.
@@ -112,7 +130,11 @@ impl Delta {
     }
 
     pub fn apply_to(&self, set: &mut BoxSet) {
-        set.extend(self.added.iter().cloned());
+        // A copy needs no hashing.
+        match set.is_empty() {
+            true => set.clone_from(&self.added),
+            false => set.extend(self.added.iter().cloned()),
+        }
         self.removed.iter().for_each(|member| _ = set.swap_remove(member));
     }
 }

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use hmac::Mac;
 use interest::{Diagnostic, DiagnosticExt, text};
 use serde::Deserialize;
 use toml::Spanned;
@@ -158,6 +159,13 @@ impl Keys {
     pub(crate) fn get(&self, id: KeyId) -> Option<&Key> {
         self.0.iter().find(|key| key.id == id)
     }
+}
+
+/// For each router key, in order, a secret for the identity of a link. It tells nothing of the key.
+pub fn link_seeds(keys: &Keys) -> Vec<[u8; 32]> {
+    // No AFSP message begins as this does, so none has the same tag.
+    let seed = |key| crate::wire::message::mac(key, b"afsp-link identity").finalize().into_bytes();
+    keys.0.iter().filter(|key| key.role == Role::Router).map(|key| seed(key).into()).collect()
 }
 
 /// The parser quotes a value that it does not expect, and that may be a secret in the wrong place.

@@ -28,6 +28,10 @@ pub const MESSAGE_RATE: u32 = 50_000;
 pub const AFTER_EXCLUSION: usize = 65_536;
 /// Boxes in a response, and in all that is advertised on one link.
 pub const RESPONSE: usize = 4096;
+/// Boxes in which a host watches a channel's demand.
+pub const WATCHED: usize = RESPONSE + 1;
+/// Boxes in which a router tells it the demand, unless more of the watched ones are wanted.
+pub const DEMAND: usize = 256;
 /// Services that one host may advertise, and queries that it may hold.
 pub const HOST_SERVICES: usize = 16;
 /// Services of all the hosts of one router.
@@ -36,6 +40,11 @@ pub const ROUTER_SERVICES: usize = 128;
 pub const NAME: usize = 64;
 /// Bytes in a service's contact data, and in its status.
 pub const SERVICE_TEXT: usize = 192;
+
+/// Entities in one list of outdated ones.
+pub const OUTDATED_ENTITIES: usize = 512;
+/// Such lists that stay stated on a port. They take longer to replace than a session is held.
+pub(crate) const OUTDATED_LISTS: usize = 128;
 
 /// Routers on one port whose frames the data plane looks out for.
 pub const WATCHED_ROUTERS: usize = 4;
@@ -77,6 +86,8 @@ pub(crate) const DISCOVERY: Duration = Duration::from_millis(1500);
 pub(crate) const QUIET_PERIOD: Duration = Duration::from_millis(100);
 /// How long an addition may wait for the aggregator before a cover stands in for it.
 pub(crate) const COVER_DELAY: Duration = Duration::from_millis(100);
+/// The least time between two reviews of a channel's demand.
+pub(crate) const DEMAND_PAUSE: Duration = Duration::from_millis(25);
 /// How long a sender that has not advertised is remembered: longer than DIS's longest time-out.
 pub(crate) const UNKNOWN_SENDER: Duration = Duration::from_secs(180);
 

@@ -23,8 +23,8 @@ mod member;
 
 pub use afsp_proto::host::{Channel, ChannelInfo, RouterInfo, Status};
 pub use afsp_proto::member::{
-    Class, Counters, Datagram, Delivery, Departure, Error, Event, Extent, Message, ObjectId,
-    Outgoing, RegionId,
+    Class, Counters, Cutoff, Datagram, Delivery, Departure, Error, Event, Extent, MemberId,
+    Message, Missed, ObjectId, Outgoing, RegionId,
 };
 pub use afsp_proto::{Auth, Keys, OverLimit, Reason, Refusal, Role, Service, ServiceId};
 pub use client::{Advertisement, Client, Monitor, Sighting};

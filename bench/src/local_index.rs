@@ -18,10 +18,9 @@ pub struct LocalIndex {
 impl LocalIndex {
     /// An index of `boxes`.
     pub fn new(boxes: &[(Port, Hyperbox)]) -> Result<Self> {
-        let (space, mut arena) = (Space::load("dis")?, Arena::on_heap());
+        let (space, arena) = (Space::load("dis")?, Arena::on_heap());
         let (roots, interested) = (bytemuck::zeroed_box(), Word::default());
-        let index =
-            Index::new(&mut arena, &space, IndexRoot { roots: &roots, interested: &interested })?;
+        let index = Index::new(&space);
         let mut local = Self { space, arena, roots, interested, index };
         local.update(boxes, &[])?;
         Ok(local)

@@ -1,7 +1,9 @@
 //! `cargo xtask bench`: measures the real daemon in network namespaces, checks delivery while it
 //! does, and writes the results into `docs/reference/performance.md`.
 
+mod delivery;
 mod forwarding;
+mod links;
 mod report;
 mod signalling;
 mod soak;
@@ -26,7 +28,7 @@ const SOAK: u64 = 10;
 struct Arguments {
     /// What to measure; all but the soak if nothing is named
     parts: Vec<Part>,
-    /// Only print the results, as a choice of workload, size or path also does
+    /// Only print the results, as any choice of cases also does
     #[arg(long)]
     print: bool,
     /// How long the soak lasts
@@ -37,9 +39,14 @@ struct Arguments {
     /// The object of bench-ebpf, which xtask builds
     #[arg(long, hide = true)]
     programs: PathBuf,
+    /// Only name the drivers in bench/peers that xtask must build for this run
+    #[arg(long, hide = true)]
+    list_peers: bool,
+    #[command(flatten)]
+    cases: delivery::Choice,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     /// afspd against the same copies made with no classification
     Floor,
@@ -55,22 +62,35 @@ enum Part {
     Exercise,
     /// Following 10,000 entities
     Follow,
+    /// Replaying 10,000 parked entities, and what remembering costs a packet
+    Remember,
     /// A receiver with and without a filter on its host
     Host,
+    /// A link against VXLAN and a TCP relay
+    Links,
+    /// Reliable delivery against TCP, NORM and Fast DDS; state-consistent objects
+    Delivery,
     /// A mesh under faults
     Soak,
 }
 
 fn main() -> Result<()> {
-    let Arguments { parts, print, minutes, choice, programs } = Arguments::parse();
+    let Arguments { parts, print, minutes, choice, programs, list_peers, cases } =
+        Arguments::parse();
+    if list_peers {
+        if parts.is_empty() || parts.contains(&Part::Delivery) {
+            cases.peers().for_each(|peer| println!("{peer}"));
+        }
+        return Ok(());
+    }
     tools::PROGRAMS.get_or_init(|| programs);
     let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
     nix::sys::resource::getrlimit(files)
         .and_then(|(_, most)| nix::sys::resource::setrlimit(files, most, most))?;
 
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference");
-    let report =
-        Report { docs: (!print && minutes == SOAK && choice == Choice::default()).then_some(docs) };
+    let is_whole = minutes == SOAK && choice == Choice::default() && cases.is_whole();
+    let report = Report { docs: (!print && is_whole).then_some(docs) };
     report.text("machine", &machine()?)?;
     let usual = Part::value_variants().iter().filter(|part| !matches!(part, Part::Soak));
     for part in if parts.is_empty() { usual.copied().collect() } else { parts } {
@@ -82,6 +102,9 @@ fn main() -> Result<()> {
             Part::Scale => signalling::scale::run(&report),
             Part::Exercise => signalling::exercise::run(&report),
             Part::Follow => signalling::follow::run(&report),
+            Part::Remember => forwarding::remember::run(&report),
+            Part::Links => links::run(&report),
+            Part::Delivery => delivery::run(&report, &cases),
             Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),
         }?;

@@ -35,7 +35,12 @@ pub fn decode(frame: &Frame, fragments: &mut Reassembler) -> Result<Datagram, Sk
     }
 
     let reassembled = if ip.fragmented {
-        Some(fragments.add(frame, &packet).map_err(|_| Skip::Unreadable)?.ok_or(Skip::Pending)?)
+        Some(
+            fragments
+                .add(frame.time, frame.interface, &packet)
+                .map_err(|_| Skip::Unreadable)?
+                .ok_or(Skip::Pending)?,
+        )
     } else {
         None
     };

@@ -7,8 +7,6 @@ use std::time::Duration;
 use etherparse::SlicedPacket;
 use etherparse::defrag::{IpDefragError, IpDefragPool};
 
-use crate::file::Frame;
-
 /// A set is given up after this long without a fragment, as Linux does by default. Otherwise a
 /// later datagram with the same identification would be completed with its remains.
 const TIME_OUT: Duration = Duration::from_secs(30);
@@ -27,6 +25,7 @@ struct Arrival {
     time: Duration,
 }
 
+/// The datagrams of which some fragments have come.
 #[derive(Default)]
 pub struct Reassembler {
     /// Sets are kept apart by interface, since a router's capture has each fragment twice.
@@ -37,14 +36,15 @@ pub struct Reassembler {
 }
 
 impl Reassembler {
-    /// Takes the fragment in `frame`, and returns the IP payload if that completes it.
+    /// Takes a fragment that came at `time`, and returns the IP payload if that completes it.
     pub fn add(
         &mut self,
-        frame: &Frame,
+        time: Duration,
+        interface: u32,
         fragment: &SlicedPacket,
     ) -> Result<Option<Vec<u8>>, IpDefragError> {
         self.serial += 1;
-        let now = Arrival { serial: self.serial, time: frame.time };
+        let now = Arrival { serial: self.serial, time };
         if now.serial - self.swept.serial >= SWEEP_FRAGMENTS
             || now.time.abs_diff(self.swept.time) >= SWEEP_PERIOD
         {
@@ -53,7 +53,7 @@ impl Reassembler {
                 now.serial - last.serial > WINDOW || now.time.abs_diff(last.time) > TIME_OUT
             });
         }
-        let whole = self.pool.process_sliced_packet(fragment, now, frame.interface)?;
+        let whole = self.pool.process_sliced_packet(fragment, now, interface)?;
         Ok(whole.map(|whole| whole.payload))
     }
 

@@ -27,6 +27,7 @@ use std::time::Duration;
 
 pub use error::Error;
 pub use find::{Envelope, find};
+pub use fragments::Reassembler;
 pub use reader::Reader;
 
 /// A whole UDP datagram.

@@ -3,6 +3,8 @@
 #![no_main]
 
 mod joins;
+mod links;
+mod members;
 mod signalling;
 mod texts;
 
@@ -16,6 +18,8 @@ static TARGET: LazyLock<fn(&[u8])> =
         "headers" => texts::headers,
         "joins" => joins::run,
         "keys" => texts::keys,
+        "links" => links::run,
+        "members" => members::run,
         "records" => texts::records,
         "spaces" => texts::spaces,
         other => panic!("there is no target `{other}`"),

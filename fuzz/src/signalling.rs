@@ -60,6 +60,7 @@ fn router(mode: Mode, now: Instant) -> Router {
         cost: Cost::Volume,
         interests: Vec::new(),
         marking: false,
+        local_addresses: Default::default(),
     };
     let config = Config {
         name: "r".into(),
@@ -72,6 +73,7 @@ fn router(mode: Mode, now: Instant) -> Router {
         channels: vec![channel],
     };
     let mut router = Router::new(NodeId(ROUTER), config).expect("the config is sound");
+    router.remember(afsp_proto::ChannelId(0), 1);
     for port in 0..2 {
         let v4 = Some(([10, 0, port, 1], 3455).into());
         router.attach(now, Port(port), Some(Attachment { v4, v6: None, mac: [4; 6] }));
@@ -99,7 +101,7 @@ pub fn run(input: &[u8]) {
 
     for (choice, piece) in crate::pieces(input) {
         let neighbour = &mut neighbours[usize::from(choice & 1)];
-        let kind = choice >> 4;
+        let kind = (choice >> 4) + 16 * (cast >> 7);
         // Most of the framing is given, so that the effort goes into what is framed.
         let message = match choice >> 1 & 7 {
             0 => piece.to_vec(),

@@ -6,7 +6,8 @@ use afsp_proto::member::header::{PAYLOAD, Parts};
 use interest::{Filter, Space, SpaceExt};
 
 pub static DIS: LazyLock<Space> = LazyLock::new(|| Space::load("dis").expect("it is built in"));
-static OBJECTS: LazyLock<Space> = LazyLock::new(|| Space::load("objects").expect("it is built in"));
+pub static OBJECTS: LazyLock<Space> =
+    LazyLock::new(|| Space::load("objects").expect("it is built in"));
 
 /// A box must read back as it is printed.
 pub fn filters(input: &[u8]) {
@@ -43,10 +44,9 @@ pub fn records(input: &[u8]) {
 /// What the library reads of a content header, it must read again once it has written that.
 pub fn headers(input: &[u8]) {
     let Some(parts) = Parts::read(input).filter(|it| it.payload.len() <= PAYLOAD) else { return };
-    let written = parts.header.write(&parts.position(), None, parts.payload);
-    let again = Parts::read(&written).expect("it reads what it writes");
-    assert_eq!(again.header.write(&again.position(), None, again.payload), written);
-    assert_eq!((again.header, again.payload), (parts.header, parts.payload));
+    // Extensions could take it past the longest datagram.
+    let parts = Parts { time: None, earlier: &[], ..parts };
+    assert_eq!(Parts::read(&parts.write()), Some(parts));
 }
 
 /// Whatever a payload holds, a subscriber to everything gets it, and its keys are of their types.

@@ -1,11 +1,11 @@
 //! Boxes: conjunctions of interval tests.
 
 use std::fmt;
-use std::sync::Arc;
 
 use router_common::MAX_DIMENSIONS;
 use smallvec::SmallVec;
 
+use crate::bounds::Bounds;
 use crate::{Dimension, Space};
 
 /// An inclusive interval of keys on one dimension. A record that lacks the dimension passes.
@@ -73,9 +73,9 @@ impl Bound {
     }
 }
 
-/// A box: the records that pass each of its bounds. Clones share their memory.
+/// A box: the records that pass each of its bounds. Clones are cheap.
 #[derive(Clone, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Hyperbox(Arc<[Bound]>);
+pub struct Hyperbox(Bounds);
 
 impl Hyperbox {
     /// The whole space.
@@ -105,21 +105,25 @@ impl Hyperbox {
     }
 
     /// Its bounds, by dimension.
+    #[inline]
     pub fn bounds(&self) -> &[Bound] {
         &self.0
     }
 
     /// Its bound on `dimension`, which is full if it has none.
+    #[inline]
     pub fn bound(&self, dimension: u8) -> Bound {
         bound_of(&self.0, dimension)
     }
 
     /// A bit for each dimension that it bounds.
+    #[inline]
     pub fn dimensions(&self) -> u16 {
         self.0.iter().fold(0, |bits, bound| bits | 1_u16.unbounded_shl(bound.dimension.into()))
     }
 
     /// Whether every record in `other` is in this box.
+    #[inline]
     pub fn contains(&self, other: &Self) -> bool {
         covers(&self.0, &other.0)
     }

@@ -11,6 +11,7 @@
 //!
 //! Applications get the main types from the crate `afsp`. Only those are kept by later releases.
 
+mod bounds;
 mod box_map;
 mod diagnostic;
 mod filter;

@@ -158,3 +158,23 @@ fn a_box_map_agrees_with_a_scan_under_churn() {
         }
     }
 }
+
+#[test]
+fn a_box_map_holds_boxes_that_no_cut_can_part_until_the_last_has_gone() {
+    // The tree cuts no dimension past those of a space. Only some of the boxes are held in place.
+    let nested = |n: u64| {
+        let common = (0..n as u8 / 40).map(|dimension| Bound::new(dimension, 1, 2));
+        Hyperbox::new(common.chain([Bound::new(200, n, 1000)]))
+    };
+    let mut map = BoxMap::default();
+    (0..200).for_each(|n| map.insert(nested(n), n));
+    for n in 0..200 {
+        let mut inside = Vec::new();
+        map.inside(&nested(n), |_, value| inside.push(*value));
+        inside.sort_unstable();
+        assert_eq!(inside, Vec::from_iter(n..200));
+        assert_eq!(map.remove(&nested(n)), Some(n));
+        assert!(!map.covers(&nested(n)));
+    }
+    assert!(map.is_empty());
+}

@@ -48,6 +48,13 @@ fn mistakes_about_entities_are_pointed_out() {
         ("velocity = 'i16'", "", "16", "give the type"),
         ("velocity = 16", "velocity = 65533", "65533", "ends at byte 65537"),
         ("locates = 'player'", "", "16", "needs `locates`"),
+        (
+            "when = [2]",
+            "when = [2]\ndeactivated = { offset = 3, mask = 1 }",
+            "{ offset = 3",
+            "needs `locates`",
+        ),
+        ("velocity = 16", "deactivated = { offset = 3, mask = 0 }", "0 }", "nonzero"),
         ("locates = 'player'", "locates = ''", "''", "1 to 32 bytes"),
         ("locates = 'player'\nvelocity = 16", "", "['match'", "no layout has `locates`"),
     ] {

@@ -4,12 +4,18 @@ use crate::counters::Counter;
 use crate::maps::Channel;
 
 impl Channel {
-    /// The ports that subscribe to anything, less `ingress`, or `None` if that is off the tree.
-    /// `ingress` is the bit of the port of arrival, or 0 for any port on the tree.
+    /// The ports on the tree, less `ingress`, or `None` if that is off it. `ingress` is the bit of
+    /// the port of arrival, or 0 for any port on the tree.
+    #[inline(always)]
+    pub fn others_on_tree(&self, ingress: u64) -> Option<u64> {
+        let active = self.active.get();
+        (active & ingress == ingress).then_some(active & !ingress)
+    }
+
+    /// Those of them that subscribe to anything.
     #[inline(always)]
     pub fn subscribers(&self, ingress: u64) -> Option<u64> {
-        let active = self.active.get();
-        (active & ingress == ingress).then(|| self.interested.get() & active & !ingress)
+        Some(self.others_on_tree(ingress)? & self.interested.get())
     }
 
     /// The ports whose filters a packet is tested against, or the counter for why it is not
@@ -30,6 +36,13 @@ impl Channel {
             Some(_) if ttl < self.min_ttl => Err(Counter::TtlExpired),
             Some(ports) => Ok(ports),
         }
+    }
+
+    /// Whether a packet's TTL is raised as it enters the channel. `is_own` says that this machine
+    /// has sent it.
+    #[inline(always)]
+    pub fn raises_ttl(&self, ingress: u64, is_own: bool, ttl: u32) -> bool {
+        ttl == 1 && (is_own || self.addressed & ingress != 0)
     }
 
     /// In filter-only and host mode, the ports whose filters apply. The others get everything.

@@ -29,17 +29,30 @@ macro_rules! counters {
     };
 }
 
+// Those of a usual packet come first, so that they share cache lines.
 counters! {
     /// Packets that arrived
     Received = "received",
     /// Their IP bytes
     ReceivedBytes = "received_bytes",
-    /// Arrived, and were copied to at least one interface
-    Forwarded = "forwarded",
-    /// Dropped: no other interface has a subscriber to the channel
-    NoSubscriber = "drop_no_subscriber",
+    /// Handled by the XDP program
+    ByXdp = "by_xdp",
+    /// Handled by the TC program
+    ByTc = "by_tc",
+    /// Classified by a search of the index
+    Searched = "searched",
+    /// Forwarded with no search: the previous router had already filtered it
+    Prefiltered = "prefiltered",
     /// Dropped: matched no filter of another interface
     Unwanted = "drop_unwanted",
+    /// Arrived, and were copied to at least one interface
+    Forwarded = "forwarded",
+    /// Packets that left
+    Sent = "sent",
+    /// Their IP bytes
+    SentBytes = "sent_bytes",
+    /// Dropped: no other interface has a subscriber to the channel
+    NoSubscriber = "drop_no_subscriber",
     /// Dropped: the TTL was 1; raise the sender's multicast TTL, or set `forward-ttl-1` on the channel
     TtlExpired = "drop_ttl",
     /// Dropped: the interface is off the channel's tree, as it must be to prevent a loop
@@ -54,6 +67,8 @@ counters! {
     TooBig = "drop_mtu",
     /// Wanted here but not sent: a queue was full, or the link down
     SendFailed = "drop_send_failed",
+    /// Counted as sent, but the driver did not take it from native XDP: its transmit ring was full
+    TransmitRing = "drop_xdp_transmit",
     /// Dropped on its way out, in filter-only or host mode: matched no filter of this interface
     Filtered = "drop_filtered",
     /// Sent unfiltered in filter-only or host mode: what this interface's hosts want is not known
@@ -74,20 +89,8 @@ counters! {
     TooCostly = "unread_search_limit",
     /// Sent to every subscriber: the filters kept changing during the search
     IndexBusy = "unread_index_busy",
-    /// Classified by a search of the index
-    Searched = "searched",
-    /// Forwarded with no search: the previous router had already filtered it
-    Prefiltered = "prefiltered",
     /// Also given to this machine's own network stack
     Local = "local",
-    /// Handled by the XDP program
-    ByXdp = "by_xdp",
-    /// Handled by the TC program
-    ByTc = "by_tc",
-    /// Packets that left
-    Sent = "sent",
-    /// Their IP bytes
-    SentBytes = "sent_bytes",
     /// The IP bytes of the packets in `drop_filtered`
     FilteredBytes = "drop_filtered_bytes",
     /// Left with a mark, and would not have left if marking were off
@@ -102,6 +105,22 @@ counters! {
     Nwr = "nwr",
     /// While marking: wanted, but came with a mark, so a filter would have dropped it
     Wnr = "wnr",
+    /// Sent here by this machine's own applications, and counted as received too
+    Own = "own",
+    /// Left with another source address, since its own is within this interface's subnet
+    SourceReplaced = "source_replaced",
+    /// Lost between this machine's own applications and the channel: the kernel's input queue was full
+    Backlog = "drop_backlog",
+    /// Sent from memory to a new interest, and counted as sent too
+    Replayed = "replayed",
+    /// Remembered and newly wanted here, but not sent: the entity has moved on, timed out or been deactivated
+    ReplayOutdated = "replay_outdated",
+    /// Remembered and newly wanted here, but not sent: a queue was full, or the link down
+    ReplayFailed = "drop_replay",
+    /// Not remembered: afspd was too far behind, and so forgot the channel's other records too
+    RememberMissed = "remember_missed",
+    /// Not remembered: the channel's memory was full
+    RememberFull = "remember_full",
 }
 
 impl Counter {

@@ -4,6 +4,8 @@
 //! bits are added to or taken from [`ZERO`], so -0 equals 0 and neighbouring floats have
 //! neighbouring keys. NaN has no key.
 
+use core::hint::cold_path;
+
 use bytemuck::{Pod, Zeroable};
 
 /// The key of zero in signed and float types.
@@ -85,14 +87,47 @@ impl Field {
     /// The field's key in `record`, unless it is absent, cut off or NaN.
     #[inline(always)]
     pub fn key<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
+        self.decode(self.word(payload, record)?)
+    }
+
+    /// The same for a field that is known to be an integer.
+    #[inline(always)]
+    pub fn integer_key<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
+        Self { flags: self.flags & !(Self::FLOAT | Self::IN_HEADER), ..self }.key(payload, record)
+    }
+
+    /// The eight bytes that end with the field, unless it is absent or cut off.
+    #[inline(always)]
+    pub fn word<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
         let start = if self.has(Self::IN_HEADER) { 0 } else { record.start };
         let end = start + self.end();
         if !self.exists() || end > record.end {
+            cold_path();
             return None;
         }
-        let word = payload.word_before(end)?;
+        payload.word_before(end)
+    }
 
+    /// Whether it is an `f64` in network byte order, as most positions are.
+    #[inline(always)]
+    pub fn is_network_double(self) -> bool {
+        self.width == 8 && self.flags == Self::FLOAT
+    }
+
+    /// Whether it is unsigned and in network byte order, as most other fields are.
+    #[inline(always)]
+    pub fn is_network_unsigned(self) -> bool {
+        !self.has(!Self::IN_HEADER)
+    }
+
+    /// The key in a [`Self::word`], unless it is NaN.
+    #[inline(always)]
+    pub fn decode(self, word: u64) -> Option<u64> {
         let spare = 64u32.wrapping_sub(8 * u32::from(self.width)) & 63;
+        if self.is_network_unsigned() {
+            return Some(word.swap_bytes() << spare >> spare);
+        }
+        cold_path();
         let left_aligned = if self.has(Self::LITTLE_ENDIAN) {
             word >> spare << spare
         } else {

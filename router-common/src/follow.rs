@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Field, Payload, ZERO};
 use crate::format::Format;
-use crate::walk::{RecordRef, Stride, Walk};
+use crate::walk::{RecordRef, Walk, WalkStep};
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, lowest_bit, opaque};
 
 /// Dimensions in an entity's identity.
@@ -241,13 +241,13 @@ impl Sampling {
         payload: &P,
     ) -> ReadOutcome {
         self.walk.lift_limit();
-        match self.walk.stride(format, payload) {
-            Stride::Record(record) => {
+        match self.walk.step(format, payload) {
+            WalkStep::Record(record) => {
                 self.read_position(sampler, format, payload, record).unwrap_or(ReadOutcome::Other)
             }
             // Reading on after a wrong length at worst follows one entity too many.
-            Stride::Skipped | Stride::WrongLength => ReadOutcome::Other,
-            Stride::End | Stride::TooMany => {
+            WalkStep::Skipped | WalkStep::WrongLength => ReadOutcome::Other,
+            WalkStep::End | WalkStep::TooMany => {
                 self.walk = Walk::default();
                 ReadOutcome::End
             }

@@ -49,7 +49,7 @@ impl Format {
     /// The layout of a record.
     #[inline(always)]
     pub fn layout<P: Payload + ?Sized>(&self, payload: &P, record: Extent) -> usize {
-        let key = self.discriminator.key(payload, record);
+        let key = self.discriminator.integer_key(payload, record);
         opaque(key.map_or(0, |key| self.table.get(key)).into()) as usize % MAX_LAYOUTS
     }
 }
@@ -73,7 +73,7 @@ impl Length {
         if !self.field.exists() {
             return self.plus.into();
         }
-        self.field.key(payload, rest).map_or(0, |units| {
+        self.field.integer_key(payload, rest).map_or(0, |units| {
             units.min(u32::MAX.into()) * u64::from(self.unit) + u64::from(self.plus)
         })
     }
@@ -124,6 +124,7 @@ impl LayoutTable {
             if self.layouts[slot] == 0 || self.keys[slot] == key {
                 return self.layouts[slot];
             }
+            core::hint::cold_path();
         }
         0
     }

@@ -56,8 +56,7 @@ impl PortSet {
 
     /// Its ports, the lowest first.
     pub fn iter(self) -> impl Iterator<Item = Port> {
-        let rests = core::iter::successors(Some(self.0), |rest| Some(rest & rest.wrapping_sub(1)));
-        rests.take_while(|rest| *rest != 0).map(|rest| Port(rest.trailing_zeros() as u8))
+        crate::set_bits(self.0).map(|bit| Port(bit as u8))
     }
 }
 

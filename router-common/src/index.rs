@@ -1,4 +1,5 @@
-//! The layout of the index: trees of boxes, 64 children to a node.
+//! The layout of the index's pages, entries and trees. A tree has the boxes that do not suit a
+//! [grid](crate::grid), with 64 children to a node.
 //!
 //! A node cuts each of a few dimensions, its *axes*, into 128 buckets, and holds each child's first
 //! and last bucket in a byte. A point that is between them, and in neither, is inside the child's
@@ -11,20 +12,22 @@
 //! node   word 0         live children, a bit each
 //!        word 1         the entries that test nothing but axes
 //!        words 2..18    two words per axis
-//!        words 24..32   lanes: the port of each entry
-//!        words 32..96   a slot per child
+//!        words 24..88   a slot per child
+//!        words 88..96   lanes: the port of each entry
 //!        words 96..     per axis, lanes of first buckets and lanes of last
 //! entry  word 0         the dimensions tested, four bits each
-//!        words 1..      low and high key of each
+//!        word 1         for the builder
+//!        words 2..      low and high key of each
 //! ```
 
-use crate::axis::LAST_BUCKET;
 use crate::{MAX_DIMENSIONS, Port, PortSet, Word};
 
 /// Children of a node.
 pub const FANOUT: usize = 64;
 /// Axes of a node.
 pub const MAX_AXES: usize = 8;
+/// The last bucket on each.
+pub const LAST_BUCKET: u8 = 127;
 /// Words in a cache line, the unit of allocation.
 pub const LINE_WORDS: usize = 8;
 /// Lines in a page. Each page is a BPF map, added when the index needs it.
@@ -38,15 +41,17 @@ pub const LIVE: usize = 0;
 pub const AXES_ONLY: usize = 1;
 /// A node's first axis word.
 pub const AXES: usize = 2;
-/// A node's lanes of ports.
-pub const PORTS: usize = (AXES + 2 * MAX_AXES).next_multiple_of(LINE_WORDS);
 /// A node's first slot.
-pub const SLOTS: usize = PORTS + LINE_WORDS;
+pub const SLOTS: usize = (AXES + 2 * MAX_AXES).next_multiple_of(LINE_WORDS);
+/// A node's lanes of ports.
+pub const PORTS: usize = SLOTS + FANOUT;
+/// An entry's first key.
+pub const KEYS: usize = 2;
 
 /// A node's lanes for the low (0) or high (1) sides on an axis.
 #[inline(always)]
 pub const fn sides(axis: usize, side: usize) -> usize {
-    SLOTS + FANOUT + LINE_WORDS * (2 * axis + side)
+    PORTS + LINE_WORDS + LINE_WORDS * (2 * axis + side)
 }
 
 /// Words in a node with `axes` axes.
@@ -56,10 +61,10 @@ pub const fn node_words(axes: usize) -> usize {
 
 /// Words in an entry that tests `dimensions` dimensions.
 pub const fn entry_words(dimensions: usize) -> usize {
-    1 + 2 * dimensions
+    KEYS + 2 * dimensions
 }
 
-/// A view from the start of a node or entry, long enough for the largest.
+/// A view from the start of a node, entry, grid or cell, long enough for the largest.
 pub type Block = [Word; node_words(MAX_AXES)];
 
 const _: () = assert!(entry_words(MAX_DIMENSIONS) <= node_words(MAX_AXES));
@@ -91,10 +96,10 @@ pub fn spanning(node: &Block, axis: usize, first: u64, last: u64) -> u64 {
     })
 }
 
-/// The entries of `leaf` that are not of `port`, live or not.
+/// The entries of a leaf that are not of `port`, live or not. `ports` are its lanes of ports.
 #[inline(always)]
-pub fn of_other_ports(leaf: &Block, port: u64) -> u64 {
-    top_bits(|word| (leaf[PORTS + word].get() ^ (port * EACH)).wrapping_add(0x7f * EACH))
+pub fn of_other_ports(ports: &[Word], port: u64) -> u64 {
+    top_bits(|word| (ports[word].get() ^ (port * EACH)).wrapping_add(0x7f * EACH))
 }
 
 /// One in every lane of a word.
@@ -106,7 +111,7 @@ fn top_bits(lanes: impl Fn(usize) -> u64) -> u64 {
     (0..LINE_WORDS).fold(0, |children, word| children >> 1 | lanes(word) & EACH << 7)
 }
 
-/// The address of a node or entry.
+/// The address of a block.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, bytemuck::Zeroable)]
 #[repr(transparent)]
 pub struct Line(pub u32);
@@ -116,6 +121,12 @@ impl Line {
     #[inline(always)]
     pub fn page(self) -> u32 {
         self.0 / PAGE_LINES
+    }
+
+    /// The line that is so many further on.
+    #[inline(always)]
+    pub fn plus(self, lines: usize) -> Self {
+        Self(self.0.wrapping_add(lines as u32))
     }
 
     /// The block that starts at this line of `page`.
@@ -131,18 +142,36 @@ pub trait Pages {
     fn block(&self, line: Line) -> Option<&Block>;
 }
 
-/// A node's reference to a child. It is one word, so a child is replaced in one store.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+/// A reference to a block. It is one word, so a block is replaced in one store. 0 serves no port.
+#[derive(Clone, Copy, Debug, Eq, PartialEq, bytemuck::Zeroable)]
+#[repr(transparent)]
 pub struct Slot(pub u64);
 
 impl Slot {
     const ENTRY: u64 = 1 << 26;
     const LEAF: u64 = 1 << 31;
+    /// The bits of an entry's slot from this one up are the builder's.
+    pub const SPARE_SHIFT: u32 = 38;
 
     /// Refers to a node that has `axes` axes and entries for `ports` below it.
     pub fn node(line: Line, axes: usize, is_leaf: bool, ports: PortSet) -> Self {
         let leaf = if is_leaf { Self::LEAF } else { 0 };
         Self(u64::from(line.0) | (axes as u64) << 27 | leaf | fold(ports.0) << 32)
+    }
+
+    /// Refers to a grid that has `axes` axes and entries for `ports`.
+    pub fn grid(line: Line, axes: usize, ports: PortSet) -> Self {
+        Self::node(line, axes, false, ports)
+    }
+
+    /// Refers to a cell that has `lines` lines of boxes for `ports`.
+    pub fn cell(line: Line, lines: usize, ports: PortSet) -> Self {
+        Self::node(line, lines, true, ports)
+    }
+
+    /// The same cell with boxes for `ports` as well.
+    pub fn with_ports(self, ports: PortSet) -> Self {
+        Self(self.0 | fold(ports.0) << 32)
     }
 
     /// Refers to a box of `port` that tests `dimensions` dimensions.
@@ -168,10 +197,16 @@ impl Slot {
         self.0 & Self::LEAF != 0
     }
 
-    /// A node's axes.
+    /// A node's or a grid's axes.
     #[inline(always)]
     pub fn axes(self) -> usize {
         (self.0 >> 27) as usize & 15
+    }
+
+    /// A cell's lines of boxes.
+    #[inline(always)]
+    pub fn lines(self) -> usize {
+        self.axes()
     }
 
     /// An entry's dimensions.
@@ -194,7 +229,13 @@ impl Slot {
     /// Whether the child may hold a box of one of `ports`.
     #[inline(always)]
     pub fn may_serve(self, ports: u64) -> bool {
-        if self.is_entry() { self.port_bit() & ports != 0 } else { self.0 >> 32 & fold(ports) != 0 }
+        if self.is_entry() { self.port_bit() & ports != 0 } else { self.may_have(ports) }
+    }
+
+    /// The same for what is known not to be an entry.
+    #[inline(always)]
+    pub fn may_have(self, ports: u64) -> bool {
+        self.0 >> 32 & fold(ports) != 0
     }
 }
 

@@ -13,9 +13,11 @@ pub mod counters;
 pub mod field;
 pub mod follow;
 pub mod format;
+pub mod gateway;
 pub mod grid;
 mod ids;
 pub mod index;
+pub mod lookup;
 pub mod maps;
 pub mod search;
 pub mod walk;
@@ -40,6 +42,12 @@ pub const MAX_RECORDS: u32 = 64;
 pub fn lowest_bit(bits: u64) -> usize {
     // The mask shows the verifier that the result can index 64 elements.
     opaque(u64::from(bits.trailing_zeros())) as usize & 63
+}
+
+/// The positions of the set bits of `bits`, the lowest first.
+pub fn set_bits(bits: u64) -> impl Iterator<Item = usize> {
+    let rests = core::iter::successors(Some(bits), |rest| Some(rest & rest.wrapping_sub(1)));
+    rests.take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros() as usize)
 }
 
 /// Makes the optimiser reload from memory. Paths that meet here then carry nothing in registers,

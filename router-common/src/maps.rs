@@ -18,6 +18,10 @@ pub const MAX_ADVERTISERS: usize = 16_384;
 pub const MAX_WATCHED_ROUTERS: usize = 4;
 /// The DSCP of a marked packet: one of those for local use (RFC 2474, 6).
 pub const MARK: u8 = 3;
+/// The TTL that a packet gets in place of 1, where [`Channel::raises_ttl`] says so.
+pub const RAISED_TTL: u32 = 64;
+/// The socket mark of a replayed packet that is for this machine's own sockets.
+pub const FOR_MACHINE: u32 = 0xaf5d_af5d;
 /// The port that stands for an end host's own applications.
 pub const LOCAL: u8 = 1;
 
@@ -55,8 +59,8 @@ pub struct Destination {
     pub address: Address,
     /// The UDP port, or 0 to find the first channel at `address`.
     pub udp_port: u16,
-    /// For the group of a cell, one more than the number of the port that has the grid. Else 0.
-    pub gateway: u16,
+    /// For the group of a cell or a local address, one more than the number of its port. Else 0.
+    pub only_on: u16,
 }
 
 /// A host that has advertised on a channel.
@@ -95,8 +99,14 @@ pub struct PortInfo {
     pub broadcast: u32,
     /// The bytes before the IP header: those of Ethernet, or none.
     pub link_header: u32,
-    /// Zero.
-    pub reserved: u32,
+    /// The smallest MTU among the other ports.
+    pub least_mtu: u32,
+    /// Its IPv4 address, as it is in memory, or 0.
+    pub address: u32,
+    /// An address of that subnet which is not the router's own, and should be no host's. Likewise.
+    pub spare_address: u32,
+    /// 1 if the kernel's own stack may refuse a source from outside its subnets.
+    pub checks_source: u64,
 }
 
 /// A channel's format, state and index. What is not a [`Word`] is written once, before the channel
@@ -116,8 +126,14 @@ pub struct Channel {
     pub marking: Word,
     /// How many in 2³² packets are copied to the daemon as a [`PacketSample`].
     pub sample_rate: Word,
+    /// Goes up after any change that the programs' flow cache must see: to `active`, `watched`,
+    /// `marking`, `ingress`, `watched_routers`, `listening`, the advertisers or the ports, and when
+    /// the lease is ended.
+    pub forwarding_changes: Word,
     /// The least TTL that is forwarded.
     pub min_ttl: u32,
+    /// 1 if its packets are copied to the daemon, each after an [`ArrivalHeader`].
+    pub remembers: u32,
     /// The address of the channel.
     pub group: Address,
     /// The index.
@@ -128,7 +144,7 @@ pub struct Channel {
     pub next: Word,
     /// In filter-only and host mode: the ports whose listeners are unknown, and so get everything.
     pub open: Word,
-    /// The ports of `gateways` that also get the channel on its own group.
+    /// The ports of `gateways` and `readdressed` that also get the channel at its own address.
     pub plain: Word,
     /// The number of the grid of each of `gateways`.
     pub grids: [u8; MAX_PORTS],
@@ -136,6 +152,34 @@ pub struct Channel {
     pub format: Format,
     /// By port.
     pub watched_routers: [[WatchedRouter; MAX_WATCHED_ROUTERS]; MAX_PORTS],
+    /// Ports that have an entry in `addresses` in the config.
+    pub addressed: u64,
+    /// Those of them where it differs from the channel's own address.
+    pub readdressed: u64,
+    /// Ports that have a neighbouring router.
+    pub routed: Word,
+    /// Ports on which a socket of this machine may be waiting for what is sent there.
+    pub may_listen: Word,
+    /// Those of them where the daemon has found one.
+    pub listening: Word,
+    /// The channel's own UDP port, in network byte order.
+    pub udp_port: u16,
+    /// Its address on each port.
+    pub addresses: [LocalAddress; MAX_PORTS],
+    /// The [`ArrivalHeader::time`] of the last packet that there was no room to copy, or 0.
+    pub last_missed: Word,
+}
+
+/// A channel's address on one port.
+#[derive(Clone, Copy, Debug, Zeroable)]
+#[repr(C)]
+pub struct LocalAddress {
+    /// The ports on which the channel has the same UDP port, this one included.
+    pub same_udp_port: u64,
+    /// The group, or [`Address::BROADCAST`].
+    pub group: Address,
+    /// In network byte order.
+    pub udp_port: u16,
 }
 
 /// What is known of a channel's traffic on one incoming port.
@@ -192,6 +236,28 @@ pub struct OversizeHeader {
     pub udp: u32,
     /// The GSO segment size, or 0.
     pub segment: u32,
+}
+
+/// Precedes an IP packet that is copied to the daemon, for `remember`.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct ArrivalHeader {
+    /// When it arrived, in nanoseconds of `CLOCK_MONOTONIC`.
+    pub time: u64,
+    /// Its source MAC address, as [`mac_word`] gives it, or 0 on a link without.
+    pub source: u64,
+    /// The ports that it is forwarded to.
+    pub ports: u64,
+    /// Its length.
+    pub length: u32,
+    /// The GSO segment size, or 0.
+    pub segment: u32,
+    /// The channel's number.
+    pub channel: u16,
+    /// The ingress port.
+    pub port: u16,
+    /// 1 if this machine has sent it.
+    pub is_own: u32,
 }
 
 /// A randomly sampled packet and its verdict, for the live page.

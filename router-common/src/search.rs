@@ -7,20 +7,25 @@ use core::ops::ControlFlow;
 
 use bytemuck::Zeroable;
 
-use crate::axis::Axis;
+use crate::axis::{Axis, DoubleAxis};
 use crate::field::Payload;
 use crate::format::Format;
+use crate::grid::{self, Buckets, Probe};
 use crate::index::{
-    AXES, AXES_ONLY, Block, FANOUT, LINE_WORDS, LIVE, Line, MAX_AXES, PORTS, Pages, SLOTS, Slot,
-    lane, of_other_ports, sides, spanning,
+    AXES, AXES_ONLY, Block, FANOUT, KEYS, LAST_BUCKET, LINE_WORDS, LIVE, Line, MAX_AXES, PORTS,
+    Pages, SLOTS, Slot, lane, of_other_ports, sides, spanning,
 };
-use crate::walk::{RecordRef, Stride, Walk};
+use crate::walk::{RecordRef, Walk, WalkStep};
 use crate::word::ReadBarrier;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, compiler_barrier, lowest_bit, opaque};
 
-/// Steps allowed for one datagram.
-pub const MAX_STEPS: u32 = 1536;
-/// Calls of [`Search::explore`] in one step.
+/// Steps allowed for one datagram. Each reads at most one record and one cell.
+pub const MAX_STEPS: u32 = 6144;
+/// Grids in one channel's index.
+pub const MAX_GRIDS: usize = 64;
+/// Calls of [`Search::explore`] allowed for one datagram.
+const MAX_EXPLORATIONS: u32 = 6144;
+/// Those in one step.
 const EXPLORATIONS: u32 = 4;
 /// Nodes and entries visited in each.
 const VISITS: u32 = 4;
@@ -34,10 +39,10 @@ pub struct Roots {
     /// Goes up between the additions and the removals of a change, and before memory is reused.
     /// A search that saw it move may have missed both the old box and the new, so it starts over.
     pub generation: Word,
-    /// The [`Line`] of a node without axes whose slots are the channel's trees.
-    pub directory: Word,
     /// By layout.
     pub layouts: [LayoutRoots; MAX_LAYOUTS],
+    /// The [`Slot`] of each grid.
+    pub grids: [Word; MAX_GRIDS],
 }
 
 /// The part of a channel's index that applies to records of one layout.
@@ -46,11 +51,11 @@ pub struct Roots {
 pub struct LayoutRoots {
     /// Ports with a box that tests nothing that the layout has.
     pub always: Word,
-    /// Ports with a box in one of `trees`.
+    /// Ports with a box in one of `grids`.
     pub sought: Word,
-    /// Slots of the directory.
-    pub trees: Word,
-    /// Dimensions that the boxes in `trees` test. No other is read.
+    /// A bit for each of [`Roots::grids`].
+    pub grids: Word,
+    /// The dimensions that their boxes test, four bits each, the least first. No other is read.
     pub dimensions: Word,
 }
 
@@ -70,12 +75,13 @@ pub enum Outcome {
     IndexBusy,
 }
 
-/// The children of a node that are still to be visited.
+/// The children of a node, or the entries of a cell, that are still to be visited.
 #[derive(Clone, Copy, Debug, Zeroable)]
 #[repr(C)]
 struct StackFrame {
     children: u64,
-    node: Line,
+    /// Where their slots are.
+    slots: Line,
 }
 
 /// A search in progress.
@@ -91,6 +97,16 @@ pub struct Search {
     /// Keeps the reads of the index between those of the generation.
     barrier: ReadBarrier,
     present: u64,
+    /// The grids that are still to be searched for the current record.
+    grids: u64,
+    /// The first of them, while `cursor` is not 0.
+    grid: Slot,
+    /// The next value for the bits of [`Probe::free`].
+    cursor: u32,
+    explorations: u32,
+    /// The boxes of a cell whose entries must be read. In a register, the verifier would follow
+    /// every combination of them.
+    open_boxes: Word,
     frame: StackFrame,
     /// The children in `frame` that are known to contain the record.
     inside: u64,
@@ -107,7 +123,7 @@ impl Search {
     #[inline(always)]
     pub fn start(&mut self, roots: &Roots, candidates: u64) {
         self.candidates = candidates;
-        self.restarts = 0;
+        (self.restarts, self.explorations) = (0, 0);
         self.outcome = Outcome::TooCostly;
         self.rewind(roots);
     }
@@ -119,31 +135,37 @@ impl Search {
         (self.candidates & !unwanted, self.outcome)
     }
 
-    /// Reads a record if one is due, and has `explore` call [`Self::explore`] a few times. Call it
-    /// until it breaks, at most [`MAX_STEPS`] times.
+    /// Reads a record and a cell if they are due, and has `explore` call [`Self::explore`] for what
+    /// they leave open. Call it until it breaks, at most [`MAX_STEPS`] times.
     #[inline(always)]
     pub fn step<P: Payload + ?Sized>(
         &mut self,
         format: &Format,
         roots: &Roots,
         payload: &P,
+        pages: &impl Pages,
         explore: impl Fn(&mut Self) -> Option<()>,
     ) -> ControlFlow<()> {
         if !self.has_work() {
-            match self.walk.stride(format, payload) {
-                Stride::Record(record) => self.enter(format, roots, payload, record),
-                Stride::Skipped => {}
-                Stride::End => return self.finish(roots, Outcome::Exact),
-                Stride::TooMany => return self.finish(roots, Outcome::TooManyRecords),
-                Stride::WrongLength => return self.finish(roots, Outcome::WrongLength),
+            match self.walk.step(format, payload) {
+                WalkStep::Record(record) => self.enter(format, roots, payload, record),
+                WalkStep::Skipped => {}
+                WalkStep::End => return self.finish(roots, Outcome::Exact),
+                WalkStep::TooMany => return self.finish(roots, Outcome::TooManyRecords),
+                WalkStep::WrongLength => return self.finish(roots, Outcome::WrongLength),
             }
+        }
+        compiler_barrier();
+        if self.has_work() && self.frame.children == 0 && self.probe(roots, pages).is_none() {
+            return self.finish(roots, Outcome::TooCostly);
         }
         for _ in 0..EXPLORATIONS {
             compiler_barrier();
-            if !self.has_work() {
+            if !self.has_visits() {
                 break;
             }
-            if explore(self).is_none() {
+            self.explorations += 1;
+            if self.explorations > MAX_EXPLORATIONS || explore(self).is_none() {
                 return self.finish(roots, Outcome::TooCostly);
             }
         }
@@ -159,7 +181,7 @@ impl Search {
         for _ in 0..VISITS {
             self.visit(pages)?;
             compiler_barrier();
-            if !self.has_work() {
+            if !self.has_visits() {
                 break;
             }
         }
@@ -168,6 +190,11 @@ impl Search {
 
     #[inline(always)]
     fn has_work(&self) -> bool {
+        self.sought != 0 && self.frame.children | self.grids != 0
+    }
+
+    #[inline(always)]
+    fn has_visits(&self) -> bool {
         self.sought != 0 && self.frame.children != 0
     }
 
@@ -195,7 +222,7 @@ impl Search {
         ControlFlow::Break(())
     }
 
-    /// Reads the keys of `record`, and starts at the roots of its trees.
+    /// Reads the keys of `record`, and starts at the first of its grids.
     #[inline(always)]
     fn enter<P: Payload + ?Sized>(
         &mut self,
@@ -207,48 +234,88 @@ impl Search {
         let layout = &roots.layouts[record.layout % MAX_LAYOUTS];
         self.undecided &= !layout.always.get();
         self.sought = self.undecided & layout.sought.get();
-        self.frame =
-            StackFrame { children: layout.trees.get(), node: Line(roots.directory.get() as u32) };
-        self.inside = 0;
-        self.depth = 0;
-        self.present = 0;
         if self.sought == 0 {
             return;
         }
+        (self.grids, self.cursor) = (layout.grids.get(), 0);
+        (self.frame.children, self.inside, self.depth, self.present) = (0, 0, 0, 0);
 
         let fields = &format.layouts[record.layout % MAX_LAYOUTS];
         let mut dimensions = layout.dimensions.get();
         for _ in 0..MAX_DIMENSIONS {
-            if dimensions == 0 {
-                break;
-            }
-            let dimension = lowest_bit(dimensions) % MAX_DIMENSIONS;
-            dimensions &= dimensions - 1;
+            let dimension = opaque(dimensions) as usize % MAX_DIMENSIONS;
             if let Some(key) = fields[dimension].key(payload, record.extent) {
                 self.keys[dimension] = key;
                 self.present |= 1 << dimension;
             }
+            dimensions >>= 4;
+            if dimensions == 0 {
+                break;
+            }
         }
+        if self.present == 0 {
+            // Every test is true, and a grid could tell that only by a visit to each cell.
+            self.satisfy(self.sought);
+        }
+    }
+
+    /// Tests the boxes in the record's cell of a grid, or in the next of its cells if it has several.
+    #[inline(always)]
+    fn probe(&mut self, roots: &Roots, pages: &impl Pages) -> Option<()> {
+        if self.cursor == 0 {
+            self.grid = Slot(roots.grids[lowest_bit(self.grids)].get());
+        }
+        if !self.grid.may_have(self.sought) {
+            (self.grids, self.cursor) = (self.grids & (self.grids - 1), 0);
+            return Some(());
+        }
+        let header = pages.block(self.grid.line())?;
+        let probe = Probe::new(header, self.grid.axes(), self)?;
+        let (line, word) = grid::cell_slot(self.grid.line(), probe.cell | self.cursor);
+        self.cursor = self.cursor.wrapping_sub(probe.free) & probe.free;
+        if self.cursor == 0 {
+            self.grids &= self.grids - 1;
+            if header[grid::TREE].get() != 0 {
+                self.frame = StackFrame { children: 1 << grid::TREE, slots: self.grid.line() };
+            }
+        }
+        let cell = Slot(pages.block(line)?[word].get());
+        if cell.may_have(self.sought) {
+            let mut sought = self.sought;
+            let open = &self.open_boxes;
+            open.set(0);
+            let note = |n: usize| {
+                open.set(open.get() | 1 << n);
+                Some(())
+            };
+            probe.scan(pages.block(cell.line())?, cell.lines(), &mut sought, note)?;
+            self.satisfy(self.sought & !sought);
+            let children = self.open_boxes.get();
+            if children != 0 {
+                self.push(StackFrame { children, slots: cell.line().plus(cell.lines()) })?;
+            }
+        }
+        Some(())
     }
 
     #[inline(always)]
     fn visit(&mut self, pages: &impl Pages) -> Option<()> {
-        let (node, children, inside) =
-            (pages.block(self.frame.node)?, self.frame.children, self.inside);
+        let (slots, children, inside) =
+            (pages.block(self.frame.slots)?, self.frame.children, self.inside);
         if inside != 0 {
-            let (word, shift) = lane(lowest_bit(inside));
-            let port = node[PORTS + word].get() >> shift & 63;
+            let (ports, (word, shift)) = (&slots[PORTS - SLOTS..], lane(lowest_bit(inside)));
+            let port = ports[word].get() >> shift & 63;
             self.satisfy(1 << port);
             // Skip this port's other boxes: where boxes overlap, there are many.
             let rest = if children == inside & inside.wrapping_neg() {
                 0
             } else {
-                of_other_ports(node, port)
+                of_other_ports(ports, port)
             };
             (self.frame.children, self.inside) = (children & rest, inside & rest);
         } else {
             self.frame.children = children & (children - 1);
-            let slot = Slot(node[SLOTS + lowest_bit(children)].get());
+            let slot = Slot(slots[lowest_bit(children)].get());
             if slot.may_serve(self.sought) {
                 let block = pages.block(slot.line())?;
                 if !slot.is_entry() {
@@ -266,9 +333,9 @@ impl Search {
     }
 
     #[inline(always)]
-    fn satisfy(&mut self, port: u64) {
-        self.sought &= !port;
-        self.undecided &= !port;
+    fn satisfy(&mut self, ports: u64) {
+        self.sought &= !ports;
+        self.undecided &= !ports;
     }
 
     #[inline(always)]
@@ -281,7 +348,7 @@ impl Search {
             }
             let axis = Axis::from_words([node[AXES + 2 * n].get(), node[AXES + 2 * n + 1].get()]);
             if let Some(key) = self.key(axis.dimension()) {
-                let bucket = axis.bucket(key);
+                let bucket = axis.bucket(key, LAST_BUCKET.into());
                 children &= spanning(node, n, bucket, bucket);
                 if children == 0 {
                     return Some(());
@@ -291,14 +358,19 @@ impl Search {
                 }
             }
         }
+        self.inside = inside & children;
+        self.push(StackFrame { children, slots: slot.line().plus(SLOTS / LINE_WORDS) })
+    }
+
+    #[inline(always)]
+    fn push(&mut self, frame: StackFrame) -> Option<()> {
         if self.frame.children != 0 {
             let depth = self.depth as usize;
             (depth < MAX_DEPTH).then_some(())?;
             self.stack[opaque(depth as u64) as usize % MAX_DEPTH] = self.frame;
             self.depth += 1;
         }
-        self.frame = StackFrame { children, node: slot.line() };
-        self.inside = inside & children;
+        self.frame = frame;
         Some(())
     }
 
@@ -310,7 +382,7 @@ impl Search {
                 break;
             }
             if let Some(key) = self.key((dimensions >> (4 * n)) as usize)
-                && (key < entry[1 + 2 * n].get() || key > entry[2 + 2 * n].get())
+                && (key < entry[KEYS + 2 * n].get() || key > entry[KEYS + 2 * n + 1].get())
             {
                 return false;
             }
@@ -322,6 +394,15 @@ impl Search {
     fn key(&self, dimension: usize) -> Option<u64> {
         let dimension = opaque(dimension as u64) as usize % MAX_DIMENSIONS;
         (self.present >> dimension & 1 != 0).then_some(self.keys[dimension])
+    }
+}
+
+impl Buckets for Search {
+    const MAY_LACK: bool = true;
+
+    #[inline(always)]
+    fn bucket(&self, axis: DoubleAxis, sizes: &Word) -> Option<u64> {
+        Some(axis.axis().bucket(self.key(axis.dimension())?, sizes.part::<u32>(1)))
     }
 }
 

@@ -5,7 +5,7 @@ use core::ops::ControlFlow::{self, Break, Continue};
 use bytemuck::Zeroable;
 
 use crate::field::{Extent, Payload};
-use crate::format::Format;
+use crate::format::{Format, Length};
 use crate::{MAX_LAYOUTS, MAX_RECORDS};
 
 /// Where one record of a datagram is, and its layout.
@@ -19,7 +19,7 @@ pub struct RecordRef {
 
 /// The result of one step of a [`Walk`].
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Stride {
+pub enum WalkStep {
     /// A record to match against the filters.
     Record(RecordRef),
     /// A companion after the first record, or up to [`Walk::PADDING`] bytes of padding.
@@ -28,7 +28,7 @@ pub enum Stride {
     End,
     /// More than [`MAX_RECORDS`].
     TooMany,
-    /// A length is wrong, and may hide a record. Any further strides are a guess.
+    /// A length is wrong, and may hide a record. Any further steps are a guess.
     WrongLength,
 }
 
@@ -44,20 +44,20 @@ pub struct Walk {
 }
 
 impl Walk {
-    /// The zero bytes that one stride passes.
+    /// The zero bytes that one step passes.
     pub const PADDING: u32 = 8;
 
     /// Moves on by one record.
     #[inline(always)]
-    pub fn stride<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P) -> Stride {
+    pub fn step<P: Payload + ?Sized>(&mut self, format: &Format, payload: &P) -> WalkStep {
         let (size, is_first) = (payload.size(), self.records == 0);
         if is_first {
             self.end = format.header;
-        } else if let Break(stride) = self.find_record(format, payload) {
-            return stride;
+        } else if let Break(step) = self.find_record(format, payload) {
+            return step;
         }
         if u32::from(self.records) >= MAX_RECORDS {
-            return Stride::TooMany;
+            return WalkStep::TooMany;
         }
 
         let rest = Extent { start: self.end, end: size };
@@ -75,25 +75,25 @@ impl Walk {
             let end = least_end(format, payload, record);
             if !is_first && (layout == 0 || end > size.into()) {
                 // This is more likely the middle of a record than the start of one.
-                return Stride::WrongLength;
+                return WalkStep::WrongLength;
             }
             if !is_first || end + u64::from(format.shortest()) <= size.into() {
                 (self.end, self.expects_end) = (end as u32, 1);
             }
         }
         if !is_first && format.companions >> layout & 1 != 0 {
-            return Stride::Skipped;
+            return WalkStep::Skipped;
         }
-        Stride::Record(record)
+        WalkStep::Record(record)
     }
 
-    /// Lets the next stride go past [`MAX_RECORDS`].
+    /// Lets the next step go past [`MAX_RECORDS`].
     #[inline(always)]
     pub fn lift_limit(&mut self) {
         self.records = self.records.min(1);
     }
 
-    /// Whether the last record has been read. Padding may hide that until a later stride.
+    /// Whether the last record has been read. Padding may hide that until a later step.
     #[inline(always)]
     pub fn is_over<P: Payload + ?Sized>(self, payload: &P) -> bool {
         self.end >= payload.size()
@@ -105,10 +105,10 @@ impl Walk {
         &mut self,
         format: &Format,
         payload: &P,
-    ) -> ControlFlow<Stride> {
+    ) -> ControlFlow<WalkStep> {
         let size = payload.size();
         if self.end >= size {
-            return Break(Stride::End);
+            return Break(WalkStep::End);
         }
         if format.first_byte[0] == 0 {
             if self.expects_end != 0 {
@@ -118,7 +118,7 @@ impl Walk {
             if self.end & format.padding != 0 && byte(payload, self.end) == Some(0) {
                 self.end = (self.end | format.padding) + 1;
             }
-            return if self.end >= size { Break(Stride::End) } else { Continue(()) };
+            return if self.end >= size { Break(WalkStep::End) } else { Continue(()) };
         }
 
         let width = (size - self.end).min(Self::PADDING);
@@ -126,7 +126,7 @@ impl Walk {
         let mut word = word >> ((64 - 8 * width) & 63);
         if word == 0 {
             (self.end, self.expects_end) = (self.end + width, 1);
-            return Break(Stride::Skipped);
+            return Break(WalkStep::Skipped);
         }
         if word & 0xff == 0 {
             let zeros = word.trailing_zeros() / 8;
@@ -137,14 +137,14 @@ impl Walk {
         }
         match core::mem::take(&mut self.expects_end) {
             0 => Continue(()),
-            _ => Break(Stride::WrongLength),
+            _ => Break(WalkStep::WrongLength),
         }
     }
 
     #[inline(always)]
-    fn give_up(&mut self, size: u32) -> ControlFlow<Stride> {
+    fn give_up(&mut self, size: u32) -> ControlFlow<WalkStep> {
         self.end = size;
-        Break(Stride::WrongLength)
+        Break(WalkStep::WrongLength)
     }
 
     /// Detects a length that covers the next record too: a record's header then follows this
@@ -172,6 +172,39 @@ impl Walk {
                 (self.end, self.expects_end) = (rest.start, 1);
             }
         }
+    }
+}
+
+/// The record at `start`, if its length is sound and is no more than its contents take. A [`Walk`]
+/// finds the same, in more steps.
+#[inline(always)]
+pub fn plain_record<P: Payload + ?Sized>(
+    format: &Format,
+    payload: &P,
+    start: u32,
+) -> Option<RecordRef> {
+    let (Length { field, unit, plus }, size) = (format.length, payload.size());
+    let mut extent = Extent { start, end: size };
+    if field.exists() || plus != 0 {
+        let units = if field.exists() { field.integer_key(payload, extent)? } else { 0 };
+        let length = u64::from(u16::try_from(units).ok()?) * u64::from(unit) + u64::from(plus);
+        let end = u64::from(start) + length;
+        (end <= size.into() && length >= field.end().into()).then_some(())?;
+        extent.end = end as u32;
+    }
+    let record = RecordRef { extent, layout: format.layout(payload, extent) };
+    let is_tight = extent.end.wrapping_sub(start) <= format.least[record.layout % MAX_LAYOUTS].plus
+        || format.measured >> record.layout & 1 == 0
+        || least_end(format, payload, record) >= extent.end.into();
+    is_tight.then_some(record)
+}
+
+/// Whether a record after the first begins at `start` for certain, and not padding.
+#[inline(always)]
+pub fn begins_record<P: Payload + ?Sized>(format: &Format, payload: &P, start: u32) -> bool {
+    match byte(payload, start) {
+        Some(0) => format.first_byte[0] == 0 && start & format.padding == 0,
+        byte => byte.is_some_and(|byte| may_begin(format, byte)),
     }
 }
 

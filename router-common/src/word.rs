@@ -12,7 +12,7 @@ use core::cell::UnsafeCell;
 #[repr(transparent)]
 pub struct Word(UnsafeCell<u64>);
 
-// SAFETY: every access is one aligned 64-bit load or store.
+// SAFETY: every access is one aligned load or store.
 unsafe impl Sync for Word {}
 // SAFETY: zero is a valid `u64`.
 unsafe impl bytemuck::Zeroable for Word {}
@@ -24,6 +24,13 @@ impl Word {
     pub fn get(&self) -> u64 {
         // SAFETY: the pointer comes from a live reference.
         unsafe { self.0.get().read_volatile() }
+    }
+
+    /// Reads its `n`th part of type `T`, the least significant first. That takes no shift or mask.
+    #[inline(always)]
+    pub fn part<T: bytemuck::Pod + Into<u64>>(&self, n: usize) -> u64 {
+        // SAFETY: the part is within the word, and the target is little-endian.
+        unsafe { self.0.get().cast::<T>().add(n % (8 / size_of::<T>())).read_volatile().into() }
     }
 
     /// Writes the word.
@@ -69,10 +76,29 @@ impl Word {
         self.atomic().load(core::sync::atomic::Ordering::Acquire)
     }
 
+    /// Reads its `n`th part of type `T`, the least significant first.
+    #[inline(always)]
+    pub fn part<T: bytemuck::Pod + Into<u64>>(&self, n: usize) -> u64 {
+        let bits = 8 * size_of::<T>();
+        self.get() >> (n * bits) & u64::MAX >> (64 - bits)
+    }
+
     /// Writes the word, after every write that came before it.
     #[inline(always)]
     pub fn set(&self, value: u64) {
         self.atomic().store(value, core::sync::atomic::Ordering::Release);
+    }
+
+    /// Adds one, after every write that came before it. Several threads may.
+    pub fn increment(&self) {
+        self.atomic().fetch_add(1, core::sync::atomic::Ordering::Release);
+    }
+
+    /// Writes the word if it differs. Any write takes its cache line from every forwarding core.
+    pub fn update(&self, value: u64) {
+        if self.get() != value {
+            self.set(value);
+        }
     }
 
     /// Reads a word that holds a set of ports.

@@ -8,9 +8,20 @@ static USES_IPV6: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static USES_GATEWAYS: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
+static USES_ADDRESSES: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
 static FOLLOWED_PORTS: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static USES_PAGE: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static USES_REMEMBER: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static LAST_CHANNEL: Global<u64> = Global::new(0);
+
+#[inline(always)]
+pub fn has_one_channel() -> bool {
+    LAST_CHANNEL.load() == 0
+}
 
 #[inline(always)]
 pub fn uses_ipv6() -> bool {
@@ -22,9 +33,20 @@ pub fn uses_gateways() -> bool {
     USES_GATEWAYS.load() != 0
 }
 
+/// Whether any interface has `addresses`.
+#[inline(always)]
+pub fn uses_addresses() -> bool {
+    USES_ADDRESSES.load() != 0
+}
+
 #[inline(always)]
 pub fn uses_page() -> bool {
     USES_PAGE.load() != 0
+}
+
+#[inline(always)]
+pub fn uses_remember() -> bool {
+    USES_REMEMBER.load() != 0
 }
 
 /// The ports on which any channel is followed.

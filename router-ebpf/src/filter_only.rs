@@ -7,7 +7,7 @@ use router_common::maps::{LOCAL, MARK, PacketSample, PortInfo};
 use crate::classify::classify;
 use crate::features::uses_ipv6;
 use crate::flow::Flow;
-use crate::frame::{Frame, Skb};
+use crate::frame::{Bytes, Skb};
 use crate::headers::{IPV4, IPV6, Ip, Udp};
 use crate::maps::PORTS;
 use crate::packet::{self, Packet, is_leased, now};
@@ -16,8 +16,6 @@ use crate::{follow, marking, packet_sample};
 /// AFSP's UDP port, and its group.
 const SIGNALLING: u32 = 3455;
 const ALL_ROUTERS: u32 = u32::from_be_bytes([224, 0, 0, 254]);
-/// The type of a multicast that this machine has sent to itself.
-const PACKET_LOOPBACK: u32 = 5;
 
 /// Returns `Some` only if a frame is certainly unwanted on its egress link.
 #[inline(always)]
@@ -36,7 +34,7 @@ pub fn filter_egress(frame: &TcContext) -> Option<()> {
 /// Returns `Some` only if an arriving frame is certainly unwanted by this machine's applications.
 #[inline(always)]
 pub fn filter_local(frame: &TcContext) -> Option<()> {
-    (frame.fields().pkt_type != PACKET_LOOPBACK).then_some(())?;
+    (!frame.is_looped_back()).then_some(())?;
     let port = packet::port(frame.fields().ifindex)?;
     filter(frame, port, PORTS.get(LOCAL.into())?, port.number.into())
 }
@@ -81,8 +79,8 @@ fn filter_ip(
     ip: &Ip,
 ) -> Option<()> {
     let udp = Udp::after(ip, frame).filter(|_| ip.is_first && !frame.is_of_vlan())?;
-    let flow = Flow::of(frame, link, ip, &udp)?;
-    let packet = Packet::new(ip, port, flow.channel)?;
+    let (flow, _) = Flow::of(frame, frame, link.ifindex, ip)?;
+    let packet = Packet::new(ip, port, flow.channel_number()?)?;
     let (channel, bit) = (packet.channel, 1 << (port.number & 63));
     let count_copy = |outcome| packet.copy_counter().count(port.number.into(), outcome);
 
@@ -96,7 +94,7 @@ fn filter_ip(
         Some(_) if channel.interested.get() & bit == 0 => (0, Counter::Searched),
         Some(size) => classify(frame, packet.number, [ip.payload(), size], bit, 0),
     };
-    packet.count(method);
+    packet.counters.count(method);
     packet_sample::sample(
         frame,
         packet.number,
@@ -107,7 +105,7 @@ fn filter_ip(
     if channel.marking.get() != 0 {
         let is_marked = marking::dscp(frame, ip.start, ip.is_v6) == MARK.into();
         if method == Counter::Searched {
-            packet.count(Counter::class(wanted != 0, is_marked));
+            packet.counters.count(Counter::class(wanted != 0, is_marked));
         }
         if (wanted == 0 || is_marked)
             && marking::set_dscp(frame, ip.start, ip.is_v6.into(), MARK.into()).is_some()
@@ -135,7 +133,8 @@ pub fn sample_ingress(frame: &TcContext) -> Option<()> {
 
 #[inline(always)]
 fn sample_ip(frame: &TcContext, port: &'static PortInfo, ip: &Ip) -> Option<()> {
-    let udp = Udp::after(ip, frame).filter(|_| ip.is_first)?;
-    follow::sample(frame, Flow::of(frame, port, ip, &udp)?.channel, port.number.into(), ip.body);
+    ip.is_first.then_some(())?;
+    let (flow, _) = Flow::of(frame, frame, port.ifindex, ip)?;
+    follow::sample(frame, flow.channel_number()?, port.number.into(), ip.body);
     Some(())
 }

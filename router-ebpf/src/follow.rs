@@ -15,9 +15,8 @@ use router_common::follow::{
 };
 use router_common::opaque;
 
-use crate::classify::UdpPayload;
 use crate::features::followed_ports;
-use crate::frame::Frame;
+use crate::frame::{Frame, UdpPayload};
 use crate::global_functions::is_nonzero;
 use crate::headers::{Udp, source_mac};
 use crate::loops::repeat;

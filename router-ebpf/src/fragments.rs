@@ -8,7 +8,7 @@ use router_common::MAX_CHANNELS;
 use router_common::maps::{Address, PortInfo};
 
 use crate::frame::Frame;
-use crate::headers::{Ip, Udp};
+use crate::headers::{Ip, Udp, group};
 use crate::loops::repeat;
 use crate::maps::CHANNELS;
 use crate::packet::{channel_at, now, subscribers};
@@ -29,12 +29,24 @@ struct FragmentKey {
 
 /// What later fragments need to know of the first.
 #[repr(C)]
-struct FirstFragment {
+pub struct FirstFragment {
     until: u64,
     /// The channel's number, or `u64::MAX`.
     channel: u64,
     /// Its own length. No sender makes a later fragment longer.
     length: u64,
+    /// How this machine's own stack gets it, as [`PacketMeta`](crate::copy::PacketMeta) has that.
+    pub local_copies: u64,
+    pub deliver_locally: u64,
+}
+
+/// What is remembered of a fragment's first.
+#[inline(always)]
+pub fn first_of(ip: &Ip) -> Option<&'static mut FirstFragment> {
+    let key = FragmentKey { source: ip.source, destination: ip.destination, id: ip.id };
+    // SAFETY: the caller uses it at once.
+    let first = unsafe { &mut *FRAGMENTS.get_ptr_mut(&key)? };
+    (first.until >= now()).then_some(first)
 }
 
 /// The number of a fragment's channel, and its [`subscribers`]. If its first fragment has not been
@@ -48,15 +60,21 @@ pub fn find_channel(
     ingress_port: &PortInfo,
     longest: &mut u32,
 ) -> Option<(u32, Option<u64>)> {
-    let (first, _) = channel_at(ip, 0, ingress_port)?;
+    let group = group(ip.destination, ip.is_v6);
+    let (first, _) = channel_at(group, 0, ingress_port)?;
     let key = FragmentKey { source: ip.source, destination: ip.destination, id: ip.id };
     let channel = if ip.is_first {
         let udp_port = Some(Udp::after(ip, frame)?.destination()).filter(|&port| port != 0);
-        let found = udp_port.and_then(|udp_port| channel_at(ip, udp_port, ingress_port));
+        let found = udp_port.and_then(|udp_port| channel_at(group, udp_port, ingress_port));
         let channel = found.map_or(u64::MAX, |(number, _)| number.into());
         // If this fails, later fragments are treated as if the first had not been seen.
-        let first_fragment =
-            FirstFragment { until: now() + TIMEOUT_NS, channel, length: ip.length.into() };
+        let first_fragment = FirstFragment {
+            until: now() + TIMEOUT_NS,
+            channel,
+            length: ip.length.into(),
+            local_copies: 0,
+            deliver_locally: 1,
+        };
         let _ = FRAGMENTS.insert(&key, first_fragment, 0);
         channel
     } else {

@@ -6,11 +6,11 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
-use router_common::walk::{Stride, Walk};
+use router_common::walk::{Walk, WalkStep};
 use router_common::{MAX_PORTS, MAX_RECORDS, opaque};
 
-use crate::classify::UdpPayload;
-use crate::copy::{PacketMeta, UNREAD};
+use crate::copy::{PacketMeta, Recipient, UNREAD};
+use crate::frame::UdpPayload;
 use crate::global_functions::{is_nonzero, non_null};
 use crate::headers::Udp;
 use crate::loops::repeat;
@@ -63,8 +63,8 @@ pub fn send(frame: &TcContext, meta: &PacketMeta, port: usize) -> Option<()> {
     (cells.walk, cells.count) = (Walk::default(), 0);
     let index = opaque(port as u64) as usize % MAX_PORTS;
     let grid = u32::from(CHANNELS.get(meta.copies.channel)?.grids[index]);
-    let strides = MAX_RECORDS + 2 + u32::from(u16::MAX) / Walk::PADDING;
-    repeat(strides, |_| match is_nonzero(afsp_next_cell(skb, meta, grid)) {
+    let steps = MAX_RECORDS + 2 + u32::from(u16::MAX) / Walk::PADDING;
+    repeat(steps, |_| match is_nonzero(afsp_next_cell(skb, meta, grid)) {
         true => ControlFlow::Continue(()),
         false => ControlFlow::Break(()),
     });
@@ -75,7 +75,7 @@ pub fn send(frame: &TcContext, meta: &PacketMeta, port: usize) -> Option<()> {
                 CATCH_ALL => group = grid.catch_all,
                 cell => group.0[3] = u32::from_be(group.0[3]).wrapping_add(cell).to_be(),
             }
-            meta.send(frame, port, &group);
+            meta.send(frame, port, &group, Recipient::CHANNEL);
         }
         ControlFlow::Continue(())
     });
@@ -96,12 +96,12 @@ fn next_cell(frame: &TcContext, meta: &PacketMeta, grid: u32) -> Option<()> {
     let (cells, format) = (Cells::of_this_cpu()?, &CHANNELS.get(meta.copies.channel)?.format);
     let size = meta.size;
     let payload = &UdpPayload::new(frame, meta.udp + Udp::LENGTH, size);
-    let stride = if size == UNREAD { Stride::TooMany } else { cells.walk.stride(format, payload) };
-    let (cell, more) = match stride {
-        Stride::Record(record) => (GRIDS.get(grid)?.cell(format, payload, record), Some(())),
-        Stride::TooMany | Stride::WrongLength => (None, None),
-        Stride::Skipped => return Some(()),
-        Stride::End => return None,
+    let step = if size == UNREAD { WalkStep::TooMany } else { cells.walk.step(format, payload) };
+    let (cell, more) = match step {
+        WalkStep::Record(record) => (GRIDS.get(grid)?.cell(format, payload, record), Some(())),
+        WalkStep::TooMany | WalkStep::WrongLength => (None, None),
+        WalkStep::Skipped => return Some(()),
+        WalkStep::End => return None,
     };
     cells.add(cell.unwrap_or(CATCH_ALL));
     more

@@ -8,7 +8,7 @@ use core::ops::ControlFlow;
 use bytemuck::{Pod, Zeroable};
 use router_common::maps::Address;
 
-use crate::frame::Frame;
+use crate::frame::Bytes;
 use crate::loops::repeat;
 use crate::maps::BROADCASTS;
 
@@ -23,7 +23,7 @@ pub const IPV6: u16 = 0x86ddu16.to_be();
 
 const IPV4_FIXED: u32 = 20;
 const IPV6_FIXED: u32 = 40;
-const UDP: u32 = 17;
+pub const UDP: u32 = 17;
 const HOP_BY_HOP: u32 = 0;
 const FRAGMENT: u32 = 44;
 const DESTINATION_OPTIONS: u32 = 60;
@@ -32,7 +32,7 @@ const MAX_EXTENSIONS: u32 = 8;
 
 /// The IP headers of UDP that goes to a group, or is broadcast.
 ///
-/// Functions that take one are inlined for each IP version, so neither slows the other.
+/// The fast path is inlined for each IP version, so neither slows the other.
 pub struct Ip {
     pub is_v6: bool,
     /// Where it starts in the frame.
@@ -66,45 +66,79 @@ fn second_half(word: u32) -> u32 {
 
 /// Whether an IPv4 address is a group.
 #[inline(always)]
-fn is_group(Address([.., address]): Address) -> bool {
+pub fn is_group(Address([.., address]): Address) -> bool {
     u32::from_be(address) >> 28 == 0xe
+}
+
+/// A packet's destination, as a channel's address has it.
+#[inline(always)]
+pub fn group(destination: Address, is_v6: bool) -> Address {
+    if is_v6 || is_group(destination) { destination } else { Address::BROADCAST }
 }
 
 impl Ip {
     #[inline(always)]
-    pub fn v4(frame: &impl Frame, start: u32) -> Option<Self> {
-        let words: [u32; 5] = frame.read(start)?;
-        let [lengths, fragment, ttl_word, source, destination] = words;
-        let (version, destination) = (first_half(lengths) >> 8, Address([0, 0, 0, destination]));
+    pub fn v4(frame: &impl Bytes, start: u32) -> Option<Self> {
+        let words @ [lengths, fragment, ttl_word, _, _] = frame.read::<[u32; 5]>(start)?;
+        let (ip, version) = (Self::from_v4(words, start), first_half(lengths) >> 8);
         (matches!(version, 0x45..=0x4f) && first_half(ttl_word) & 0xff == UDP).then_some(())?;
         // Only a link header can tell the broadcast address of a subnet that the router is not in.
         let is_to_all = || match start {
-            0 => BROADCASTS.get_ptr(destination.0[3]).is_some(),
+            0 => BROADCASTS.get_ptr(ip.destination.0[3]).is_some(),
             _ => frame.read::<[u16; 3]>(0) == Some([u16::MAX; 3]),
         };
-        (is_group(destination) || destination.0[3] == u32::MAX || is_to_all()).then(|| Self {
-            is_v6: false,
-            start,
+        (is_group(ip.destination) || ip.destination.0[3] == u32::MAX || is_to_all()).then(|| Self {
             body: start + (version & 0xf) * 4,
-            length: second_half(lengths),
-            ttl_word,
-            source: Address([0, 0, 0, source]),
-            destination,
             id: first_half(fragment),
             is_fragment: second_half(fragment) & 0x3fff != 0,
             is_first: second_half(fragment) & 0x1fff == 0,
-            sum: words.iter().map(|&word| u64::from(word)).sum(),
+            ..ip
         })
+    }
+
+    /// A whole packet with no options.
+    #[inline(always)]
+    fn from_v4(words: [u32; 5], start: u32) -> Self {
+        let [lengths, _, ttl_word, source, destination] = words;
+        Self {
+            is_v6: false,
+            start,
+            body: start + IPV4_FIXED,
+            length: second_half(lengths),
+            ttl_word,
+            source: Address([0, 0, 0, source]),
+            destination: Address([0, 0, 0, destination]),
+            id: 0,
+            is_fragment: false,
+            is_first: true,
+            sum: words.iter().map(|&word| u64::from(word)).sum(),
+        }
+    }
+
+    /// Reads an Ethernet frame without checking that it has a whole UDP datagram for a group, and no
+    /// options or extension headers. The flow cache knows that.
+    #[inline(always)]
+    pub fn assume_plain(frame: &impl Bytes, is_v6: bool) -> Option<Self> {
+        match is_v6 {
+            true => Self::fixed_v6(frame, ETHERNET),
+            false => Some(Self::from_v4(frame.read(ETHERNET)?, ETHERNET)),
+        }
+    }
+
+    /// Where the UDP header is in such a frame.
+    #[inline(always)]
+    pub const fn plain_body(is_v6: bool) -> u32 {
+        ETHERNET + if is_v6 { IPV6_FIXED } else { IPV4_FIXED }
     }
 
     /// Accepts only a packet with no extension header.
     #[inline(always)]
-    pub fn plain_v6(frame: &impl Frame, start: u32) -> Option<Self> {
+    pub fn plain_v6(frame: &impl Bytes, start: u32) -> Option<Self> {
         Self::fixed_v6(frame, start).filter(|ip| second_half(ip.ttl_word) >> 8 == UDP)
     }
 
     #[inline(always)]
-    pub fn v6(frame: &impl Frame, start: u32) -> Option<Self> {
+    pub fn v6(frame: &impl Bytes, start: u32) -> Option<Self> {
         let ip = Self::fixed_v6(frame, start)?;
         let (mut next, mut body, mut offset_and_flags, mut id) =
             (second_half(ip.ttl_word) >> 8, ip.body, 0, 0);
@@ -134,7 +168,7 @@ impl Ip {
     }
 
     #[inline(always)]
-    fn fixed_v6(frame: &impl Frame, start: u32) -> Option<Self> {
+    fn fixed_v6(frame: &impl Bytes, start: u32) -> Option<Self> {
         let [version, ttl_word]: [u32; 2] = frame.read(start)?;
         let destination: Address = frame.read(start + 24)?;
         (first_half(version) >> 12 == 6 && first_half(destination.0[0]) >> 8 == 0xff)
@@ -154,17 +188,6 @@ impl Ip {
         })
     }
 
-    #[inline(always)]
-    pub fn is_broadcast(&self) -> bool {
-        !self.is_v6 && !is_group(self.destination)
-    }
-
-    /// Its destination, as a channel's address has it.
-    #[inline(always)]
-    pub fn group(&self) -> Address {
-        if self.is_broadcast() { Address::BROADCAST } else { self.destination }
-    }
-
     /// The length of the headers.
     #[inline(always)]
     pub fn header_length(&self) -> u32 {
@@ -179,25 +202,12 @@ impl Ip {
 
     #[inline(always)]
     pub fn ttl(&self) -> u32 {
-        if self.is_v6 { second_half(self.ttl_word) & 0xff } else { first_half(self.ttl_word) >> 8 }
-    }
-
-    /// [`Self::ttl_word`] after one more hop (RFC 1624, equation 3). A TTL of 1 stays.
-    #[inline(always)]
-    pub fn next_ttl_word(&self) -> u32 {
-        if self.ttl() <= 1 {
-            self.ttl_word
-        } else if self.is_v6 {
-            (u32::from_be(self.ttl_word) - 1).to_be()
-        } else {
-            let checksum = !fold(u64::from(second_half(!self.ttl_word)) + 0xfeff);
-            ((first_half(self.ttl_word) - 0x100) << 16 | u32::from(checksum)).to_be()
-        }
+        ttl(self.ttl_word, self.is_v6)
     }
 
     /// Whether the header is one that a router may forward (RFC 1812, 5.2.2).
     #[inline(always)]
-    pub fn is_valid(&self, frame: &impl Frame) -> bool {
+    pub fn is_valid(&self, frame: &impl Bytes) -> bool {
         let (mut sum, options) = (self.sum, self.start + IPV4_FIXED);
         if !self.is_v6 && self.body > options {
             repeat((self.body - options) / 4, |n| {
@@ -205,21 +215,21 @@ impl Ip {
                 ControlFlow::Continue(())
             });
         }
-        (self.is_v6 || fold(sum) == 0xffff)
+        (self.is_v6 || sums_to_zero(sum))
             && self.header_length() <= self.length
             && self.start + self.length <= frame.size()
     }
 }
 
-/// The offset of [`Ip::ttl_word`] in an Ethernet frame.
+/// The TTL in an [`Ip::ttl_word`].
 #[inline(always)]
-pub fn ttl_word_offset(is_v6: bool) -> u32 {
-    ETHERNET + if is_v6 { 4 } else { 8 }
+pub fn ttl(ttl_word: u32, is_v6: bool) -> u32 {
+    u32::from_le(ttl_word) >> if is_v6 { 24 } else { 0 } & 0xff
 }
 
 /// A frame's source address as `mac_word` gives it, or 0 if it has no link header.
 #[inline(always)]
-pub fn source_mac(frame: &impl Frame, link_header: u32) -> u64 {
+pub fn source_mac(frame: &impl Bytes, link_header: u32) -> u64 {
     // The last two bytes are the EtherType.
     let word = (link_header != 0).then(|| frame.read::<u64>(SOURCE_MAC)).flatten();
     word.map_or(0, |word| u64::from_le(word) << 16 >> 16)
@@ -248,11 +258,13 @@ pub struct Udp {
 
 impl Udp {
     pub const LENGTH: u32 = 8;
+    /// The offset of the destination port.
+    pub const DESTINATION: u32 = 2;
     /// The offset of the checksum.
     pub const CHECKSUM: u32 = 6;
 
     #[inline(always)]
-    pub fn after(ip: &Ip, frame: &impl Frame) -> Option<Self> {
+    pub fn after(ip: &Ip, frame: &impl Bytes) -> Option<Self> {
         frame.read(ip.body)
     }
 
@@ -278,18 +290,19 @@ impl Udp {
     /// but the field then holds the sum of the pseudo-header.
     #[inline(always)]
     pub fn has_partial_checksum(&self, ip: &Ip) -> bool {
-        let sum =
-            |Address(words): Address| words.map(u32::from_be).map(u64::from).iter().sum::<u64>();
-        let rest = u64::from(UDP + first_half(self.length_and_checksum));
-        second_half(self.length_and_checksum) as u16
-            == fold(sum(ip.source) + sum(ip.destination) + rest)
+        let sum = |Address(words): Address| words.map(u64::from).iter().sum::<u64>();
+        let rest = self.length_and_checksum ^ 0xffff_u32.to_be();
+        sums_to_zero(
+            sum(ip.source) + sum(ip.destination) + u64::from(UDP.to_be()) + u64::from(rest),
+        )
     }
 }
 
-/// The one's complement sum of the 16-bit words of `sum`, which is below 2^48.
+/// Whether the one's complement sum of the 16-bit words of `sum` is zero, which is to say that
+/// 0xffff divides it. Multiplying by the inverse maps just the multiples to the smallest numbers.
 #[inline(always)]
-fn fold(sum: u64) -> u16 {
-    let sum = (sum & 0xffff) + (sum >> 16 & 0xffff) + (sum >> 32);
-    let sum = (sum & 0xffff) + (sum >> 16);
-    (sum + (sum >> 16)) as u16
+fn sums_to_zero(sum: u64) -> bool {
+    const INVERSE: u64 = (u64::MAX / 0xffff).wrapping_neg();
+    const { assert!(INVERSE.wrapping_mul(0xffff) == 1) };
+    sum.wrapping_mul(INVERSE) <= u64::MAX / 0xffff
 }

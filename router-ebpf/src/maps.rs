@@ -1,10 +1,12 @@
 //! The BPF maps whose keys and values `router_common` defines. Other maps are with their types.
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, HashOfMaps, PerCpuArray, RingBuf};
+use aya_ebpf::btf_maps::{
+    Array, ArrayOfMaps, DevMap, HashMap, HashOfMaps, LpmTrie, PerCpuArray, RingBuf,
+};
 use aya_ebpf::macros::btf_map;
 use router_common::counters::Counters;
-use router_common::grid::Grid;
+use router_common::gateway::Grid;
 use router_common::index::{MAX_PAGES, Page};
 use router_common::maps::{
     Advertiser, Channel, Destination, MAX_ADVERTISERS, MAX_PORT_SETS, OversizeHeader,
@@ -34,6 +36,11 @@ pub static PORTS: Array<PortInfo, MAX_PORTS> = Array::new();
 /// The broadcast addresses of the ports' subnets, as they are in memory.
 #[btf_map]
 pub static BROADCASTS: HashMap<u32, u8, 4096, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+
+/// The ports that are on each IPv4 subnet, or on one that contains it. The kernel aligns a
+/// value only as well as its key.
+#[btf_map]
+pub static SUBNETS: LpmTrie<u32, [u32; 2], 4096> = LpmTrie::new();
 
 /// The number of the channel at each destination. The daemon sets the size.
 #[btf_map]

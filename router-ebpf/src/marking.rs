@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::programs::TcContext;
 
-use crate::frame::Frame;
+use crate::frame::Bytes;
 use crate::global_functions::is_nonzero;
 
 /// Where the DSCP lies in the first two bytes of an IP header.

@@ -2,16 +2,12 @@
 
 use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
 use router_common::counters::{Counter, Counters};
-use router_common::maps::{
-    Advertiser, Channel, Destination, IngressState, PORT_HINT_SLOTS, PortInfo,
-};
-use router_common::{MAX_PORTS, Word};
+use router_common::maps::{Address, Channel, Destination, PORT_HINT_SLOTS, PortInfo, RAISED_TTL};
 
-use crate::frame::Frame;
+use crate::frame::Bytes;
 use crate::headers::{Ip, source_mac};
-use crate::maps::{
-    ADVERTISERS, CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS,
-};
+use crate::maps::{CHANNELS, COUNTERS, DESTINATIONS, INTERFACES, PORT_HINTS, PORTS, STATUS};
+use crate::sender::Sender;
 
 /// A packet that belongs to a channel.
 pub struct Packet<'a> {
@@ -19,7 +15,8 @@ pub struct Packet<'a> {
     pub port: &'static PortInfo,
     pub channel: &'static Channel,
     pub number: u32,
-    counters: *mut Counters,
+    /// Those of the port of arrival.
+    pub counters: PortCounters,
 }
 
 /// The port that is interface `ifindex`.
@@ -33,18 +30,18 @@ pub fn port(ifindex: u32) -> Option<&'static PortInfo> {
     PORTS.get(*unsafe { INTERFACES.get(ifindex) }?)
 }
 
-/// The number of the channel that a packet on `port` goes to, and whether it goes to that channel's
-/// own group. UDP port 0 finds the first channel at the address.
+/// The number of the channel that a packet on `port` goes to, and whether it goes to a gateway's
+/// cell or a local address. UDP port 0 finds the first channel at the address.
 #[inline(always)]
-pub fn channel_at(ip: &Ip, udp_port: u16, port: &PortInfo) -> Option<(u32, bool)> {
-    let mut key = Destination { address: ip.group(), udp_port, gateway: 0 };
+pub fn channel_at(group: Address, udp_port: u16, port: &PortInfo) -> Option<(u32, bool)> {
+    let mut key = Destination { address: group, udp_port, only_on: 0 };
     // SAFETY: the value is copied at once.
     if let Some(&number) = unsafe { DESTINATIONS.get(&key) } {
-        return Some((number, !ip.is_broadcast()));
+        return Some((number, false));
     }
-    key.gateway = u16::from(port.number) + 1;
+    key.only_on = u16::from(port.number) + 1;
     // SAFETY: as above.
-    unsafe { DESTINATIONS.get(&key) }.map(|&number| (number, false))
+    unsafe { DESTINATIONS.get(&key) }.map(|&number| (number, true))
 }
 
 /// Whether the daemon's lease on the maps is still valid.
@@ -68,7 +65,7 @@ pub fn subscribers(channel: &Channel, ingress_port: &PortInfo) -> Option<u64> {
 impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn new(ip: &'a Ip, port: &'static PortInfo, number: u32) -> Option<Self> {
-        let counters = COUNTERS.get_ptr_mut(Counters::key(number, port.number.into()))?;
+        let counters = PortCounters::of(number, port.number.into())?;
         Some(Self { ip, port, channel: CHANNELS.get(number)?, number, counters })
     }
 
@@ -79,47 +76,17 @@ impl<'a> Packet<'a> {
         subscribers: Option<u64>,
         now: u64,
         is_refused: bool,
+        is_own: bool,
     ) -> Result<u64, Counter> {
-        self.channel.admit(subscribers, is_leased(now), is_refused, self.ip.ttl())
+        let (ingress, ttl) = (1 << (self.port.number & 63), self.ip.ttl());
+        let ttl = if self.channel.raises_ttl(ingress, is_own, ttl) { RAISED_TTL } else { ttl };
+        self.channel.admit(subscribers, is_leased(now), is_refused, ttl)
     }
 
-    /// The ports for which the previous router has already filtered the packet. If it comes from a
-    /// host that has not advertised, sets a flag for the daemon.
     #[inline(always)]
-    pub fn check_sender(&self, frame: &impl Frame) -> u64 {
-        let port = usize::from(self.port.number) % MAX_PORTS;
-        let IngressState { router, router_address, prefiltered, unknown_sender, .. } =
-            &self.channel.ingress[port];
-        let source_mac = source_mac(frame, self.ip.start);
-        if source_mac != 0 && source_mac == router.get() {
-            let is_its_own = self.ip.source.words() == router_address.each_ref().map(Word::get);
-            return if is_its_own { 0 } else { prefiltered.get() };
-        }
-        if self.channel.watched.get() >> port & 1 != 0 && unknown_sender.get() == 0 {
-            let host = Advertiser {
-                address: self.ip.source,
-                channel: self.number as u16,
-                port: port as u16,
-            };
-            if ADVERTISERS.get_ptr(host).is_none() {
-                unknown_sender.set(1);
-            }
-        }
-        0
-    }
-
-    /// Counts the packet's arrival, and the program that deals with it.
-    #[inline(always)]
-    pub fn count_arrival(&self, program: Counter) {
-        self.count(Counter::Received);
-        self.count(program);
-        add(self.counters, Counter::ReceivedBytes, self.ip.length.into());
-    }
-
-    /// Counts on the port of arrival.
-    #[inline(always)]
-    pub fn count(&self, counter: Counter) {
-        add(self.counters, counter, 1);
+    pub fn sender(&self, frame: &impl Bytes) -> Sender<'static> {
+        let (mac, address) = (source_mac(frame, self.ip.start), self.ip.source);
+        Sender { channel: self.channel, number: self.number, port: self.port.number, mac, address }
     }
 
     #[inline(always)]
@@ -140,17 +107,48 @@ impl CopyCounter {
     /// Counts on an outgoing port.
     #[inline(always)]
     pub fn count(self, port: usize, outcome: Counter) {
-        if let Some(counters) = COUNTERS.get_ptr_mut(Counters::key(self.channel, port as u32)) {
-            add(counters, outcome, 1);
+        if let Some(counters) = PortCounters::of(self.channel, port as u32) {
+            counters.count(outcome);
             if let Some(bytes) = outcome.bytes() {
-                add(counters, bytes, self.bytes.into());
+                counters.add(bytes, self.bytes.into());
             }
         }
     }
 }
 
-#[inline(always)]
-fn add(counters: *mut Counters, counter: Counter, amount: u64) {
-    // SAFETY: the pointer is to this CPU's element, and the programs do not interrupt each other.
-    unsafe { (*counters).add(counter, amount) }
+/// This CPU's counters of one channel on one port.
+#[derive(Clone, Copy)]
+pub struct PortCounters(*mut Counters);
+
+impl PortCounters {
+    #[inline(always)]
+    pub fn of(channel: u32, port: u32) -> Option<Self> {
+        COUNTERS.get_ptr_mut(Counters::key(channel, port)).map(Self)
+    }
+
+    /// Has the cache miss overlap with other work.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        // SAFETY: the element begins with a counter.
+        unsafe { self.0.cast::<u64>().read_volatile() };
+    }
+
+    /// Counts the arrival of a packet of `length` bytes, and the program that deals with it.
+    #[inline(always)]
+    pub fn count_arrival(self, program: Counter, length: u32) {
+        self.count(Counter::Received);
+        self.count(program);
+        self.add(Counter::ReceivedBytes, length.into());
+    }
+
+    #[inline(always)]
+    pub fn count(self, counter: Counter) {
+        self.add(counter, 1);
+    }
+
+    #[inline(always)]
+    pub fn add(self, counter: Counter, amount: u64) {
+        // SAFETY: the element is this CPU's, and the programs do not interrupt each other.
+        unsafe { (*self.0).add(counter, amount) }
+    }
 }

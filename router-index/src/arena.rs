@@ -1,8 +1,10 @@
 //! The allocator of the index: it divides pages into blocks of cache lines.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::{Deref, Range};
 
+use router_common::Word;
 use router_common::index::{Block, LINE_WORDS, Line, MAX_PAGES, PAGE_LINES, Page, Pages};
 
 /// A page, in a BPF map or on the heap.
@@ -13,12 +15,16 @@ pub type PageSource = Box<dyn FnMut(u32) -> io::Result<OwnedPage> + Send>;
 
 /// Lines that are set aside at a time for one kind of block.
 const RUN: u32 = 2048;
+/// Retired blocks that may pile up during one long update.
+const RETIRED_BLOCKS: usize = 4096;
 
 /// What a block is. A search reads each kind far less often than the one before, and BPF maps have
 /// no huge pages, so keeping them apart saves misses in the TLB.
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
+    /// A branch of a tree, or a grid's header and slots.
     Branch,
+    /// A leaf of a tree, or a cell.
     Leaf,
     Entry,
 }
@@ -41,7 +47,7 @@ struct Pool {
     /// What is left of the latest run.
     unused: Range<u32>,
     /// By size in lines.
-    free: [Vec<Line>; size_of::<Block>().div_ceil(64) + 1],
+    free: BTreeMap<usize, Vec<Line>>,
 }
 
 impl Arena {
@@ -56,15 +62,15 @@ impl Arena {
         Self::new(Box::new(|_| Ok(Box::new(bytemuck::zeroed_box::<Page>()))))
     }
 
-    /// The bytes that nodes and entries take.
+    /// The bytes that blocks take.
     pub fn bytes_in_use(&self) -> usize {
         self.lines_in_use * LINE_WORDS * size_of::<u64>()
     }
 
-    /// Allocates a block of `words` words. It is not cleared.
+    /// Allocates a block of `words` words, which is less than a page. It is not cleared.
     pub(super) fn allocate(&mut self, kind: Kind, words: usize) -> io::Result<Line> {
         let lines = words.div_ceil(LINE_WORDS);
-        let line = match self.pools[kind as usize].free[lines].pop() {
+        let line = match self.pools[kind as usize].free.get_mut(&lines).and_then(Vec::pop) {
             Some(line) => line,
             None => self.allocate_new(kind, lines)?,
         };
@@ -75,14 +81,17 @@ impl Arena {
     fn allocate_new(&mut self, kind: Kind, lines: usize) -> io::Result<Line> {
         let unused = &mut self.pools[kind as usize].unused;
         if unused.len() < lines {
-            if self.next_line.is_multiple_of(PAGE_LINES) {
+            let run = (lines as u32).next_multiple_of(RUN);
+            if self.next_line + run > self.pages.len() as u32 * PAGE_LINES {
                 if self.pages.len() == MAX_PAGES {
                     return Err(io::ErrorKind::OutOfMemory.into());
                 }
-                self.pages.push((self.source)(self.pages.len() as u32)?);
+                let number = self.pages.len() as u32;
+                self.pages.push((self.source)(number)?);
+                self.next_line = number * PAGE_LINES;
             }
-            *unused = self.next_line..self.next_line + RUN;
-            self.next_line += RUN;
+            *unused = self.next_line..self.next_line + run;
+            self.next_line += run;
         }
         let line = Line(unused.start);
         unused.start += lines as u32;
@@ -94,22 +103,33 @@ impl Arena {
         self.retired.push((kind, line, words.div_ceil(LINE_WORDS)));
     }
 
-    /// Frees what has been retired. Searches that began before must have been told to start over.
-    pub(super) fn reclaim(&mut self) {
+    /// Makes the searches of a channel start over, and frees the blocks that it has retired.
+    pub(super) fn reclaim(&mut self, generation: &Word) {
+        restart_searches(generation);
         for (kind, line, lines) in self.retired.drain(..) {
-            self.pools[kind as usize].free[lines].push(line);
+            self.pools[kind as usize].free.entry(lines).or_default().push(line);
             self.lines_in_use -= lines;
         }
     }
 
-    pub(super) fn retired(&self) -> usize {
-        self.retired.len()
+    /// The same, if many have piled up.
+    pub(super) fn reclaim_if_many(&mut self, generation: &Word) {
+        if self.retired.len() > RETIRED_BLOCKS {
+            self.reclaim(generation);
+        }
     }
 
     /// A block that this arena handed out.
     pub(super) fn at(&self, line: Line) -> &Block {
         self.block(line).expect("lines come from `allocate`")
     }
+}
+
+/// Makes searches that are under way start over.
+pub(super) fn restart_searches(generation: &Word) {
+    generation.set(generation.get() + 1);
+    // Later writes must not become visible before this one.
+    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
 }
 
 impl Pages for Arena {

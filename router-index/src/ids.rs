@@ -1,7 +1,6 @@
-//! How the builder refers to nodes and entries.
+//! How the builder refers to nodes.
 
 pub type NodeId = u32;
-pub type EntryId = u32;
 
 /// A child's position in its parent.
 #[derive(Clone, Copy, Debug, Default)]

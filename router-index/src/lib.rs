@@ -1,42 +1,47 @@
-//! The index builder: it keeps the trees that `router_common::search` walks.
+//! The index builder: it keeps the grids and trees that `router_common::search` reads.
 //!
-//! A record passes every test on a dimension that it lacks, so a tree cut on such a dimension
-//! would have to be searched whole. Each box is therefore reduced to the dimensions of each
-//! layout, and layouts to which it looks the same share a tree.
+//! A record passes every test on a dimension that it lacks, so a grid or tree cut on such a
+//! dimension would have to be searched whole. Each box is therefore reduced to the dimensions of
+//! each layout, and layouts to which it looks the same share a subindex.
 
 mod arena;
 mod build;
 mod entries;
+mod grid;
+mod grid_axes;
 mod ids;
 mod matcher;
 mod node;
 mod partition;
+mod port_counts;
+mod scale;
 mod span;
+mod subindex;
 mod tree;
 
 use std::io;
 
-use interest::{Bound, Hyperbox, Space, SpaceExt};
+use interest::{Hyperbox, Space, SpaceExt};
 use router_common::format::Format;
-use router_common::index::{FANOUT, Line, Pages, SLOTS, node_words};
-use router_common::search::{MAX_STEPS, Outcome, Roots, Search};
-use router_common::{MAX_PORTS, Port, PortSet, Word};
-use slab::Slab;
+use router_common::index::Pages;
+use router_common::lookup::{Batch, Generation, Lookup};
+use router_common::search::{MAX_GRIDS, MAX_STEPS, Outcome, Roots, Search};
+use router_common::{MAX_RECORDS, Port, PortSet, Word, set_bits};
 
+use self::arena::restart_searches;
 pub use self::arena::{Arena, OwnedPage};
-use self::entries::{Entries, Key};
-use self::ids::NodeId;
+use self::entries::Key;
 pub use self::matcher::Matcher;
-use self::node::Node;
-use self::tree::{TreeEditor, restart_searches};
+use self::port_counts::PortCounts;
+use self::subindex::{Context, Subindex};
 
-/// The tree for boxes when all others are in use. It serves all layouts, and holds boxes whole.
-const SHARED: usize = FANOUT - 1;
+/// The subindex for boxes when all others are in use. It serves all layouts, and holds boxes whole.
+const SHARED: usize = MAX_GRIDS - 1;
 
 /// Where the kernel finds a channel's index.
 #[derive(Clone, Copy)]
 pub struct IndexRoot<'a> {
-    /// The roots of the trees.
+    /// The roots of the grids.
     pub roots: &'a Roots,
     /// The ports that have any box.
     pub interested: &'a Word,
@@ -47,10 +52,7 @@ pub struct Index {
     /// The dimensions of each layout.
     layouts: Vec<u16>,
     mantissas: Vec<u32>,
-    directory: Line,
-    trees: Vec<Tree>,
-    nodes: Slab<Node>,
-    entries: Entries,
+    subindexes: Vec<Subindex>,
     boxes: PortCounts,
     /// For each layout, the boxes that test none of its dimensions.
     always: Vec<PortCounts>,
@@ -58,57 +60,25 @@ pub struct Index {
     open: bool,
 }
 
-#[derive(Default)]
-struct Tree {
-    /// A bit for each layout that it serves. With no root it is free for others.
-    layouts: u64,
-    root: Option<NodeId>,
+/// What a box is to some layouts.
+struct View {
+    /// Those of its dimensions that they have.
     dimensions: u16,
-    entries: PortCounts,
-}
-
-/// A count for each port.
-#[derive(Clone)]
-struct PortCounts {
-    counts: [u32; MAX_PORTS],
-    ports: PortSet,
-}
-
-impl Default for PortCounts {
-    fn default() -> Self {
-        Self { counts: [0; MAX_PORTS], ports: PortSet::EMPTY }
-    }
-}
-
-impl PortCounts {
-    fn count(&mut self, port: Port, added: bool) {
-        let count = &mut self.counts[port.index()];
-        *count = if added { *count + 1 } else { count.saturating_sub(1) };
-        self.ports = if *count > 0 { self.ports | port } else { self.ports - port };
-    }
+    layouts: u64,
 }
 
 impl Index {
     /// An empty index.
-    pub fn new(arena: &mut Arena, space: &Space, index_root: IndexRoot) -> io::Result<Self> {
+    pub fn new(space: &Space) -> Self {
         let layouts: Vec<_> = space.layouts().collect();
-        let directory = arena.allocate(arena::Kind::Branch, node_words(0))?;
-        index_root.roots.directory.set(directory.0.into());
-        Ok(Self {
+        Self {
             always: vec![PortCounts::default(); layouts.len()],
             layouts,
-            mantissas: space
-                .dimensions()
-                .iter()
-                .map(|dimension| dimension.scalar.mantissa())
-                .collect(),
-            directory,
-            trees: Vec::new(),
-            nodes: Slab::new(),
-            entries: Entries::default(),
+            mantissas: space.dimensions().iter().map(|it| it.scalar.mantissa()).collect(),
+            subindexes: Vec::new(),
             boxes: PortCounts::default(),
             open: false,
-        })
+        }
     }
 
     /// Adds boxes and then removes others, so that no search misses both a new box and the one that
@@ -122,26 +92,23 @@ impl Index {
     ) -> io::Result<()> {
         let mut result = Ok(());
         for (boxes, adding) in [(added, true), (removed, false)] {
-            for (port, hyperbox) in boxes {
-                self.boxes.count(*port, adding);
-                if !self.open {
-                    result = self.change(arena, index_root, *port, hyperbox, adding);
-                    if result.is_err() {
-                        self.open(index_root);
-                    }
-                }
-                if arena.retired() > RETIRED_BLOCKS && !self.open {
-                    self.commit(arena, index_root);
+            if boxes.is_empty() {
+                continue;
+            }
+            boxes.iter().for_each(|(port, _)| self.boxes.count(*port, adding));
+            if !self.open {
+                result = self.change(arena, index_root, boxes, adding);
+                if result.is_err() {
+                    self.open(index_root);
                 }
             }
-            if !boxes.is_empty() {
-                self.commit(arena, index_root);
-            }
+            self.publish(index_root);
+            arena.reclaim(&index_root.roots.generation);
         }
         result
     }
 
-    /// Stops filtering. The ports open first, so that no search finds neither a tree nor an open
+    /// Stops filtering. The ports open first, so that no search finds neither a grid nor an open
     /// port.
     fn open(&mut self, IndexRoot { roots, .. }: IndexRoot) {
         self.open = true;
@@ -149,136 +116,110 @@ impl Index {
         restart_searches(&roots.generation);
     }
 
-    /// Publishes all changes so far, and frees the blocks that they replaced.
-    fn commit(&self, arena: &mut Arena, index_root: IndexRoot) {
-        self.publish(index_root);
-        restart_searches(&index_root.roots.generation);
-        arena.reclaim();
-    }
-
     fn change(
         &mut self,
         arena: &mut Arena,
         index_root: IndexRoot,
-        port: Port,
-        hyperbox: &Hyperbox,
+        boxes: &[(Port, Hyperbox)],
         adding: bool,
     ) -> io::Result<()> {
-        let (tested, mut views) = (hyperbox.dimensions(), Vec::<(u16, u64)>::with_capacity(4));
-        for (n, &present) in self.layouts.iter().enumerate() {
-            match views.iter_mut().find(|view| view.0 == tested & present) {
-                _ if tested & present == 0 => self.always[n].count(port, adding),
-                Some((_, layouts)) => *layouts |= 1 << n,
-                None => views.push((tested & present, 1 << n)),
-            }
+        let dimensions =
+            |index: &Self| Vec::from_iter(index.subindexes.iter().map(|it| it.dimensions));
+        let before = dimensions(self);
+        for alike in boxes.chunk_by(|a, b| a.1.dimensions() == b.1.dimensions()) {
+            self.queue(arena, alike, adding)?;
         }
-        let whole = Key { tree: SHARED as u8, port, bounds: hyperbox.bounds() };
-        let is_shared = match adding {
-            true => !self.has_trees_for(&views),
-            false => self.trees.len() > SHARED && self.entries.find(arena, whole).is_some(),
-        };
-        if is_shared {
-            self.trees.resize_with(FANOUT, Tree::default);
-            self.trees[SHARED].layouts = u64::MAX;
-            return self.change_tree(arena, index_root, whole, adding);
+        let Roots { generation, grids, .. } = index_root.roots;
+        if dimensions(self) != before {
+            // A search that had not read a dimension would take a new box's test on it for true.
+            self.publish(index_root);
+            restart_searches(generation);
         }
-        views.into_iter().try_for_each(|(dimensions, layouts)| {
-            let bounds =
-                hyperbox.bounds().iter().filter(|bound| dimensions >> bound.dimension & 1 != 0);
-            let bounds: Vec<Bound> = bounds.copied().collect();
-            let tree = self.tree_for(layouts, index_root) as u8;
-            self.change_tree(arena, index_root, Key { tree, port, bounds: &bounds }, adding)
+        self.subindexes.iter_mut().zip(grids).try_for_each(|(subindex, slot)| {
+            subindex.apply(&mut Context { arena, mantissas: &self.mantissas, generation, slot })
         })
     }
 
-    fn has_trees_for(&self, views: &[(u16, u64)]) -> bool {
-        let taken = || self.trees.iter().take(SHARED).filter(|tree| tree.root.is_some());
-        taken().count()
-            + views.iter().filter(|view| taken().all(|tree| tree.layouts != view.1)).count()
-            <= SHARED
-    }
-
-    fn tree_for(&mut self, layouts: u64, index_root: IndexRoot) -> usize {
-        if let Some(found) =
-            self.trees.iter().position(|tree| tree.root.is_some() && tree.layouts == layouts)
-        {
-            return found;
-        }
-        let free =
-            self.trees.iter().position(|tree| tree.root.is_none()).unwrap_or(self.trees.len());
-        self.trees.resize_with(self.trees.len().max(free + 1), Tree::default);
-        // Other layouts may have had this slot until a moment ago.
-        self.publish(index_root);
-        self.trees[free] = Tree { layouts, ..Tree::default() };
-        free
-    }
-
-    fn change_tree(
+    /// Gives boxes that all test the same dimensions to their subindexes.
+    fn queue(
         &mut self,
         arena: &mut Arena,
-        index_root: IndexRoot,
-        key: Key,
+        boxes: &[(Port, Hyperbox)],
         adding: bool,
     ) -> io::Result<()> {
-        let number = usize::from(key.tree);
-        let dimensions = key
-            .bounds
-            .iter()
-            .fold(self.trees[number].dimensions, |bits, bound| bits | 1 << bound.dimension);
-        if std::mem::replace(&mut self.trees[number].dimensions, dimensions) != dimensions {
-            // A search that had not read a dimension would take the new box's test on it for true.
-            self.publish(index_root);
-            restart_searches(&index_root.roots.generation);
+        let tested = boxes.first().map_or(0, |(_, hyperbox)| hyperbox.dimensions());
+        let mut views = Vec::<View>::new();
+        for (n, &present) in self.layouts.iter().enumerate() {
+            let dimensions = tested & present;
+            match views.iter_mut().find(|view| view.dimensions == dimensions) {
+                _ if dimensions == 0 => {
+                    boxes.iter().for_each(|(port, _)| self.always[n].count(*port, adding));
+                }
+                Some(view) => view.layouts |= 1 << n,
+                None => views.push(View { dimensions, layouts: 1 << n }),
+            }
         }
-        let (tree, directory) = (&mut self.trees[number], self.directory);
-        tree.entries.count(key.port, adding);
-        let mut editor = TreeEditor {
-            arena,
-            nodes: &mut self.nodes,
-            entries: &mut self.entries,
-            mantissas: &self.mantissas,
-            generation: &index_root.roots.generation,
-            root: &mut tree.root,
-            publish: &|arena, root| arena.at(directory)[SLOTS + number].set(root.slot().0),
-        };
-        match adding {
-            true => editor
-                .entries
-                .acquire(editor.arena, key)?
-                .map_or(Ok(()), |entry| editor.insert(entry)),
-            false => editor
-                .entries
-                .release(editor.arena, key)
-                .map_or(Ok(()), |entry| editor.remove(&entry)),
+        let has_room = adding && self.make_subindexes(&views);
+        for (port, hyperbox) in boxes {
+            let key = |dimensions| Key { port: *port, hyperbox, dimensions };
+            let shared = self.subindexes.get_mut(SHARED);
+            match shared.filter(|it| if adding { !has_room } else { it.has(arena, key(tested)) }) {
+                Some(shared) => shared.queue(arena, key(tested), adding)?,
+                None => views.iter().try_for_each(|view| {
+                    let mut own = self.subindexes.iter_mut().take(SHARED);
+                    own.find(|subindex| subindex.layouts == view.layouts)
+                        .map_or(Ok(()), |it| it.queue(arena, key(view.dimensions), adding))
+                })?,
+            }
         }
+        Ok(())
+    }
+
+    /// Gives each view a subindex. If there are too few, it makes the shared one and returns false.
+    fn make_subindexes(&mut self, views: &[View]) -> bool {
+        let taken = || self.subindexes.iter().take(SHARED).filter(|it| it.layouts != 0);
+        let new = views.iter().filter(|view| taken().all(|it| it.layouts != view.layouts));
+        let new: Vec<_> = new.collect();
+        if taken().count() + new.len() > SHARED {
+            self.subindexes.resize_with(MAX_GRIDS, Subindex::default);
+            self.subindexes[SHARED].layouts = u64::MAX;
+            return false;
+        }
+        for view in new {
+            match self.subindexes.iter_mut().find(|subindex| subindex.layouts == 0) {
+                Some(free) => free.layouts = view.layouts,
+                None => self.subindexes.push(Subindex::new(view.layouts)),
+            }
+        }
+        true
     }
 
     fn publish(&self, IndexRoot { roots, interested }: IndexRoot) {
-        // Writing a word that has not changed would take its line from every forwarding core.
-        let set = |word: &Word, value: u64| (word.get() != value).then(|| word.set(value));
         for (n, (layout, always)) in roots.layouts.iter().zip(&self.always).enumerate() {
-            let serving = self
-                .trees
-                .iter()
-                .zip(0..)
-                .filter(|(tree, _)| tree.root.is_some() && tree.layouts >> n & 1 != 0);
-            let (trees, sought, dimensions) = serving.fold(
+            let serving = self.subindexes.iter().zip(0..).filter(|it| it.0.layouts >> n & 1 != 0);
+            let (grids, sought, dimensions) = serving.fold(
                 (0, PortSet::EMPTY, 0),
-                |(trees, sought, dimensions), (tree, number)| {
-                    (trees | 1 << number, sought | tree.entries.ports, dimensions | tree.dimensions)
+                |(grids, sought, dimensions), (subindex, number)| {
+                    (
+                        grids | 1 << number,
+                        sought | subindex.ports(),
+                        dimensions | subindex.dimensions,
+                    )
                 },
             );
-            set(&layout.always, if self.open { self.boxes.ports } else { always.ports }.0);
-            set(&layout.dimensions, (dimensions & self.layouts[n]).into());
-            set(&layout.trees, if self.open { 0 } else { trees });
-            set(&layout.sought, sought.0);
+            layout.always.update(if self.open { self.boxes.ports } else { always.ports }.0);
+            layout.dimensions.update(dimension_list(dimensions & self.layouts[n]));
+            layout.grids.update(if self.open { 0 } else { grids });
+            layout.sought.update(sought.0);
         }
-        set(interested, self.boxes.ports.0);
+        interested.update(self.boxes.ports.0);
     }
 }
 
-/// Retired blocks that may pile up during one long update.
-const RETIRED_BLOCKS: usize = 4096;
+/// A set of dimensions as the kernel reads it: four bits each, the least first.
+fn dimension_list(dimensions: u16) -> u64 {
+    set_bits(dimensions.into()).zip(0..).map(|(dimension, n)| (dimension as u64) << (4 * n)).sum()
+}
 
 /// Runs the kernel's search in user space. Returns the ports that want a payload, and how the
 /// search ended.
@@ -289,10 +230,33 @@ pub fn search(
     payload: &[u8],
     candidates: PortSet,
 ) -> (PortSet, Outcome) {
+    if let Some(unwanted) = look_up(&Lookup { format, roots, pages, payload }, candidates.0) {
+        return (candidates - PortSet(unwanted), Outcome::Exact);
+    }
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates.0);
-    let _ = (0..MAX_STEPS)
-        .try_for_each(|_| search.step(format, roots, payload, |search| search.explore(pages)));
+    let _ = (0..MAX_STEPS).try_for_each(|_| {
+        search.step(format, roots, payload, pages, |search| search.explore(pages))
+    });
     let (ports, outcome) = search.result();
     (PortSet(ports), outcome)
+}
+
+/// Which of `ports` want no record of a datagram, unless that takes a search.
+fn look_up(lookup: &Lookup<[u8], impl Pages>, mut ports: u64) -> Option<u64> {
+    let Lookup { format, roots, pages, payload } = *lookup;
+    let (generation, first) = (Generation::of(roots), lookup.first_record()?);
+    if first.extent.end as usize == payload.len() {
+        return lookup.unwanted(first, ports).filter(|_| generation.is_current(roots));
+    }
+    let (mut batch, mut start): (Batch, _) = (bytemuck::Zeroable::zeroed(), format.header);
+    for _ in 0..MAX_RECORDS {
+        (ports, start) = lookup.next_record(start, ports, &mut batch)?;
+        if ports == 0 || start as usize >= payload.len() {
+            batch.fetch(pages)?;
+            let ports = (0..batch.count).try_fold(ports, |ports, n| batch.scan(n, pages, ports))?;
+            return generation.is_current(roots).then_some(ports);
+        }
+    }
+    None
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use interest::{Filter, Space, SpaceExt};
+use interest::{Filter, Hyperbox, Space, SpaceExt};
 use router_common::search::{Outcome, Roots};
 use router_common::{Port, Word};
 
@@ -12,6 +12,7 @@ use super::{Arena, Index, IndexRoot, search};
 pub struct Matcher {
     space: Space,
     arena: Arena,
+    index: Index,
     roots: Box<Roots>,
     interested: Word,
 }
@@ -19,17 +20,26 @@ pub struct Matcher {
 impl Matcher {
     /// Indexes a filter of `space`.
     pub fn new(space: Space, filter: Filter) -> io::Result<Self> {
-        let (mut arena, roots, interested) =
-            (Arena::on_heap(), bytemuck::zeroed_box::<Roots>(), Word::default());
-        let index_root = IndexRoot { roots: &roots, interested: &interested };
-        let boxes: Vec<_> = filter.into_iter().map(|hyperbox| (Port(0), hyperbox)).collect();
-        Index::new(&mut arena, &space, index_root)?.update(&mut arena, index_root, &boxes, &[])?;
-        Ok(Self { space, arena, roots, interested })
+        let (arena, index, roots) = (Arena::on_heap(), Index::new(&space), bytemuck::zeroed_box());
+        let mut matcher = Self { space, arena, index, roots, interested: Word::default() };
+        matcher.update(filter, true).map(|()| matcher)
+    }
+
+    /// Adds boxes to the filter, or removes some that it has.
+    pub fn update(
+        &mut self,
+        boxes: impl IntoIterator<Item = Hyperbox>,
+        is_adding: bool,
+    ) -> io::Result<()> {
+        let index_root = IndexRoot { roots: &self.roots, interested: &self.interested };
+        let boxes = Vec::from_iter(boxes.into_iter().map(|hyperbox| (Port(0), hyperbox)));
+        let (added, removed) = boxes.split_at(if is_adding { boxes.len() } else { 0 });
+        self.index.update(&mut self.arena, index_root, added, removed)
     }
 
     /// Whether a router would forward a payload, and how its search would end.
     pub fn matches(&self, payload: &[u8]) -> (bool, Outcome) {
-        let Self { space, arena, roots, interested } = self;
+        let Self { space, arena, roots, interested, .. } = self;
         let (ports, outcome) = search(arena, space.format(), roots, payload, interested.ports());
         (!ports.is_empty(), outcome)
     }

@@ -4,15 +4,15 @@
 
 use std::io;
 
-use router_common::PortSet;
-use router_common::axis::{Axis, LAST_BUCKET};
+use router_common::axis::Axis;
 use router_common::index::{
-    AXES, AXES_ONLY, Block, FANOUT, LIVE, Line, PORTS, SLOTS, Slot, flip_side, lane, node_words,
-    sides, spanning,
+    AXES, AXES_ONLY, Block, FANOUT, LAST_BUCKET, LIVE, Line, PORTS, SLOTS, Slot, flip_side, lane,
+    node_words, sides, spanning,
 };
+use router_common::{PortSet, set_bits};
 
 use super::arena::{Arena, Kind};
-use super::entries;
+use super::entries::Entry;
 use super::ids::{NodeId, Position};
 use super::span::Span;
 
@@ -21,9 +21,8 @@ pub struct Node {
     pub axes: Vec<Axis>,
     pub parent: Option<Position>,
     live: u64,
-    /// Entries in a leaf, nodes in a branch.
-    children: [u32; FANOUT],
-    is_leaf: bool,
+    /// A leaf has none: its children are entries.
+    children: Option<Box<[NodeId; FANOUT]>>,
     /// The ports that have had an entry below.
     pub ports: PortSet,
     /// The entries below.
@@ -45,14 +44,13 @@ impl Node {
             .zip(&block[AXES..])
             .for_each(|(value, word)| word.set(value));
         // What was left in one lane could carry into the next.
-        block[PORTS..SLOTS].iter().chain(&block[sides(0, 0)..words]).for_each(|word| word.set(0));
+        block[PORTS..words].iter().for_each(|word| word.set(0));
         Ok(Self {
             line,
             axes,
             parent: None,
             live: 0,
-            children: [0; FANOUT],
-            is_leaf,
+            children: (!is_leaf).then(|| Box::new([0; FANOUT])),
             ports: PortSet::EMPTY,
             size,
             built_size: size,
@@ -61,23 +59,30 @@ impl Node {
     }
 
     pub fn retire(self, arena: &mut Arena) {
-        arena.retire(kind(self.is_leaf), self.line, node_words(self.axes.len()));
+        arena.retire(kind(self.is_leaf()), self.line, node_words(self.axes.len()));
     }
 
     pub fn slot(&self) -> Slot {
-        Slot::node(self.line, self.axes.len(), self.is_leaf, self.ports)
+        Slot::node(self.line, self.axes.len(), self.is_leaf(), self.ports)
     }
 
     pub fn is_leaf(&self) -> bool {
-        self.is_leaf
+        self.children.is_none()
     }
 
     pub fn is_full(&self) -> bool {
         self.live == u64::MAX
     }
 
-    pub fn children(&self) -> impl Iterator<Item = u32> {
-        positions(self.live).map(|index| self.children[index])
+    /// The nodes just below a branch.
+    pub fn children(&self) -> impl Iterator<Item = NodeId> {
+        self.children.iter().flat_map(|ids| set_bits(self.live).map(|index| ids[index]))
+    }
+
+    /// The entries of a leaf.
+    pub fn entries(&self, arena: &Arena) -> impl Iterator<Item = Entry> {
+        let (block, live) = (arena.at(self.line), if self.is_leaf() { self.live } else { 0 });
+        set_bits(live).map(|index| Entry(Slot(block[SLOTS + index].get())))
     }
 
     /// Counts an entry that came or went below, and says whether it is time to rebuild.
@@ -96,24 +101,31 @@ impl Node {
         if self.parent.is_some() { 4 } else { 2 }
     }
 
-    /// Adds a child to a node that is not full, and gives its index.
-    pub fn attach(&mut self, arena: &Arena, child: u32, slot: Slot, span: Span) -> u8 {
+    /// Adds an entry to this leaf, which is `id` and is not full.
+    pub fn attach_entry(&mut self, arena: &Arena, id: NodeId, entry: Entry, span: Span) {
+        let (block, index) = (arena.at(self.line), self.live.trailing_ones() as u8);
+        let is_axes_only = entry.tests_only(arena, self.axes.iter().copied());
+        block[AXES_ONLY]
+            .set(block[AXES_ONLY].get() & !(1 << index) | u64::from(is_axes_only) << index);
+        set_lane(block, PORTS, index, entry.port().0);
+        block[SLOTS + usize::from(index)].set(entry.0.0);
+        entry.set_position(arena, Some(Position { node: id, index }));
+        self.ports |= entry.port();
+        self.attach(arena, index, span);
+    }
+
+    /// Adds a child to a branch that is not full, and gives its index.
+    pub fn attach_node(&mut self, arena: &Arena, child: NodeId, slot: Slot, span: Span) -> u8 {
         let index = self.live.trailing_ones() as u8;
         self.set_child(arena, index, child, slot);
-        self.set_span(arena, index, span);
-        let block = arena.at(self.line);
-        if self.is_leaf {
-            let is_axis =
-                |dimension: usize| self.axes.iter().any(|axis| axis.dimension() == dimension);
-            let is_axes_only =
-                entries::bounds(arena, slot).all(|bound| is_axis(bound.dimension.into()));
-            block[AXES_ONLY]
-                .set(block[AXES_ONLY].get() & !(1 << index) | u64::from(is_axes_only) << index);
-            set_lane(block, PORTS, index, slot.port().0);
-        }
-        self.live |= 1 << index;
-        block[LIVE].set(self.live);
+        self.attach(arena, index, span);
         index
+    }
+
+    fn attach(&mut self, arena: &Arena, index: u8, span: Span) {
+        self.set_span(arena, index, span);
+        self.live |= 1 << index;
+        arena.at(self.line)[LIVE].set(self.live);
     }
 
     pub fn detach(&mut self, arena: &Arena, index: u8) {
@@ -121,8 +133,8 @@ impl Node {
         arena.at(self.line)[LIVE].set(self.live);
     }
 
-    pub fn set_child(&mut self, arena: &Arena, index: u8, child: u32, slot: Slot) {
-        self.children[usize::from(index)] = child;
+    pub fn set_child(&mut self, arena: &Arena, index: u8, child: NodeId, slot: Slot) {
+        self.children.iter_mut().for_each(|ids| ids[usize::from(index)] = child);
         arena.at(self.line)[SLOTS + usize::from(index)].set(slot.0);
     }
 
@@ -157,22 +169,22 @@ impl Node {
             let old = self.span(block, index);
             (old.hull(span).volume(axes) - old.volume(axes), old.volume(axes))
         };
-        let index =
-            positions(if around == 0 { self.live } else { around }).min_by_key(growth).unwrap_or(0);
+        let volume = |&index: &usize| self.span(block, index).volume(axes);
+        let index = match around.count_ones() {
+            0 => set_bits(self.live).min_by_key(growth),
+            1 => set_bits(around).next(),
+            _ => set_bits(around).min_by_key(volume),
+        };
+        let index = index.unwrap_or(0);
         if around == 0 {
             self.set_span(arena, index as u8, self.span(block, index).hull(span));
         }
-        self.children[index]
+        self.children.as_ref().map_or(0, |ids| ids[index])
     }
 }
 
 fn kind(is_leaf: bool) -> Kind {
     if is_leaf { Kind::Leaf } else { Kind::Branch }
-}
-
-fn positions(bits: u64) -> impl Iterator<Item = usize> {
-    let rests = std::iter::successors(Some(bits), |rest| Some(rest & rest.wrapping_sub(1)));
-    rests.take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros() as usize)
 }
 
 fn set_lane(block: &Block, lanes: usize, index: u8, value: u8) {

@@ -3,7 +3,7 @@
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
-use super::ids::EntryId;
+use super::entries::Entry;
 use super::span::Span;
 
 /// Items by which a cut is chosen.
@@ -13,7 +13,7 @@ const SAMPLE: usize = 48;
 #[derive(Clone, Copy)]
 pub struct Item {
     pub span: Span,
-    pub id: EntryId,
+    pub entry: Entry,
 }
 
 pub fn hull(items: &[Item]) -> Span {

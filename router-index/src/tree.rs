@@ -1,17 +1,19 @@
-//! Changing a channel's trees while the kernel searches them.
+//! Changing a tree while the kernel searches it.
 //!
 //! An entry is added by widening the spans on its path and then setting one bit. Anything larger
 //! is built aside and swapped in with one store.
 
 use std::io;
 
-use router_common::Word;
-use router_common::index::FANOUT;
+use interest::Bound;
+use router_common::grid::TREE;
+use router_common::index::{FANOUT, Line};
+use router_common::{MAX_DIMENSIONS, Word};
 use slab::Slab;
 
-use super::arena::Arena;
-use super::entries::{Entries, Entry};
-use super::ids::{EntryId, NodeId, Position};
+use super::arena::{Arena, restart_searches};
+use super::entries::Entry;
+use super::ids::{NodeId, Position};
 use super::node::Node;
 use super::span::Span;
 
@@ -19,66 +21,68 @@ use super::span::Span;
 /// leaf becomes a branch.
 const CHEAP_REBUILD: usize = FANOUT * FANOUT;
 
+/// The nodes of one tree.
+#[derive(Default)]
+pub struct Tree {
+    pub(super) nodes: Slab<Node>,
+    root: Option<NodeId>,
+}
+
+impl Tree {
+    pub fn retire(self, arena: &mut Arena) {
+        self.nodes.into_iter().for_each(|(_, node)| node.retire(arena));
+    }
+}
+
 /// Borrows what is needed to change one tree.
 pub struct TreeEditor<'a> {
     pub arena: &'a mut Arena,
-    pub nodes: &'a mut Slab<Node>,
-    pub entries: &'a mut Entries,
+    pub tree: &'a mut Tree,
     pub mantissas: &'a [u32],
     pub generation: &'a Word,
-    pub root: &'a mut Option<NodeId>,
-    /// Publishes a new slot for the root.
-    pub publish: &'a dyn Fn(&Arena, &Node),
-}
-
-/// Makes searches that are under way start over.
-pub fn restart_searches(generation: &Word) {
-    generation.set(generation.get() + 1);
-    // Later writes must not become visible before this one.
-    std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+    /// The grid that has the slot of the root.
+    pub grid: Line,
 }
 
 impl TreeEditor<'_> {
     pub(super) fn node(&self, id: NodeId) -> &Node {
-        &self.nodes[id as usize]
+        &self.tree.nodes[id as usize]
     }
 
     pub(super) fn node_mut(&mut self, id: NodeId) -> &mut Node {
-        &mut self.nodes[id as usize]
+        &mut self.tree.nodes[id as usize]
     }
 
-    pub fn insert(&mut self, entry: EntryId) -> io::Result<()> {
-        let Some(mut id) = *self.root else {
-            let root = self.build(&[entry])?;
-            self.link(root);
-            return Ok(());
-        };
-        let slot = self.entries[entry].slot;
+    /// Fills a tree that is empty.
+    pub fn fill(&mut self, entries: &[Entry]) -> io::Result<()> {
+        if entries.is_empty() { Ok(()) } else { self.replace(None, entries) }
+    }
+
+    pub fn insert(&mut self, entry: Entry) -> io::Result<()> {
+        let Some(mut id) = self.tree.root else { return self.fill(&[entry]) };
         loop {
             if self.node_mut(id).count(true) {
                 return self.rebuild(id, Some(entry));
             }
-            if !self.node(id).ports.contains(slot.port()) {
-                self.node_mut(id).ports |= slot.port();
+            if !self.node(id).ports.contains(entry.port()) {
+                self.node_mut(id).ports |= entry.port();
                 self.link(id);
             }
             let span = self.span(&self.node(id).axes, entry);
-            let node = &mut self.nodes[id as usize];
+            let node = &mut self.tree.nodes[id as usize];
             if !node.is_leaf() {
                 id = node.choose_child(self.arena, span);
             } else if node.is_full() {
                 return self.overflow(id, entry);
             } else {
-                self.entries[entry].position =
-                    Position { node: id, index: node.attach(self.arena, entry, slot, span) };
+                node.attach_entry(self.arena, id, entry, span);
                 return Ok(());
             }
         }
     }
 
-    pub fn remove(&mut self, entry: &Entry) -> io::Result<()> {
-        let Position { node: leaf, index } = entry.position;
-        self.nodes[leaf as usize].detach(self.arena, index);
+    pub fn remove(&mut self, Position { node: leaf, index }: Position) -> io::Result<()> {
+        self.tree.nodes[leaf as usize].detach(self.arena, index);
 
         let (mut next, mut to_rebuild) = (Some(leaf), None);
         while let Some(id) = next {
@@ -92,7 +96,7 @@ impl TreeEditor<'_> {
     }
 
     /// Adds an entry below a node that is full, by splitting it in two.
-    fn overflow(&mut self, full: NodeId, entry: EntryId) -> io::Result<()> {
+    fn overflow(&mut self, full: NodeId, entry: Entry) -> io::Result<()> {
         let Some(position) = self.node(full).parent else { return self.rebuild(full, Some(entry)) };
         let parent = self.node(position.node);
         if parent.is_full() {
@@ -103,12 +107,12 @@ impl TreeEditor<'_> {
                 self.rebuild(full, Some(entry))
             };
         }
-        let ids = self.retire_subtree(full, Some(entry));
-        let (axes, mut items) = self.fit(&ids);
-        let groups = self.divide(&mut items, axes.len(), ids.len() * 3 / 4, 3);
+        let entries = self.retire_subtree(full, Some(entry));
+        let (axes, mut items) = self.fit(&entries);
+        let groups = self.divide(&mut items, axes.len(), entries.len() * 3 / 4, 3);
         let stays = groups.into_iter().max_by_key(|group| group.len()).unwrap_or_default();
-        let kept: Vec<_> = items.drain(stays).map(|item| item.id).collect();
-        let moved: Vec<_> = items.iter().map(|item| item.id).collect();
+        let kept: Vec<_> = items.drain(stays).map(|item| item.entry).collect();
+        let moved: Vec<_> = items.iter().map(|item| item.entry).collect();
 
         let sibling = self.build(&moved)?;
         self.add_child(position.node, sibling, self.hull_in(position.node, &moved));
@@ -117,37 +121,43 @@ impl TreeEditor<'_> {
         self.replace(Some(position), &kept)
     }
 
-    fn rebuild(&mut self, id: NodeId, extra: Option<EntryId>) -> io::Result<()> {
+    fn rebuild(&mut self, id: NodeId, extra: Option<Entry>) -> io::Result<()> {
         let position = self.node(id).parent;
-        let ids = self.retire_subtree(id, extra);
+        let entries = self.retire_subtree(id, extra);
         match position {
-            _ if !ids.is_empty() => return self.replace(position, &ids),
-            Some(Position { node, index }) => self.nodes[node as usize].detach(self.arena, index),
-            None => *self.root = None,
+            _ if !entries.is_empty() => return self.replace(position, &entries),
+            Some(Position { node, index }) => {
+                self.tree.nodes[node as usize].detach(self.arena, index)
+            }
+            None => {
+                self.tree.root = None;
+                self.arena.at(self.grid)[TREE].set(0);
+            }
         }
         Ok(())
     }
 
     /// Retires a subtree, and gives its entries. The kernel can go on searching it for now.
-    fn retire_subtree(&mut self, id: NodeId, extra: Option<EntryId>) -> Vec<EntryId> {
-        let (mut ids, mut nodes) = (Vec::with_capacity(self.node(id).size), vec![id]);
+    fn retire_subtree(&mut self, id: NodeId, extra: Option<Entry>) -> Vec<Entry> {
+        let (mut entries, mut nodes) = (Vec::with_capacity(self.node(id).size), vec![id]);
         while let Some(id) = nodes.pop() {
-            let node = self.nodes.remove(id as usize);
-            if node.is_leaf() { &mut ids } else { &mut nodes }.extend(node.children());
+            let node = self.tree.nodes.remove(id as usize);
+            entries.extend(node.entries(self.arena));
+            nodes.extend(node.children());
             node.retire(self.arena);
         }
-        ids.extend(extra);
-        ids
+        entries.extend(extra);
+        entries
     }
 
-    /// Puts a new subtree of `ids` at `position`, or at the root.
-    fn replace(&mut self, position: Option<Position>, ids: &[EntryId]) -> io::Result<()> {
-        let new = self.build(ids)?;
+    /// Puts a new subtree of `entries` at `position`, or at the root.
+    fn replace(&mut self, position: Option<Position>, entries: &[Entry]) -> io::Result<()> {
+        let new = self.build(entries)?;
         self.node_mut(new).parent = position;
         self.link(new);
         if let Some(Position { node, index }) = position {
-            let span = self.hull_in(node, ids);
-            self.nodes[node as usize].set_span(self.arena, index, span);
+            let span = self.hull_in(node, entries);
+            self.tree.nodes[node as usize].set_span(self.arena, index, span);
         }
         Ok(())
     }
@@ -157,16 +167,23 @@ impl TreeEditor<'_> {
         let slot = self.node(id).slot();
         match self.node(id).parent {
             Some(Position { node, index }) => {
-                self.nodes[node as usize].set_child(self.arena, index, id, slot)
+                self.tree.nodes[node as usize].set_child(self.arena, index, id, slot)
             }
             None => {
-                *self.root = Some(id);
-                (self.publish)(self.arena, self.node(id));
+                self.tree.root = Some(id);
+                self.arena.at(self.grid)[TREE].set(slot.0);
             }
         }
     }
 
-    fn hull_in(&self, node: NodeId, ids: &[EntryId]) -> Span {
-        ids.iter().fold(Span::NONE, |hull, &id| hull.hull(self.span(&self.node(node).axes, id)))
+    fn hull_in(&self, node: NodeId, entries: &[Entry]) -> Span {
+        // Buckets rise with keys, so only the outermost sides need converting.
+        let mut hull: [_; MAX_DIMENSIONS] = std::array::from_fn(|n| (Bound::empty(n as u8), 0));
+        for bound in entries.iter().flat_map(|entry| entry.bounds(self.arena)) {
+            let (widest, tests) = &mut hull[usize::from(bound.dimension)];
+            (*widest, *tests) = (widest.hull(bound), *tests + 1);
+        }
+        let common = hull.into_iter().filter(|&(_, tests)| tests == entries.len());
+        Span::of(&self.node(node).axes, common.map(|(bound, _)| bound))
     }
 }

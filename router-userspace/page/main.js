@@ -1,7 +1,7 @@
 // Asks the daemon, and hands its answers to the parts of the page.
 
 import { CLASSES, Histogram } from "./histogram.js";
-import { byId, number, offer, say, showHeading, showInterfaces, showNeighbours } from "./panels.js";
+import { byId, number, offer, say, showHeading, showInterfaces, showMembers, showNeighbours } from "./panels.js";
 import { FADE, Plot } from "./plot.js";
 import { Flat, Globe } from "./projection.js";
 
@@ -147,6 +147,7 @@ async function poll() {
   showHeading(state.status, channel);
   say("verb", channel.marking ? "Marked" : "Dropped");
   showCounters(state, channel, now);
+  showMembers(state.status, channel);
   showNeighbours(state);
   showDots();
   fetchRegions();

@@ -45,7 +45,8 @@ export function showHeading(status, channel) {
   document.title = `${status.name} · afspd`;
   say("name", status.name);
   const filters = channel.marking ? "filters mark, and drop nothing" : "filters drop";
-  say("about", [channel.address, `space ${channel.space}`, `${status.mode} mode`, filters].join(" · "));
+  const memory = status.remembered.filter((it) => it.channel === channel.name).map((it) => `${number(it.entities)} remembered`);
+  say("about", [channel.address, `space ${channel.space}`, `${status.mode} mode`, filters, ...memory].join(" · "));
   const routers = `${status.routers} router${status.routers === 1 ? "" : "s"}`;
   say("tree", `root ${channel.root}, ${routers}, ${channel.settled ? "settled" : "settling"}`);
 }
@@ -71,6 +72,26 @@ export function showInterfaces({ status, counters }, channel, rates) {
     const bar = Object.assign(document.createElement("progress"), { value: saved / offered });
     return [...start, cell(bar), cell(`${Math.floor((100 * saved) / offered)}% · ${bytes(saved)}`, "number")];
   }));
+}
+
+const TROUBLES = {
+  cut_off: "receivers cut off",
+  senders_lost: "senders lost",
+  throttled: "repairs throttled",
+  degraded: "taken as best effort",
+};
+
+/** A host may state any total, and the column is narrow. */
+const total = (count) => (count < 1e9 ? number(count) : count.toExponential(1));
+
+export function showMembers({ members }, channel) {
+  const rows = members.filter((row) => row.channel === channel.name).flatMap((row) => {
+    const counts = [row.lost, row.requests, row.repairs, row.missed].map((count) => cell(total(count), "number"));
+    const troubles = Object.entries(TROUBLES).filter(([name]) => row[name]).map(([name, text]) => `${text}: ${total(row[name])}`);
+    return [[cell(row.interface, "name"), ...counts], ...(troubles.length ? [[cell(troubles.join(" · "), "trouble", 5)]] : [])];
+  });
+  byId("delivery").hidden = !rows.length;
+  fill("members", rows);
 }
 
 export function showNeighbours({ neighbours, neighbour_count: count }) {

@@ -24,6 +24,7 @@ pub enum Request {
     Entities { limit: usize },
     Counters,
     Joins,
+    Links,
     Reload,
     Mark { channel: String, on: bool },
 }
@@ -39,6 +40,12 @@ pub struct Status {
     #[serde(flatten)]
     pub router: Summary,
     pub interfaces: Vec<Interface>,
+    #[serde(default)]
+    pub links: Vec<crate::links::report::Link>,
+    #[serde(default)]
+    pub local_addresses: Vec<LocalAddress>,
+    #[serde(default)]
+    pub remembered: Vec<Remembered>,
     pub rejected: Vec<Rejected>,
     /// The longest step of the main loop since the process started.
     #[serde(default)]
@@ -57,6 +64,40 @@ pub struct Interface {
     pub reason: String,
     /// The interfaces that XDP cannot send to from here. TC does that.
     pub by_tc_to: Vec<String>,
+    /// What afspd has turned off for XDP, and will turn on again.
+    #[serde(default)]
+    pub offloads_off: Vec<Offload>,
+}
+
+/// An entry of an interface's `addresses`.
+#[derive(Deserialize, Serialize)]
+pub struct LocalAddress {
+    pub interface: String,
+    pub channel: String,
+    pub address: SocketAddr,
+    /// Whether copies go to the channel's own address too.
+    pub also_own: bool,
+    /// Whether a router there lacks this entry.
+    pub router_differs: bool,
+}
+
+/// A channel that has `remember`.
+#[derive(Deserialize, Serialize)]
+pub struct Remembered {
+    pub channel: String,
+    pub entities: usize,
+    /// The replays that wait for their turn.
+    pub waiting: usize,
+    /// The interfaces on which the next router does not remember it.
+    pub router_differs: Vec<String>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Offload {
+    /// The interface, or a member of that bond.
+    pub device: String,
+    /// As `ethtool -K` takes it.
+    pub name: String,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]

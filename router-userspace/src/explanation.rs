@@ -91,6 +91,7 @@ pub enum Reason {
     NoSubscriber,
     Ttl,
     NoMatch,
+    NotAllowed,
 }
 
 #[derive(Deserialize, Serialize)]

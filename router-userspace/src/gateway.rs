@@ -69,6 +69,15 @@ impl Gateway {
         (cell < self.cells() && self.group(cell) == group).then_some(cell)
     }
 
+    /// The group of a record, given as a box with an empty bound for each dimension that it lacks.
+    pub fn group_of(&self, point: &Hyperbox) -> IpAddr {
+        let cell = self.axes.iter().rev().try_fold(0, |cell, axis| {
+            let key = Some(point.bound(axis.dimension)).filter(|it| !it.is_empty())?.low;
+            Some(cell * axis.cells() + axis.borders.partition_point(|border| *border <= key))
+        });
+        cell.map_or(self.catch_all, |cell| self.group(cell))
+    }
+
     /// Whether `group` is that of a cell, or the catch-all.
     pub fn has(&self, group: IpAddr) -> bool {
         group == self.catch_all || self.cell(group).is_some()

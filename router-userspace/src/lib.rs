@@ -12,8 +12,10 @@ pub mod follow;
 pub mod gateway;
 mod joins;
 mod link_socket;
+mod links;
 pub mod netlink;
 mod records;
+mod remember;
 mod run_dir;
 
 use std::io;

@@ -3,9 +3,10 @@
 #![allow(unsafe_code, reason = "no crate makes the address of a packet socket, or has its options")]
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use nix::libc;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{LinkAddr, recvfrom, setsockopt, sockopt};
 use socket2::{Domain, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 use tokio::io::Interest;
@@ -26,9 +27,24 @@ pub struct LinkSocket {
 impl LinkSocket {
     /// A socket that receives nothing, and never waits for a slow link.
     pub fn for_sending() -> io::Result<Self> {
+        Self::with_buffer(BUFFER)
+    }
+
+    /// The same, with room for so many `bytes` on their way out.
+    pub fn with_buffer(bytes: usize) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
-        setsockopt(&socket, sockopt::SndBufForce, &BUFFER)?;
+        setsockopt(&socket, sockopt::SndBufForce, &bytes)?;
         Ok(Self { socket, is_bridged: false })
+    }
+
+    /// Whether half of that room is free.
+    pub fn is_writable(&self) -> bool {
+        poll(&mut [PollFd::new(self.socket.as_fd(), PollFlags::POLLOUT)], 0u8) == Ok(1)
+    }
+
+    /// Sets the mark of the packets that it sends from now on.
+    pub fn set_mark(&self, mark: u32) -> io::Result<()> {
+        self.socket.set_mark(mark)
     }
 
     /// A sending socket that bypasses the qdisc.

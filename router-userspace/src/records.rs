@@ -3,7 +3,7 @@
 use interest::{Space, SpaceExt};
 use router_common::field::{Extent, Field};
 use router_common::format::Format;
-use router_common::walk::{Stride, Walk};
+use router_common::walk::{Walk, WalkStep};
 use serde::{Deserialize, Serialize};
 
 /// A `z` below this, in metres, can be a height. Real earth-centred positions are much farther out.
@@ -79,12 +79,12 @@ impl Decoder {
     }
 
     /// The records that the kernel reads, and how its walk ends.
-    pub fn read(&self, payload: &[u8]) -> (Vec<DecodedRecord>, Stride) {
+    pub fn read(&self, payload: &[u8]) -> (Vec<DecodedRecord>, WalkStep) {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
-            let (extent, layout) = match walk.stride(&self.format, payload) {
-                Stride::Record(record) => (record.extent, record.layout),
-                Stride::Skipped => continue,
+            let (extent, layout) = match walk.step(&self.format, payload) {
+                WalkStep::Record(record) => (record.extent, record.layout),
+                WalkStep::Skipped => continue,
                 end => return (records, end),
             };
             let fields = &self.format.layouts[layout][..self.space.dimensions().len()];

@@ -27,6 +27,7 @@ pub struct Config {
     interface_lines: Vec<(Option<String>, String)>,
     /// Interfaces of the topology, each with the one that the config names in its place.
     stand_ins: Vec<(String, String)>,
+    omitted: Vec<String>,
     channels: String,
     appendix: Vec<String>,
     replacement: Option<String>,
@@ -39,6 +40,7 @@ impl Default for Config {
             settings: Vec::new(),
             interface_lines: Vec::new(),
             stand_ins: Vec::new(),
+            omitted: Vec::new(),
             channels: format!(
                 "[[channel]]\nname = \"exercise\"\naddress = \"{CHANNEL}\"\nspace = \"dis\""
             ),
@@ -83,6 +85,12 @@ impl Config {
         self
     }
 
+    /// Leaves the interface `name` out.
+    pub fn without_interface(mut self, name: &str) -> Self {
+        self.omitted.push(name.into());
+        self
+    }
+
     /// Replaces the default `[[channel]]` table.
     pub fn channels(self, toml: impl Into<String>) -> Self {
         Self { channels: toml.into(), ..self }
@@ -111,7 +119,7 @@ impl Config {
 
         let mut lines = vec![run_dir, format!("name = \"{router}\""), self.auth.clone()];
         lines.extend_from_slice(&self.settings);
-        for &interface in interfaces {
+        for &interface in interfaces.iter().filter(|it| !self.omitted.contains(&it.to_string())) {
             let stand_in = self.stand_ins.iter().find(|(name, _)| name == interface);
             let named = stand_in.map_or(interface, |(_, other)| other);
             lines.push(format!("\n[[interface]]\nname = \"{named}\""));

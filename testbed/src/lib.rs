@@ -36,6 +36,7 @@ mod site;
 mod topology;
 mod traffic;
 mod wait;
+mod wan;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4, SocketAddrV6};
 
@@ -50,6 +51,7 @@ pub use site::{Site, inside_testbed};
 pub use topology::{Ip, Offloads, Topology};
 pub use traffic::{Frame, Receiver, Sender, Tally, Tap};
 pub use wait::{PATIENCE, wait_for, wait_until};
+pub use wan::Wan;
 
 /// The address of `exercise`, the channel of the default [`Config`].
 pub const CHANNEL: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 2, 3), 3000);

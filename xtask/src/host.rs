@@ -61,14 +61,33 @@ pub fn output(command: &mut Command) -> Option<String> {
 
 /// Installs Debian packages.
 pub fn install(packages: &[&str]) -> Result<()> {
+    install_with(&[], &[], packages)
+}
+
+/// Installs a package from Debian 12's backports, and leaves the machine's list of sources as it is.
+pub fn install_backport(package: &str) -> Result<()> {
+    let list = target().join("backports.list");
+    let mut sources = std::fs::read_to_string("/etc/apt/sources.list").unwrap_or_default();
+    let query = ["indextargets", "--no-release-info", "--format=$(REPO_URI)", "Release: bookworm"];
+    let mirrors = output(Command::new("apt-get").args(query)).unwrap_or_default();
+    let mirror = mirrors.lines().next().context("this needs Debian 12's packages")?;
+    sources += &format!("\ndeb {mirror} bookworm-backports main\n");
+    std::fs::write(&list, sources)?;
+    let list = format!("Dir::Etc::SourceList={}", list.display());
+    install_with(&["--option", &list], &["--target-release", "bookworm-backports"], &[package])
+}
+
+fn install_with(options: &[&str], install_options: &[&str], packages: &[&str]) -> Result<()> {
     eprintln!("Installing {}", packages.join(", "));
     let apt = |arguments: &[&str]| {
         run(as_root("env")
             .args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"])
+            .args(options)
             .args(arguments))
     };
+    let install = [&["install", "--yes", "--no-install-recommends"], install_options, packages];
     apt(&["update"])
-        .and_then(|()| apt(&[&["install", "--yes", "--no-install-recommends"], packages].concat()))
+        .and_then(|()| apt(&install.concat()))
         .with_context(|| format!("install {} by hand and try again", packages.join(" and ")))
 }
 

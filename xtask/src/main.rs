@@ -2,14 +2,17 @@
 
 mod compat;
 mod dist;
+mod drivers;
 mod ebpf;
 mod fuzz;
 mod host;
 mod old_kernel;
+mod peers;
+mod vm;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -75,6 +78,11 @@ enum Task {
         /// Which of the product's tests [default: those made for it]
         filters: Vec<OsString>,
     },
+    /// Boot Linux 6.12 in an emulator with igb, virtio-net, vmxnet3 and e1000e cards, and test on those
+    Drivers {
+        /// Which of the tests [default: all]
+        filters: Vec<OsString>,
+    },
     /// Measure afspd against its rivals, and write the results into docs/reference/performance.md
     #[command(disable_help_flag = true)]
     Bench {
@@ -101,6 +109,7 @@ fn main() -> Result<()> {
         Task::Opendis => opendis(),
         Task::Dist { test } => dist(test),
         Task::OldKernel { filters } => old_kernel::test(&product_tests()?, filters),
+        Task::Drivers { filters } => drivers::test(&product_tests()?, filters),
         Task::Fuzz { targets, seconds } => fuzz::run_each(&targets, seconds),
         Task::Soak { arguments } => bench(["soak".into()].into_iter().chain(arguments).collect()),
         Task::Bench { arguments } => bench(arguments),
@@ -111,22 +120,28 @@ fn main() -> Result<()> {
 }
 
 fn testbed(arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
-    become_program("testbed", arguments)
+    become_program(&build("testbed")?, arguments)
 }
 
 fn bench(arguments: Vec<OsString>) -> Result<()> {
     let programs = ["--programs".into(), ebpf::link("bench-ebpf")?.into()];
-    become_program("bench", programs.into_iter().chain(arguments))
+    let (bench, arguments) = (build("bench")?, [&programs[..], &arguments].concat());
+    let peers = host::output(Command::new(&bench).arg("--list-peers").args(&arguments));
+    peers::build(&Vec::from_iter(peers.unwrap_or_default().lines()))?;
+    become_program(&bench, arguments)
 }
 
-/// Builds the product and one more package, and becomes the latter's binary as root, so that
-/// Ctrl-C is for it alone to handle.
-fn become_program(package: &str, arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
+/// Builds the product and one more package, and gives the latter's binary.
+fn build(package: &str) -> Result<PathBuf> {
     host::install_network_tools()?;
     run(cargo().args(["build", "--release", "-p", "router-userspace", "-p", package]))?;
-    let program = host::target().join("release").join(package);
-    Err(host::as_root(&program).args(arguments).exec())
-        .with_context(|| format!("cannot run {package}"))
+    Ok(host::target().join("release").join(package))
+}
+
+/// Becomes `program` as root, so that Ctrl-C is for it alone to handle.
+fn become_program(program: &Path, arguments: impl IntoIterator<Item = OsString>) -> Result<()> {
+    Err(host::as_root(program).args(arguments).exec())
+        .with_context(|| format!("cannot run {}", program.display()))
 }
 
 fn compat(records: bool, filters: Vec<OsString>) -> Result<()> {

@@ -3,7 +3,9 @@
 //! A host states the same to every router on its links. Whichever of them forwards there already
 //! has the subscription, so failing over takes the host no work.
 
+mod demand;
 mod services;
+mod statistics;
 mod status;
 
 use std::collections::BTreeMap;
@@ -12,10 +14,11 @@ use std::time::Instant;
 
 use interest::{Hyperbox, Space};
 
+pub use self::statistics::Statistics;
 pub use self::status::{ChannelInfo, RouterInfo, Status};
-use crate::delta::{BoxSet, Delta};
+use crate::delta::{BoxSet, Delta, prefetch};
 use crate::session::{Endpoint, Event, Outbox};
-use crate::wire::facts::{Carries, Generation, Query, ServiceId, Stated};
+use crate::wire::facts::{Carries, Generation, Query, ServiceId, Stated, Totals, Watch};
 use crate::wire::transaction::{SetId, SetKind};
 use crate::{
     Attachment, Auth, NodeId, OverLimit, Port, Rejection, Role, Service, Transmit, limits,
@@ -36,7 +39,7 @@ pub struct Host {
     channels: BTreeMap<SocketAddr, Membership>,
     services: BTreeMap<ServiceId, Service>,
     queries: BTreeMap<u32, Query>,
-    /// The last number given to a generation, service or query.
+    /// The last number given to a generation, watch, series, service or query.
     serial: u64,
     changed: bool,
 }
@@ -45,6 +48,8 @@ struct Membership {
     carries: Carries,
     generation: u64,
     sets: BTreeMap<SetKind, BoxSet>,
+    watch: Option<Watch>,
+    totals: Option<Totals>,
 }
 
 impl Host {
@@ -112,7 +117,7 @@ impl Host {
         while let Some(event) = sessions.next_event() {
             self.changed = true;
             let Event::Up(id) = event else { continue };
-            sessions.tell(id, |outbox| {
+            sessions.with_outbox(id, |outbox| {
                 for (&address, membership) in &self.channels {
                     membership.state(address, outbox);
                     for (&kind, boxes) in &membership.sets {
@@ -152,12 +157,13 @@ impl Host {
         added: impl IntoIterator<Item = Hyperbox>,
         removed: impl IntoIterator<Item = Hyperbox>,
     ) -> Result<(), OverLimit> {
-        let (added, none): (BoxSet, _) = (added.into_iter().collect(), BoxSet::default());
-        let membership = self.channels.get(&channel.address);
+        let (membership, none) = (self.channels.get(&channel.address), BoxSet::default());
         let request = membership.and_then(|own| own.sets.get(&SetKind::REQUEST)).unwrap_or(&none);
-        let goes = |member: &Hyperbox| request.contains(member) && !added.contains(member);
-        let removed = removed.into_iter().filter(goes).collect();
-        let delta = Delta { removed, added: added.difference(request).cloned().collect() };
+        let mut delta =
+            Delta { added: added.into_iter().collect(), removed: removed.into_iter().collect() };
+        prefetch(request, &delta.removed);
+        delta.removed.retain(|member| request.contains(member) && !delta.added.contains(member));
+        delta.added.retain(|member| !request.contains(member));
         let size = request.len() + delta.added.len() - delta.removed.len();
         OverLimit::check("the boxes in a subscription", size, limits::BOXES / 2)?;
         self.change(channel, [(SetKind::REQUEST, delta)])
@@ -179,9 +185,14 @@ impl Host {
         channel: &Channel,
         sets: [(SetKind, BoxSet); N],
     ) -> Result<(), OverLimit> {
-        let (membership, none) = (self.channels.get(&channel.address), BoxSet::default());
-        let old = |kind| membership.and_then(|own| own.sets.get(&kind)).unwrap_or(&none);
-        self.change(channel, sets.map(|(kind, new)| (kind, Delta::between(old(kind), &new))))
+        let membership = self.channels.get(&channel.address);
+        let deltas = sets.map(|(kind, new)| {
+            match membership.and_then(|own| own.sets.get(&kind)).filter(|old| !old.is_empty()) {
+                Some(old) => (kind, Delta::between(old, &new)),
+                None => (kind, Delta::adding(new)),
+            }
+        });
+        self.change(channel, deltas)
     }
 
     fn change<const N: usize>(
@@ -199,25 +210,31 @@ impl Host {
             space: space.name().into(),
             name: String::new(),
         };
-        let mut sets = self.channels.remove(address).map(|own| own.sets).unwrap_or_default();
+        let old = self.channels.remove(address).map(|own| (own.sets, own.watch, own.totals));
+        let (mut sets, watch, totals) = old.unwrap_or_default();
         for (kind, delta) in deltas {
             delta.apply_to(sets.entry(kind).or_default());
-            let set = SetId::new(*address, kind);
-            self.endpoint.sessions.tell_routers(|outbox| outbox.change(set, delta.clone()));
+            let (set, sessions) = (SetId::new(*address, kind), &mut self.endpoint.sessions);
+            let routers = Vec::from_iter(sessions.up().map(|session| session.id));
+            for (delta, id) in std::iter::repeat_n(delta, routers.len()).zip(routers) {
+                sessions.with_outbox(id, |outbox| outbox.change(set, delta));
+            }
         }
-        let membership = Membership { carries, generation: self.serial, sets };
-        self.endpoint.sessions.tell_routers(|outbox| membership.state(*address, outbox));
+        let membership = Membership { carries, generation: self.serial, sets, watch, totals };
+        self.endpoint.sessions.with_router_outboxes(|outbox| membership.state(*address, outbox));
         self.channels.insert(*address, membership);
         Ok(())
     }
 
-    /// Ends the subscription and advertisement for a channel.
+    /// Ends the subscription, advertisement and watch for a channel.
     pub fn withdraw(&mut self, channel: SocketAddr) {
         let Some(membership) = self.channels.remove(&channel) else { return };
-        self.endpoint.sessions.tell_routers(|outbox| {
+        self.endpoint.sessions.with_router_outboxes(|outbox| {
             membership.sets.keys().for_each(|&kind| outbox.clear(SetId::new(channel, kind)));
             outbox.state::<Carries>(&channel, None);
             outbox.state::<Generation>(&channel, None);
+            outbox.state::<Watch>(&channel, None);
+            outbox.state::<Totals>(&channel, None);
         });
     }
 }
@@ -226,5 +243,7 @@ impl Membership {
     fn state(&self, address: SocketAddr, outbox: &mut Outbox) {
         outbox.state(&address, Some(&self.carries));
         outbox.state(&address, Some(&Generation(self.generation)));
+        outbox.state(&address, self.watch.as_ref());
+        outbox.state(&address, self.totals.as_ref());
     }
 }

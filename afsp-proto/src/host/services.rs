@@ -31,7 +31,7 @@ impl Host {
     }
 
     fn state_service(&mut self, id: ServiceId, service: Option<Service>) {
-        self.endpoint.sessions.tell_routers(|outbox| outbox.state(&id, service.as_ref()));
+        self.endpoint.sessions.with_router_outboxes(|outbox| outbox.state(&id, service.as_ref()));
         self.services.remove(&id);
         self.services.extend(service.map(|service| (id, service)));
     }
@@ -43,14 +43,14 @@ impl Host {
         OverLimit::check("the queries of a host", self.queries.len() + 1, limits::HOST_SERVICES)?;
         self.serial += 1;
         self.queries.insert(self.serial as u32, Query(qualifier.into()));
-        self.endpoint.sessions.tell_routers(|outbox| outbox.state_all(&self.queries));
+        self.endpoint.sessions.with_router_outboxes(|outbox| outbox.state_all(&self.queries));
         Ok(self.serial as u32)
     }
 
     /// Stops following.
     pub fn end_query(&mut self, query: u32) {
         self.queries.remove(&query);
-        self.endpoint.sessions.tell_routers(|outbox| outbox.state_all(&self.queries));
+        self.endpoint.sessions.with_router_outboxes(|outbox| outbox.state_all(&self.queries));
     }
 
     /// The services that a query has found.

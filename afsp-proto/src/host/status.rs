@@ -84,7 +84,7 @@ impl Host {
             && all_forwarders(&carriers, |session| session.inbox.boxes(set).contains(offer))
     }
 
-    fn carriers(&self, channel: SocketAddr) -> Vec<(&Session, Carries)> {
+    pub(super) fn carriers(&self, channel: SocketAddr) -> Vec<(&Session, Carries)> {
         let routers = self.introduced().map(|(session, _)| session);
         routers.filter_map(|session| Some((session, session.inbox.get(&channel)?))).collect()
     }
@@ -123,7 +123,10 @@ impl Host {
 }
 
 /// Whether every forwarder `agrees`. Any of those on a link may be the way to some other host.
-fn all_forwarders(carriers: &[(&Session, Carries)], agrees: impl Fn(&Session) -> bool) -> bool {
+pub(super) fn all_forwarders(
+    carriers: &[(&Session, Carries)],
+    agrees: impl Fn(&Session) -> bool,
+) -> bool {
     carriers.iter().all(|(on, counted)| {
         let here = carriers.iter().filter(|(session, carries)| {
             session.port == on.port && carries.forwarding && agrees(session)

@@ -4,8 +4,9 @@ use std::ops::RangeInclusive;
 
 use interest::{Bound, Filter, Hyperbox, Space, SpaceExt};
 
-use super::error::{Error, require};
+use super::error::Error;
 use super::message::Class;
+use crate::require;
 
 /// What a region holds. A filter's text converts into one.
 #[derive(Clone, Debug)]
@@ -61,7 +62,9 @@ impl Content {
 
     pub fn class(&self, class: Class) -> Result<Hyperbox, Error> {
         if class == Class::ANY {
-            return Ok(Hyperbox::all());
+            // The last class carries members' control datagrams.
+            let others = Bound::new(0, 0, u64::from(Class::ANY.0 - 1));
+            return Ok(Hyperbox::new(self.has_header.then_some(others)));
         }
         let Some(number) = self.class else {
             return Err(Error::Invalid(format!(

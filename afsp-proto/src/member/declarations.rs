@@ -4,13 +4,14 @@ use std::time::Instant;
 
 use interest::Hyperbox;
 
-use super::error::{Error, require};
+use super::error::Error;
 use super::regions::{RegionId, Regions};
 use super::{Class, Extent, Member, Transport};
 use crate::delta::Delta;
 use crate::host::Host;
+use crate::require;
 
-/// What a change of subscriptions acts on.
+/// What a change of subscriptions or publications acts on.
 pub struct Context<'a> {
     /// The time.
     pub now: Instant,
@@ -22,18 +23,19 @@ pub struct Context<'a> {
 
 impl Member {
     /// Declares that this member sends a class.
-    pub fn publish(&mut self, class: Class, host: &mut Host) -> Result<(), Error> {
+    pub fn publish(&mut self, class: Class, mut context: Context) -> Result<(), Error> {
         let bounds = self.content.class(class)?;
         if !self.publications.has(class) {
             let others = self.publications.boxes().map(|(_, bounds)| bounds);
-            host.supply(&self.channel, others.chain([bounds.clone()]))?;
+            self.advertise(others.chain([bounds.clone()]).collect(), context.host)?;
             self.publications.insert(class, bounds);
+            self.subscribe_to_control(&mut context);
         }
         Ok(())
     }
 
     /// Undoes [`Self::publish`].
-    pub fn unpublish(&mut self, class: Class, host: &mut Host) -> Result<(), Error> {
+    pub fn unpublish(&mut self, class: Class, mut context: Context) -> Result<(), Error> {
         require!(self.publications.has(class), "class {} is not published", class.0);
         let stays = |other| other != class && self.publications.has(other);
         if let Some((object, of)) =
@@ -43,9 +45,9 @@ impl Member {
             return Err(Error::Invalid(message));
         }
         let others = self.publications.boxes().filter(|(other, _)| *other != class);
-        host.supply(&self.channel, others.map(|(_, bounds)| bounds))?;
+        self.advertise(others.map(|(_, bounds)| bounds).collect(), context.host)?;
         self.publications.remove(class);
-        self.withdraw_if_idle(host);
+        self.subscribe_to_control(&mut context);
         Ok(())
     }
 
@@ -98,21 +100,20 @@ impl Member {
 
     fn resubscribe(
         &mut self,
-        Context { now, host, transport }: Context,
+        mut context: Context,
         change: impl FnOnce(
             &mut Regions,
             &mut dyn FnMut(&Delta) -> Result<(), Error>,
         ) -> Result<Vec<Hyperbox>, Error>,
     ) -> Result<(), Error> {
+        let (now, was_empty) = (context.now, self.regions.is_empty());
         let outcome = change(&mut self.regions, &mut |Delta { added, removed }| {
-            transport.join().map_err(Error::Io)?;
-            Ok(host.amend(&self.channel, added.iter().cloned(), removed.iter().cloned())?)
+            context.transport.join().map_err(Error::Io)?;
+            context.host.amend(&self.channel, added.iter().cloned(), removed.iter().cloned())?;
+            self.receiver.resubscribe(added.iter().cloned(), !removed.is_empty());
+            Ok(())
         });
-        // To a router, a join with no subscription asks for everything.
-        if self.regions.is_empty() {
-            transport.leave();
-        }
-        self.withdraw_if_idle(host);
+        self.follow_subscriptions(was_empty, &mut context);
 
         let (gone, Self { regions, scope, queue, .. }) = (outcome?, self);
         if !gone.is_empty() {
@@ -121,12 +122,5 @@ impl Member {
             scope.narrow(now, |point| was_in_one(point) && !regions.wants(point), queue);
         }
         Ok(())
-    }
-
-    /// A subscription to nothing would cancel the joins of other programs on this machine.
-    fn withdraw_if_idle(&self, host: &mut Host) {
-        if self.is_idle() {
-            host.withdraw(self.channel.address);
-        }
     }
 }

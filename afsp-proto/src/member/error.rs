@@ -46,6 +46,7 @@ fn delay(status: &Status) -> &'static str {
 }
 
 /// Returns [`Error::Invalid`] with the message unless the condition holds.
+#[macro_export]
 macro_rules! require {
     ($condition:expr, $($message:tt)+) => {
         if !$condition {
@@ -53,4 +54,3 @@ macro_rules! require {
         }
     };
 }
-pub(super) use require;

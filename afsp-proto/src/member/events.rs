@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::message::{Class, Datagram, Message, ObjectId};
+use super::message::{Class, Datagram, MemberId, Message, ObjectId};
 use crate::Refusal;
 
 /// Once so many bytes of events wait, datagrams are dropped.
@@ -26,6 +26,37 @@ pub enum Event {
     Wanted(Class),
     /// A router has refused the latest change. What it had granted before stays.
     Refused(Refusal),
+    /// Nobody else wants this object, which has a state. Its updates are kept back.
+    ObjectUnwanted(ObjectId),
+    /// Somebody may want it again, and is sent its latest value.
+    ObjectWanted(ObjectId),
+    /// Reliable messages that were due here will not come.
+    Missed(Missed),
+    /// A sender of reliable messages or of states has fallen silent.
+    SenderLost(MemberId),
+    /// A receiver has been cut off, and may lack reliable messages that were sent to it.
+    ReceiverLost(MemberId, Cutoff),
+}
+
+/// What will not come: its deadline has passed, or its sender has gone or no longer has it.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Missed {
+    /// Who sent it.
+    pub sender: MemberId,
+    /// The class, the object and the sequence of one message. With `None`, some messages are gone of
+    /// which nothing is known, not even whether they would have matched.
+    pub message: Option<(Class, Option<ObjectId>, u64)>,
+}
+
+/// Why a receiver was cut off.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Cutoff {
+    /// Nothing has been heard of it for 4 s.
+    Silent,
+    /// The messages that it has yet to take no longer fit in the sender's memory.
+    Slow,
 }
 
 /// Why an object went out of scope.
@@ -54,8 +85,27 @@ pub struct Counters {
     pub overrun: u64,
     /// They were delivered with no [`Event::Entered`], because too many objects were in scope.
     pub untracked: u64,
-    /// Heartbeats that the operating system would not send.
+    /// Heartbeats, and the datagrams of reliable and state-consistent delivery, that the operating
+    /// system would not send.
     pub unsent: u64,
+    /// They were wanted, reliable or state-consistent, and did not arrive at first.
+    pub lost: u64,
+    /// Requests for repair that this member has sent.
+    pub requests: u64,
+    /// Repairs that it has sent.
+    pub repairs: u64,
+    /// Each [`Event::Missed`].
+    pub missed: u64,
+    /// Each [`Event::ReceiverLost`].
+    pub cut_off: u64,
+    /// Each [`Event::SenderLost`].
+    pub senders_lost: u64,
+    /// The times that repairs have had to wait, because too many were asked for.
+    pub throttled: u64,
+    /// They were best effort only because the key does not allow the control class.
+    pub degraded: u64,
+    /// Updates that were kept back, because nobody wanted their object.
+    pub withheld: u64,
 }
 
 #[derive(Default)]

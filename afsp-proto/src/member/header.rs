@@ -2,25 +2,34 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh64::xxh64;
 
-use super::message::{Class, ObjectId};
+use super::message::{Class, MemberId, ObjectId};
+use super::position::Position;
 
-/// The most coordinates in a position.
-pub const COORDINATES: usize = 6;
 /// The longest UDP payload in IPv4.
 pub const DATAGRAM: usize = 65_507;
-/// What fits in that beside the longest header.
-pub const PAYLOAD: usize = DATAGRAM - SIZE - 2 * (PREFIX + 8 * COORDINATES) - PREFIX;
+/// The longest that crosses any IPv6 path in one piece.
+pub const UNFRAGMENTED: usize = 1232;
+/// What fits in a [`DATAGRAM`] beside the longest header, if that has no extension.
+pub const PAYLOAD: usize = DATAGRAM - SIZE - 2 * (PREFIX + 8 * Position::MAX) - PREFIX;
 
-const VERSION: u8 = 1;
+pub(super) const VERSION: u8 = 1;
 const SIZE: usize = 32;
 /// The start of a record: two bytes of tag and two of length.
-const PREFIX: usize = 4;
+pub(super) const PREFIX: usize = 4;
+/// What is added to the kind of a segment, so that a release that knows none drops it.
+const SEGMENTED: u8 = 2;
 
 const POSITION: [u8; 2] = [1, 0];
 const FORMER: [u8; 2] = [2, 0];
 const BODY: [u8; 2] = [3, 0];
+const TIME: [u8; 2] = [3, 1];
+const NUMBER: [u8; 2] = [3, 2];
+const VERSIONS: [u8; 2] = [3, 3];
+const SEGMENT: [u8; 2] = [3, 4];
+const EARLIER: [u8; 2] = [3, 5];
 
 /// What a datagram is.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -43,7 +52,7 @@ pub struct Header {
     /// Counts the sender's messages. A heartbeat has the number of the update that it repeats.
     pub sequence: u64,
     /// Drawn at each join, so that a new run's sequence is not taken for an old one.
-    pub sender: u32,
+    pub sender: MemberId,
     /// Milliseconds between heartbeats, or 0 for none.
     pub heartbeat: u16,
 }
@@ -59,88 +68,184 @@ impl Header {
         (self.heartbeat != 0).then(|| Duration::from_millis(self.heartbeat.into()))
     }
 
-    /// A whole datagram. The positions and the payload must be within their limits.
-    pub fn write(&self, position: &[f64], former: Option<&[f64]>, payload: &[u8]) -> Vec<u8> {
-        let object = self.object.map_or(0, |ObjectId(id)| id);
-        let spread = if object == 0 { self.sequence } else { object };
-        let shard = (xxh64(&spread.to_be_bytes(), 0) >> 48) as u16;
+    /// The dimension `shard`.
+    pub fn shard(&self) -> u16 {
+        let spread = self.object.map_or(self.sequence, |ObjectId(id)| id);
+        (xxh64(&spread.to_be_bytes(), 0) >> 48) as u16
+    }
 
-        let mut out = Vec::with_capacity(160 + payload.len());
-        out.extend([VERSION, self.kind as u8]);
-        out.extend(shard.to_be_bytes());
+    /// Starts a datagram, with these bytes for its kind and its delivery.
+    pub(super) fn write(&self, kind: u8, delivery: u8, capacity: usize) -> Vec<u8> {
+        let mut out = Vec::with_capacity(capacity);
+        out.extend([VERSION, kind]);
+        out.extend(self.shard().to_be_bytes());
         out.extend(self.class.0.to_be_bytes());
-        out.extend(object.to_be_bytes());
+        out.extend(self.object.map_or(0, |ObjectId(id)| id).to_be_bytes());
         out.extend(self.sequence.to_be_bytes());
-        out.extend(self.sender.to_be_bytes());
-        out.extend([u8::from(self.heartbeat != 0), 0]);
+        out.extend(self.sender.0.to_be_bytes());
+        out.extend([delivery, 0]);
         out.extend(self.heartbeat.to_be_bytes());
-
-        let prefix = |out: &mut Vec<u8>, tag: [u8; 2], length: usize| {
-            out.extend(tag.into_iter().chain(((PREFIX + length) as u16).to_be_bytes()));
-        };
-        for (tag, place) in [(POSITION, position)].into_iter().chain(former.map(|it| (FORMER, it)))
-        {
-            prefix(&mut out, tag, size_of_val(place));
-            out.extend(place.iter().flat_map(|coordinate| coordinate.to_be_bytes()));
-        }
-        prefix(&mut out, BODY, payload.len());
-        out.extend_from_slice(payload);
         out
+    }
+
+    /// Reads all but the kind, which it gives as a byte.
+    pub(super) fn read(rest: &mut &[u8]) -> Option<(u8, Self)> {
+        let [VERSION, kind, _, _] = take(rest)? else { return None };
+        let class = Class(u32::from_be_bytes(take(rest)?));
+        let object = Some(u64::from_be_bytes(take(rest)?)).filter(|id| *id != 0).map(ObjectId);
+        let sequence = u64::from_be_bytes(take(rest)?);
+        let sender = MemberId(u32::from_be_bytes(take(rest)?));
+        // The extensions tell the delivery. With none that is known, it is best effort.
+        let [_delivery, _, heartbeat @ ..] = take::<4>(rest)?;
+        let heartbeat = u16::from_be_bytes(heartbeat);
+        Some((kind, Self { kind: Kind::Message, class, object, sequence, sender, heartbeat }))
     }
 }
 
-/// A datagram that has been taken apart.
+/// What lets a receiver notice a loss.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Tracking {
+    /// It is reliable, and its first segment has this number in its stream.
+    Number(u64),
+    /// It is of an object that has a state.
+    Versions(Versions),
+}
+
+/// Sequences of an object's messages, when a datagram was sent.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Versions {
+    /// That of its state.
+    pub state: u64,
+    /// That of its latest message, whose position the datagram has.
+    pub latest: u64,
+}
+
+/// Says that the payload is one piece of a message.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub struct Segment {
+    /// The bytes of the whole.
+    pub size: u32,
+    /// Which piece, from 0.
+    pub index: u16,
+    /// Who asked for it, if it is a repair.
+    pub requester: Option<u32>,
+}
+
+/// A message, a removal, or a segment of either.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Parts<'a> {
     /// The fixed part.
     pub header: Header,
-    position: &'a [[u8; 8]],
+    /// Where it is.
+    pub position: Position,
+    /// Where its object was before.
+    pub former: Option<Position>,
+    /// When it was sent, in microseconds since 1970.
+    pub time: Option<u64>,
+    /// `None` for plain best effort.
+    pub tracking: Option<Tracking>,
+    /// `None` if it is whole.
+    pub segment: Option<Segment>,
+    /// Entries for the reliable messages just before it.
+    pub earlier: &'a [u8],
     /// The application's bytes.
     pub payload: &'a [u8],
 }
 
 impl<'a> Parts<'a> {
-    /// Takes a datagram apart, unless it is malformed or of another version.
-    pub fn read(mut rest: &'a [u8]) -> Option<Self> {
-        let kind = match take(&mut rest)? {
-            [VERSION, 1, _, _] => Kind::Message,
-            [VERSION, 2, _, _] => Kind::Removal,
-            _ => return None,
-        };
-        let class = Class(u32::from_be_bytes(take(&mut rest)?));
-        let object = Some(u64::from_be_bytes(take(&mut rest)?)).filter(|id| *id != 0).map(ObjectId);
-        let sequence = u64::from_be_bytes(take(&mut rest)?);
-        let sender = u32::from_be_bytes(take(&mut rest)?);
-        // A kind of delivery that a later release adds is still received, with best effort.
-        let [_delivery, _, heartbeat @ ..] = take::<4>(&mut rest)?;
-        let heartbeat = u16::from_be_bytes(heartbeat);
-        let header = Header { kind, class, object, sequence, sender, heartbeat };
-        if kind == Kind::Removal && object.is_none() {
-            return None;
-        }
+    /// With no extension.
+    pub fn new(header: Header, position: Position, payload: &'a [u8]) -> Self {
+        let (former, time, tracking, segment) = Default::default();
+        Self { header, position, former, time, tracking, segment, earlier: &[], payload }
+    }
 
-        let (POSITION, coordinates) = record(&mut rest)? else { return None };
-        let (position, []) = coordinates.as_chunks() else { return None };
-        let position = &position[..position.len().min(COORDINATES)];
+    /// The datagram. The payload must be no longer than [`PAYLOAD`].
+    pub fn write(&self) -> Vec<u8> {
+        let kind = self.header.kind as u8 + if self.segment.is_some() { SEGMENTED } else { 0 };
+        let delivery = match self.tracking {
+            Some(Tracking::Versions(it)) if it.state == self.header.sequence => 2,
+            Some(Tracking::Number(_)) => 3,
+            _ => u8::from(self.header.heartbeat != 0),
+        };
+        let capacity = 200 + self.earlier.len() + self.payload.len();
+        let out = &mut self.header.write(kind, delivery, capacity);
+        for (tag, place) in [(POSITION, Some(self.position)), (FORMER, self.former)] {
+            let Some(place) = place else { continue };
+            put_record(out, tag, |out| out.extend(place.iter().flat_map(|it| it.to_be_bytes())));
+        }
+        let fits = out.len() + 2 * PREFIX + size_of::<u64>() + self.payload.len() <= DATAGRAM;
+        if let Some(time) = self.time.filter(|_| fits) {
+            put_record(out, TIME, |out| out.extend(time.to_be_bytes()));
+        }
+        match &self.tracking {
+            Some(Tracking::Number(number)) => put_record(out, NUMBER, |out| put(out, number)),
+            Some(Tracking::Versions(it)) => put_record(out, VERSIONS, |out| put(out, it)),
+            None => {}
+        }
+        if let Some(segment) = &self.segment {
+            put_record(out, SEGMENT, |out| put(out, segment));
+        }
+        if !self.earlier.is_empty() {
+            put_record(out, EARLIER, |out| out.extend_from_slice(self.earlier));
+        }
+        put_record(out, BODY, |out| out.extend_from_slice(self.payload));
+        std::mem::take(out)
+    }
+
+    /// Takes a datagram apart, unless it is malformed, or of another version or kind.
+    pub fn read(mut rest: &'a [u8]) -> Option<Self> {
+        let (code @ 1..=4, mut header) = Header::read(&mut rest)? else { return None };
+        if code % 2 == 0 {
+            header.kind = header.object.map(|_| Kind::Removal)?;
+        }
+        let (POSITION, position) = record(&mut rest)? else { return None };
+        let mut parts = Self::new(header, Position::read(position)?, &[]);
         loop {
-            if let (BODY, payload) = record(&mut rest)? {
-                return Some(Self { header, position, payload });
+            let (tag, mut body) = record(&mut rest)?;
+            match tag {
+                FORMER => parts.former = Position::read(body),
+                TIME => parts.time = take(&mut body).map(u64::from_be_bytes),
+                NUMBER => parts.tracking = get(&mut body).map(Tracking::Number),
+                VERSIONS => parts.tracking = get(&mut body).map(Tracking::Versions),
+                SEGMENT => parts.segment = get(&mut body),
+                EARLIER => parts.earlier = body,
+                BODY => {
+                    let is_whole = code <= SEGMENTED;
+                    parts.payload = body;
+                    return (is_whole == parts.segment.is_none()).then_some(parts);
+                }
+                _ => {}
             }
         }
     }
+}
 
-    /// The coordinates that it was sent with.
-    pub fn position(&self) -> Vec<f64> {
-        self.position.iter().copied().map(f64::from_be_bytes).collect()
-    }
+/// Appends a value in the encoding of the crate postcard: numbers are LEB128.
+pub(super) fn put(out: &mut Vec<u8>, value: &impl Serialize) {
+    *out = postcard::to_extend(value, std::mem::take(out)).expect("a `Vec` has room");
+}
+
+pub(super) fn get<'a, T: Deserialize<'a>>(rest: &mut &'a [u8]) -> Option<T> {
+    let value;
+    (value, *rest) = postcard::take_from_bytes(rest).ok()?;
+    Some(value)
+}
+
+pub(super) fn put_record(out: &mut Vec<u8>, tag: [u8; 2], body: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.extend([tag, [0; 2]].as_flattened());
+    body(out);
+    let length = (out.len() - start) as u16;
+    out[start + 2..start + PREFIX].copy_from_slice(&length.to_be_bytes());
+}
+
+pub(super) fn record<'a>(rest: &mut &'a [u8]) -> Option<([u8; 2], &'a [u8])> {
+    let (tag, length) = (take(rest)?, usize::from(u16::from_be_bytes(take(rest)?)));
+    Some((tag, rest.split_off(..length.checked_sub(PREFIX)?)?))
 }
 
 fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
     rest.split_off(..N)?.try_into().ok()
-}
-
-fn record<'a>(rest: &mut &'a [u8]) -> Option<([u8; 2], &'a [u8])> {
-    let (tag, length) = (take(rest)?, usize::from(u16::from_be_bytes(take(rest)?)));
-    Some((tag, rest.split_off(..length.checked_sub(PREFIX)?)?))
 }
 
 #[cfg(test)]
@@ -154,12 +259,13 @@ mod tests {
         class: Class(7),
         object: Some(ObjectId(42)),
         sequence: 2,
-        sender: 0x1122_3344,
+        sender: MemberId(0x1122_3344),
         heartbeat: 1000,
     };
 
     fn example() -> Vec<u8> {
-        HEADER.write(&[3.0, 4.0], Some(&[1.0, 2.0]), b"tank")
+        let [former, position] = [[1.0, 2.0], [3.0, 4.0]].map(|it| Position::new(&it));
+        Parts { former: Some(former), ..Parts::new(HEADER, position, b"tank") }.write()
     }
 
     #[test]
@@ -174,7 +280,7 @@ mod tests {
         let bytes = example();
         let parts = Parts::read(&bytes).unwrap();
         assert_eq!(parts.header, HEADER);
-        assert_eq!((parts.position(), parts.payload), (vec![3.0, 4.0], &b"tank"[..]));
+        assert_eq!((&*parts.position, parts.payload), (&[3.0, 4.0][..], &b"tank"[..]));
     }
 
     #[test]

@@ -5,47 +5,66 @@
 //! them in, so that signalling and data need not share a lock.
 
 mod content;
+pub mod control;
 mod declarations;
+mod entries;
 mod error;
 mod events;
 pub mod header;
 mod message;
 mod objects;
+mod output;
+mod position;
 mod publications;
 mod receive;
+mod receiver;
 mod regions;
 mod scope;
+mod segments;
+mod send;
+mod sender;
+mod signalling;
 
-use std::io;
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use self::content::Content;
 pub use self::content::Extent;
 pub use self::declarations::Context;
 pub use self::error::Error;
-use self::error::require;
 use self::events::Queue;
-pub use self::events::{Counters, Departure, Event};
-pub use self::message::{Class, Datagram, Delivery, Message, ObjectId, Outgoing};
+pub use self::events::{Counters, Cutoff, Departure, Event, Missed};
+pub use self::message::{Class, Datagram, Delivery, MemberId, Message, ObjectId, Outgoing};
 use self::objects::Objects;
+pub use self::output::Transport;
+use self::output::{Outlet, Output};
+pub use self::position::Position;
 use self::publications::Publications;
+use self::receiver::{Receiver, Sink};
 pub use self::regions::RegionId;
 use self::regions::Regions;
 use self::scope::Scope;
+use self::sender::Sender;
+use self::signalling::Signalling;
+use crate::Refusal;
 use crate::host::{Channel, Host, Status};
-use crate::{OverLimit, Refusal};
 
-/// The sockets that carry a channel's datagrams. No call may wait.
-pub trait Transport {
-    /// Sends a datagram to the channel. After [`io::ErrorKind::WouldBlock`] the member is as it was,
-    /// so the call that sent can be made again.
-    fn send(&self, datagram: &[u8]) -> io::Result<()>;
+/// The options of `afsp::Options` that are not about sockets.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// An object with no heartbeat leaves scope after so much silence.
+    pub object_timeout: Option<Duration>,
+    /// The most that reliable messages and repairs take, in bits a second.
+    pub rate: Option<u64>,
+    /// A reliable message or a state that would make a longer datagram is sent in segments.
+    pub longest: usize,
+}
 
-    /// Joins the channel's group, unless it has already.
-    fn join(&self) -> io::Result<()>;
-
-    /// Leaves that group, if it had joined.
-    fn leave(&self);
+impl Default for Settings {
+    fn default() -> Self {
+        Self { object_timeout: None, rate: None, longest: header::DATAGRAM }
+    }
 }
 
 /// What an application publishes, subscribes to, has sent and has received.
@@ -57,6 +76,14 @@ pub struct Member {
     publications: Publications,
     objects: Objects,
     queue: Queue,
+    sender: Sender,
+    receiver: Receiver,
+    outlet: Outlet,
+    /// When the sender or the receiver is next due.
+    due: Option<Instant>,
+    /// An instant, and how long after 1970 it was.
+    time: (Instant, Duration),
+    signalling: Signalling,
     /// As of the last [`Self::poll_host`].
     status: Status,
     /// One that the application has yet to be told of.
@@ -65,79 +92,70 @@ pub struct Member {
 }
 
 impl Member {
-    /// `sender` must be drawn at random for each new member. An object with no heartbeat leaves
-    /// scope after `object_timeout` of silence.
+    /// `id` must be drawn at random for each new member.
     pub fn new(
+        now: Instant,
         channel: Channel,
-        sender: u32,
-        object_timeout: Option<Duration>,
+        id: MemberId,
+        settings: Settings,
     ) -> Result<Self, Error> {
         Ok(Self {
             content: Content::new(channel.space.clone())?,
             channel,
             regions: Regions::default(),
-            scope: Scope::new(object_timeout),
+            scope: Scope::new(settings.object_timeout),
             publications: Publications::default(),
-            objects: Objects::new(sender),
+            objects: Objects::new(id),
             queue: Queue::default(),
+            sender: Sender::new(now, settings.longest, settings.rate.map(|bits| bits as f64 / 8.0)),
+            receiver: Receiver::new(now, id),
+            outlet: Outlet {
+                id,
+                epoch: now,
+                blocked: VecDeque::new(),
+                counters: Counters::default(),
+            },
+            due: None,
+            time: (now, Duration::ZERO),
+            signalling: Signalling::default(),
             status: Status::NoRouter,
             refusal: None,
             counters: Counters::default(),
         })
     }
 
-    /// Sends an update or an interaction.
-    pub fn send(
+    /// What other members know it by.
+    pub fn id(&self) -> MemberId {
+        self.outlet.id
+    }
+
+    /// Lends out the parts that deliver and send.
+    fn run<T>(
         &mut self,
         now: Instant,
-        message: Outgoing,
-        transport: &impl Transport,
-    ) -> Result<(), Error> {
-        let (space, class) = (self.channel.space.name(), message.class);
-        let has_header = self.content.has_header;
-        require!(has_header, "the space `{space}` has no content header; send datagrams");
-        let is_published = self.publications.has(class) || self.publications.has(Class::ANY);
-        require!(is_published, "class {} is not published", class.0);
-        self.objects.send(now, message, transport)
-    }
-
-    /// Sends `payload` as it is, in a space with no content header.
-    pub fn send_datagram(&self, payload: &[u8], transport: &impl Transport) -> Result<(), Error> {
-        let (space, has_header) = (self.channel.space.name(), self.content.has_header);
-        require!(!has_header, "the space `{space}` takes messages, not plain datagrams");
-        OverLimit::check("the bytes in a datagram", payload.len(), header::DATAGRAM)?;
-        transport.send(payload).map_err(Error::Io)
-    }
-
-    /// Ends an object of this member.
-    pub fn remove(&mut self, object: ObjectId, transport: &impl Transport) -> Result<(), Error> {
-        self.objects.remove(object, transport)
-    }
-
-    /// The objects that it has sent, and not removed.
-    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
-        self.objects.iter().map(|(id, _)| id)
-    }
-
-    /// Sends up to `limit` of the heartbeats that are due. It fails only if the transport would block.
-    pub fn send_heartbeats(
-        &mut self,
-        now: Instant,
-        limit: usize,
-        transport: &impl Transport,
-    ) -> io::Result<()> {
-        for outcome in (0..limit).map_while(|_| self.objects.send_heartbeat(now, transport)) {
-            match outcome {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(error),
-                outcome => self.counters.unsent += u64::from(outcome.is_err()),
-            }
-        }
-        Ok(())
-    }
-
-    /// When [`Self::send_heartbeats`] is next due.
-    pub fn heartbeat_deadline(&self) -> Option<Instant> {
-        self.objects.deadline()
+        transport: &dyn Transport,
+        act: impl FnOnce(&mut Sender, &mut Receiver, &mut Sink, &mut Output) -> T,
+    ) -> T {
+        let Self { regions, scope, queue, counters, outlet, .. } = self;
+        let (sender, source): (_, SocketAddr) = (outlet.id, self.channel.address);
+        let (is_directed, length, held, objects) = Default::default();
+        let sink = &mut Sink {
+            now,
+            regions,
+            scope,
+            queue,
+            counters,
+            sender,
+            source,
+            is_directed,
+            length,
+            held,
+            objects,
+        };
+        let out = &mut Output::new(now, outlet, transport);
+        let outcome = act(&mut self.sender, &mut self.receiver, sink, out);
+        self.due = self.due.into_iter().chain(out.wake).min();
+        outcome
     }
 
     /// Times out others' objects. Call it once all that has arrived has been received.
@@ -150,22 +168,13 @@ impl Member {
         self.scope.deadline()
     }
 
-    /// Takes in what routers have told `host`. Call it whenever that may have changed, and again at
-    /// the time that it gives.
-    pub fn poll_host(&mut self, now: Instant, host: &Host) -> Option<Instant> {
-        let (address, status) = (self.channel.address, host.status(self.channel.address));
-        if let Status::Refused(refusal) = &status
-            && status != self.status
-        {
-            self.refusal = Some(refusal.clone());
-        }
-        self.status = status;
-        self.publications.update(now, |offer| host.is_unwanted(address, offer))
-    }
-
     /// How the subscriptions and publications stand. With none, they are in force.
     pub fn status(&self, host: &Host) -> Status {
-        if self.is_idle() { Status::InForce } else { host.status(self.channel.address) }
+        match host.status(self.channel.address) {
+            _ if self.is_idle() => Status::InForce,
+            status if self.signalling.may_explain(&status) => Status::Pending,
+            status => status,
+        }
     }
 
     /// Whether it has nothing to tell the routers.
@@ -176,16 +185,20 @@ impl Member {
     /// The next event for the application.
     pub fn next_event(&mut self) -> Option<Event> {
         let refusal = self.refusal.take().map(Event::Refused);
-        refusal.or_else(|| self.publications.next_event()).or_else(|| self.queue.pop())
+        let advice = refusal.or_else(|| self.publications.next_event());
+        advice.or_else(|| self.sender.next_event()).or_else(|| self.queue.pop())
     }
 
-    /// Whether any event waits that came of a datagram or a time-out.
-    pub fn has_queued_events(&self) -> bool {
-        !self.queue.is_empty()
+    /// Whether [`Self::next_event`] has any.
+    pub fn has_event(&self) -> bool {
+        let has_advice = self.publications.has_event() || self.sender.states().has_event();
+        self.refusal.is_some() || has_advice || !self.queue.is_empty()
     }
 
     /// What has been dropped, and why.
     pub fn counters(&self) -> Counters {
-        self.counters
+        let Counters { repairs, cut_off, throttled, withheld, unsent, .. } = self.outlet.counters;
+        let unsent = unsent + self.counters.unsent;
+        Counters { repairs, cut_off, throttled, withheld, unsent, ..self.counters }
     }
 }

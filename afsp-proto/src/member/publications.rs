@@ -75,6 +75,10 @@ impl Publications {
         deadline
     }
 
+    pub fn has_event(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     pub fn next_event(&mut self) -> Option<Event> {
         let class = self.changed.pop_first()?;
         Some(if self.is_wanted(class) { Event::Wanted(class) } else { Event::Unwanted(class) })

@@ -8,7 +8,7 @@ use interest::Hyperbox;
 
 use super::events::{Departure, Event, Queue};
 use super::header::{Header, Kind};
-use super::message::ObjectId;
+use super::message::{MemberId, ObjectId};
 
 const OBJECTS: usize = 1 << 20;
 /// How long an object that has left is remembered, so that a late datagram does not bring it back.
@@ -40,6 +40,8 @@ struct Known {
     /// Where it is, while that is in scope.
     point: Option<Hyperbox>,
     expires: Option<Instant>,
+    /// Whether it lasts as long as its sender.
+    has_state: bool,
 }
 
 #[derive(Default)]
@@ -97,15 +99,34 @@ impl Scope {
             out.push(Event::Entered(header.class, object));
         }
         let (verdict, expires) = (or_unused(Verdict::Deliver), known.and_then(|it| it.expires));
-        self.known.insert(object, Known { header, point, expires });
+        self.known.insert(object, Known { header, point, expires, has_state: false });
         self.renew(now, object);
         verdict
+    }
+
+    /// The same for an object that has a state, whose messages are put in order elsewhere.
+    pub fn track(&mut self, now: Instant, header: Header, matched: Match, out: &mut Queue) {
+        self.receive(now, header, matched, out);
+        let Some(object) = header.object else { return };
+        self.known.entry(object).and_modify(|known| known.has_state = true);
+        self.renew(now, object);
+    }
+
+    /// Whether an object is in scope, as one of `sender`'s.
+    pub fn holds(&self, object: ObjectId, sender: MemberId) -> bool {
+        self.known.get(&object).is_some_and(|it| it.point.is_some() && it.header.sender == sender)
+    }
+
+    /// Whether an object is in scope by an earlier message of the same sender.
+    pub fn is_behind(&self, object: ObjectId, header: &Header) -> bool {
+        self.holds(object, header.sender) && self.known[&object].header.sequence < header.sequence
     }
 
     /// Restarts an object's time-out.
     pub fn renew(&mut self, now: Instant, object: ObjectId) {
         let Some(known) = self.known.get_mut(&object) else { return };
         let life = match known.point {
+            Some(_) if known.has_state => None,
             // Two heartbeats in a row may be lost.
             Some(_) => known.header.interval().map(|every| every * 7 / 2).or(self.timeout),
             None => Some(LINGER),
@@ -137,7 +158,7 @@ impl Scope {
     }
 
     /// Takes an object out of scope, or forgets one that is out already.
-    fn retire(&mut self, now: Instant, object: ObjectId, why: Departure, out: &mut Queue) {
+    pub fn retire(&mut self, now: Instant, object: ObjectId, why: Departure, out: &mut Queue) {
         let Some(known) = self.known.get_mut(&object) else { return };
         if known.point.take().is_some() {
             out.push(Event::Left(known.header.class, object, why));
@@ -159,7 +180,7 @@ mod tests {
 
     fn update(sequence: u64) -> Header {
         let (kind, class, object) = (Kind::Message, TANK, Some(ONE));
-        Header { kind, class, object, sequence, sender: 1, heartbeat: 1000 }
+        Header { kind, class, object, sequence, sender: MemberId(1), heartbeat: 1000 }
     }
 
     fn inside() -> Match {
@@ -225,7 +246,7 @@ mod tests {
     fn a_new_sender_starts_its_own_sequence() {
         let mut fixture = Fixture::new(None);
         fixture.receive(update(9), inside());
-        let restarted = Header { sender: 2, ..update(1) };
+        let restarted = Header { sender: MemberId(2), ..update(1) };
         assert_eq!(fixture.receive(restarted, inside()), (Verdict::Deliver, vec![]));
     }
 

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use interest::Hyperbox;
 
 use super::admission::{Admission, Verdict};
-use super::aggregate::{Aggregate, Size};
 use super::config::ChannelConfig;
 use super::table::{Coverage, Table};
+use super::union::{Size, Union};
 use crate::delta::{BoxSet, Delta};
 use crate::session::PeerId;
 use crate::{Port, PortSet};
@@ -56,6 +56,8 @@ pub struct Plan {
     /// The boxes by which the filters may grow before the budgets must be reviewed.
     pub spare: usize,
     pub requests: BTreeMap<PeerId, RequestPlan>,
+    /// Whether to fill [`Merged::granted`].
+    pub lists_grants: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -89,14 +91,23 @@ pub struct Merged {
     /// Once all that has been merged has come out: the sources that have more to merge, each with
     /// whether that includes additions.
     pub unfinished: Option<BTreeMap<Source, bool>>,
+    /// The active ports, and the changes that have been merged, apart from covers.
+    pub granted: (PortSet, Vec<Granted>),
+}
+
+/// A change to one source.
+pub struct Granted {
+    pub source: Source,
+    pub added: Vec<Hyperbox>,
+    pub removed: Vec<Hyperbox>,
 }
 
 pub struct Aggregator {
     pub config: Arc<ChannelConfig>,
-    /// What every port wants, so that a change of the tree changes only the aggregates.
+    /// What every port wants, so that a change of the tree changes only the unions.
     pub table: Table,
-    pub filters: BTreeMap<Port, Aggregate>,
-    pub requests: BTreeMap<PeerId, (u64, Aggregate)>,
+    pub filters: BTreeMap<Port, Union>,
+    pub requests: BTreeMap<PeerId, (u64, Union)>,
     backlog: BTreeMap<Source, Delta>,
     /// The grants that are not just what was stated.
     altered: BTreeMap<Source, Arc<BoxSet>>,
@@ -111,7 +122,7 @@ impl Aggregator {
     }
 
     pub fn run(&mut self, inputs: Vec<(Source, Input)>, plan: &Plan) -> Merged {
-        let mut merged = Merged::default();
+        let mut merged = Merged { granted: (plan.active, Vec::new()), ..Merged::default() };
         for (source, input) in inputs {
             self.accept(source, input, &mut merged);
         }
@@ -119,7 +130,7 @@ impl Aggregator {
         self.follow(plan);
         let was_draining = std::mem::replace(&mut self.is_draining, true);
         if !was_draining {
-            self.merge();
+            self.merge(plan, &mut merged);
         }
         if was_draining || self.filter_boxes(plan) <= before.saturating_add(plan.spare) {
             self.drain(plan, &mut merged);
@@ -152,7 +163,7 @@ impl Aggregator {
         self.filters.values().map(|filter| filter.asked().min(budget)).sum()
     }
 
-    fn aggregates(&self) -> impl Iterator<Item = &Aggregate> {
+    fn unions(&self) -> impl Iterator<Item = &Union> {
         self.filters.values().chain(self.requests.values().map(|(_, request)| request))
     }
 
@@ -171,21 +182,25 @@ impl Aggregator {
         }
     }
 
-    fn merge(&mut self) {
+    fn merge(&mut self, plan: &Plan, merged: &mut Merged) {
         // A simplifier is far quicker with one large change than with its slices.
-        let limit =
-            if self.aggregates().any(Aggregate::has_simplifier) { usize::MAX } else { SLICE };
-        let slices =
-            self.backlog.iter_mut().map(|(source, delta)| (source.port, delta.take(limit)));
-        let slices = Vec::from_iter(slices);
-        self.backlog.retain(|_, delta| !delta.is_empty());
-        for (port, delta) in slices {
+        let limit = if self.unions().any(Union::has_simplifier) { usize::MAX } else { SLICE };
+        for (&source, backlog) in &mut self.backlog {
+            let port = source.port;
+            let requests = self.requests.values_mut().map(|(_, request)| request);
+            let unions = self.filters.get_mut(&port).into_iter().chain(requests);
+            let mut unions = Vec::from_iter(unions.filter(|union| union.has_port(port)));
+            let delta = backlog.take(limit);
+            unions.iter_mut().for_each(|union| union.make_room(&delta));
             self.table.change(port, &delta, |member, before: Coverage, after| {
-                let requests = self.requests.values_mut().map(|(_, request)| request);
-                let aggregates = self.filters.get_mut(&port).into_iter().chain(requests);
-                aggregates.for_each(|aggregate| aggregate.observe(member, before, after));
+                unions.iter_mut().for_each(|union| union.observe(member, before, after));
             });
+            if plan.lists_grants && source.part != Part::Cover && !delta.is_empty() {
+                let [added, removed] = [delta.added, delta.removed].map(Vec::from_iter);
+                merged.granted.1.push(Granted { source, added, removed });
+            }
         }
+        self.backlog.retain(|_, backlog| !backlog.is_empty());
     }
 
     fn drain(&mut self, plan: &Plan, merged: &mut Merged) {
@@ -194,15 +209,14 @@ impl Aggregator {
         for (id, (_, request)) in &mut *requests {
             request.fit(plan.requests[id].budget, table, config);
         }
-        let limit =
-            OUTPUT / self.aggregates().filter(|aggregate| aggregate.backlog() > 0).count().max(1);
+        let limit = OUTPUT / self.unions().filter(|union| union.backlog() > 0).count().max(1);
         self.filters.retain(|&port, filter| {
             merged.filters.push((port, filter.take(limit)));
             plan.active.contains(port) || filter.backlog() > 0
         });
         let requests = self.requests.iter_mut();
         merged.requests.extend(requests.map(|(&id, (serial, it))| (id, *serial, it.take(limit))));
-        let is_draining = self.aggregates().any(|aggregate| aggregate.backlog() > 0);
+        let is_draining = self.unions().any(|union| union.backlog() > 0);
         self.is_draining = is_draining;
     }
 
@@ -214,7 +228,7 @@ impl Aggregator {
             largest_request: self.requests.values().map(|(_, it)| it.asked()).max().unwrap_or(0),
             is_busy: self.is_draining
                 || !self.backlog.is_empty()
-                || self.aggregates().any(Aggregate::has_simplifier),
+                || self.unions().any(Union::has_simplifier),
         }
     }
 }

@@ -58,7 +58,7 @@ impl Router {
         if (mem::take(&mut self.due.audiences) || has_discovered || has_news)
             && self.mode != Mode::Host
         {
-            self.tell_end_hosts();
+            self.state_audiences();
         }
         match self.mode {
             Mode::Router => {}
@@ -69,12 +69,12 @@ impl Router {
                 let uncertain = if self.has_loop() { PortSet::ALL } else { discovering };
                 for channel in &mut self.channels {
                     // A router that has yet to make its request may have anyone behind it.
-                    let mute =
+                    let awaited =
                         routers.iter().filter(|(id, _)| !channel.subscriptions.has_request(*id));
-                    let mute = PortSet::from_iter(mute.map(|(_, port)| *port));
-                    let Channel { interests, subscriptions, merger, .. } = channel;
-                    let ports = (self.topology.up - routed) | mute;
-                    interests.presume(ports, discovering | mute, subscriptions, merger);
+                    let awaited = PortSet::from_iter(awaited.map(|(_, port)| *port));
+                    let Channel { interests, subscriptions, dispatcher, .. } = channel;
+                    let ports = (self.topology.up - routed) | awaited;
+                    interests.presume(ports, discovering | awaited, subscriptions, dispatcher);
                     channel.uncertain = uncertain;
                 }
             }
@@ -91,13 +91,13 @@ impl Router {
         }
     }
 
-    fn tell_end_hosts(&mut self) {
+    fn state_audiences(&mut self) {
         for &id in &self.end_hosts {
             let Some(host) = self.endpoint.sessions.get(id) else { continue };
             let audience =
                 |channel: &Channel| (channel.config.address, self.audience(channel, host));
             let audiences: Vec<_> = self.channels.iter().map(audience).collect();
-            self.endpoint.sessions.tell(id, |outbox| {
+            self.endpoint.sessions.with_outbox(id, |outbox| {
                 audiences
                     .iter()
                     .for_each(|(address, audience)| outbox.state(address, Some(audience)));

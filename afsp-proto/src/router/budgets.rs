@@ -107,8 +107,8 @@ impl Capacity {
     }
 }
 
-/// The most boxes that each of some aggregates may have, so that all fit in `room`. It is a power of
-/// two, and so seldom changes. Every aggregate keeps at least one.
+/// The most boxes that each of some unions may have, so that all fit in `room`. It is a power of
+/// two, and so seldom changes. Every union keeps at least one.
 fn fair_share(sizes: &[usize], room: usize) -> Option<NonZeroUsize> {
     if total(sizes, usize::MAX) <= room {
         return None;

@@ -1,5 +1,6 @@
 //! A router's settings.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
@@ -96,6 +97,8 @@ pub struct ChannelConfig {
     pub interests: Vec<(Port, Filter)>,
     /// Whether its filters mark instead of dropping, until someone switches that.
     pub marking: bool,
+    /// Its address on the ports that name one.
+    pub local_addresses: BTreeMap<Port, SocketAddr>,
 }
 
 impl ChannelConfig {

@@ -54,7 +54,7 @@ impl Services {
             let wanted = |(_, service): &(_, &Service)| {
                 queries.iter().any(|(_, query)| service.answers(&query.0))
             };
-            sessions.tell(host, |outbox| {
+            sessions.with_outbox(host, |outbox| {
                 outbox.state_all(self.all.iter().filter(wanted).take(ANSWERS))
             });
         }

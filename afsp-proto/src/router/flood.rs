@@ -37,5 +37,5 @@ fn supersedes<F: Flooded>(new: &F, old: &F) -> bool {
 
 /// States exactly `facts` to every neighbouring router.
 pub fn spread<F: Flooded>(sessions: &mut Sessions, facts: &BTreeMap<NodeId, F>) {
-    sessions.tell_routers(|outbox| outbox.state_all(facts));
+    sessions.with_router_outboxes(|outbox| outbox.state_all(facts));
 }

@@ -7,6 +7,7 @@ use std::fmt;
 
 use super::aggregator::Merged;
 use super::channel::{Responses, Restated};
+use super::demand::Answer;
 use crate::{ChannelId, Port};
 
 /// Work for any thread. Jobs may run at the same time, and end in any order.
@@ -26,6 +27,7 @@ pub(super) enum Outcome {
     Merged(Merged),
     Responses(Responses),
     Restated(Port, Restated),
+    Demand(Vec<Answer>),
     Nothing,
 }
 

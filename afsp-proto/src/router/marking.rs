@@ -48,7 +48,9 @@ impl Router {
             self.output.notices.push(Notice::Info("marking", printable(&text)));
         }
         let address = channel.config.address;
-        self.endpoint.sessions.tell_routers(|outbox| outbox.state(&address, Some(&marking)));
+        self.endpoint
+            .sessions
+            .with_router_outboxes(|outbox| outbox.state(&address, Some(&marking)));
         channel.marking = marking;
     }
 }

@@ -4,32 +4,36 @@
 //! out its [`Output`]. Call that again no later than [`Router::deadline`].
 
 mod admission;
-mod aggregate;
-mod aggregation;
 mod aggregator;
 mod audience;
 mod budgets;
 mod channel;
 mod config;
 mod cover;
+mod demand;
 mod directory;
 mod flood;
 mod grant;
 mod inquiry;
 mod job;
+mod job_queue;
+mod lost_routers;
 mod marking;
 mod neighbours;
 mod output;
 mod policy;
+mod remembering;
 pub mod report;
 mod restart;
+mod statistics;
 mod subscribers;
 mod subscription;
-mod suspects;
 mod table;
 mod topology;
 mod trees;
+mod union;
 mod view;
+mod wait;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -49,7 +53,9 @@ use self::job::Outcome;
 pub use self::job::{Finished, Job, Query};
 pub use self::output::{Forwarding, KnownSenders, Notice, Output, Shortcut, Update, WatchedRouter};
 use self::policy::Policy;
+pub use self::remembering::{GrantChange, MemoryEvent, NeighbourRouter};
 use self::restart::Recovery;
+use self::statistics::MemberCounters;
 use self::topology::Topology;
 use crate::session::{Endpoint, PeerId};
 use crate::wire::facts::About;
@@ -67,6 +73,7 @@ pub struct Router {
     channels: Vec<Channel>,
     numbers: BTreeMap<SocketAddr, ChannelId>,
     services: Services,
+    members: MemberCounters,
     budgets: Budgets,
     mode: Mode,
     /// The neighbouring routers that are end hosts.
@@ -120,6 +127,7 @@ impl Router {
             attachments: BTreeMap::new(),
             topology,
             services: Services::default(),
+            members: MemberCounters::default(),
             budgets,
             mode,
             end_hosts: BTreeSet::new(),
@@ -188,7 +196,7 @@ impl Router {
 
     /// Says that the data plane has carried out the [`Update`] of `epoch`, and all before it.
     pub fn installed(&mut self, channel: ChannelId, epoch: u64) {
-        self.channels[channel.0].merger.set_installed(epoch);
+        self.channels[channel.0].dispatcher.set_installed(epoch);
     }
 
     /// Takes in the result of a [`Job`].
@@ -203,12 +211,13 @@ impl Router {
                 }
             }
             Outcome::Responses(it) => {
-                let Channel { second_pass, merger, .. } = &mut channels[number.0];
-                second_pass.finish_job(it, merger.version(), sessions);
+                let Channel { second_pass, dispatcher, .. } = &mut channels[number.0];
+                second_pass.finish_job(it, dispatcher.version(), sessions);
             }
             Outcome::Restated(port, it) => {
                 channels[number.0].interests.finish_restating(port, it, sessions)
             }
+            Outcome::Demand(it) => channels[number.0].watchers.finish_job(it, sessions),
             Outcome::Nothing => {}
         }
     }
@@ -229,12 +238,12 @@ impl Router {
         self.recover(now);
 
         let Self { endpoint, topology, channels, budgets, output, .. } = self;
-        let sizes = Vec::from_iter(channels.iter().map(|channel| channel.merger.sizes()));
+        let sizes = Vec::from_iter(channels.iter().map(|channel| channel.dispatcher.sizes()));
         if budgets.review(now, &sizes, &mut output.notices) {
-            channels.iter_mut().for_each(|channel| _ = channel.merger.schedule());
+            channels.iter_mut().for_each(|channel| _ = channel.dispatcher.schedule());
         }
         for channel in channels.iter_mut() {
-            channel.advance(now, budgets, &mut endpoint.sessions, output);
+            channel.advance(now, self.discovering, budgets, &mut endpoint.sessions, output);
         }
         if mem::take(&mut self.due.services) {
             let left_out =
@@ -248,6 +257,7 @@ impl Router {
             };
             output.notices.extend((left_out > 0).then(warning));
         }
+        self.report_to_memory(now);
         self.finish_restating();
         self.output.transmits = self.endpoint.transmits(now);
         mem::take(&mut self.output)
@@ -289,6 +299,7 @@ impl Router {
             run: self.run,
             mode: self.mode,
             one_way: self.one_way(),
+            members: self.member_reports(),
             channels: self.channels.iter().map(describe).collect(),
         }
     }

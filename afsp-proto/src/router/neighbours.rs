@@ -15,8 +15,8 @@ use super::{Job, Mode, Router, report};
 use crate::keys::Key;
 use crate::session::{Changes, CloseReason, Event, PeerId, Session, Sessions};
 use crate::wire::facts::{
-    About, Agreed, Carries, Cover, Directory, Generation, InForce, LinkState, Marking, Query,
-    Refused, Response, Stated,
+    About, Agreed, Carries, Cover, Directory, Generation, InForce, LinkState, LocalAddress,
+    Marking, Query, Refused, Remembers, Response, Stated, Totals, Watch,
 };
 use crate::wire::transaction::SetKind;
 use crate::{ChannelId, Port, Refusal, Role, Service};
@@ -78,11 +78,11 @@ impl Router {
                     self.output.notices.extend(name.map(notice));
                     self.restate(id);
                 }
-                // It may be deaf, and so still hold the last run's session and requests.
+                // It may not hear this router, and so still hold the last run's session and requests.
                 Event::Unanswered(session)
                     if self.recovery.is_some() && self.mode == Mode::Router =>
                 {
-                    self.topology.suspects.lose(&session, CloseReason::Deaf);
+                    self.topology.lost_routers.lose(&session, CloseReason::Unresponsive);
                 }
                 Event::Unanswered(_) => {}
                 Event::Rekeyed(id) => rechecked.push(id),
@@ -97,9 +97,9 @@ impl Router {
                         && self.mode == Mode::Router
                         && self.attachments.contains_key(&session.port)
                     {
-                        self.topology.suspects.lose(&session, reason);
+                        self.topology.lost_routers.lose(&session, reason);
                         self.topology.has_reset |=
-                            matches!(reason, CloseReason::Silence | CloseReason::Deaf);
+                            matches!(reason, CloseReason::Silence | CloseReason::Unresponsive);
                     }
                     let mut unchecked = session.inbox.take_changes();
                     self.channels
@@ -133,7 +133,7 @@ impl Router {
         self.output
             .notices
             .push(Notice::Info("neighbour-up", format!("{} is up", self.name_of(session))));
-        self.endpoint.sessions.tell(id, |outbox| {
+        self.endpoint.sessions.with_outbox(id, |outbox| {
             outbox.state(&(), Some(&self.about));
             outbox.state(&(), Some(&Stated { is_final: self.recovery.is_none() }));
             for channel in &self.channels {
@@ -141,6 +141,8 @@ impl Router {
                 if role == Role::Router {
                     channel.interests.state(port, outbox);
                     outbox.state(&channel.config.address, Some(&channel.marking));
+                    let remembers = channel.remembering.as_ref().map(|it| &it.fact);
+                    outbox.state(&channel.config.address, remembers);
                 }
             }
         });
@@ -165,6 +167,7 @@ impl Router {
                     (SetKind::STANDING, _) => {
                         requests.entry(set.channel).or_default().standing = delta
                     }
+                    (SetKind::DEMAND, _) => {}
                     (_, Some(&number)) => self.channels[number.0].second_pass.supply_changed(),
                     (_, None) => {}
                 }
@@ -195,6 +198,10 @@ impl Router {
         let Some(session) = self.endpoint.sessions.get(id) else { return };
         if session.hop.role == Role::Host {
             self.due.services |= changes.any::<Service>() || changes.any::<Query>();
+            for number in changes.subjects::<Watch>().filter_map(|it| self.numbers.get(&it)) {
+                self.channels[number.0].watchers.note(id);
+            }
+            changes.subjects::<Totals>().for_each(|address| _ = self.process_totals(id, address));
             return;
         }
         if changes.any::<About>() {
@@ -204,6 +211,8 @@ impl Router {
             };
             self.subscribers_version += 1;
         }
+        self.subscribers_version +=
+            u64::from(changes.any::<LocalAddress>() || changes.any::<Remembers>());
         self.due.view |= changes.any::<LinkState>();
         self.due.services |= changes.any::<Directory>();
         let number = |address| self.numbers.get(&address).copied();
@@ -228,11 +237,12 @@ impl Router {
         for number in Vec::from_iter(changes.subjects::<Marking>().filter_map(number)) {
             self.process_marking(id, number);
         }
+        self.process_outdated(id, changes);
     }
 
     fn check_request(&mut self, id: PeerId, number: ChannelId, change: Change) {
         self.admit(id, number, |channel, sessions, elsewhere| {
-            channel.subscriptions.check(&mut channel.merger, sessions, id, change, elsewhere)
+            channel.subscriptions.check(&mut channel.dispatcher, sessions, id, change, elsewhere)
         });
     }
 
@@ -242,7 +252,7 @@ impl Router {
         let is_granted = verdict.refusal.is_none();
         self.admit(id, number, |channel, sessions, _| {
             channel.subscriptions.finish_admission(
-                &mut channel.merger,
+                &mut channel.dispatcher,
                 sessions,
                 id,
                 source.part,

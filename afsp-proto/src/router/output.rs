@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use interest::Hyperbox;
 
 use super::job::Job;
+use super::remembering::MemoryEvent;
 use crate::{ChannelId, Port, PortSet, Transmit};
 
 /// The result of [`super::Router::advance`].
@@ -20,6 +21,8 @@ pub struct Output {
     pub updates: Vec<Update>,
     /// Work to do elsewhere, whose results go to [`super::Router::finish`].
     pub jobs: Vec<Job>,
+    /// News for the channels that [remember](super::Router::remember).
+    pub memory: Vec<(ChannelId, MemoryEvent)>,
     /// Datagrams to send.
     pub transmits: Vec<Transmit>,
     /// Things for the operator to know.

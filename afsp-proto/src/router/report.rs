@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Mode;
 use crate::Role;
+use crate::host::Statistics;
 
 /// A summary of the router.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -28,6 +29,21 @@ pub struct Summary {
     /// The routers that are alive on its links, but with which signalling has failed.
     #[serde(default)]
     pub one_way: Vec<OneWay>,
+    /// Where members have counted anything.
+    #[serde(default)]
+    pub members: Vec<Members>,
+}
+
+/// The delivery statistics of all the members that a channel has had on an interface.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Members {
+    /// The channel's name.
+    pub channel: String,
+    /// The interface's name.
+    pub interface: String,
+    /// Their sums.
+    #[serde(flatten)]
+    pub statistics: Statistics,
 }
 
 /// A router that was a neighbour, and is still on the link.

@@ -78,7 +78,7 @@ impl Router {
                 let here = last.endpoint.sessions.up().filter(|session| session.port == *old);
                 let neighbours = here.map(|it| (it.hop, it.key)).collect();
                 let is_complete = !last.discovering.contains(*old);
-                self.topology.suspects.inherit(port, &last.topology.suspects, *old);
+                self.topology.lost_routers.inherit(port, &last.topology.lost_routers, *old);
                 known.insert(port, KnownLink { attachment, neighbours, is_complete });
             }
         }
@@ -117,7 +117,7 @@ impl Router {
         // A peer that is new makes no request until the take-over.
         let is_final = |id| sessions.get(id).is_some_and(Session::is_final);
         let has_installed = |channel: &Channel| {
-            channel.merger.has_reached_checkpoint() && !channel.interests.is_restating()
+            channel.dispatcher.has_reached_checkpoint() && !channel.interests.is_restating()
         };
         recovery.looked = now;
         recovery.stage = match recovery.stage {
@@ -144,7 +144,7 @@ impl Router {
             Stage::Settled(since)
                 if now >= since + JOINT_RESTART || sessions.routers().all(Session::is_final) =>
             {
-                self.channels.iter_mut().for_each(|it| it.merger.set_checkpoint());
+                self.channels.iter_mut().for_each(|it| it.dispatcher.set_checkpoint());
                 Stage::Installing(now)
             }
             // A neighbour that never stops adding must not keep the old filters for ever.
@@ -173,7 +173,7 @@ impl Router {
     /// Tells a neighbour that has restarted all that its last run was told.
     pub(super) fn restate(&mut self, id: PeerId) {
         let Some(port) = self.endpoint.sessions.get(id).map(|it| it.port) else { return };
-        self.endpoint.sessions.tell(id, |outbox| {
+        self.endpoint.sessions.with_outbox(id, |outbox| {
             outbox.start_over();
             outbox.state::<Stated>(&(), None);
             self.channels.iter_mut().for_each(|channel| channel.restate(id, port, outbox));
@@ -187,13 +187,14 @@ impl Router {
             |id: &PeerId| self.channels.iter().all(|channel| channel.peers.has_restated(*id));
         for id in self.due.restatements.extract_if(.., is_done) {
             let stated = Stated { is_final: self.recovery.is_none() };
-            self.endpoint.sessions.tell(id, |outbox| outbox.state(&(), Some(&stated)));
+            self.endpoint.sessions.with_outbox(id, |outbox| outbox.state(&(), Some(&stated)));
         }
     }
 }
 
 /// A router that has said nothing at all is listening too, and would wait for this one.
 fn has_finished(session: &Session) -> bool {
-    let is_mute = session.hop.role == Role::Router && session.inbox.get::<About>(&()).is_none();
-    is_mute || session.inbox.get::<Stated>(&()).is_some()
+    let is_listening =
+        session.hop.role == Role::Router && session.inbox.get::<About>(&()).is_none();
+    is_listening || session.inbox.get::<Stated>(&()).is_some()
 }

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use interest::Hyperbox;
 
 use super::grant::Grant;
+use super::wait::Wait;
 use crate::delta::{BoxSet, Delta};
 use crate::session::Session;
 use crate::wire::transaction::{SetId, SetKind};
@@ -26,24 +27,6 @@ pub struct Change {
 impl Change {
     pub fn of_policy() -> Self {
         Self { policy: true, ..Self::default() }
-    }
-}
-
-/// What a generation waits for before it is in force.
-#[derive(Clone, Copy)]
-pub enum Wait {
-    /// The aggregator, which gets its changes in the job of this number.
-    Job(u64),
-    /// The data plane and the peers, which got them in this epoch.
-    Epoch(u64),
-}
-
-impl Wait {
-    /// Notes that the changes of jobs up to `job` have gone out by `epoch`.
-    pub fn pass(&mut self, job: u64, epoch: u64) {
-        if matches!(*self, Self::Job(first) if first <= job) {
-            *self = Self::Epoch(epoch);
-        }
     }
 }
 

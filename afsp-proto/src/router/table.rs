@@ -144,21 +144,17 @@ impl Table {
             }
             return false;
         }
-        let (mut has_inner, mut left) = (false, Coverage::default());
-        self.boxes.inside(old, |member, coverage| {
-            if member == old {
-                let before = *coverage;
-                coverage.asked &= !PortSet::from(port);
-                left = *coverage;
-                changed(old, before, left);
-            } else {
-                has_inner = true;
-            }
-        });
-        if left.asked.is_empty() {
-            self.boxes.remove(old);
+        let Some(before) = self.boxes.remove(old) else { return false };
+        let left = Coverage { asked: before.asked - port, ..before };
+        changed(old, before, left);
+        let mut has_inner = false;
+        if !left.covered.contains(port) {
+            self.boxes.inside(old, |_, _| has_inner = true);
         }
-        has_inner && !left.covered.contains(port)
+        if !left.asked.is_empty() {
+            self.boxes.insert(old.clone(), left);
+        }
+        has_inner
     }
 
     /// Searches for another cover of each box inside `removed`: once, however many of those it

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::config::Config;
 use super::flood;
-use super::suspects::Suspects;
+use super::lost_routers::LostRouters;
 use super::view::{End, View, one_way};
 use crate::session::{PeerId, Session, Sessions};
 use crate::wire::facts::{Adjacency, LinkState};
@@ -16,10 +16,10 @@ pub struct Topology {
     /// The ports whose link is up.
     pub up: PortSet,
     /// Those of them on which there may be a router that the view does not show yet.
-    pub unsure: PortSet,
+    pub tentative: PortSet,
     /// Whether no neighbour has yet been told of a link state of this run.
     pub is_unheard: bool,
-    pub suspects: Suspects,
+    pub lost_routers: LostRouters,
     /// Those of them that the link state lists.
     heard: Vec<(Port, End)>,
     /// Whether a session has been reset since the last [`Self::wake`].
@@ -53,9 +53,9 @@ impl Topology {
         Self {
             view,
             up: PortSet::EMPTY,
-            unsure: PortSet::EMPTY,
+            tentative: PortSet::EMPTY,
             is_unheard: false,
-            suspects: Suspects::default(),
+            lost_routers: LostRouters::default(),
             heard: Vec::new(),
             has_reset: false,
             hold: None,
@@ -76,7 +76,7 @@ impl Topology {
             self.listening.insert(port, now + limits::LISTENING);
             self.discovering.insert(port, now + limits::DISCOVERY);
         } else {
-            self.suspects.forget(port);
+            self.lost_routers.forget(port);
         }
     }
 
@@ -95,7 +95,7 @@ impl Topology {
         for session in sessions.routers().filter(counts) {
             neighbours.entry(session.port).or_default().push((session.hop.node, session.hop.port));
         }
-        self.heard = self.suspects.heard();
+        self.heard = self.lost_routers.heard();
         for &(port, end) in self.heard.iter().filter(|(port, _)| !self.fresh().contains(*port)) {
             neighbours.entry(port).or_default().push(one_way(end));
         }
@@ -132,7 +132,7 @@ impl Topology {
         let given_up = sessions.routers().filter(is_given_up).map(|session| session.id).collect();
         self.view = View::new(self.node, known);
         flood::spread(sessions, &self.view.link_states);
-        self.suspects.update_view(self.node, &self.view);
+        self.lost_routers.update_view(self.node, &self.view);
 
         let is_met = |session: &&Session| {
             let ends = [(self.node, session.port), (session.hop.node, session.hop.port)];
@@ -142,14 +142,14 @@ impl Topology {
         given_up
     }
 
-    /// Stops listening where the time is up, and says whether that or a suspect calls for a new view.
+    /// Stops listening where the time is up, and says whether that or a lost router calls for a new view.
     pub fn wake(&mut self, now: Instant) -> bool {
         self.hold.take_if(|until| *until <= now);
         if std::mem::take(&mut self.has_reset) {
             self.hold = Some(now + limits::AFTER_RESET);
         }
         let has_listened = self.listening.extract_if(.., |_, until| *until <= now).count() > 0;
-        has_listened || self.suspects.heard() != self.heard
+        has_listened || self.lost_routers.heard() != self.heard
     }
 
     /// The ports on which a host may be waiting that has not been heard yet.
@@ -163,14 +163,14 @@ impl Topology {
         self.listening.keys().copied().collect()
     }
 
-    /// Updates `unsure`, and says whether it changed.
+    /// Updates `tentative`, and says whether it changed.
     pub fn review(&mut self, sessions: &Sessions) -> bool {
         let meeting = sessions
             .routers()
-            .filter(|it| !self.met.contains(&it.id) && !self.suspects.explains(it));
+            .filter(|it| !self.met.contains(&it.id) && !self.lost_routers.explains(it));
         let held = if self.hold.is_some() { PortSet::ALL } else { self.fresh() };
-        let unsure = meeting.fold(held, |ports, session| ports | session.port);
-        std::mem::replace(&mut self.unsure, unsure) != unsure
+        let tentative = meeting.fold(held, |ports, session| ports | session.port);
+        std::mem::replace(&mut self.tentative, tentative) != tentative
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -13,7 +13,7 @@ use crate::{ChannelId, Port};
 impl Router {
     /// Says that a frame of a channel has come from a [`super::WatchedRouter`].
     pub fn data_seen(&mut self, now: Instant, channel: ChannelId, port: Port, mac: [u8; 6]) {
-        if let Some(id) = self.topology.suspects.see(now, channel, port, mac) {
+        if let Some(id) = self.topology.lost_routers.see(now, channel, port, mac) {
             self.endpoint.sessions.see_data(now, id);
         }
     }
@@ -25,57 +25,68 @@ impl Router {
             address: hop.address.ip(),
             is_heard,
         };
-        self.topology.suspects.unreachable().map(describe).collect()
+        self.topology.lost_routers.unreachable().map(describe).collect()
     }
 
     pub(super) fn follow_topology(&mut self, now: Instant) {
-        self.drop_deaf_routers(now);
-        let had_suspects = !self.topology.suspects.is_empty();
+        self.drop_unresponsive_routers(now);
         let is_view_new = self.update_view(now);
-        let Self { endpoint: Endpoint { node, sessions, .. }, topology, channels, due, .. } = self;
         if is_view_new {
-            // Most channels are carried by the same routers, and so share a tree.
-            let mut branches = BTreeMap::new();
-            for channel in channels.iter_mut() {
-                let members = branches.entry(topology.view.members(channel.config.address));
-                let branch =
-                    members.or_insert_with_key(|members| topology.view.branch(*node, members));
-                channel.tree.branch = branch.clone();
-            }
+            self.update_branches();
         }
-        if topology.review(sessions) || is_view_new {
-            due.trees.extend((0..channels.len()).map(ChannelId));
+        if self.topology.review(&self.endpoint.sessions) || is_view_new {
+            self.due.trees.extend(self.channel_ids());
         }
-        let has_suspects = had_suspects || is_view_new || !topology.suspects.is_empty();
-        if has_suspects {
-            let mute = self.attachments.iter().filter(|(_, it)| it.v4.or(it.v6).is_none());
-            let mute = mute.map(|(port, _)| *port).collect();
-            for (number, channel) in channels.iter_mut().enumerate() {
-                due.trees.extend(
-                    channel.tree.update_yielded(*node, topology, mute).then_some(ChannelId(number)),
-                );
-            }
+        self.update_yielded();
+        for number in mem::take(&mut self.due.trees) {
+            self.channels[number.0].follow_tree(&self.topology, &mut self.endpoint.sessions);
         }
-        for number in mem::take(&mut due.trees) {
-            channels[number.0].follow_tree(topology, sessions);
+        self.watch_lost_routers(now);
+    }
+
+    /// Data keeps an unresponsive router's session alive, but no tree can be agreed on with it.
+    fn drop_unresponsive_routers(&mut self, now: Instant) {
+        if self.is_settled() {
+            return;
         }
-        if has_suspects {
-            let is_settled = channels.iter().all(|channel| channel.tree.settled);
-            topology.suspects.clear(now, *node, &topology.view, is_settled, sessions);
-            for channel in channels {
-                let Topology { suspects, view, .. } = &*topology;
-                channel.watched_routers = suspects.watched(*node, view, channel.tree.settled);
+        let unresponsive = self.endpoint.sessions.routers().filter(|it| it.is_unresponsive(now));
+        for id in Vec::from_iter(unresponsive.map(|it| it.id)) {
+            self.endpoint.reset(id, CloseReason::Unresponsive);
+        }
+        self.process_session_events();
+    }
+
+    fn is_settled(&self) -> bool {
+        self.channels.iter().all(|channel| channel.tree.settled)
+    }
+
+    fn update_branches(&mut self) {
+        // Most channels are carried by the same routers, and so share a tree.
+        let (view, mut branches) = (&self.topology.view, BTreeMap::new());
+        for channel in &mut self.channels {
+            let members = branches.entry(view.members(channel.config.address));
+            let branch = members.or_insert_with_key(|it| view.branch(self.endpoint.node, it));
+            channel.tree.branch = branch.clone();
+        }
+    }
+
+    fn update_yielded(&mut self) {
+        let unaddressed = self.attachments.iter().filter(|(_, it)| it.v4.or(it.v6).is_none());
+        let unaddressed = unaddressed.map(|(port, _)| *port).collect();
+        for (channel, number) in self.channels.iter_mut().zip(ChannelId::all()) {
+            if channel.tree.update_yielded(self.endpoint.node, &self.topology, unaddressed) {
+                self.due.trees.insert(number);
             }
         }
     }
 
-    /// Data keeps a deaf router's session alive, but no tree can be agreed on with it.
-    fn drop_deaf_routers(&mut self, now: Instant) {
-        let sessions = &self.endpoint.sessions;
-        let deaf = Vec::from_iter(sessions.routers().filter(|it| it.is_deaf(now)).map(|it| it.id));
-        if !deaf.is_empty() && !self.channels.iter().all(|channel| channel.tree.settled) {
-            deaf.into_iter().for_each(|id| self.endpoint.reset(id, CloseReason::Deaf));
-            self.process_session_events();
+    /// Forgets those that are back or long gone, and has the data plane look out for the rest.
+    fn watch_lost_routers(&mut self, now: Instant) {
+        let (Endpoint { node, sessions, .. }, is_settled) = (&self.endpoint, self.is_settled());
+        let Topology { lost_routers, view, .. } = &mut self.topology;
+        lost_routers.clear(now, *node, view, is_settled, sessions);
+        for channel in &mut self.channels {
+            channel.watched_routers = lost_routers.watched(*node, view, channel.tree.settled);
         }
     }
 
@@ -88,7 +99,7 @@ impl Router {
                 sessions.routers().filter(|it| it.is_up() && !self.end_hosts.contains(&it.id));
             // Where something else forwards, there is no loop to prevent.
             let routers = routers.filter(|_| self.mode == Mode::Router);
-            self.topology.suspects.wake(now, routers, sessions);
+            self.topology.lost_routers.wake(now, routers, sessions);
             if !(mem::take(&mut self.due.view) | self.topology.wake(now)) {
                 self.due.services |= self.topology.view.id != old;
                 return is_view_new;

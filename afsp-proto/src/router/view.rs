@@ -137,14 +137,14 @@ impl View {
             branch.blocked |=
                 if tree.contains(&end) { PortSet::EMPTY } else { PortSet::from(port) };
         }
-        let deaf = self.deaf_ports(own, &island).iter();
-        let deaf: PortSet = deaf.filter(|&port| branch.is_alone_on(port)).collect();
-        Branch { blocked: branch.blocked | deaf, island: island.into(), ..branch }
+        let one_way = self.one_way_ports(own, &island).iter();
+        let one_way: PortSet = one_way.filter(|&port| branch.is_alone_on(port)).collect();
+        Branch { blocked: branch.blocked | one_way, island: island.into(), ..branch }
     }
 
     /// The ports on which one of `routers` hears router `own`, but is not heard. That one serves
     /// the link. Where each only hears the other, the first in rank does.
-    fn deaf_ports(&self, own: NodeId, routers: &BTreeSet<NodeId>) -> PortSet {
+    fn one_way_ports(&self, own: NodeId, routers: &BTreeSet<NodeId>) -> PortSet {
         let mut ports = PortSet::EMPTY;
         for &node in routers {
             for link in &self.link_states[&node].links {

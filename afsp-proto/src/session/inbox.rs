@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use interest::Hyperbox;
 
-use crate::delta::{BoxSet, Delta, make_room};
+use crate::delta::{BoxSet, Delta, make_room, prefetch};
 use crate::wire::Wire;
 use crate::wire::facts::{Fact, Stated};
 use crate::wire::transaction::{FactId, Operation, SetId};
@@ -186,6 +186,7 @@ impl Inbox {
     fn remove(&mut self, id: SetId, boxes: Vec<Hyperbox>) {
         let Some(set) = self.sets.get_mut(&id) else { return };
         let (mut gone, mut stale) = (Vec::with_capacity(boxes.len()), Vec::new());
+        prefetch(&set.members, &boxes);
         for member in boxes {
             let Some(index) = set.members.get_index_of(&member) else { continue };
             let (index, was_stale) = set.refresh(index);

@@ -106,7 +106,7 @@ impl Session {
         self.heard
     }
 
-    /// The same, or when it last sent a Hello. A new run that is deaf sends nothing else.
+    /// The same, or when it last sent a Hello. A new run that hears nothing sends nothing else.
     pub fn heard_at_all(&self) -> Instant {
         self.hello.map_or(self.heard, |hello| hello.max(self.heard))
     }
@@ -121,7 +121,7 @@ impl Session {
     }
 
     /// Whether the neighbour has long acknowledged nothing of what it is sent.
-    pub fn is_deaf(&self, now: Instant) -> bool {
+    pub fn is_unresponsive(&self, now: Instant) -> bool {
         self.sender.stalled_since().is_some_and(|since| since + limits::UNANSWERED <= now)
     }
 
@@ -248,7 +248,8 @@ impl Session {
         let mut message = self.message(Kind::Sync, own);
         message.chunk = chunk;
         message.ack = self.is_up().then(|| self.receiver.ack());
-        if is_keep_alive_due {
+        // One that is nearly due goes along, which spares both ends a waking.
+        if self.next_keep_alive <= now + self.keep_alive().every / 3 {
             self.next_keep_alive = now + self.keep_alive().every;
             message.digest = self
                 .is_up()

@@ -40,7 +40,7 @@ pub enum CloseReason {
     #[error("it no longer lists this router as a neighbour")]
     OneWay,
     #[error("it acknowledges nothing, and a tree is waiting for it")]
-    Deaf,
+    Unresponsive,
     #[error("it started over")]
     Restart,
     #[error("the link went down or changed its address")]
@@ -98,17 +98,17 @@ impl Sessions {
     }
 
     /// Changes what is stated to one neighbour.
-    pub fn tell(&mut self, id: PeerId, write: impl FnOnce(&mut Outbox)) {
+    pub fn with_outbox(&mut self, id: PeerId, write: impl FnOnce(&mut Outbox)) {
         if let Some(session) = self.touch(id) {
             write(&mut session.outbox);
         }
     }
 
     /// Changes what is stated to every router that is up.
-    pub fn tell_routers(&mut self, mut write: impl FnMut(&mut Outbox)) {
+    pub fn with_router_outboxes(&mut self, mut write: impl FnMut(&mut Outbox)) {
         let routers: Vec<_> =
             self.routers().filter(|session| session.is_up()).map(|session| session.id).collect();
-        routers.into_iter().for_each(|id| self.tell(id, &mut write));
+        routers.into_iter().for_each(|id| self.with_outbox(id, &mut write));
     }
 
     /// Notes that a router's data is arriving.

@@ -17,6 +17,16 @@ pub trait Wire: Sized {
     /// Takes a value from the front of `input`.
     fn get(input: &mut &[u8]) -> Result<Self>;
 
+    /// Encodes the items of a list.
+    fn put_all(items: &[Self], out: &mut Vec<u8>) {
+        items.iter().for_each(|item| item.put(out));
+    }
+
+    /// Takes so many items from the front of `input`.
+    fn get_all(count: usize, input: &mut &[u8]) -> Result<Vec<Self>> {
+        (0..count).map(|_| Self::get(input)).collect()
+    }
+
     fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         self.put(&mut bytes);
@@ -49,7 +59,7 @@ macro_rules! wire_integers {
     ($($type:ty),*) => {$(
         impl Wire for $type {
             fn put(&self, out: &mut Vec<u8>) {
-                out.extend(self.to_be_bytes());
+                out.extend_from_slice(&self.to_be_bytes());
             }
 
             fn get(input: &mut &[u8]) -> Result<Self> {
@@ -58,7 +68,25 @@ macro_rules! wire_integers {
         }
     )*};
 }
-wire_integers!(u8, u16, u32, u64);
+wire_integers!(u16, u32, u64);
+
+impl Wire for u8 {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.push(*self);
+    }
+
+    fn get(input: &mut &[u8]) -> Result<Self> {
+        input.split_off_first().copied().ok_or(Malformed)
+    }
+
+    fn put_all(bytes: &[Self], out: &mut Vec<u8>) {
+        out.extend_from_slice(bytes);
+    }
+
+    fn get_all(count: usize, input: &mut &[u8]) -> Result<Vec<Self>> {
+        input.split_off(..count).map(Vec::from).ok_or(Malformed)
+    }
+}
 
 fn array<const N: usize>(input: &mut &[u8]) -> Result<[u8; N]> {
     let (array, rest) = input.split_first_chunk().ok_or(Malformed)?;
@@ -109,11 +137,11 @@ impl<A: Wire, B: Wire> Wire for (A, B) {
 impl<T: Wire> Wire for Vec<T> {
     fn put(&self, out: &mut Vec<u8>) {
         (self.len() as u16).put(out);
-        self.iter().for_each(|item| item.put(out));
+        T::put_all(self, out);
     }
 
     fn get(input: &mut &[u8]) -> Result<Self> {
-        (0..u16::get(input)?).map(|_| T::get(input)).collect()
+        T::get_all(u16::get(input)?.into(), input)
     }
 }
 

@@ -6,6 +6,7 @@ use interest::{Fingerprint, Hyperbox};
 
 use super::transaction::FactId;
 use super::{Wire, wire_struct};
+use crate::host::Statistics;
 use crate::{NodeId, Port, Refusal, Service};
 
 /// A kind of fact. Each has at most one value for a subject.
@@ -46,6 +47,11 @@ facts! {
     13: Audience, about SocketAddr, trails false;
     14: Stated, about (), trails true;
     15: Cover, about SocketAddr, trails false;
+    16: LocalAddress, about SocketAddr, trails false;
+    17: Remembers, about SocketAddr, trails false;
+    18: Outdated, about (SocketAddr, u64), trails false;
+    20: Watch, about SocketAddr, trails true;
+    21: Totals, about SocketAddr, trails false;
 }
 
 /// A router's introduction.
@@ -70,6 +76,21 @@ pub struct Carries {
     pub name: String,
 }
 wire_struct!(Carries { fingerprint, forwarders, forwarding, space, name });
+
+/// The sender also takes the channel's packets at this address, on this link.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct LocalAddress(pub SocketAddr);
+wire_struct!(LocalAddress { 0 });
+
+/// The sender keeps each entity's last record. The epoch changes when it loses them all.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Remembers(pub u64);
+wire_struct!(Remembers { 0 });
+
+/// The entities whose last records on this link, from the sender, are not to be kept.
+#[derive(Clone, Debug, Eq, PartialEq)]
+pub struct Outdated(pub Vec<u64>);
+wire_struct!(Outdated { 0 });
 
 /// Numbers the state of the sender's sets for a channel. It only goes up.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -102,6 +123,20 @@ wire_struct!(Response { generation, listed });
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Cover(pub Hyperbox);
 wire_struct!(Cover { 0 });
+
+/// From a host, it numbers its Demand set. From a router, it names the one that its own answers.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Watch(pub u64);
+wire_struct!(Watch { 0 });
+
+/// A member's delivery statistics.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Totals {
+    /// It changes when they start from 0 again.
+    pub series: u64,
+    pub statistics: Statistics,
+}
+wire_struct!(Totals { series, statistics });
 
 /// A fact about a router that the others pass on. The highest sequence number wins.
 pub trait Flooded: Fact<Subject = NodeId> + Clone + Eq {

@@ -210,7 +210,7 @@ impl Message {
     }
 }
 
-fn mac(key: &Key, signed: &[u8]) -> Hmac<Sha256> {
+pub fn mac(key: &Key, signed: &[u8]) -> Hmac<Sha256> {
     let mac = Hmac::new_from_slice(&key.secret.0).expect("HMAC takes a key of any length");
     Mac::chain_update(mac, signed)
 }

@@ -29,6 +29,7 @@ impl SetKind {
     pub const RESPONSE: Self = Self(4);
     pub const STANDING: Self = Self(5);
     pub const UNWANTED: Self = Self(6);
+    pub const DEMAND: Self = Self(8);
 }
 
 /// Names a set of boxes.
@@ -142,5 +143,10 @@ impl Operation {
 }
 
 fn boxes(mut body: &[u8]) -> Result<Vec<Hyperbox>, Malformed> {
-    std::iter::from_fn(|| (!body.is_empty()).then(|| Hyperbox::get(&mut body))).collect()
+    // Enough, if each has two bounds or more.
+    let mut boxes = Vec::with_capacity(body.len() / 36);
+    while !body.is_empty() {
+        boxes.push(Hyperbox::get(&mut body)?);
+    }
+    Ok(boxes)
 }

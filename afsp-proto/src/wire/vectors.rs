@@ -10,6 +10,7 @@ use super::message::{Ack, Chunk, Digest, Hop, Kind, Message, Stamp};
 use super::transaction::{Operation, SetId, SetKind};
 use super::{Malformed, Wire, object};
 use crate::delta::Delta;
+use crate::host::Statistics;
 use crate::session::Outbox;
 use crate::{Auth, Keys, NodeId, Port, Reason, Refusal, Rejection, Role, Service};
 
@@ -131,6 +132,12 @@ fn facts() {
     check_fact(channel(), Audience { hosts: true, router: false, subscribers: vec![HOST] });
     check_fact((), Stated { is_final: true });
     check_fact(channel(), Cover(Hyperbox::new([Bound::new(0, 1, 9)])));
+    check_fact(channel(), LocalAddress("255.255.255.255:3001".parse().unwrap()));
+    check_fact(channel(), Remembers(5));
+    check_fact((channel(), 2), Outdated(vec![0x0123_4567_89ab_cdef]));
+    check_fact(channel(), Watch(2));
+    let statistics = Statistics { lost: 1, repairs: 3, degraded: 8, ..Statistics::default() };
+    check_fact(channel(), Totals { series: 9, statistics });
 }
 
 #[test]

@@ -46,7 +46,7 @@ impl World {
         }
     }
 
-    fn change_anything(&mut self) {
+    pub fn change_anything(&mut self) {
         let node = match self.one_in(2) {
             true => Node::Router(self.below(self.routers.len())),
             false => Node::Host(self.below(self.hosts.len())),

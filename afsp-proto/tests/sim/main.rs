@@ -2,7 +2,10 @@
 //!
 //! `AFSP_SCALE=10` runs ten times as many random histories. `AFSP_SEED=n` runs just that one.
 
+mod delivery;
+mod demand;
 mod discovery;
+mod exercise;
 mod histories;
 mod jobs;
 mod limits;
@@ -16,5 +19,6 @@ mod requests;
 mod responses;
 mod restarts;
 mod security;
+mod statistics;
 mod unwanted;
 mod world;

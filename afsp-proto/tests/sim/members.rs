@@ -1,117 +1,23 @@
-//! Library members across filtering routers. The oracle compares numbers, and knows no boxes.
+//! Library members across filtering routers.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use afsp_proto::host::Status;
 use afsp_proto::member::header::Parts;
-use afsp_proto::member::{Class, Delivery, Event, Extent, ObjectId, Outgoing, RegionId};
+use afsp_proto::member::{Class, Delivery, Event, ObjectId, Outgoing};
 
+use crate::exercise::{CLASSES, Exercise, Position};
 use crate::random::for_seeds;
 use crate::world::{DataFaults, Node, TIME_OUTS, World, ms};
 
-const CLASSES: u32 = 3;
 const HEARTBEAT: Duration = ms(200);
 
-type Position = [f64; 2];
-
-/// A class in a rectangle.
-struct Interest {
-    class: Class,
-    sides: [RangeInclusive<f64>; 2],
-    region: RegionId,
-}
-
-/// A random network, in which each member has a LAN to itself and so hears only what routers pass.
-struct Exercise {
-    world: World,
-    /// By host.
-    interests: Vec<Vec<Interest>>,
-}
-
-fn extent([x, y]: &[RangeInclusive<f64>; 2]) -> Extent {
-    Extent::ranges([("x", x.clone()), ("y", y.clone())])
-}
-
 impl Exercise {
-    fn new(mut world: World, signalling_loss: f64) -> Self {
-        let (routers, members) = (2 + world.below(4), 3 + world.below(4));
-        world.wire(routers);
-        world.use_objects();
-        let lans = Vec::from_iter((0..members).map(|n| world.add_link(&[n % routers])));
-        lans.into_iter().for_each(|lan| _ = world.add_host(lan));
-        world.boot();
-        world.set_loss(signalling_loss);
-        let mut exercise = Self { world, interests: (0..members).map(|_| Vec::new()).collect() };
-        exercise.hosts().for_each(|host| exercise.join(host));
-        exercise.wait_until_in_force();
-        exercise
-    }
-
-    fn hosts(&self) -> std::ops::Range<usize> {
-        0..self.interests.len()
-    }
-
-    fn any_class(&mut self) -> Class {
-        Class(self.world.below(CLASSES as usize) as u32)
-    }
-
-    fn any_position(&mut self) -> Position {
-        [(); 2].map(|()| self.world.below(8) as f64)
-    }
-
-    fn any_sides(&mut self) -> [RangeInclusive<f64>; 2] {
-        let (a, b) = (self.any_position(), self.any_position());
-        [0, 1].map(|axis| a[axis].min(b[axis])..=a[axis].max(b[axis]))
-    }
-
-    /// Starts a member that publishes every class, and subscribes in a few regions.
-    fn join(&mut self, host: usize) {
-        self.world.start_member(host);
-        self.world.call(host, |member, it, _| member.publish(Class::ANY, it.host)).unwrap();
-        self.interests[host].clear();
-        for _ in 0..=self.world.below(3) {
-            let class = if self.world.one_in(3) { Class::ANY } else { self.any_class() };
-            let sides = self.any_sides();
-            let region = self.world.call(host, |member, context, _| {
-                let region = member.create_region(extent(&sides)).unwrap();
-                member.subscribe(class, Some(region), context).map(|()| region).unwrap()
-            });
-            self.interests[host].push(Interest { class, sides, region });
-        }
-    }
-
-    fn move_a_region(&mut self, host: usize) {
-        let sides = self.any_sides();
-        let Interest { region, .. } = self.interests[host][0];
-        let new = extent(&sides);
-        self.world.call(host, |member, it, _| member.modify_region(region, new, it)).unwrap();
-        self.interests[host][0].sides = sides;
-    }
-
-    fn wait_until_in_force(&mut self) {
-        let hosts = self.hosts();
-        let is_done =
-            |world: &mut World| hosts.clone().all(|it| world.status(it) == Status::InForce);
-        assert!(is_done(&mut self.world) || self.world.until(ms(60_000), is_done).is_some());
-    }
-
-    fn wants(&self, host: usize, class: Class, [x, y]: Position) -> bool {
-        self.interests[host].iter().any(|Interest { class: own, sides, .. }| {
-            [Class::ANY, class].contains(own) && sides[0].contains(&x) && sides[1].contains(&y)
-        })
-    }
-
-    fn send(&mut self, host: usize, message: Outgoing) {
-        self.world.call(host, |member, it, sockets| member.send(it.now, message, sockets)).unwrap();
-    }
-
     /// Sends numbered interactions from any members for some seconds. Gives what each host wants.
     fn interact(&mut self, numbers: std::ops::Range<u32>) -> Vec<Vec<u32>> {
-        let mut wanted = vec![Vec::new(); self.interests.len()];
+        let mut wanted = vec![Vec::new(); self.hosts().len()];
         for number in numbers {
-            let from = self.world.below(self.interests.len());
+            let from = self.any_host();
             let (class, position, payload) =
                 (self.any_class(), self.any_position(), number.to_be_bytes());
             self.send(from, Outgoing::interaction(class, &payload).at(&position));
@@ -201,7 +107,8 @@ fn a_lossy_network_costs_only_what_it_loses() {
     let mut losses = 0;
     for_seeds(20, |world| {
         let mut exercise = Exercise::new(world, 0.2);
-        exercise.world.data_faults = DataFaults { loss: 0.2, duplication: 0.2, jitter: ms(50) };
+        exercise.world.data_faults =
+            DataFaults { loss: 0.2, duplication: 0.2, jitter: ms(50), ..DataFaults::default() };
         for (host, wanted) in exercise.interact(0..200).into_iter().enumerate() {
             let lost = exercise.world.member(host).lost.iter();
             let lost = BTreeSet::from_iter(lost.map(|it| number(Parts::read(it).unwrap().payload)));
@@ -218,10 +125,11 @@ fn scopes_converge_after_loss_reordering_duplication_and_crashes() {
     let mut in_scope = 0;
     for_seeds(30, |world| {
         let mut exercise = Exercise::new(world, 0.2);
-        exercise.world.data_faults = DataFaults { loss: 0.3, duplication: 0.2, jitter: ms(150) };
+        exercise.world.data_faults =
+            DataFaults { loss: 0.3, duplication: 0.2, jitter: ms(150), ..DataFaults::default() };
         let mut objects = BTreeMap::<ObjectId, (usize, Class, Position)>::new();
         for _ in 0..150 {
-            let host = exercise.world.below(exercise.interests.len());
+            let host = exercise.any_host();
             let object = ObjectId(1 + 8 * host as u64 + exercise.world.below(8) as u64);
             match exercise.world.below(40) {
                 0 => {
@@ -234,7 +142,10 @@ fn scopes_converge_after_loss_reordering_duplication_and_crashes() {
                 }
                 2..6 => exercise.move_a_region(host),
                 6..10 if objects.remove(&object).is_some() => {
-                    exercise.world.call(host, |member, _, it| member.remove(object, it)).unwrap();
+                    exercise
+                        .world
+                        .call(host, |member, it, sockets| member.remove(it.now, object, sockets))
+                        .unwrap();
                 }
                 _ => {
                     let (class, position) =
@@ -269,7 +180,7 @@ fn a_publisher_hears_whether_anyone_beyond_the_routers_wants_its_class() {
     world.boot();
     world.set_loss(0.2);
     [publisher, subscriber].into_iter().for_each(|host| world.start_member(host));
-    world.call(publisher, |member, it, _| member.publish(tank, it.host)).unwrap();
+    world.call(publisher, |member, it, _| member.publish(tank, it)).unwrap();
     world.run(ms(5000));
     world.call(subscriber, |member, it, _| member.subscribe(tank, None, it)).unwrap();
     world.run(ms(5000));

@@ -15,32 +15,36 @@ const LONG: Duration = ms(40_000);
 
 #[derive(Clone, Copy, Debug)]
 enum Fault {
-    DeafPort,
-    DeafRouter,
+    OneWayPort,
+    OneWayRouter,
     /// Nor do its neighbours hear it.
     IsolatedRouter,
-    DeafLink,
+    BlockedLink,
     NoAddress,
     HalfLost,
 }
 
 const FAULTS: [Fault; 6] = {
     use Fault::*;
-    [DeafPort, DeafRouter, IsolatedRouter, DeafLink, NoAddress, HalfLost]
+    [OneWayPort, OneWayRouter, IsolatedRouter, BlockedLink, NoAddress, HalfLost]
 };
 
 impl World {
     fn inflict(&mut self, fault: Fault, nic: usize) {
         let (node, link) = (self.nics[nic].node, self.nics[nic].link);
         match fault {
-            Fault::DeafPort => self.nics[nic].is_deaf = true,
-            Fault::DeafRouter => self.nics.iter_mut().for_each(|it| it.is_deaf |= it.node == node),
+            Fault::OneWayPort => self.nics[nic].is_firewalled = true,
+            Fault::OneWayRouter => {
+                self.nics.iter_mut().for_each(|it| it.is_firewalled |= it.node == node)
+            }
             Fault::IsolatedRouter => {
                 let own = self.nics.iter().filter(|it| it.node == node);
                 let links = Vec::from_iter(own.map(|it| it.link));
-                self.nics.iter_mut().for_each(|it| it.is_deaf |= links.contains(&it.link));
+                self.nics.iter_mut().for_each(|it| it.is_firewalled |= links.contains(&it.link));
             }
-            Fault::DeafLink => self.nics.iter_mut().for_each(|it| it.is_deaf |= it.link == link),
+            Fault::BlockedLink => {
+                self.nics.iter_mut().for_each(|it| it.is_firewalled |= it.link == link)
+            }
             Fault::HalfLost => self.links.iter_mut().for_each(|link| link.loss = 0.5),
             Fault::NoAddress => {
                 self.nics[nic].has_address = false;
@@ -52,7 +56,7 @@ impl World {
     fn mend(&mut self) {
         self.set_loss(0.0);
         for nic in 0..self.nics.len() {
-            (self.nics[nic].is_deaf, self.nics[nic].has_address) = (false, true);
+            (self.nics[nic].is_firewalled, self.nics[nic].has_address) = (false, true);
             self.set_carrier(nic, true);
         }
     }
@@ -103,7 +107,7 @@ fn a_link_between_two_routers_never_makes_a_duplicate() {
             world.inflict(fault, world.routers[router].nics[trunk]);
             world.play(LONG, has_traffic, |world| world.assert_no_duplicate());
             assert!(
-                matches!(fault, Fault::DeafRouter | Fault::IsolatedRouter) || is_whole(&world),
+                matches!(fault, Fault::OneWayRouter | Fault::IsolatedRouter) || is_whole(&world),
                 "{fault:?}"
             );
             world.mend();
@@ -114,8 +118,8 @@ fn a_link_between_two_routers_never_makes_a_duplicate() {
 }
 
 #[test]
-fn one_router_serves_a_lan_on_which_another_is_deaf() {
-    for fault in [Fault::DeafPort, Fault::NoAddress] {
+fn one_router_serves_a_lan_on_which_another_is_firewalled() {
+    for fault in [Fault::OneWayPort, Fault::NoAddress] {
         for_seeds(12, |mut world| {
             build_ring(&mut world);
             let (router, has_traffic) = (world.below(2), world.one_in(2));
@@ -123,7 +127,7 @@ fn one_router_serves_a_lan_on_which_another_is_deaf() {
             world.play(LONG, has_traffic, |world| world.assert_no_duplicate());
             assert!(is_whole(&world));
             let is_heard = world.router(1 - router).summary().one_way.iter().any(|it| it.is_heard);
-            assert_eq!(is_heard, matches!(fault, Fault::DeafPort));
+            assert_eq!(is_heard, matches!(fault, Fault::OneWayPort));
             world.mend();
             world.play(TIME_OUTS, has_traffic, |world| world.assert_no_loop());
             world.assert_quiet(true);
@@ -133,7 +137,7 @@ fn one_router_serves_a_lan_on_which_another_is_deaf() {
 
 /// Neither hears the other, so only their data shows that they share the LAN.
 #[test]
-fn one_of_two_deaf_routers_yields_on_seeing_the_others_data() {
+fn one_of_two_firewalled_routers_yields_on_seeing_the_others_data() {
     for_seeds(12, |mut world| {
         build_ring(&mut world);
         let (lan, has_traffic) = (world.shared_lan(), world.one_in(2));
@@ -143,7 +147,7 @@ fn one_of_two_deaf_routers_yields_on_seeing_the_others_data() {
         }
         world.boot();
         world.run(TIME_OUTS);
-        world.inflict(Fault::DeafLink, world.links[lan].nics[0]);
+        world.inflict(Fault::BlockedLink, world.links[lan].nics[0]);
         world.play(ms(6000), has_traffic, |world| world.assert_no_loop());
         world.play(3 * TICK, true, |world| world.assert_no_loop());
         world.play(LONG, true, |world| world.assert_no_duplicate());
@@ -185,7 +189,7 @@ fn a_router_whose_data_arrives_keeps_its_session_for_thirty_seconds() {
     let mut world = World::chain(2);
     (0..2).for_each(|lan| _ = world.add_subscriber(lan, [strip(lan as u64, lan as u64)]));
     world.boot();
-    world.inflict(Fault::DeafLink, world.links[2].nics[0]);
+    world.inflict(Fault::BlockedLink, world.links[2].nics[0]);
     let both_ways = |world: &World| world.delivers(0, 1, at(1)) && world.delivers(1, 0, at(0));
     world.play(ms(29_000), true, |world| assert!(both_ways(world)));
     assert!(both_ways(&world));
@@ -195,11 +199,11 @@ fn a_router_whose_data_arrives_keeps_its_session_for_thirty_seconds() {
 
 /// One of its sessions times out, and data keeps the other.
 #[test]
-fn a_deaf_router_does_not_hold_up_the_next_tree() {
+fn a_firewalled_router_does_not_hold_up_the_next_tree() {
     for_seeds(12, |mut world| {
         let routers = build_ring(&mut world);
-        let deaf = 2 + world.below(routers - 2);
-        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        let firewalled = 2 + world.below(routers - 2);
+        world.inflict(Fault::OneWayRouter, world.routers[firewalled].nics[0]);
         let sender = world.packets()[0].0;
         for _ in 0..80 {
             (0..routers as u64).for_each(|x| _ = world.send(sender, at(x)));
@@ -220,19 +224,19 @@ fn a_dead_daemons_lease_does_not_keep_its_session() {
     assert_eq!(world.router(0).summary().routers, 1);
 }
 
-/// Data keeps the deaf router's session with the last run alive, and with it that run's request.
+/// Data keeps the firewalled router's session with the last run alive, and with it that run's request.
 #[test]
-fn a_deaf_routers_neighbour_restarts() {
+fn a_firewalled_routers_neighbour_restarts() {
     for_seeds(40, |mut world| {
-        // The deaf router serves a LAN, which a third can take over, and reaches the rest by the root.
-        let [neighbour, deaf, third] = [(); 3].map(|()| world.add_router());
-        for ends in [&[neighbour][..], &[deaf, third]] {
+        // The firewalled router serves a LAN, which a third can take over, and reaches the rest by the root.
+        let [neighbour, firewalled, third] = [(); 3].map(|()| world.add_router());
+        for ends in [&[neighbour][..], &[firewalled, third]] {
             let lan = world.add_link(ends);
             world.add_subscriber(lan, [strip(lan as u64, lan as u64)]);
         }
-        [deaf, third].into_iter().for_each(|router| _ = world.add_link(&[neighbour, router]));
+        [firewalled, third].into_iter().for_each(|router| _ = world.add_link(&[neighbour, router]));
         world.boot();
-        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        world.inflict(Fault::OneWayRouter, world.routers[firewalled].nics[0]);
         let (wait, is_reload) = (world.up_to(ms(6000)), world.one_in(2));
         world.play(wait, true, |world| world.assert_no_duplicate());
         if !is_reload {
@@ -245,25 +249,25 @@ fn a_deaf_routers_neighbour_restarts() {
 
 /// The new run hears nobody, so it takes every link for its own. Its Hellos show that it is there.
 #[test]
-fn a_deaf_router_restarts_and_then_hears_again() {
+fn a_firewalled_router_restarts_and_then_hears_again() {
     for_seeds(40, |mut world| {
-        let [root, forwarder, deaf] = [(); 3].map(|()| world.add_router());
-        for ends in [&[root][..], &[forwarder, deaf]] {
+        let [root, forwarder, firewalled] = [(); 3].map(|()| world.add_router());
+        for ends in [&[root][..], &[forwarder, firewalled]] {
             let lan = world.add_link(ends);
             world.add_subscriber(lan, [strip(lan as u64, lan as u64)]);
         }
-        [forwarder, deaf].into_iter().for_each(|router| _ = world.add_link(&[root, router]));
-        for router in [root, forwarder, deaf] {
+        [forwarder, firewalled].into_iter().for_each(|router| _ = world.add_link(&[root, router]));
+        for router in [root, forwarder, firewalled] {
             world.start(Node::Router(router));
             let phase = world.up_to(ms(300));
             world.run(phase);
         }
         world.run(ms(2000));
         let [before, after] = [ms(300), ms(100)].map(|most| world.up_to(most));
-        world.inflict(Fault::DeafRouter, world.routers[deaf].nics[0]);
+        world.inflict(Fault::OneWayRouter, world.routers[firewalled].nics[0]);
         world.play(before, true, |_| {});
-        world.abandon(deaf);
-        world.succeed(deaf);
+        world.abandon(firewalled);
+        world.succeed(firewalled);
         // It hears again just after the forwarder has given it up.
         while world.neighbours(forwarder).len() > 2 {
             world.run(ms(1));

@@ -31,7 +31,11 @@ impl World {
     }
 
     fn wants(&self, channel: u8, segment: Segment, record: Record) -> bool {
-        self.nics_on(segment).any(|nic| match self.nics[nic].node {
+        self.nics_on(segment).any(|nic| self.wants_at(channel, nic, record))
+    }
+
+    pub fn wants_at(&self, channel: u8, nic: usize, record: Record) -> bool {
+        match self.nics[nic].node {
             Node::Host(host) => {
                 self.hosts[host].channel == channel && self.hosts[host].wish.includes(record)
             }
@@ -41,7 +45,7 @@ impl World {
                 here.flat_map(|(_, filter)| filter.boxes())
                     .any(|wanted| wanted.matches(|n| record[usize::from(n)]))
             }),
-        })
+        }
     }
 
     /// Each record gets from anywhere to all who want it, once.

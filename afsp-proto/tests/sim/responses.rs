@@ -47,7 +47,7 @@ fn a_response_is_the_request_cut_to_the_advertisement() {
 #[test]
 fn a_sender_that_has_not_advertised_is_delivered_at_once_and_filtered_once_noticed() {
     let mut world = advertised();
-    assert!(!world.send(world.sender(0).unwrap(), at(15)), "the advertiser is no stranger");
+    assert!(!world.send(world.sender(0).unwrap(), at(15)), "the advertiser is a known sender");
     assert!(world.delivers(0, 2, at(40)) && world.delivers(0, 1, at(40)));
 
     assert!(world.send(Sender::bare(0, (0, 0)), at(40)));

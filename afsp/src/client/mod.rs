@@ -28,7 +28,7 @@ pub struct Client {
 pub(crate) struct Shared {
     host: Mutex<Host>,
     /// Wakes the driver.
-    work: Notify,
+    pub work: Notify,
     /// Wakes those who wait for something from the routers.
     pub news: watch::Sender<()>,
 }

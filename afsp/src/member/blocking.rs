@@ -28,6 +28,11 @@ impl Member {
         finish(self.0.send(message))
     }
 
+    /// See [`crate::Member::flush`]. Gives whether that was done within `limit`.
+    pub fn flush(&self, limit: Duration) -> Result<bool, Error> {
+        wait(self.0.flush(), limit).transpose().map(|done| done.is_some())
+    }
+
     /// See [`crate::Member::remove`].
     pub fn remove(&self, object: ObjectId) -> Result<(), Error> {
         finish(self.0.remove(object))

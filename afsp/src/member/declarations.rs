@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use afsp_proto::member::{self as proto, Context};
 
-use super::{Member, lock};
-use crate::{Class, Error, Extent, RegionId};
+use super::{Member, Shared, lock};
+use crate::{Class, Error, Extent, MemberId, ObjectId, RegionId};
 
 /// None of these waits. [`Member::in_force`] tells when the routers have caught up.
 impl Member {
@@ -13,17 +13,37 @@ impl Member {
     ///
     /// [`Event::Unwanted`]: crate::Event::Unwanted
     pub fn publish(&self, class: Class) -> Result<(), Error> {
-        self.declare(|member, context| member.publish(class, context.host))
+        self.declare(|member, context| member.publish(class, context))
     }
 
     /// Undoes [`Self::publish`]. The class's objects must have been removed.
     pub fn unpublish(&self, class: Class) -> Result<(), Error> {
-        self.declare(|member, context| member.unpublish(class, context.host))
+        self.declare(|member, context| member.unpublish(class, context))
     }
 
     /// False only while the routers know of nobody else who wants any of a published class.
     pub fn is_wanted(&self, class: Class) -> bool {
         lock(&self.shared.state).member.is_wanted(class)
+    }
+
+    /// The same for one of this member's objects, where it is now. Unless any has a state, the
+    /// routers are asked only from the first call on.
+    pub fn is_object_wanted(&self, object: ObjectId) -> bool {
+        self.shared.call(|member| Ok(member.is_object_wanted(object))).unwrap_or(true)
+    }
+
+    /// Says whether the reliable messages of a sender, or with `None` of all, are repaired, as they
+    /// are at first. If not, they are best effort, and never hold their sender back.
+    pub fn set_reliable(
+        &self,
+        sender: impl Into<Option<MemberId>>,
+        is_reliable: bool,
+    ) -> Result<(), Error> {
+        let sender = sender.into();
+        self.declare(|member, context| {
+            member.set_reliable(context.now, sender, is_reliable, context.transport);
+            Ok(())
+        })
     }
 
     /// Makes a region, which has no effect until a class is subscribed to in it.
@@ -69,8 +89,12 @@ impl Member {
         &self,
         change: impl FnOnce(&mut proto::Member, Context) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let (mut state, transport) = (self.shared.open()?, &self.shared.sockets);
-        self.shared.signalling.change(|host| {
+        let Shared { sockets: transport, signalling, rescheduled, .. } = &*self.shared;
+        let mut state = self.shared.open()?;
+        if state.member.has_streams() {
+            rescheduled.notify_one();
+        }
+        signalling.change(|host| {
             change(&mut state.member, Context { now: Instant::now(), host, transport })
         })
     }

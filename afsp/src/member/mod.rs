@@ -13,12 +13,13 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 use std::{fmt, io};
 
+use afsp_proto::member::Member as Core;
 use tokio::io::Interest;
 use tokio::sync::Notify;
 
 pub use self::options::Options;
 use self::sockets::Sockets;
-use crate::{Auth, Counters, Error, Event, ObjectId, Outgoing, Status, client};
+use crate::{Auth, Counters, Error, Event, MemberId, ObjectId, Outgoing, Status, client};
 
 /// An application's place in one channel: what it publishes, subscribes to, sends and receives.
 ///
@@ -38,16 +39,24 @@ struct Shared {
     sockets: Sockets,
     signalling: Arc<client::Shared>,
     state: Mutex<State>,
-    /// Wakes those who wait for an event or a status.
+    /// Wake those who wait for a status, and for an event.
     news: Notify,
-    /// Tells the worker of a heartbeat that is due before any other.
+    events: Notify,
+    /// Wakes those who wait for reliable messages to leave, or to be acknowledged.
+    progress: Notify,
+    /// Tells the worker that it must send sooner than it meant to, or tell the routers something.
     rescheduled: Notify,
+    restated: Notify,
     stop: Notify,
 }
 
 struct State {
-    member: afsp_proto::member::Member,
+    member: Core,
     has_left: bool,
+    /// When the worker means to send next.
+    due: Option<Instant>,
+    /// Whether the application has sent since the worker last received.
+    has_called: bool,
 }
 
 /// Adds to an error of the operating system what was being done.
@@ -65,10 +74,57 @@ impl Shared {
         Some(lock(&self.state)).filter(|state| !state.has_left).ok_or(Error::Closed)
     }
 
-    /// Waits until `look` finds something.
-    async fn until<T>(&self, mut look: impl FnMut(&mut State) -> Option<T>) -> Result<T, Error> {
+    /// Makes a call that may send, and wakes whoever must know of its effects.
+    fn call<T>(&self, call: impl FnOnce(&mut Core) -> Result<T, Error>) -> Result<T, Error> {
+        let mut state = self.open()?;
+        let outcome = call(&mut state.member);
+        state.has_called = true;
+        self.unlock(state);
+        outcome
+    }
+
+    /// Wakes whoever must know of a change, once they would not have to wait for the lock.
+    fn unlock(&self, mut state: MutexGuard<State>) {
+        let State { member, due, .. } = &mut *state;
+        let sooner = member.deadline().filter(|new| due.is_none_or(|old| *new < old));
+        *due = sooner.or(*due);
+        let (must_poll_host, has_event) = (member.must_poll_host(), member.has_event());
+        drop(state);
+        if sooner.is_some() {
+            self.rescheduled.notify_one();
+        }
+        if must_poll_host {
+            self.restated.notify_one();
+        }
+        if has_event {
+            self.events.notify_waiters();
+        }
+    }
+
+    /// Makes a call each time that the streams have moved on, until it no longer would block.
+    async fn when_free(
+        &self,
+        mut call: impl FnMut(&mut Core) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         loop {
-            let news = self.news.notified();
+            let progress = self.progress.notified();
+            match self.call(&mut call) {
+                Err(Error::Io(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                    progress.await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Waits until `look` finds something.
+    async fn until<T>(
+        &self,
+        news: &Notify,
+        mut look: impl FnMut(&mut State) -> Option<T>,
+    ) -> Result<T, Error> {
+        loop {
+            let news = news.notified();
             {
                 let mut state = lock(&self.state);
                 match look(&mut state) {
@@ -109,26 +165,37 @@ impl Member {
         Ok(Self { shared, worker: Mutex::new(Some(worker)) })
     }
 
-    /// Sends an update or an interaction of a published class, in the space `objects`. It waits
-    /// only for room in the socket, and sends whether or not the class [is wanted](Self::is_wanted).
+    /// What other members know it by, until it leaves.
+    pub fn id(&self) -> MemberId {
+        lock(&self.shared.state).member.id()
+    }
+
+    /// Sends an update or an interaction of a published class, in the space `objects`, whether or
+    /// not the class [is wanted](Self::is_wanted). A reliable one waits while its receivers are
+    /// behind, and any other only for room in the socket.
     pub async fn send(&self, message: Outgoing<'_>) -> Result<(), Error> {
-        let Shared { sockets, rescheduled, .. } = &*self.shared;
-        let send = || {
-            let member = &mut self.shared.open()?.member;
-            let before = member.heartbeat_deadline();
-            member.send(Instant::now(), message, sockets)?;
-            if member.heartbeat_deadline().is_some_and(|due| before.is_none_or(|old| due < old)) {
-                rescheduled.notify_one();
-            }
-            Ok(())
+        let send = |member: &mut Core| member.send(Instant::now(), message, &self.shared.sockets);
+        match message.is_reliable() {
+            true => self.shared.when_free(send).await,
+            false => self.shared.when_writable(|| self.shared.call(send)).await,
+        }
+    }
+
+    /// Waits until every receiver that this member knows of has all its reliable messages, or has
+    /// been [cut off](Event::ReceiverLost).
+    pub async fn flush(&self) -> Result<(), Error> {
+        let flush = |member: &mut Core| match member.flush(Instant::now(), &self.shared.sockets) {
+            true => Ok(()),
+            false => Err(Error::Io(io::ErrorKind::WouldBlock.into())),
         };
-        self.shared.when_writable(send).await
+        self.shared.when_free(flush).await
     }
 
     /// Ends an object of this member, and tells those who have it in scope.
     pub async fn remove(&self, object: ObjectId) -> Result<(), Error> {
-        let remove = || self.shared.open()?.member.remove(object, &self.shared.sockets);
-        self.shared.when_writable(remove).await
+        let remove =
+            |member: &mut Core| member.remove(Instant::now(), object, &self.shared.sockets);
+        self.shared.when_writable(|| self.shared.call(remove)).await
     }
 
     /// Sends `payload` as it is, in a space other than `objects`. It need not be published.
@@ -140,7 +207,15 @@ impl Member {
     /// Waits for the next event. A member never hears itself. Once it has left, this gives the
     /// events that were waiting, and then [`Error::Closed`].
     pub async fn recv(&self) -> Result<Event, Error> {
-        self.shared.until(|state| state.member.next_event()).await
+        self.shared.until(&self.shared.events, |state| state.member.next_event()).await
+    }
+
+    /// Waits until [`Self::recv`] would not, and takes nothing.
+    pub async fn readable(&self) {
+        let _ = self
+            .shared
+            .until(&self.shared.events, |state| state.member.has_event().then_some(()))
+            .await;
     }
 
     /// Waits until every router has all the subscriptions and publications so far, or one has
@@ -152,7 +227,7 @@ impl Member {
             Status::Refused(refusal) => Some(Err(Error::Refused(refusal))),
             _ => None,
         };
-        self.shared.until(verdict).await?
+        self.shared.until(&self.shared.news, verdict).await?
     }
 
     /// How the subscriptions and publications stand now. With none, they are in force.
@@ -170,8 +245,9 @@ impl Member {
         self.shared.signalling.change(|host| host.set_auth(auth));
     }
 
-    /// Removes this member's objects, says goodbye to the routers, and ends every wait. It blocks
-    /// while that is sent, for about a second at most. Dropping the member does the same.
+    /// Removes this member's objects, says goodbye, and ends every wait. It blocks while that and
+    /// its reliable messages are sent, for about a second at most: [`Self::flush`] first for longer.
+    /// Dropping the member does the same.
     pub fn leave(&self) {
         let mut worker = lock(&self.worker);
         lock(&self.shared.state).has_left = true;

@@ -3,6 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use afsp_proto::member::{Settings, header};
+use afsp_proto::require;
+
 use crate::{Auth, Error};
 
 /// The settings for [`Member::join`](crate::Member::join).
@@ -14,14 +17,14 @@ pub struct Options {
     pub(super) space: String,
     pub(super) interface: Option<String>,
     pub(super) ttl: u8,
-    pub(super) object_timeout: Option<Duration>,
+    pub(super) settings: Settings,
 }
 
 impl Options {
     /// `channel` is a multicast group, or 255.255.255.255, and a UDP port.
     pub fn new(channel: SocketAddr, auth: Auth) -> Self {
         let space = "objects".into();
-        Self { channel, auth, space, interface: None, ttl: 64, object_timeout: None }
+        Self { channel, auth, space, interface: None, ttl: 64, settings: Settings::default() }
     }
 
     /// The channel's content space: a built-in name or a file. The default is `objects`.
@@ -41,7 +44,19 @@ impl Options {
 
     /// How long an object that has no heartbeat stays in scope unheard. The default is for ever.
     pub fn object_timeout(self, timeout: Duration) -> Self {
-        Self { object_timeout: Some(timeout), ..self }
+        Self { settings: Settings { object_timeout: Some(timeout), ..self.settings }, ..self }
+    }
+
+    /// The most that reliable messages and repairs may take, from 32,000 bits a second up. The
+    /// default is as much as the best receiver takes.
+    pub fn rate(self, bits_per_second: u64) -> Self {
+        Self { settings: Settings { rate: Some(bits_per_second), ..self.settings }, ..self }
+    }
+
+    /// A reliable message or a state that would make a longer datagram is sent in segments, which
+    /// routers can filter but the first release cannot read. From 1,232 to 65,507, the default.
+    pub fn max_datagram(self, bytes: usize) -> Self {
+        Self { settings: Settings { longest: bytes, ..self.settings }, ..self }
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
@@ -50,24 +65,22 @@ impl Options {
             SocketAddr::V4(v4) => v4.ip().is_multicast() || v4.ip().is_broadcast(),
             SocketAddr::V6(v6) => {
                 let is_plain = (v6.scope_id(), v6.flowinfo()) == (0, 0);
-                require(
-                    is_plain,
-                    format_args!("{channel} has a scope or a flow label; a channel has neither"),
-                )?;
+                require!(is_plain, "{channel} has a scope or a flow label; a channel has neither");
                 v6.ip().is_multicast()
             }
         };
-        require(
-            is_shared,
-            format_args!("{} is neither a multicast group nor 255.255.255.255", channel.ip()),
-        )?;
-        require(channel.port() != 0, "the UDP port cannot be 0")?;
-        require(self.ttl != 0, "the TTL cannot be 0")?;
-        require(self.object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0")?;
+        require!(is_shared, "{} is neither a multicast group nor 255.255.255.255", channel.ip());
+        require!(channel.port() != 0, "the UDP port cannot be 0");
+        require!(self.ttl != 0, "the TTL cannot be 0");
+        let Settings { object_timeout, rate, longest } = self.settings;
+        require!(object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0");
+        require!(
+            rate.is_none_or(|it| it >= 32_000),
+            "the rate cannot be below 32000 bits a second"
+        );
+        let (least, most) = (header::UNFRAGMENTED, header::DATAGRAM);
+        let fits = (least..=most).contains(&longest);
+        require!(fits, "the longest datagram has {least} to {most} bytes, not {longest}");
         Ok(())
     }
-}
-
-fn require(condition: bool, message: impl ToString) -> Result<(), Error> {
-    if condition { Ok(()) } else { Err(Error::Invalid(message.to_string())) }
 }

@@ -1,12 +1,12 @@
-//! The thread that signals, receives and sends heartbeats, whatever the application is doing.
+//! The thread that signals, receives, repairs and sends heartbeats, whatever the application is doing.
 
 use std::io;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use afsp_proto::NodeId;
-use afsp_proto::member::{Member, Transport};
+use afsp_proto::member::{Context, Member, MemberId, Transport};
 use tokio::io::Interest;
 use tokio::sync::Notify;
 use tokio::{runtime, time};
@@ -16,13 +16,18 @@ use super::sockets::Sockets;
 use super::{Options, Shared, State, failed_to, lock};
 use crate::{Channel, Client, Error, Space};
 
-/// Datagrams read or sent before anything else gets a turn.
+/// Datagrams read before anything else gets a turn.
 const BATCH: usize = 64;
 /// Batches after which time-outs no longer wait for the socket to be empty.
 const BACKLOG: usize = 1024;
+/// With less than the first between datagrams, a member that takes a stream and sends nothing pauses
+/// for the second after each read. As in interrupt moderation, waking costs more than a datagram.
+const MODERATION: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(1)];
 const RESCAN: Duration = Duration::from_secs(1);
-/// How long the removals may take when a member leaves.
+/// How long the removals and the reliable messages may take when a member leaves.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often it says goodbye to other members, and at what interval.
+const GOODBYES: (usize, Duration) = (4, Duration::from_millis(5));
 
 /// The runtime lives and dies on the new thread, since the caller's may have one of its own.
 pub fn start(options: Options) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
@@ -48,7 +53,7 @@ pub fn start(options: Options) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
 }
 
 fn open(options: Options) -> Result<(Worker, Client), Error> {
-    let Options { channel: address, auth, space, interface, ttl, object_timeout } = options;
+    let Options { channel: address, auth, space, interface, ttl, settings } = options;
     let channel = Channel { address, space: Space::load(&space)? };
     let interface = LocalInterface::find(address, interface.as_deref())?;
     let sender =
@@ -56,18 +61,24 @@ fn open(options: Options) -> Result<(Worker, Client), Error> {
     let client = Client::start(auth, Some(&interface.name))
         .map_err(failed_to("start signalling"))
         .map_err(Error::Io)?;
+    let mut member = Member::new(Instant::now(), channel, MemberId(sender), settings)?;
+    set_time(&mut member);
     let shared = Shared {
         sockets: Sockets::open(address, interface, ttl).map_err(Error::Io)?,
         signalling: client.shared.clone(),
-        state: Mutex::new(State {
-            member: Member::new(channel, sender, object_timeout)?,
-            has_left: false,
-        }),
+        state: Mutex::new(State { member, has_left: false, due: None, has_called: false }),
         news: Notify::new(),
+        events: Notify::new(),
+        progress: Notify::new(),
         rescheduled: Notify::new(),
+        restated: Notify::new(),
         stop: Notify::new(),
     };
     Ok((Worker(Arc::new(shared)), client))
+}
+
+fn set_time(member: &mut Member) {
+    member.set_time(Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default());
 }
 
 struct Worker(Arc<Shared>);
@@ -76,33 +87,42 @@ impl Drop for Worker {
     /// Also after a panic, so that nobody waits for ever.
     fn drop(&mut self) {
         lock(&self.0.state).has_left = true;
-        self.0.news.notify_waiters();
+        [&self.0.news, &self.0.events, &self.0.progress]
+            .into_iter()
+            .for_each(Notify::notify_waiters);
     }
 }
 
 impl Worker {
     async fn run(self, client: Client) {
         tokio::select! {
-            () = self.0.stop.notified() => {}
+            () = self.leave() => {}
             () = self.receive() => {}
-            () = self.send_heartbeats() => {}
+            () = self.transmit() => {}
             () = self.watch_routers() => {}
             () = self.watch_interface() => {}
         }
         self.0.sockets.leave();
-        let _ = time::timeout(LEAVE_TIMEOUT, self.remove_objects()).await;
         client.close().await;
     }
 
     async fn receive(&self) {
-        let Shared { sockets, state, news, .. } = &*self.0;
+        let Shared { sockets, state, .. } = &*self.0;
         let (mut buffer, mut backlog) = (vec![0; 1 << 16], 0);
+        // When it last read, and the smoothed time between datagrams.
+        let (mut last, mut gap) = (Instant::now(), RESCAN);
         loop {
-            let mut is_drained = false;
+            let (mut is_drained, mut count) = (false, 0);
             for _ in 0..BATCH {
                 match sockets.receiver.try_recv_from(&mut buffer) {
                     Ok((length, source)) if !sockets.is_own(source) => {
-                        lock(state).member.receive(Instant::now(), source, &buffer[..length]);
+                        count += 1;
+                        lock(state).member.receive(
+                            Instant::now(),
+                            source,
+                            &buffer[..length],
+                            sockets,
+                        );
                     }
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                         is_drained = true;
@@ -112,17 +132,25 @@ impl Worker {
                 }
             }
             backlog = if is_drained { 0 } else { (backlog + 1) % BACKLOG };
-            let deadline = {
-                let member = &mut lock(state).member;
+            let (now, deadline, is_passive) = {
+                let (mut state, now) = (lock(state), Instant::now());
                 // After a stall, objects must be heard before they are timed out.
                 if backlog == 0 {
-                    member.expire(Instant::now());
+                    state.member.expire(now);
                 }
-                if member.has_queued_events() {
-                    news.notify_waiters();
-                }
-                member.expiry_deadline()
+                // If the socket is full, the other task is woken.
+                let _ = state.member.transmit(now, sockets);
+                let deadline = state.member.expiry_deadline();
+                let is_passive =
+                    state.member.has_streams() && !std::mem::take(&mut state.has_called);
+                self.0.unlock(state);
+                (now, deadline, is_passive)
             };
+            self.0.progress.notify_waiters();
+            (last, gap) = (now, (gap * 7 + (now - last).min(MODERATION[1] * 4) / count.max(1)) / 8);
+            if is_drained && is_passive && count > 0 && gap < MODERATION[0] {
+                thread::sleep(MODERATION[1]);
+            }
             if is_drained {
                 tokio::select! {
                     _ = sockets.receiver.readable() => {}
@@ -134,12 +162,16 @@ impl Worker {
         }
     }
 
-    async fn send_heartbeats(&self) {
-        let Shared { sockets, state, rescheduled, .. } = &*self.0;
+    async fn transmit(&self) {
+        let Shared { sockets, state, rescheduled, progress, .. } = &*self.0;
         let batch = || {
-            let member = &mut lock(state).member;
-            member.send_heartbeats(Instant::now(), BATCH, sockets)?;
-            Ok(member.heartbeat_deadline())
+            let mut state = lock(state);
+            let outcome = state.member.transmit(Instant::now(), sockets);
+            let due = state.member.deadline();
+            state.due = due;
+            self.0.unlock(state);
+            progress.notify_waiters();
+            outcome.map(|()| due)
         };
         while let Ok(deadline) = sockets.sender.async_io(Interest::WRITABLE, batch).await {
             // A timer would allow just one batch a millisecond.
@@ -155,13 +187,24 @@ impl Worker {
     }
 
     async fn watch_routers(&self) {
-        let Shared { signalling, state, news, .. } = &*self.0;
+        let Shared { signalling, state, news, restated, sockets: transport, .. } = &*self.0;
         let mut heard = signalling.news.subscribe();
         loop {
-            let deadline = lock(state).member.poll_host(Instant::now(), &signalling.host());
+            let deadline = {
+                let mut state = lock(state);
+                let deadline = state.member.poll_host(Context {
+                    now: Instant::now(),
+                    host: &mut signalling.host(),
+                    transport,
+                });
+                self.0.unlock(state);
+                deadline
+            };
+            signalling.work.notify_one();
             news.notify_waiters();
             tokio::select! {
                 _ = heard.changed() => {}
+                () = restated.notified() => {}
                 () = sleep_until(deadline) => {}
             }
         }
@@ -171,16 +214,31 @@ impl Worker {
         loop {
             time::sleep(RESCAN).await;
             self.0.sockets.follow();
+            set_time(&mut lock(&self.0.state).member);
         }
     }
 
-    async fn remove_objects(&self) {
-        let Shared { sockets, state, .. } = &*self.0;
-        let objects = Vec::from_iter(lock(state).member.objects());
-        for id in objects {
-            let remove = || lock(state).member.remove(id, sockets);
-            // Where it fails, receivers are left to their time-outs.
-            let _ = self.0.when_writable(remove).await;
+    /// Waits for the word to leave, and then takes leave of the other members.
+    async fn leave(&self) {
+        let Shared { sockets, state, stop, rescheduled, .. } = &*self.0;
+        stop.notified().await;
+        let finish = async {
+            let objects = Vec::from_iter(lock(state).member.objects());
+            for id in objects {
+                let remove = || lock(state).member.remove(Instant::now(), id, sockets);
+                // Where it fails, receivers are left to their time-outs.
+                let _ = self.0.when_writable(remove).await;
+            }
+            while !lock(state).member.flush(Instant::now(), sockets) {
+                rescheduled.notify_one();
+                time::sleep(GOODBYES.1).await;
+            }
+        };
+        let _ = time::timeout(LEAVE_TIMEOUT, finish).await;
+        for _ in 0..GOODBYES.0 {
+            if lock(state).member.say_goodbye(Instant::now(), sockets) {
+                time::sleep(GOODBYES.1).await;
+            }
         }
     }
 }

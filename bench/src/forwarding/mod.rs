@@ -1,6 +1,7 @@
 //! The cost of forwarding a packet: afspd against its floor, and against other ways to filter.
 
 mod captures;
+pub mod remember;
 pub mod rig;
 mod rivals;
 
@@ -80,15 +81,21 @@ fn ratio(times: &[f64], base: &[f64]) -> f64 {
     median(&times.iter().zip(base).map(|(time, base)| time / base).collect::<Vec<_>>())
 }
 
-/// The nanoseconds a packet that a rig's eBPF programs take, by the kernel's own clock.
-fn in_kernel(rig: &mut Rig, frames: &[Vec<u8>]) -> Result<f64> {
+/// The nanoseconds a packet that each rig's eBPF programs take in each round, by the kernel's own
+/// clock.
+fn in_kernel(mut rigs: [&mut Rig; 2], frames: &[Vec<u8>]) -> Result<[Vec<f64>; 2]> {
     let _statistics = enable_stats(Stats::RunTime)?;
-    let per_round = frames.chunks(frames.len() / 16).take(5).map(|frames| {
-        let before = rig.program_time()?;
-        on_core(0, || rig.time(frames))?;
-        Ok((rig.program_time()? - before) as f64 / frames.len() as f64)
-    });
-    Ok(median(&per_round.collect::<Result<Vec<_>>>()?))
+    on_core(0, || {
+        let mut times = [Vec::new(), Vec::new()];
+        for (round, frames) in frames.chunks(TURN).take(32).enumerate() {
+            for n in [round % 2, 1 - round % 2] {
+                let before = rigs[n].program_time()?;
+                rigs[n].time(frames)?;
+                times[n].push((rigs[n].program_time()? - before) as f64 / frames.len() as f64);
+            }
+        }
+        Ok(times)
+    })
 }
 
 /// Which of the comparisons to make. With nothing set, all.
@@ -122,11 +129,9 @@ pub fn against_the_floor(report: &Report, choice: &Choice) -> Result<()> {
             let mut afspd = Rig::new(Contestant::Afspd(path), &workload)?;
             let times = race(&mut [&mut afspd, floor], &frames)?;
             row.push(format!("{} ({:.2}×)", count(median(&times[0])), ratio(&times[0], &times[1])));
-            kernel_row.push(format!(
-                "{} / {}",
-                count(in_kernel(&mut afspd, &frames)?),
-                count(in_kernel(floor, &frames)?)
-            ));
+            let [own, least] = in_kernel([&mut afspd, floor], &frames)?;
+            let [a, b] = [&own, &least].map(|times| count(median(times)));
+            kernel_row.push(format!("{a} / {b} ({:.1}×)", ratio(&own, &least)));
             if path == paths[0] {
                 kernel_row.insert(2, format!("{:.1}", afspd.daemon()?.memory()? as f64 / 1e6));
             }

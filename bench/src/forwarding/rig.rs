@@ -54,6 +54,15 @@ pub struct Rig {
 impl Rig {
     /// A rig that is ready to forward `workload`.
     pub fn new(contestant: Contestant, workload: &Workload) -> Result<Self> {
+        Self::with_config(contestant, workload, Config::default())
+    }
+
+    /// The same, with another config for afspd.
+    pub fn with_config(
+        contestant: Contestant,
+        workload: &Workload,
+        config: Config,
+    ) -> Result<Self> {
         let hosts: Vec<_> =
             SOURCES.map(String::from).into_iter().chain((0..PORTS).map(sink_name)).collect();
         let links: Vec<_> =
@@ -71,9 +80,8 @@ impl Rig {
         let (mut subscribers, mut relay, mut programs) = (Vec::new(), None, None);
         match contestant {
             Contestant::Afspd(path) => {
-                router.start(
-                    &Config::default().every_interface(format!("path = '{path:?}'").to_lowercase()),
-                )?;
+                router
+                    .start(&config.every_interface(format!("path = '{path:?}'").to_lowercase()))?;
                 for port in 0..PORTS {
                     let subscriber = Subscriber::start(network.node(&sink_name(port)))?;
                     subscriber.subscribe(

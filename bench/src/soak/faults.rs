@@ -30,7 +30,7 @@ pub enum Fault {
     /// A link loses every frame, and keeps its carrier.
     Cut,
     /// A router hears no signalling.
-    Deaf,
+    OneWay,
     /// A router hears 60% of it.
     Lossy,
     /// A daemon is killed, and started again within its lease.
@@ -45,7 +45,7 @@ pub enum Fault {
 
 /// The faults of a group take turns, and the groups run at the same time.
 pub const GROUPS: [&[Fault]; 3] = [
-    &[Fault::Flap, Fault::Cut, Fault::Deaf, Fault::Lossy],
+    &[Fault::Flap, Fault::Cut, Fault::OneWay, Fault::Lossy],
     &[Fault::Restart, Fault::Outage, Fault::Reload, Fault::Restart, Fault::Reload],
     &[Fault::Flood, Fault::Bulk, Fault::Flood, Fault::Bulk],
 ];
@@ -109,7 +109,7 @@ impl Target<'_> {
                 sleep(LENGTH);
                 vec![Window::Loss(cut), Window::Loss(timed(AFTER_CARRIER, || link.mend())?)]
             }
-            Fault::Deaf => vec![Window::Loss(timed(AFTER_OTHER, || lose_signalling(100))?)],
+            Fault::OneWay => vec![Window::Loss(timed(AFTER_OTHER, || lose_signalling(100))?)],
             Fault::Lossy => vec![Window::Delay(timed(Duration::ZERO, || lose_signalling(40))?)],
             Fault::Restart => {
                 let restart = || router.kill().and_then(|_| router.start(config));

@@ -2,7 +2,7 @@
 
 use router_common::MAX_DIMENSIONS;
 
-use super::Containment;
+use super::{Containment, Member};
 use crate::{Bound, Hyperbox};
 
 const DIMENSIONS: u8 = MAX_DIMENSIONS as u8;
@@ -20,16 +20,19 @@ impl Side {
         self.0 % DIMENSIONS
     }
 
+    #[inline]
     fn after(self, steps: u8) -> Self {
         Self((self.0 + steps) % SIDES)
     }
 
+    #[inline]
     pub fn opposite(self) -> Self {
         self.after(DIMENSIONS)
     }
 
     /// How far out a box goes on this side. One box contains another if it reaches at least as
     /// far on every side.
+    #[inline]
     pub fn reach(self, key: &Hyperbox) -> u64 {
         let bound = key.bound(self.dimension());
         if self.0 < DIMENSIONS { !bound.low } else { bound.high }
@@ -37,13 +40,13 @@ impl Side {
 }
 
 /// A box, with its reaches laid out so that a descent reads them without a branch.
-pub struct Probe<'a> {
-    pub key: &'a Hyperbox,
+pub struct Probe {
     reaches: [u64; SIDES as usize],
 }
 
-impl<'a> Probe<'a> {
-    pub fn new(key: &'a Hyperbox) -> Self {
+impl Probe {
+    #[inline]
+    pub fn new(key: &Hyperbox) -> Self {
         let mut reaches = [u64::MAX; _];
         for &Bound { dimension, low, high } in key.bounds() {
             if dimension < DIMENSIONS {
@@ -51,14 +54,16 @@ impl<'a> Probe<'a> {
                 reaches[usize::from(dimension + DIMENSIONS)] = high;
             }
         }
-        Self { key, reaches }
+        Self { reaches }
     }
 
+    #[inline]
     pub fn reach(&self, side: Side) -> u64 {
         self.reaches[usize::from(side.0 % SIDES)]
     }
 
     /// Its reach on `side`, and on the opposite one.
+    #[inline]
     pub fn reaches(&self, side: Side) -> [u64; 2] {
         [self.reach(side), self.reach(side.opposite())]
     }
@@ -73,13 +78,13 @@ pub struct Cut {
 
 impl Cut {
     /// The first balanced cut of a side that comes after `previous`, else the most balanced.
-    pub fn choose<V>(entries: &[(Hyperbox, V)], previous: Side) -> Option<Self> {
-        let used = entries.iter().fold(0, |bits, (key, _)| bits | key.dimensions());
+    pub fn choose(entries: &[Member], previous: Side) -> Option<Self> {
+        let used = entries.iter().fold(0, |bits, (_, key)| bits | key.dimensions());
         let sides = (1..=SIDES).map(|steps| previous.after(steps));
 
         let mut best = (0, None);
         for side in sides.filter(|side| used >> side.dimension() & 1 != 0) {
-            let mut reaches: Vec<_> = entries.iter().map(|(key, _)| side.reach(key)).collect();
+            let mut reaches: Vec<_> = entries.iter().map(|(_, key)| side.reach(key)).collect();
             let median = *reaches.select_nth_unstable(entries.len() / 2).1;
             for at in [median, median.saturating_add(1)] {
                 let first = reaches.iter().filter(|&&reach| reach < at).count();
@@ -95,14 +100,15 @@ impl Cut {
         best.1
     }
 
+    #[inline]
     pub fn half(self, probe: &Probe) -> usize {
         usize::from(probe.reach(self.side) >= self.at)
     }
 
-    /// The probe's own half and then the other, each with the containment that its boxes can have. Across the
-    /// cut, every box reaches further than the probe, or every box less far.
-    pub fn ways(self, probe: &Probe) -> [(usize, Containment); 2] {
-        let own = self.half(probe);
-        [(own, Containment::BOTH), (1 - own, Containment { around: own == 0, inside: own == 1 })]
+    /// What the boxes across the cut from `half` can be to one in it. They all reach further, or
+    /// all less far.
+    #[inline]
+    pub fn across(half: usize) -> Containment {
+        Containment { around: half == 0, inside: half == 1 }
     }
 }

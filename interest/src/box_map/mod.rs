@@ -4,12 +4,17 @@
 //! needs no notion of distance, and large boxes do not spoil the search for small ones. Each half
 //! of a cut also knows how far its boxes reach on the opposite side, so among boxes of like size a
 //! search seldom crosses a cut.
+//!
+//! The tree has only the numbers of its boxes, and enough to rule most of them out unread.
 
 mod cut;
+mod leaf;
 mod nearest;
 mod node;
 
 use std::ops::{BitAnd, ControlFlow};
+
+use slab::Slab;
 
 use self::cut::{Probe, Side};
 use self::node::{Children, Node};
@@ -17,7 +22,25 @@ use crate::Hyperbox;
 
 /// A map with boxes for keys.
 #[derive(Clone, Debug)]
-pub struct BoxMap<V>(Node<V>);
+pub struct BoxMap<V> {
+    entries: Slab<(Hyperbox, V)>,
+    root: Node,
+}
+
+/// The number of an entry.
+type Id = u32;
+type Member<'a> = (Id, &'a Hyperbox);
+
+/// What the tree needs of the entries.
+trait Keys {
+    fn key(&self, id: Id) -> &Hyperbox;
+}
+
+impl<V> Keys for Slab<(Hyperbox, V)> {
+    fn key(&self, id: Id) -> &Hyperbox {
+        &self[id as usize].0
+    }
+}
 
 /// Whether a box contains a given one, and is contained in it. If both, they are equal.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -33,6 +56,16 @@ impl Containment {
     const INSIDE: Self = Self { around: false, inside: true };
     const BOTH: Self = Self { around: true, inside: true };
 
+    /// How much of it holds between `other` and the given box.
+    #[inline]
+    fn check(self, other: &Hyperbox, given: &Hyperbox) -> Self {
+        Self {
+            around: self.around && other.contains(given),
+            inside: self.inside && given.contains(other),
+        }
+    }
+
+    #[inline]
     fn is_any(self) -> bool {
         self.around | self.inside
     }
@@ -41,6 +74,7 @@ impl Containment {
 impl BitAnd for Containment {
     type Output = Self;
 
+    #[inline]
     fn bitand(self, other: Self) -> Self {
         Self { around: self.around & other.around, inside: self.inside & other.inside }
     }
@@ -48,45 +82,66 @@ impl BitAnd for Containment {
 
 impl<V> Default for BoxMap<V> {
     fn default() -> Self {
-        Self(Node::build(Vec::new(), Side::LAST))
+        Self::of([])
     }
 }
 
 impl<V> BoxMap<V> {
+    /// No two `entries` may have the same box.
+    fn of(entries: impl IntoIterator<Item = (Hyperbox, V)>) -> Self {
+        let entries = Slab::from_iter(entries.into_iter().enumerate());
+        let mut members = Vec::from_iter(entries.iter().map(|(id, (key, _))| (id as Id, key)));
+        Self { root: Node::build(&mut members, Side::LAST), entries }
+    }
+
     /// The number of boxes.
     pub fn len(&self) -> usize {
-        self.0.len
+        self.entries.len()
     }
 
     /// Whether there are none.
     pub fn is_empty(&self) -> bool {
-        self.0.len == 0
+        self.entries.is_empty()
+    }
+
+    fn find(&self, key: &Hyperbox) -> Option<usize> {
+        let probe = Probe::new(key);
+        let id = self.root.leaf(&probe).alike(&probe).find(|&id| self.entries.key(id) == key)?;
+        Some(id as usize)
     }
 
     pub(crate) fn get(&self, key: &Hyperbox) -> Option<&V> {
-        self.0.get(&Probe::new(key))
+        self.find(key).map(|id| &self.entries[id].1)
     }
 
     /// The value of `key`.
     pub fn get_mut(&mut self, key: &Hyperbox) -> Option<&mut V> {
-        self.0.get_mut(&Probe::new(key))
+        self.find(key).map(|id| &mut self.entries[id].1)
     }
 
     /// Adds a box that is not in the map.
     pub fn insert(&mut self, key: Hyperbox, value: V) {
-        self.0.insert(&Probe::new(&key), value);
+        let probe = Probe::new(&key);
+        let id = self.entries.insert((key, value));
+        self.root.insert(&probe, id as Id, Side::LAST, &self.entries);
     }
 
     /// Takes a box out.
     pub fn remove(&mut self, key: &Hyperbox) -> Option<V> {
-        self.0.remove(&Probe::new(key))
+        let id = self.root.remove(&Probe::new(key), key, Side::LAST, &self.entries)?;
+        let (_, value) = self.entries.remove(id as usize);
+        // Free places take memory, and time in `iter`.
+        if self.entries.capacity() > 8 * self.len() + 64 {
+            *self = Self::of(std::mem::take(&mut self.entries).into_iter().map(|(_, it)| it));
+        }
+        Some(value)
     }
 
     /// The least box that contains every key, unless there are none.
     pub(crate) fn hull(&self) -> Option<Hyperbox> {
         match self.len() {
             1 => self.iter().next().map(|(key, _)| key.clone()),
-            _ => self.0.hull().cloned(),
+            _ => self.root.hull(&self.entries).cloned(),
         }
     }
 
@@ -96,7 +151,10 @@ impl<V> BoxMap<V> {
         key: &Hyperbox,
         mut visit: impl FnMut(&Hyperbox, &V) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        self.0.around(&Probe::new(key), &mut visit)
+        self.root.search(&Probe::new(key), Containment::AROUND, &mut |id, _| {
+            let (member, value) = &self.entries[id as usize];
+            if member.contains(key) { visit(member, value) } else { ControlFlow::Continue(()) }
+        })
     }
 
     /// Whether some box contains `key`.
@@ -115,53 +173,64 @@ impl<V> BoxMap<V> {
 
     /// Visits the boxes that `key` contains, itself included.
     pub fn inside(&mut self, key: &Hyperbox, mut visit: impl FnMut(&Hyperbox, &mut V)) {
-        let probe = Probe::new(key);
-        self.0.containing_or_inside(&probe, Containment::INSIDE, &mut |member, value, _| {
-            visit(member, value)
-        });
+        self.search(key, Containment::INSIDE, |member, value, _| visit(member, value));
     }
 
     /// Visits the boxes that contain `key` or that it contains, in one pass.
     pub fn containing_or_inside(
         &mut self,
         key: &Hyperbox,
+        visit: impl FnMut(&Hyperbox, &mut V, Containment),
+    ) {
+        self.search(key, Containment::BOTH, visit);
+    }
+
+    fn search(
+        &mut self,
+        key: &Hyperbox,
+        sought: Containment,
         mut visit: impl FnMut(&Hyperbox, &mut V, Containment),
     ) {
-        self.0.containing_or_inside(&Probe::new(key), Containment::BOTH, &mut visit);
+        let _ = self.root.search(&Probe::new(key), sought, &mut |id, possible| {
+            let (member, value) = &mut self.entries[id as usize];
+            let containment = possible.check(member, key);
+            if containment.is_any() {
+                visit(member, value, containment);
+            }
+            ControlFlow::<()>::Continue(())
+        });
     }
 
     /// Brings what lies on the way to each of `keys` into the cache. They go down in step, so that
     /// their misses overlap, which in a large map is most of the cost.
     pub fn prefetch(&self, keys: &[&Hyperbox]) {
-        let mut ways: Vec<_> = keys.iter().map(|key| (Probe::new(key), &self.0)).collect();
+        let mut ways: Vec<_> = keys.iter().map(|key| (Probe::new(key), &self.root)).collect();
         let (mut sum, mut descending) = (0, true);
         while std::mem::take(&mut descending) {
             for (probe, node) in &mut ways {
                 if let Children::Branch(cut, halves) = &node.below {
-                    sum ^= (halves[0].len ^ halves[1].len) as u64;
+                    sum ^= halves[0].touch() ^ halves[1].touch();
                     (*node, descending) = (&halves[cut.half(probe)], true);
                 }
             }
         }
-        for (_, node) in &ways {
-            if let Children::Leaf(items) = &node.below {
-                sum = items.iter().fold(sum, |sum, item| sum ^ item.reaches[0]);
-            }
-        }
-        std::hint::black_box(sum);
+        sum = ways.iter().fold(sum, |sum, (probe, node)| sum ^ node.leaf(probe).touch());
+        let ids = ways.iter().filter_map(|(probe, node)| node.leaf(probe).alike(probe).next());
+        let keys = Vec::from_iter(ids).into_iter().map(|id| self.entries.key(id).bounds());
+        std::hint::black_box(keys.fold(sum, |sum, key| sum ^ key.last().map_or(0, |it| it.high)));
     }
 
     /// Every box, in no stated order.
     pub fn iter(&self) -> impl Iterator<Item = &(Hyperbox, V)> {
-        self.0.entries()
+        self.entries.iter().map(|(_, entry)| entry)
     }
 }
 
 impl FromIterator<Hyperbox> for BoxMap<()> {
     fn from_iter<I: IntoIterator<Item = Hyperbox>>(boxes: I) -> Self {
-        let mut entries: Vec<_> = boxes.into_iter().map(|key| (key, ())).collect();
-        entries.sort_unstable();
-        entries.dedup();
-        Self(Node::build(entries, Side::LAST))
+        let mut boxes = Vec::from_iter(boxes);
+        boxes.sort_unstable();
+        boxes.dedup();
+        Self::of(boxes.into_iter().map(|key| (key, ())))
     }
 }

@@ -3,16 +3,16 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::BoxMap;
 use super::node::{Children, Node};
+use super::{BoxMap, Keys};
 use crate::{Bound, Hyperbox};
 
 /// The most nodes and keys that a search looks at once it has found keys. Boxes that leave
 /// dimensions free can all be equally near, and would otherwise make it a scan.
 const MAX_VISITS: usize = 256;
 
-enum Candidate<'a, V> {
-    Node(&'a Node<V>),
+enum Candidate<'a> {
+    Node(&'a Node),
     Key(&'a Hyperbox),
 }
 
@@ -24,7 +24,7 @@ impl<V> BoxMap<V> {
         distance: impl Fn(&[Bound]) -> D,
     ) -> impl Iterator<Item = &Hyperbox> {
         // Of equally near candidates the latest goes first, so that ties go depth first.
-        let mut leads = vec![Candidate::Node(&self.0)];
+        let mut leads = vec![Candidate::Node(&self.root)];
         let mut queue = BinaryHeap::from([(Reverse(D::default()), 0)]);
         let mut keys = 0;
         std::iter::from_fn(move || {
@@ -39,15 +39,15 @@ impl<V> BoxMap<V> {
                     leads.push(lead);
                 };
                 match &node.below {
-                    Children::Leaf(items) => {
-                        keys += items.len();
-                        for (key, _) in items.iter().map(|item| &item.entry) {
+                    Children::Leaf(leaf) => {
+                        keys += node.len();
+                        for key in leaf.ids().map(|id| self.entries.key(id)) {
                             follow(key.bounds(), Candidate::Key(key));
                         }
                     }
                     Children::Branch(_, halves) => {
                         for half in halves.iter() {
-                            if let Some(hull) = half.hull() {
+                            if let Some(hull) = half.hull(&self.entries) {
                                 follow(hull.bounds(), Candidate::Node(half));
                             }
                         }

@@ -1,44 +1,36 @@
 //! The nodes of the tree: searching them, changing them, and keeping them in shape.
 
-use std::mem;
 use std::ops::ControlFlow;
 use std::sync::OnceLock;
 
-use super::Containment;
 use super::cut::{Cut, Probe, Side};
+use super::leaf::Leaf;
+use super::{Containment, Id, Keys, Member};
 use crate::Hyperbox;
 
-const LEAF: usize = 24;
-/// A leaf grows by this many places. Doubling would leave a third of a large map empty.
-const GROWTH: usize = 4;
-/// Changes for each box below a branch, after which the ranges of its halves are measured anew.
-const CHANGES_PER_REFIT: usize = 16;
+const LEAF: usize = 32;
+/// A branch is reviewed after changes to half its boxes. At every so many reviews, the ranges of
+/// its halves are measured anew.
+const REVIEWS_PER_REFIT: u32 = 32;
 
 #[derive(Clone, Debug)]
-pub struct Node<V> {
-    pub below: Children<V>,
-    pub len: usize,
-    /// Changes since the node was built.
-    churn: u32,
-    /// The side that its parent cuts.
-    side: Side,
-    /// Holds the reach of every box below on the opposite side. If too wide it is merely slow.
+pub struct Node {
+    pub below: Children,
+    /// Holds the reach of every box below on the side opposite to the one that its parent cuts. If
+    /// too wide it is merely slow.
     opposite: Range,
+    len: u32,
+    /// The changes that are left before its next review.
+    countdown: u32,
+    reviews: u32,
     /// Worked out on demand, since most maps are never asked.
-    hull: OnceLock<Hyperbox>,
+    hull: OnceLock<Box<Hyperbox>>,
 }
 
 #[derive(Clone, Debug)]
-pub enum Children<V> {
-    Leaf(Vec<Item<V>>),
-    Branch(Cut, Box<[Node<V>; 2]>),
-}
-
-#[derive(Clone, Debug)]
-pub struct Item<V> {
-    /// On its leaf's side and the opposite one. They rule out most boxes without a cache miss.
-    pub reaches: [u64; 2],
-    pub entry: (Hyperbox, V),
+pub enum Children {
+    Leaf(Leaf),
+    Branch(Cut, Box<[Node; 2]>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -48,228 +40,178 @@ struct Range {
 }
 
 impl Range {
-    const EMPTY: Self = Self { least: u64::MAX, most: 0 };
+    fn of(members: &[Member], side: Side) -> Self {
+        let reaches = members.iter().map(|(_, key)| side.reach(key));
+        reaches.fold(Self { least: u64::MAX, most: 0 }, Self::with)
+    }
 
+    #[inline]
     fn with(self, reach: u64) -> Self {
         Self { least: self.least.min(reach), most: self.most.max(reach) }
     }
-}
 
-impl<V> Item<V> {
-    fn is(&self, key: &Hyperbox, reaches: [u64; 2]) -> bool {
-        self.reaches == reaches && self.entry.0 == *key
-    }
-
-    fn containment(&self, key: &Hyperbox, reaches: [u64; 2], sought: Containment) -> Containment {
-        let [near, far] = self.reaches;
-        let around = sought.around & (near >= reaches[0]) & (far >= reaches[1]);
-        let inside = sought.inside & (near <= reaches[0]) & (far <= reaches[1]);
-        Containment {
-            around: around && self.entry.0.contains(key),
-            inside: inside && key.contains(&self.entry.0),
-        }
+    /// What its boxes can be to one that has `reach`.
+    #[inline]
+    fn allows(self, reach: u64) -> Containment {
+        Containment { around: self.most >= reach, inside: self.least <= reach }
     }
 }
 
-impl<V> Node<V> {
-    pub fn build(mut entries: Vec<(Hyperbox, V)>, side: Side) -> Self {
-        let len = entries.len();
-        let reaches = entries.iter().map(|(key, _)| side.opposite().reach(key));
-        let opposite = reaches.fold(Range::EMPTY, Range::with);
-        let below = match (len > LEAF).then(|| Cut::choose(&entries, side)).flatten() {
-            None => {
-                let item = |entry: (Hyperbox, V)| Item {
-                    reaches: [side, side.opposite()].map(|side| side.reach(&entry.0)),
-                    entry,
-                };
-                Children::Leaf(entries.into_iter().map(item).collect())
-            }
+/// Here `side` is always the one that the node's parent cuts.
+impl Node {
+    pub(super) fn build(members: &mut [Member], side: Side) -> Self {
+        let (len, opposite) = (members.len(), Range::of(members, side.opposite()));
+        let (below, countdown) = match (len > LEAF).then(|| Cut::choose(members, side)).flatten() {
+            None => (Children::Leaf(Leaf::new(members, side)), 8 * LEAF as u32),
             Some(cut) => {
-                let second = entries.extract_if(.., |(key, _)| cut.side.reach(key) >= cut.at);
-                let halves = [second.collect(), entries];
-                let [second, first] = halves.map(|half| Self::build(half, cut.side));
-                Children::Branch(cut, Box::new([first, second]))
+                let mut first = 0;
+                for n in 0..len {
+                    let is_first = cut.side.reach(members[n].1) < cut.at;
+                    members.swap(first, n);
+                    first += usize::from(is_first);
+                }
+                let halves = <[_; 2]>::from(members.split_at_mut(first));
+                let halves = halves.map(|half| Self::build(half, cut.side));
+                (Children::Branch(cut, Box::new(halves)), len as u32 / 2)
             }
         };
-        Self { below, len, churn: 0, side, opposite, hull: OnceLock::new() }
+        Self { below, opposite, len: len as u32, countdown, reviews: 0, hull: OnceLock::new() }
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = &(Hyperbox, V)> {
-        let mut stack = vec![self];
-        let leaves = std::iter::from_fn(move || {
-            loop {
-                match &stack.pop()?.below {
-                    Children::Leaf(items) => return Some(items),
-                    Children::Branch(_, halves) => stack.extend(halves.iter()),
-                }
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    /// Reads what a descent will.
+    #[inline]
+    pub fn touch(&self) -> u64 {
+        self.opposite.most ^ u64::from(self.len)
+    }
+
+    fn members<'a>(&self, keys: &'a impl Keys) -> Vec<Member<'a>> {
+        let (mut members, mut stack) = (Vec::with_capacity(self.len()), vec![self]);
+        while let Some(node) = stack.pop() {
+            match &node.below {
+                Children::Leaf(leaf) => members.extend(leaf.ids().map(|id| (id, keys.key(id)))),
+                Children::Branch(_, halves) => stack.extend(halves.iter()),
             }
-        });
-        leaves.flatten().map(|item| &item.entry)
+        }
+        members
     }
 
     /// The least box that contains every box below, unless there are none.
-    pub fn hull(&self) -> Option<&Hyperbox> {
+    pub(super) fn hull(&self, keys: &impl Keys) -> Option<&Hyperbox> {
         let measure = || match &self.below {
-            Children::Leaf(items) => Hyperbox::hull_of(items.iter().map(|item| &item.entry.0)),
-            Children::Branch(_, halves) => Hyperbox::hull_of(halves.iter().filter_map(Self::hull)),
+            Children::Leaf(leaf) => Hyperbox::hull_of(leaf.ids().map(|id| keys.key(id))),
+            Children::Branch(_, halves) => {
+                Hyperbox::hull_of(halves.iter().filter_map(|half| half.hull(keys)))
+            }
         };
-        (self.len > 0).then(|| self.hull.get_or_init(measure))
+        (self.len > 0).then(|| &**self.hull.get_or_init(|| Box::new(measure())))
     }
 
-    pub fn get(&self, probe: &Probe) -> Option<&V> {
-        match &self.below {
-            Children::Branch(cut, halves) => halves[cut.half(probe)].get(probe),
-            Children::Leaf(items) => {
-                let item = items.iter().find(|item| item.is(probe.key, probe.reaches(self.side)));
-                item.map(|item| &item.entry.1)
+    /// The leaf where the probe's box belongs.
+    #[inline]
+    pub fn leaf(&self, probe: &Probe) -> &Leaf {
+        let mut node = self;
+        loop {
+            match &node.below {
+                Children::Branch(cut, halves) => node = &halves[cut.half(probe)],
+                Children::Leaf(leaf) => return leaf,
             }
         }
     }
 
-    pub fn get_mut(&mut self, probe: &Probe) -> Option<&mut V> {
-        match &mut self.below {
-            Children::Branch(cut, halves) => halves[cut.half(probe)].get_mut(probe),
-            Children::Leaf(items) => {
-                let reaches = probe.reaches(self.side);
-                let item = items.iter_mut().find(|item| item.is(probe.key, reaches));
-                item.map(|item| &mut item.entry.1)
-            }
-        }
-    }
-
-    /// The part of `sought` that is possible for the boxes below.
-    fn narrow(&self, probe: &Probe, sought: Containment) -> Containment {
-        let reach = probe.reach(self.side.opposite());
-        sought
-            & Containment {
-                around: self.opposite.most >= reach,
-                inside: self.opposite.least <= reach,
-            }
-    }
-
-    pub fn around<B>(
+    /// Visits the boxes for which some of `sought` is possible, those nearest the probe first.
+    pub fn search<B>(
         &self,
         probe: &Probe,
-        visit: &mut impl FnMut(&Hyperbox, &V) -> ControlFlow<B>,
+        mut sought: Containment,
+        visit: &mut impl FnMut(Id, Containment) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        match &self.below {
-            Children::Branch(cut, halves) => cut
-                .ways(probe)
-                .into_iter()
-                .filter(|&(half, containment)| halves[half].narrow(probe, containment).around)
-                .try_for_each(|(half, _)| halves[half].around(probe, visit)),
-            Children::Leaf(items) => {
-                let reaches = probe.reaches(self.side);
-                items
-                    .iter()
-                    .filter(|item| item.containment(probe.key, reaches, Containment::AROUND).around)
-                    .try_for_each(|Item { entry: (key, value), .. }| visit(key, value))
+        let mut node = self;
+        while sought.is_any() {
+            let (cut, halves) = match &node.below {
+                Children::Branch(cut, halves) => (cut, halves),
+                Children::Leaf(leaf) => return leaf.search(probe, sought, visit),
+            };
+            let (half, reach) = (cut.half(probe), probe.reach(cut.side.opposite()));
+            let (own, other) = (&halves[half], &halves[1 - half]);
+            let across = sought & Cut::across(half) & other.opposite.allows(reach);
+            (node, sought) = (own, sought & own.opposite.allows(reach));
+            if across.is_any() {
+                own.search(probe, sought, visit)?;
+                (node, sought) = (other, across);
             }
         }
+        ControlFlow::Continue(())
     }
 
-    pub fn containing_or_inside(
-        &mut self,
-        probe: &Probe,
-        sought: Containment,
-        visit: &mut impl FnMut(&Hyperbox, &mut V, Containment),
-    ) {
-        match &mut self.below {
-            Children::Branch(cut, halves) => {
-                for (half, containment) in cut.ways(probe) {
-                    let sought = halves[half].narrow(probe, sought & containment);
-                    if sought.is_any() {
-                        halves[half].containing_or_inside(probe, sought, visit);
-                    }
-                }
-            }
-            Children::Leaf(items) => {
-                let reaches = probe.reaches(self.side);
-                for item in items {
-                    let containment = item.containment(probe.key, reaches, sought);
-                    if containment.is_any() {
-                        visit(&item.entry.0, &mut item.entry.1, containment);
-                    }
-                }
-            }
-        }
-    }
-
-    pub fn insert(&mut self, probe: &Probe, value: V) {
+    pub(super) fn insert(&mut self, probe: &Probe, id: Id, side: Side, keys: &impl Keys) {
         self.len += 1;
-        self.opposite = self.opposite.with(probe.reach(self.side.opposite()));
-        if self.hull.get().is_some_and(|hull| !hull.contains(probe.key)) {
+        self.opposite = self.opposite.with(probe.reach(side.opposite()));
+        if self.hull.get().is_some_and(|hull| !hull.contains(keys.key(id))) {
             self.hull.take();
         }
         match &mut self.below {
-            Children::Branch(cut, halves) => halves[cut.half(probe)].insert(probe, value),
-            Children::Leaf(items) => {
-                if items.len() == items.capacity() {
-                    items.reserve_exact(GROWTH);
+            Children::Branch(cut, halves) => {
+                halves[cut.half(probe)].insert(probe, id, cut.side, keys)
+            }
+            Children::Leaf(leaf) => {
+                leaf.insert(probe, id);
+                if self.len() > LEAF {
+                    return self.review(side, keys);
                 }
-                let entry = (probe.key.clone(), value);
-                items.push(Item { reaches: probe.reaches(self.side), entry });
             }
         }
-        self.age();
+        self.count_change(side, keys);
     }
 
-    pub fn remove(&mut self, probe: &Probe) -> Option<V> {
-        let value = match &mut self.below {
-            Children::Branch(cut, halves) => halves[cut.half(probe)].remove(probe)?,
-            Children::Leaf(items) => {
-                let reaches = probe.reaches(self.side);
-                let at = items.iter().position(|item| item.is(probe.key, reaches))?;
-                items.swap_remove(at).entry.1
+    pub(super) fn remove(
+        &mut self,
+        probe: &Probe,
+        key: &Hyperbox,
+        side: Side,
+        keys: &impl Keys,
+    ) -> Option<Id> {
+        let id = match &mut self.below {
+            Children::Branch(cut, halves) => {
+                halves[cut.half(probe)].remove(probe, key, cut.side, keys)?
             }
+            Children::Leaf(leaf) => leaf.remove(probe, |id| keys.key(id) == key)?,
         };
         self.len -= 1;
-        self.hull.take();
-        self.age();
-        Some(value)
+        if self.hull.get().is_some() {
+            self.hull.take();
+        }
+        self.count_change(side, keys);
+        Some(id)
     }
 
-    /// Counts a change, and rebalances the node if that is due.
     #[inline]
-    fn age(&mut self) {
-        self.churn = self.churn.wrapping_add(1);
-        let (len, churn) = (self.len, self.churn as usize);
-        match &mut self.below {
-            Children::Leaf(_) if len > LEAF => self.rebuild(),
-            Children::Leaf(_) => {}
-            Children::Branch(_, halves) => {
-                let lopsided = halves[0].len.min(halves[1].len) * 8 < len;
-                // Ties can make a fresh cut lopsided too, so rebuilds are limited by the number of changes.
-                if len <= LEAF / 2 || lopsided && churn * 2 > len {
-                    self.rebuild();
-                } else if churn.trailing_zeros() > (CHANGES_PER_REFIT * len).ilog2() {
-                    halves.iter_mut().for_each(Self::tighten);
-                }
-            }
+    fn count_change(&mut self, side: Side, keys: &impl Keys) {
+        match self.countdown.checked_sub(1) {
+            Some(left) => self.countdown = left,
+            None => self.review(side, keys),
         }
     }
 
+    /// Rebuilds the node, unless it is a branch that is in balance.
     #[cold]
-    fn tighten(&mut self) {
-        let reaches = self.entries().map(|(key, _)| self.side.opposite().reach(key));
-        self.opposite = reaches.fold(Range::EMPTY, Range::with);
-    }
-
-    #[cold]
-    fn rebuild(&mut self) {
-        let mut entries = Vec::with_capacity(self.len);
-        mem::replace(&mut self.below, Children::Leaf(Vec::new())).drain_into(&mut entries);
-        *self = Self::build(entries, self.side);
-    }
-}
-
-impl<V> Children<V> {
-    fn drain_into(self, all: &mut Vec<(Hyperbox, V)>) {
-        match self {
-            Self::Leaf(items) => all.extend(items.into_iter().map(|item| item.entry)),
-            Self::Branch(_, halves) => {
-                (*halves).into_iter().for_each(|half| half.below.drain_into(all))
+    fn review(&mut self, side: Side, keys: &impl Keys) {
+        let len = self.len();
+        match &mut self.below {
+            Children::Branch(cut, halves)
+                if len > LEAF / 2 && halves[0].len().min(halves[1].len()) * 8 >= len =>
+            {
+                (self.countdown, self.reviews) = (self.len / 2, self.reviews.wrapping_add(1));
+                if self.reviews.is_multiple_of(REVIEWS_PER_REFIT) {
+                    for half in halves.iter_mut() {
+                        half.opposite = Range::of(&half.members(keys), cut.side.opposite());
+                    }
+                }
             }
+            _ => *self = Self::build(&mut self.members(keys), side),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a space says of entities, for `[[follow]]`. It plays no part in filtering.
+//! What a space says of entities, for `[[follow]]` and `remember`. It plays no part in filtering.
 
 use bytemuck::Zeroable;
 use router_common::MAX_LAYOUTS;
@@ -8,7 +8,7 @@ use router_common::format::Format;
 use toml::Spanned;
 
 use super::declared::{Declared, MAX_NAME, Result, fault, typed};
-use super::file::SpaceFile;
+use super::file::{Flag, SpaceFile};
 use crate::Scalar;
 
 /// How to tell entities apart, and where they are.
@@ -26,6 +26,8 @@ pub struct Entities {
     pub series: Vec<String>,
     /// By layout.
     pub locators: [Locator; MAX_LAYOUTS],
+    /// By layout: the offset of a byte, and the bits of it that say that the entity is gone.
+    pub deactivated: [Option<(u16, u8)>; MAX_LAYOUTS],
 }
 
 pub(super) fn compile(
@@ -45,6 +47,7 @@ pub(super) fn compile(
             _ => {}
         }
     }
+    let deactivated = deactivation_flags(file)?;
     let Some(table) = &file.entity else { return Ok(None) };
 
     let identity = list(declared, &table.identity, "identity", MAX_IDENTITY)?;
@@ -117,7 +120,26 @@ pub(super) fn compile(
         position,
         series,
         locators,
+        deactivated,
     }))
+}
+
+fn deactivation_flags(file: &SpaceFile) -> Result<[Option<(u16, u8)>; MAX_LAYOUTS]> {
+    let listed = file.layout.iter().map(|layout| (&layout.locates, &layout.deactivated));
+    let layouts = [(&file.record.locates, &file.record.deactivated)].into_iter().chain(listed);
+    let mut flags = [None; MAX_LAYOUTS];
+    for ((locates, flag), place) in layouts.zip(&mut flags) {
+        let Some(flag) = flag else { continue };
+        let &Flag { offset, mask } = flag.get_ref();
+        if locates.is_none() {
+            return fault(flag, "`deactivated` needs `locates` beside it");
+        }
+        if file.record.size.as_ref().is_some_and(|size| offset >= *size.get_ref()) {
+            return fault(flag, format!("byte {offset} is past the record's end"));
+        }
+        *place = Some((offset, mask.get()));
+    }
+    Ok(flags)
 }
 
 fn list(

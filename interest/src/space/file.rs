@@ -59,8 +59,16 @@ pub struct RecordTable {
     pub align: Option<Spanned<u16>>,
     pub locates: Option<Spanned<String>>,
     pub velocity: Option<Spanned<u16>>,
+    pub deactivated: Option<Spanned<Flag>>,
     #[serde(default)]
     pub fields: Offsets,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Flag {
+    pub offset: u16,
+    pub mask: std::num::NonZeroU8,
 }
 
 #[derive(Deserialize)]
@@ -105,6 +113,7 @@ pub struct Layout {
     pub companion: bool,
     pub locates: Option<Spanned<String>>,
     pub velocity: Option<Spanned<u16>>,
+    pub deactivated: Option<Spanned<Flag>>,
     #[serde(default)]
     pub fields: Offsets,
 }

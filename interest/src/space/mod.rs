@@ -13,7 +13,7 @@ use std::sync::Arc;
 use router_common::MAX_DIMENSIONS;
 use router_common::field::Field;
 use router_common::format::Format;
-use router_common::walk::{Stride, Walk};
+use router_common::walk::{Walk, WalkStep};
 
 use self::compile::Compiled;
 pub use self::compile::Dimension;
@@ -117,16 +117,16 @@ impl SpaceExt for Space {
     fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
-            match walk.stride(self.format(), payload) {
-                Stride::Record(record) => {
+            match walk.step(self.format(), payload) {
+                WalkStep::Record(record) => {
                     records.push(
                         self.format().layouts[record.layout]
                             .map(|field| field.key(payload, record.extent)),
                     );
                 }
-                Stride::Skipped => {}
-                Stride::End => return Some(records),
-                Stride::TooMany | Stride::WrongLength => return None,
+                WalkStep::Skipped => {}
+                WalkStep::End => return Some(records),
+                WalkStep::TooMany | WalkStep::WrongLength => return None,
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The config file as it is written. `docs/reference/config.md` describes it.
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
@@ -33,6 +34,10 @@ pub struct File {
     pub follow: Vec<super::follow::Table>,
     #[serde(default)]
     pub gateway: Vec<Gateway>,
+    #[serde(default)]
+    pub link: Vec<super::links::Link>,
+    #[serde(default)]
+    pub reliable: Vec<super::links::Reliable>,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +57,8 @@ pub struct Interface {
     pub trust_joins: Option<Spanned<bool>>,
     pub querier: Option<Spanned<bool>>,
     pub uplink: Option<Spanned<bool>>,
+    #[serde(default)]
+    pub addresses: BTreeMap<Spanned<String>, Spanned<String>>,
 }
 
 #[derive(Deserialize)]
@@ -65,6 +72,7 @@ pub struct Channel {
     pub forward_ttl_1: bool,
     #[serde(default)]
     pub marking: bool,
+    pub remember: Option<Spanned<toml::Value>>,
 }
 
 #[derive(Deserialize)]

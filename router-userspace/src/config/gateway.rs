@@ -2,9 +2,10 @@
 
 use std::net::IpAddr;
 
+use afsp_proto::ChannelId;
 use afsp_proto::router::{ChannelConfig, PortConfig};
 use interest::{Space, suggest};
-use router_common::grid::{MAX_AXIS_CELLS, MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES};
+use router_common::gateway::{MAX_AXIS_CELLS, MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES};
 use toml::Spanned;
 
 use super::address::check_group;
@@ -122,6 +123,20 @@ impl ConfigReader<'_> {
         if let Some(channel) = channels.iter().find(|channel| gateway.has(channel.address.ip())) {
             let message = format!("one of this gateway's groups is that of `{}`", channel.name);
             return Err(self.error(first, message));
+        }
+        for (channel, number) in channels.iter().zip(ChannelId::all()) {
+            let Some(address) = channel.local_addresses.get(&gateway.port) else { continue };
+            if number == gateway.channel {
+                let message = "the channel has an entry in this interface's `addresses`; remove either that or the gateway";
+                return Err(self.error(&table.interface, message));
+            }
+            if gateway.has(address.ip()) {
+                let message = format!(
+                    "one of this gateway's groups is that of `{}` in the interface's `addresses`",
+                    channel.name
+                );
+                return Err(self.error(first, message));
+            }
         }
         let udp_port = |gateway: &Gateway| channels[gateway.channel.0].address.port();
         for other in earlier.iter().filter(|other| other.port == gateway.port) {

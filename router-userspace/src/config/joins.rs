@@ -26,14 +26,16 @@ impl ConfigReader<'_> {
         let interests = channels.iter().zip(ChannelId::all()).flat_map(|(channel, number)| {
             channel.interests.iter().map(move |(port, _)| (number, *port))
         });
+        let follows = plan.follows.iter().filter(|following| !following.rules.is_empty());
+        let followed = follows.map(|it| (it.channel, it.port));
         Settings {
             ports: file.interface.iter().map(port).collect(),
-            channels: channels.iter().map(|it| (it.name.clone(), it.address.ip())).collect(),
+            channels: channels.iter().map(|it| (it.name.clone(), it.address)).collect(),
+            local_addresses: channels.iter().map(|it| it.local_addresses.clone()).collect(),
             gateways: plan.gateways.clone(),
-            configured: interests
-                .chain(plan.follows.iter().map(|it| (it.channel, it.port)))
-                .collect(),
-            followed: plan.follows.iter().map(|it| (it.channel, it.port)).collect(),
+            configured: interests.chain(followed.clone()).collect(),
+            followed: followed.collect(),
+            remembered: plan.remembered.iter().map(|(channel, _)| *channel).collect(),
             mode: file.mode,
         }
     }

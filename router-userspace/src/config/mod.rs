@@ -5,11 +5,15 @@ mod file;
 mod follow;
 mod gateway;
 mod joins;
+mod links;
+mod local_addresses;
 mod mode;
+mod remember;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use afsp_proto::router::{self, ChannelConfig, Mode, PortConfig};
 use afsp_proto::{Auth, ChannelId, Keys, Port, limits};
@@ -42,6 +46,8 @@ pub struct Config {
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
     pub joins: crate::joins::Settings,
+    /// `None` if there is no link.
+    pub links: Option<Arc<crate::links::settings::Settings>>,
     pub router: router::Config,
 }
 
@@ -81,32 +87,43 @@ impl ConfigReader<'_> {
                 ));
             }
         };
-        let mut ports = self.ports(&file.interface)?;
+        let mut ports = if file.interface.is_empty() && !file.link.is_empty() {
+            Vec::new()
+        } else {
+            self.ports(&file.interface)?
+        };
         self.check_mode(&file)?;
         let is_host = file.mode == Mode::Host;
         let local = || PortConfig { name: mode::LOCAL.into(), cost: COST, max_boxes: None };
         ports.extend(is_host.then(local));
+        let link_ports = self.link_ports(&file, &mut ports)?;
         let mut channels = self.channels(&file.channel)?;
+        self.add_local_addresses(&file, &mut channels)?;
         for interest in &file.interest {
             let (number, port) =
                 self.channel_and_port(&interest.channel, &interest.interface, &ports, &channels)?;
             let filter = self.filter(&interest.filter, &channels[number.0].space)?;
-            channels[number.0].interests.push((port, filter));
+            let sites =
+                link_ports.iter().find(|sites| sites[0] == port).map_or(vec![port], Vec::clone);
+            channels[number.0].interests.extend(sites.into_iter().map(|it| (it, filter.clone())));
         }
         let plan = |(channel, table): (&ChannelConfig, &file::Channel)| dataplane::ChannelPlan {
             address: channel.address,
             space: channel.space.clone(),
             forward_ttl_1: table.forward_ttl_1,
+            local_addresses: channel.local_addresses.clone(),
         };
         let [page, metrics] = [&file.page, &file.metrics]
             .map(|key| key.as_ref().map_or(Ok(None), |it| self.listener(it)));
         let (page, metrics) = (page?, metrics?);
+        let interfaces = &ports[..file.interface.len()];
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),
-            follows: self.follows(&file.follow, &ports, &channels)?,
+            follows: self.follows(&file, interfaces, &channels)?,
+            remembered: self.remembered(&file, &channels)?,
             mode: file.mode,
             has_page: page.is_some(),
-            gateways: self.gateways(&file.gateway, &ports, &channels)?,
+            gateways: self.gateways(&file.gateway, interfaces, &channels)?,
         };
         let joins = Self::joins(&file, &channels, &plan);
 
@@ -135,6 +152,7 @@ impl ConfigReader<'_> {
             ports,
             channels,
         };
+        let links = self.links(&file, &link_ports, &router)?.map(Arc::new);
         let spaces = plan.channels.iter().map(|channel| channel.space.text());
         let run_dir = file.run_dir.map_or(RUN_DIR.into(), |path| self.folder.join(path));
         Ok(Config {
@@ -146,6 +164,7 @@ impl ConfigReader<'_> {
             paths: file.interface.iter().map(|table| table.path).collect(),
             plan,
             joins,
+            links,
             router,
         })
     }
@@ -208,18 +227,22 @@ impl ConfigReader<'_> {
                 cost,
                 interests: Vec::new(),
                 marking: table.marking,
+                local_addresses: Default::default(),
             });
         }
         Ok(channels)
     }
 
     fn filter(&self, value: &Spanned<String>, space: &Space) -> Result<Filter> {
-        let filter = value.get_ref();
-        Filter::parse(filter, space).or_else(|_| {
-            // With the text before it blanked out, the error has the file's line and column.
-            let start = value.span().start + self.text[value.span()].find(filter).unwrap_or(0);
-            let blanks = self.text[..start].replace(|c| c != '\n', " ");
-            Filter::parse(&(blanks + filter), space)
+        self.in_place(value, |text| Filter::parse(text, space))
+    }
+
+    /// Parses a value so that an error has the file's line and column.
+    fn in_place<T>(&self, value: &Spanned<String>, parse: impl Fn(&str) -> Result<T>) -> Result<T> {
+        let text = value.get_ref();
+        parse(text).or_else(|_| {
+            let start = value.span().start + self.text[value.span()].find(text).unwrap_or(0);
+            parse(&(self.text[..start].replace(|c| c != '\n', " ") + text))
         })
     }
 

@@ -45,6 +45,8 @@ enum Subject {
     Neighbours,
     /// The IGMP and MLD joins, whether they count, and each interface's querier
     Joins,
+    /// The links to other sites, and what became of the datagrams on each
+    Links,
     /// The request, response and supplementary filters of each interface
     Filters {
         /// The most boxes to list of each filter
@@ -66,6 +68,7 @@ impl Show {
         match self.subject {
             Subject::Neighbours => self.daemon.show(Request::Neighbours, neighbours),
             Subject::Joins => self.daemon.show(Request::Joins, super::joins::render),
+            Subject::Links => self.daemon.show(Request::Links, super::links::render),
             Subject::Filters { limit } => self.daemon.show(Request::Filters { limit }, filters),
             Subject::Entities { limit } => {
                 self.daemon.show(Request::Entities { limit }, super::entities::render)
@@ -120,12 +123,27 @@ fn or_dash(value: Option<impl ToString>) -> String {
 }
 
 fn status(status: Status) -> String {
-    let Status { version, up_seconds, auth, router, interfaces, rejected, longest_step_ms } =
-        status;
+    let local_addresses = super::local_addresses::render(&status.local_addresses);
+    let remembered = super::remembered::render(&status.remembered);
+    let Status {
+        version,
+        up_seconds,
+        auth,
+        router,
+        interfaces,
+        links,
+        rejected,
+        longest_step_ms,
+        ..
+    } = status;
     let interfaces = interfaces.into_iter().map(|interface| {
         let mut why = interface.reason;
         if !interface.by_tc_to.is_empty() {
             why += &format!("\nTC sends to {}, which XDP cannot", interface.by_tc_to.join(", "));
+        }
+        for offloads in interface.offloads_off.chunk_by(|a, b| a.device == b.device) {
+            let names = Vec::from_iter(offloads.iter().map(|it| it.name.as_str())).join(", ");
+            why += &format!("\nturned off on {}: {names}", offloads[0].device);
         }
         let state = format!("{:?}", interface.state).to_lowercase();
         [
@@ -166,6 +184,12 @@ fn status(status: Status) -> String {
         table(["Interface", "State", "Address", "MTU", "Path", "Why"], interfaces),
         table(["Channel", "Address", "Space", "Root", "Blocked", "Boxes", "Filters"], channels),
     ];
+    if !links.is_empty() {
+        parts.push(super::links::states(&links));
+    }
+    parts.extend(local_addresses);
+    parts.extend(remembered);
+    parts.extend(super::members::render(&router.members));
     if !router.one_way.is_empty() {
         let rows = router.one_way.into_iter().map(|it| {
             let what =

@@ -22,11 +22,15 @@ pub struct Validate {
 
 impl Validate {
     pub fn run(self) -> Result<()> {
-        let Config { router, .. } = Config::load(&self.config)?;
+        let Config { router, links, .. } = Config::load(&self.config)?;
         // Only a router reads the regions of keys, since they depend on its channels' spaces.
         Router::new(NodeId::random()?, router.clone())?;
 
-        let interfaces: Vec<_> = router.ports.iter().map(|port| port.name.as_str()).collect();
+        let links = links.iter().flat_map(|settings| &settings.links);
+        let spare =
+            Vec::from_iter(links.flat_map(|link| &link.ports[1..]).map(|(_, name)| &**name));
+        let names = router.ports.iter().map(|port| port.name.as_str());
+        let interfaces = Vec::from_iter(names.filter(|name| !spare.contains(name)));
         if self.json {
             let channels = Vec::from_iter(router.channels.iter().map(
                 |it| json!({ "name": it.name, "address": it.address, "space": it.space.name() }),

@@ -15,6 +15,8 @@ use super::background::run_query;
 use super::events::DaemonHandle;
 use super::reload::reload;
 use crate::control::{Reply, Request, Setup, Status};
+use crate::links::Published;
+use crate::links::report::Link;
 
 /// The most boxes that one answer lists.
 const MAX_LISTED: usize = 200_000;
@@ -42,6 +44,7 @@ pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> 
         Request::Joins => {
             encode(handle.call(|it| Ok(it.joins.report(&it.router, &it.dataplane))).await?).await
         }
+        Request::Links => encode(handle.call(|daemon| Ok(daemon.link_reports())).await?).await,
         Request::Filters { limit } => encode(filters(handle, limit).await?).await,
         Request::Entities { limit } => {
             let follower = handle.call(|daemon| Ok(daemon.follower.clone())).await?;
@@ -91,13 +94,34 @@ impl Daemon {
         })
     }
 
+    fn link_reports(&self) -> Vec<Link> {
+        let with_drops = |Published { mut report, .. }| {
+            let dropped = self.interfaces.dropped(&report.name);
+            report
+                .counters
+                .entry(link::Counter::Device.name().into())
+                .and_modify(|it| *it += dropped);
+            report
+        };
+        self.links.sites().into_iter().map(with_drops).collect()
+    }
+
     pub(super) fn status(&self) -> Status {
+        let rows = self.interfaces.report(&self.dataplane);
+        let router = self.router.summary();
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             up_seconds: self.process.started.elapsed().as_secs(),
             auth: if self.key_file.is_some() { "keys" } else { "none" }.into(),
-            router: self.router.summary(),
-            interfaces: self.interfaces.report(&self.dataplane),
+            local_addresses: self.local_addresses(&router),
+            remembered: self.remembered(&router),
+            router,
+            interfaces: self
+                .interfaces
+                .names()
+                .map(|(port, _)| rows[port.index()].clone())
+                .collect(),
+            links: self.link_reports(),
             rejected: self.rejections.report(),
             longest_step_ms: self.steps.longest.as_millis() as u64,
         }

@@ -11,7 +11,7 @@ use crate::netlink::Watcher;
 
 pub enum Event {
     /// The kernel has announced a change to its interfaces.
-    Links,
+    Interfaces,
     Call(Box<dyn FnOnce(&mut Daemon) + Send>),
     Reload,
     /// Exit, and leave the programs forwarding for the next daemon.
@@ -54,7 +54,7 @@ pub fn watch() -> io::Result<(DaemonHandle, mpsc::Receiver<Event>)> {
         // An event is taken only when there is room for it, so that bursts merge.
         while let Ok(permit) = sender.reserve().await {
             permit.send(tokio::select! {
-                () = watcher.changed() => Event::Links,
+                () = watcher.changed() => Event::Interfaces,
                 _ = hangup.recv() => Event::Reload,
                 _ = restart.recv() => Event::GracefulRestart,
                 _ = terminate.recv() => Event::Stop,

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -9,11 +10,12 @@ use afsp_proto::router::{Config, Mode, Router};
 use afsp_proto::{Port, PortSet, Transmit};
 use anyhow::{Result, bail};
 
-use super::link_setup::{LinkSetup, Observed, SharedLinkSetup};
+use super::interface_setup::{InterfaceSetup, Observed, SharedInterfaceSetup};
 use super::signalling::Sockets;
 use crate::control::{self, State};
 use crate::dataplane::{Dataplane, Path, Ports};
 use crate::joins::Macs;
+use crate::links::{Links, Side};
 
 /// After reading for this long, the other interfaces wait for the next step.
 const READ_BUDGET: Duration = Duration::from_millis(5);
@@ -21,47 +23,72 @@ const READ_BUDGET: Duration = Duration::from_millis(5);
 /// The interfaces of the config, in the order of their port numbers.
 pub struct Interfaces {
     /// The main loop never locks it.
-    pub setup: SharedLinkSetup,
+    pub setup: SharedInterfaceSetup,
     all: Vec<Interface>,
     /// On an end host, the name of the port that stands for its own applications.
     local: Option<String>,
+    mode: Mode,
     /// The interface to read first, for round-robin.
     next: usize,
 }
 
 struct Interface {
-    name: String,
-    sockets: Sockets,
+    name: Arc<str>,
+    /// `None` for a site of a link.
+    sockets: Option<Sockets>,
     observed: Observed,
 }
 
 impl Interfaces {
     /// `requested_paths` has a path for each of the ports that is an interface. They keep the
-    /// sockets that they had in the `last` config.
+    /// sockets that they had in the `last` config. A router's other ports are sites of links.
     pub fn new(
         config: &Config,
         requested_paths: Vec<Path>,
         ports: Ports,
         last: Option<&Self>,
     ) -> Self {
-        let mut names = config.ports.iter().map(|port| port.name.clone());
-        let interface = |name| {
-            let old = last.and_then(|last| last.all.iter().find(|old| old.name == name));
-            let sockets = old.map(|old| old.sockets.clone()).unwrap_or_default();
-            Interface { name, sockets, observed: Observed::default() }
+        let mut names = Vec::from_iter(config.ports.iter().map(|port| port.name.as_str()));
+        let local = names.pop_if(|_| config.mode == Mode::Host).map(String::from);
+        let interface = |(number, name): (usize, &str)| {
+            let old = last.and_then(|last| last.all.iter().find(|old| *old.name == *name));
+            let sockets = old.and_then(|old| old.sockets.clone()).unwrap_or_default();
+            let sockets = (number < requested_paths.len()).then_some(sockets);
+            Interface { name: name.into(), sockets, observed: Observed::default() }
         };
-        let all = Vec::from_iter(names.by_ref().take(requested_paths.len()).map(interface));
-        let each = all
-            .iter()
-            .zip(requested_paths)
-            .map(|(it, requested_path)| (it.name.clone(), requested_path, it.sockets.clone()));
-        let setup = LinkSetup::share(ports, each, last.map(|last| last.setup.clone()));
-        Self { setup, all, local: names.next(), next: 0 }
+        let all = Vec::from_iter(names.into_iter().enumerate().map(interface));
+        let paths = requested_paths.iter().copied().chain(std::iter::repeat(Path::Tc));
+        let each =
+            all.iter().zip(paths).map(|(it, path)| (it.name.to_string(), path, it.sockets.clone()));
+        let setup = InterfaceSetup::share(ports, each, last.map(|last| last.setup.clone()));
+        Self { setup, all, local, mode: config.mode, next: 0 }
     }
 
+    /// Every port, but those of a link that no site has had yet.
     pub fn names(&self) -> impl Iterator<Item = (Port, &str)> {
-        let names = self.all.iter().map(|interface| &interface.name).chain(&self.local);
-        Port::all().zip(names.map(String::as_str))
+        let is_used = |it: &Interface| it.sockets.is_some() || it.observed.state.is_some();
+        let names = self.all.iter().map(move |it| is_used(it).then_some(&*it.name));
+        let names = Port::all().zip(names.chain([self.local.as_deref()]));
+        names.filter_map(|(port, name)| Some((port, name?)))
+    }
+
+    /// The name of every interface and site, by its number.
+    pub fn all_names(&self) -> Vec<String> {
+        self.all.iter().map(|it| it.name.to_string()).collect()
+    }
+
+    /// The port of a site, and the address that AFSP messages from there have.
+    pub fn far_end(&self, name: &str) -> Option<(Port, SocketAddr)> {
+        let (port, site) = Port::all().zip(&self.all).find(|(_, it)| *it.name == *name)?;
+        let mut sides = [Side::Server, Side::Client].into_iter();
+        let side = sides.find(|side| site.observed.attachment == Some(side.attachment()))?;
+        Some((port, side.opposite().address()))
+    }
+
+    /// The frames that a site's device has dropped.
+    pub fn dropped(&self, name: &str) -> u64 {
+        let site = self.all.iter().find(|site| *site.name == *name);
+        site.and_then(|site| site.observed.link.as_ref()).map_or(0, |device| device.tap_drops)
     }
 
     /// Reads the messages that wait.
@@ -70,34 +97,42 @@ impl Interfaces {
         for _ in (0..self.all.len()).take_while(|_| start.elapsed() < READ_BUDGET) {
             let (interface, port) = (&self.all[self.next], Port(self.next as u8));
             self.next = (self.next + 1) % self.all.len();
-            let own = interface.sockets.addresses();
-            interface.sockets.receive(|from, bytes| {
-                if !own.iter().flatten().any(|own| own.ip() == from.ip()) {
+            let Some(sockets) = &interface.sockets else { continue };
+            let own = sockets.addresses();
+            sockets.receive(|from, bytes| {
+                if self.mode == Mode::Router
+                    || !own.iter().flatten().any(|own| own.ip() == from.ip())
+                {
                     take(port, from, bytes);
                 } else if self.local.is_some() {
                     take(Mode::LOCAL, from, bytes);
                 }
-                // A router cannot serve its own applications: their packets arrive from the link.
+                // In filter-only mode, nothing forwards to this machine's applications.
             });
         }
     }
 
-    pub fn send(&self, transmits: Vec<Transmit>, macs: &Macs) {
+    pub fn send(&self, transmits: Vec<Transmit>, macs: &Macs, links: &Links) {
         for transmit in transmits {
             match self.all.get(transmit.port.index()) {
-                Some(interface) => interface.sockets.send(transmit, macs),
+                Some(Interface { sockets: Some(sockets), .. }) => sockets.send(transmit, macs),
+                Some(site) => links.send_signalling(site.name.clone(), transmit.bytes),
                 // Multicasts of the local port must stay off the link. Its applications send their
                 // own Hellos.
                 None if transmit.to.ip().is_multicast() => {}
                 // With no MAC address known, it cannot bypass the qdisc and so reach the link.
-                None => self.all[0].sockets.send(transmit, &Macs::new()),
+                None => {
+                    if let Some(sockets) = &self.all[0].sockets {
+                        sockets.send(transmit, &Macs::new());
+                    }
+                }
             }
         }
     }
 
     pub async fn readable(&self) {
         let any = |context: &mut std::task::Context| {
-            self.all.iter().any(|interface| interface.sockets.is_readable(context))
+            self.all.iter().flat_map(|it| &it.sockets).any(|it| it.is_readable(context))
         };
         poll_fn(|context| if any(context) { Poll::Ready(()) } else { Poll::Pending }).await;
     }
@@ -124,8 +159,9 @@ impl Interfaces {
         }
     }
 
+    /// By port, up to the last of [`Self::names`].
     pub fn report(&self, dataplane: &Dataplane) -> Vec<control::Interface> {
-        let describe = |(interface, (port, _)): (&Interface, (Port, &str))| {
+        let describe = |(interface, port): (&Interface, Port)| {
             let attached = dataplane.port(port);
             let direct = attached
                 .filter(|attached| attached.path != Path::Tc)
@@ -135,8 +171,9 @@ impl Interfaces {
             });
             let (state, reason) =
                 interface.observed.state.clone().unwrap_or((State::Missing, String::new()));
+            let offloads_off = attached.into_iter().flat_map(|it| it.offloads_off.clone());
             control::Interface {
-                name: interface.name.clone(),
+                name: interface.name.to_string(),
                 state,
                 address: interface.observed.link.as_ref().and_then(|link| link.address),
                 address_v6: interface.observed.link.as_ref().and_then(|link| link.address_v6),
@@ -144,13 +181,17 @@ impl Interfaces {
                 path: attached.map(|attached| attached.path),
                 reason,
                 by_tc_to: indirect.map(|(_, name)| name.into()).collect(),
+                offloads_off: offloads_off
+                    .map(|(device, name)| control::Offload { device, name })
+                    .collect(),
             }
         };
-        let mut rows: Vec<_> = self.all.iter().zip(self.names()).map(describe).collect();
+        let mut rows: Vec<_> = self.all.iter().zip(Port::all()).map(describe).collect();
         if let Some(name) = &self.local {
             let (name, reason) = (name.clone(), "this host's own applications".into());
             rows.push(control::Interface { name, reason, ..rows[0].clone() });
         }
+        rows.truncate(self.names().last().map_or(0, |(port, _)| port.index() + 1));
         rows
     }
 }

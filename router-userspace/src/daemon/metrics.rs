@@ -7,6 +7,7 @@ use std::fmt::{Display, Write};
 use std::time::Instant;
 
 use afsp::Role;
+use afsp_proto::host::Statistics;
 use afsp_proto::router::report::{ChannelSummary, Neighbour};
 use anyhow::Result;
 use router_common::counters::Counter;
@@ -14,7 +15,8 @@ use router_common::counters::Counter;
 use super::Daemon;
 use super::counter_rows::CounterRows;
 use super::steps::{BUCKETS, Steps};
-use crate::control::{State, Status};
+use crate::control::{Offload, Remembered, State, Status};
+use crate::links::report::Link;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
@@ -78,6 +80,9 @@ impl MetricsSnapshot {
         self.encode_router(&mut scrape)?;
         self.encode_steps(&mut scrape)?;
         self.encode_channels(&mut scrape)?;
+        self.encode_remembered(&mut scrape)?;
+        self.encode_links(&mut scrape)?;
+        self.encode_members(&mut scrape)?;
         self.encode_counters(&mut scrape)?;
         Ok(scrape.0)
     }
@@ -93,6 +98,21 @@ impl MetricsSnapshot {
         let on = |name| labels(&[("interface", name)]);
         let up = interfaces.iter().map(|it| (on(&it.name), u8::from(it.state == State::Up)));
         scrape.gauge("interface_up", "1 if the interface is in use", up)?;
+        let offloads = interfaces.iter().flat_map(|it| {
+            it.offloads_off.iter().map(|Offload { device, name }| {
+                (labels(&[("device", device), ("interface", &it.name), ("offload", name)]), 1)
+            })
+        });
+        scrape.gauge("offload_off", "1 for each offload that is turned off for XDP", offloads)?;
+        let addresses = self.status.local_addresses.iter().map(|it| {
+            let address = it.address.to_string();
+            let pairs =
+                [("address", &*address), ("channel", &it.channel), ("interface", &it.interface)];
+            (labels(&pairs), 1 + u8::from(it.also_own))
+        });
+        let help =
+            "For each entry of `addresses`: 1, or 2 if the channel's own address gets copies too";
+        scrape.gauge("local_address_copies", help, addresses)?;
         let one_way = interfaces.iter().map(|it| {
             (on(&it.name), router.one_way.iter().filter(|other| other.interface == it.name).count())
         });
@@ -151,6 +171,69 @@ impl MetricsSnapshot {
             "Interfaces whose filters are wider until a change is merged",
             |it| it.widened.len(),
         )
+    }
+
+    fn encode_remembered(&self, scrape: &mut Scrape) -> Result<()> {
+        let rows = |value: fn(&Remembered) -> usize| {
+            let all = self.status.remembered.iter();
+            all.map(move |it| (labels(&[("channel", &it.channel)]), value(it)))
+        };
+        let help = "Entities whose last record is kept";
+        scrape.gauge("remembered_entities", help, rows(|it| it.entities))?;
+        scrape.gauge("replays_waiting", "Replays that wait for their turn", rows(|it| it.waiting))
+    }
+
+    fn encode_links(&self, scrape: &mut Scrape) -> Result<()> {
+        let rows = |value: &dyn Fn(&Link) -> Option<f64>| {
+            let row = |it: &Link| Some((labels(&[("interface", &it.name)]), value(it)?));
+            Vec::from_iter(self.status.links.iter().filter_map(row))
+        };
+        let about = self.status.links.iter().filter_map(|it| {
+            let (site, transport) = it.site.as_deref().zip(it.transport.as_deref())?;
+            Some((labels(&[("interface", &it.name), ("site", site), ("transport", transport)]), 1))
+        });
+        scrape.gauge("link_info", "1 for each link that has a connection", about)?;
+        scrape.gauge(
+            "link_rtt_seconds",
+            "The round-trip time",
+            rows(&|it| Some(it.rtt_ms? / 1e3)),
+        )?;
+        let limits = rows(&|it| Some(it.limit_bits_per_second? as f64));
+        scrape.gauge(
+            "link_limit_bits_per_second",
+            "What `rate` and congestion control allow",
+            limits,
+        )?;
+        scrape.gauge(
+            "link_queued",
+            "Best-effort datagrams that wait",
+            rows(&|it| Some(it.queued as f64)),
+        )?;
+        let refused =
+            rows(&|it| it.listen.map(|_| it.refused.as_ref().map_or(0, |it| it.count) as f64));
+        scrape.family(
+            ("link_refused_total", "counter"),
+            "Connections that were refused",
+            refused,
+        )?;
+        link::Counter::ALL.iter().try_for_each(|&counter| {
+            let (name, counts) = (
+                format!("link_{}_total", counter.name()),
+                rows(&|it| Some(it.count(counter) as f64)),
+            );
+            scrape.family((&name, "counter"), counter.meaning(), counts)
+        })
+    }
+
+    fn encode_members(&self, scrape: &mut Scrape) -> Result<()> {
+        for (n, (name, help, _)) in Statistics::default().counts().into_iter().enumerate() {
+            let rows = self.status.router.members.iter().map(|it| {
+                let pairs = [("channel", &*it.channel), ("interface", &it.interface)];
+                (labels(&pairs), it.statistics.counts()[n].2)
+            });
+            scrape.family((&format!("member_{name}_total"), "counter"), help, rows)?;
+        }
+        Ok(())
     }
 
     fn encode_counters(&self, scrape: &mut Scrape) -> Result<()> {

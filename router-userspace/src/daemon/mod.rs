@@ -15,14 +15,16 @@ mod explain;
 mod follower;
 mod http;
 mod indexer;
+mod interface_setup;
 mod interfaces;
-mod link_setup;
+mod local_addresses;
 mod log;
 mod metrics;
 mod page;
 mod prepared;
 mod rejections;
 mod reload;
+mod remembered;
 mod scans;
 mod server;
 mod signalling;
@@ -57,6 +59,8 @@ use self::steps::Steps;
 use self::takeover::Predecessor;
 use crate::dataplane::{self, Dataplane, Pins, Plan};
 use crate::joins::{self, Joins};
+use crate::links::{self, Links};
+use crate::remember::{self, Remember};
 use crate::run_dir::{RestartState, RunDir};
 
 /// The longest sleep. On waking, the lease is renewed and the data plane is asked about unknown
@@ -65,6 +69,8 @@ const TICK: Duration = Duration::from_millis(100);
 /// How often the interfaces are listed unprompted: the kernel does not announce every change.
 const RESCAN: Duration = Duration::from_millis(500);
 
+/// Messages read from links before the other interfaces have their turn.
+const LINK_BATCH: usize = 256;
 /// Once a step has taken this long, even quick jobs go to another thread.
 const STEP_BUDGET: Duration = Duration::from_millis(5);
 
@@ -78,7 +84,9 @@ struct Daemon {
     indexer: Indexer,
     interfaces: Interfaces,
     joins: Joins,
+    links: Links,
     rejections: Rejections,
+    remember: Remember,
     scans: Scans,
     servers: Servers,
     steps: Steps,
@@ -118,6 +126,8 @@ enum Wake {
     /// AFSP messages, or a timer.
     Signalling,
     Joins,
+    Link(links::Event),
+    Remember(remember::Report),
     Installed(Installed),
     Completed(Completion),
     Event(Event),
@@ -140,7 +150,12 @@ impl Daemon {
             if is_tick {
                 self.poll_senders();
             }
-            self.follower.run(now, &mut self.dataplane.entity_reports, &mut self.router);
+            self.follower.run(
+                now,
+                &mut self.dataplane.entity_reports,
+                &mut self.router,
+                &self.links,
+            );
             while self.advance(woken) {}
             if is_tick {
                 self.renew_lease(now);
@@ -157,10 +172,12 @@ impl Daemon {
                 // Read before running the timers, so that no neighbour times out wrongly.
                 Wake::Signalling => self.receive(),
                 Wake::Joins => self.joins.receive(),
+                Wake::Link(event) => self.receive_from_links(event),
+                Wake::Remember(report) => self.remember.relay(report, &mut self.router),
                 Wake::Installed(Installed { channel, epoch }) => {
                     self.router.installed(channel, epoch)
                 }
-                Wake::Event(Event::Links) => self.scans.is_due = true,
+                Wake::Event(Event::Interfaces) => self.scans.is_due = true,
                 Wake::Event(Event::Call(function)) => function(self),
                 Wake::Completed(completion) => completion(self)?,
                 Wake::Event(Event::Reload) => {
@@ -182,6 +199,9 @@ impl Daemon {
             () = self.interfaces.readable() => Wake::Signalling,
             () = time::sleep_until(deadline.into()) => Wake::Signalling,
             () = self.joins.readable() => Wake::Joins,
+            event = self.links.next() => Wake::Link(event?),
+            // Until it has taken over, some neighbours may have no session.
+            report = self.remember.next(), if !self.router.is_recovering() => Wake::Remember(report?),
             installed = self.indexer.installed() => {
                 Wake::Installed(installed.context("the thread that builds the index has failed")?)
             }
@@ -210,10 +230,16 @@ impl Daemon {
         // Before `transmits`: a gateway must be open when its subscriber hears "in force".
         let changes = self.joins.advance(&self.router, &self.dataplane);
         let mut again = self.apply_joins(changes);
+        for (channel, event) in output.memory {
+            self.remember.handle(channel, event);
+        }
         if output.take_over {
             self.take_over();
         }
-        self.interfaces.send(output.transmits, self.joins.macs());
+        if self.predecessor.is_none() {
+            self.links.set_trees(|channel| self.dataplane.channel(channel).active.ports());
+        }
+        self.interfaces.send(output.transmits, self.joins.macs(), &self.links);
         for notice in output.notices {
             match notice {
                 Notice::Info(event, text) => info!(event, "{text}"),
@@ -239,7 +265,7 @@ impl Daemon {
 
     /// Returns whether the changes gave the router more to do.
     fn apply_joins(&mut self, changes: joins::Changes) -> bool {
-        let joins::Changes { added, removed, plain_listeners, plain_gateways } = changes;
+        let joins::Changes { added, removed, plain_listeners, recipients, newcomers } = changes;
         for (channel, port, boxes) in &added {
             self.router.amend_interest(*channel, *port, boxes, &[]);
         }
@@ -249,8 +275,12 @@ impl Daemon {
         for &(channel, port, listeners) in &plain_listeners {
             self.router.set_plain_listeners(channel, port, listeners);
         }
-        for (channel, ports) in plain_gateways {
-            self.dataplane.set_plain(channel, ports);
+        for (channel, recipients) in recipients {
+            self.dataplane.set_recipients(channel, recipients);
+        }
+        // To a router that has yet to take over, the old joins are new too.
+        if !self.router.is_recovering() {
+            newcomers.into_iter().for_each(|join| self.remember.join(join));
         }
         let must_tell_hosts = !plain_listeners.is_empty() && self.router.has_end_hosts();
         !added.is_empty() || !removed.is_empty() || must_tell_hosts
@@ -268,6 +298,23 @@ impl Daemon {
             }
         }
         self.lease(now + limits::LEASE);
+    }
+
+    fn receive_from_links(&mut self, first: links::Event) {
+        let (now, links) = (Instant::now(), &mut self.links);
+        for event in
+            [first].into_iter().chain(std::iter::from_fn(|| links.try_next())).take(LINK_BATCH)
+        {
+            let links::Event::Signalling(name, bytes) = event else {
+                self.scans.is_due = true;
+                continue;
+            };
+            if let Some((port, from)) = self.interfaces.far_end(&name)
+                && let Err(rejection) = self.router.receive(now, port, from, &bytes)
+            {
+                self.rejections.note(now, rejection, from);
+            }
+        }
     }
 
     fn receive(&mut self) {

@@ -82,6 +82,8 @@ impl Daemon {
             indexer: Indexer::start(filters)?,
             interfaces,
             joins: Joins::new(joins),
+            links: Default::default(),
+            remember: Default::default(),
             rejections: Default::default(),
             servers: Servers::default(),
             looped: (plan.mode == Mode::FilterOnly).then_some(false),

@@ -42,7 +42,7 @@ async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
     );
 
     if config.sources == handle.call(|daemon| Ok(daemon.sources.clone())).await? {
-        handle.call(|daemon| Ok(daemon.router.set_auth(config.router.auth)?)).await?;
+        handle.call(|daemon| daemon.replace_keys(config)).await?;
         return Ok(Reloaded { changed: false });
     }
     let loader = process.clone();
@@ -53,7 +53,7 @@ async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
     .await??;
     taken_over(handle).await?;
     let setup = handle.call(|daemon| Ok(daemon.interfaces.setup.clone())).await?;
-    let check = move || check_links(&prepared.config, setup.lock().hooks()).map(|()| prepared);
+    let check = move || check_interfaces(&prepared.config, setup.lock().hooks()).map(|()| prepared);
     let prepared = spawn_blocking(check).await??;
     handle.call(|daemon| daemon.replace_config(prepared, programs)).await?;
     taken_over(handle).await.map(|()| Reloaded { changed: true })
@@ -66,7 +66,7 @@ async fn taken_over(handle: &DaemonHandle) -> Result<()> {
     Ok(())
 }
 
-fn check_links(config: &Config, hooks: &Hooks) -> Result<()> {
+fn check_interfaces(config: &Config, hooks: &Hooks) -> Result<()> {
     let links = netlink::links()?;
     config.router.ports.iter().zip(&config.paths).try_for_each(|(port, &requested_path)| {
         let link = links.iter().find(|link| link.is_named(&port.name));
@@ -76,8 +76,17 @@ fn check_links(config: &Config, hooks: &Hooks) -> Result<()> {
 }
 
 impl Daemon {
+    fn replace_keys(&mut self, config: Config) -> Result<()> {
+        let links = self.links.prepare(config.links)?;
+        self.router.set_auth(config.router.auth)?;
+        self.links.apply(links, false);
+        Ok(())
+    }
+
     fn replace_config(&mut self, prepared: PreparedConfig, programs: Programs) -> Result<()> {
         let servers = self.servers.bind(&prepared.config)?;
+        let links = self.links.prepare(prepared.config.links.clone())?;
+        self.remember.prepare(&prepared.config.plan)?;
         let predecessor = Predecessor::new(
             self.dataplane.pinned_maps.try_clone()?,
             self.follower.slot_identities(),
@@ -87,6 +96,7 @@ impl Daemon {
         let (process, last) = (self.process.clone(), Some(&self.interfaces));
         let mut new = Self::new(process, prepared, restart_state, Some(predecessor), last)?;
         new.joins.inherit(&self.joins);
+        new.router.take_statistics(&mut self.router);
         // In the other modes, the router must first learn who listens to any new channel.
         if [self.plan.mode, new.plan.mode] == [Mode::Router; 2] {
             new.router.inherit(&self.router);
@@ -94,7 +104,11 @@ impl Daemon {
 
         let old = mem::replace(self, new);
         (self.rejections, self.servers, self.steps) = (old.rejections, old.servers, old.steps);
+        self.links = old.links;
+        self.links.apply(links, true);
+        self.start_remembering(old.remember);
         self.servers.serve(servers, &self.process.handle);
+        old.dataplane.end_shortcuts();
         if let Some(predecessor) = &mut self.predecessor {
             predecessor.dataplane = Some(old.dataplane);
         }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use tracing::warn;
 
 use super::Daemon;
-use super::link_setup::Scan;
+use super::interface_setup::Scan;
 use super::takeover::Handover;
 
 /// Only one scan runs at a time.
@@ -40,17 +40,19 @@ impl Daemon {
     fn scan(&mut self) -> Result<impl FnOnce() -> (Result<Scan>, Option<Handover>) + use<>> {
         self.scans = Scans { is_due: false, is_running: true };
         let (setup, uplinks) = (self.interfaces.setup.clone(), self.joins.wanted_uplinks());
+        let sites = self.links.sites();
         let (programs, handover) = self.next_handover()?.unzip();
         Ok(move || {
             let mut setup = setup.lock();
             programs.flatten().into_iter().for_each(|programs| setup.set_programs(programs));
-            (setup.scan(&uplinks), handover.map(|read| read()))
+            (setup.scan(&uplinks, &sites), handover.map(|read| read()))
         })
     }
 
     fn finish_scan(&mut self, scan: Result<Scan>, handover: Option<Handover>) -> Result<()> {
         self.scans.is_running = false;
         let outcome = scan.map(|Scan { interfaces, attached, tables }| {
+            self.remember.set_interfaces(&attached);
             self.dataplane.set_attached(attached);
             self.interfaces.sync(interfaces, &mut self.router);
             self.joins.rescan(tables, &self.router, &self.dataplane);

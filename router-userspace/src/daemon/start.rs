@@ -12,6 +12,8 @@ use super::prepared::PreparedConfig;
 use super::takeover::Predecessor;
 use super::{Arguments, Daemon, Exit, Process, allocator, events, log, server};
 use crate::dataplane::{self, PinnedMaps, Pins, Programs};
+use crate::links::Links;
+use crate::remember::Remember;
 use crate::run_dir::RunDir;
 
 /// Runs the daemon until it is told to stop.
@@ -22,6 +24,10 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let run_dir = RunDir::lock(&config.run_dir)?;
     let (handle, mut events) = events::watch()?;
     let servers = Servers::default().bind(&config)?;
+    let mut links = Links::default();
+    let prepared_links = links.prepare(config.links.clone())?;
+    let mut remember = Remember::default();
+    remember.prepare(&config.plan)?;
 
     // The last daemon's lease is running out, so this comes before anything that takes time.
     let restart_state = run_dir.load();
@@ -63,6 +69,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 
     let needs_xdp = prepared.needs_xdp;
     let mut daemon = Daemon::new(process.clone(), prepared, restart_state, predecessor, None)?;
+    links.apply(prepared_links, true);
+    daemon.links = links;
+    daemon.start_remembering(remember);
     *daemon.interfaces.setup.lock().hooks() = hooks;
     let exit = match daemon.open(move || programs.verify(needs_xdp)) {
         Ok(()) => {
@@ -80,9 +89,11 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     } else {
         // Neighbours route around a router as soon as it says goodbye.
         daemon.lease(Duration::ZERO);
-        daemon.interfaces.send(daemon.router.leave(), daemon.joins.macs());
+        daemon.dataplane.expire_flows();
+        daemon.interfaces.send(daemon.router.leave(), daemon.joins.macs(), &daemon.links);
         process.run_dir.clear(daemon.interfaces.setup.lock().hooks());
     }
+    daemon.links.stop();
     exit.map(drop)
 }
 

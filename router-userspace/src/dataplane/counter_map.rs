@@ -6,7 +6,7 @@ use afsp_proto::{ChannelId, Port};
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{MapData, PerCpuArray};
-use router_common::counters::Counters;
+use router_common::counters::{Counter, Counters};
 
 use super::fragmenter::Fragmenter;
 use super::mapped::AyaPod;
@@ -19,6 +19,11 @@ pub struct CounterMap(Arc<(PerCpuArray<MapData, AyaPod<Counters>>, Fragmenter)>)
 impl CounterMap {
     pub(super) fn new(ebpf: &Ebpf, fragmenter: Fragmenter) -> Result<Self> {
         Ok(Self(Arc::new((object::map(ebpf, "COUNTERS")?, fragmenter))))
+    }
+
+    /// Counts what the daemon has done.
+    pub fn add(&self, channel: ChannelId, port: Port, counter: Counter, amount: u64) {
+        self.0.1.add(Counters::key(channel.0 as u32, port.0.into()), counter, amount);
     }
 
     /// The counters of a channel on a port, summed over the CPUs.

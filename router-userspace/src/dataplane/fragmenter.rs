@@ -10,7 +10,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{Map, MapData, RingBuf};
 use nix::poll::{PollFd, PollFlags, poll};
 use router_common::counters::{Counter, Counters};
 use router_common::maps::OversizeHeader;
@@ -34,7 +34,7 @@ fn lock(counts: &Mutex<Counts>) -> MutexGuard<'_, Counts> {
 
 impl Fragmenter {
     pub fn start(ebpf: &Ebpf) -> Result<Self> {
-        let queue = object::map(ebpf, "OVERSIZE")?;
+        let queue = object::data(ebpf, "OVERSIZE")?;
         let socket = LinkSocket::for_sending().context("cannot open a packet socket")?;
         let counts = Arc::default();
         let shared = Arc::clone(&counts);
@@ -44,17 +44,41 @@ impl Fragmenter {
         Ok(Self(counts))
     }
 
+    /// Adds to its counts, which are all that the daemon has.
+    pub fn add(&self, key: u32, counter: Counter, amount: u64) {
+        lock(&self.0).entry(key).or_default().add(counter, amount);
+    }
+
     /// Its own counts for a [`Counters::key`].
     pub fn counters(&self, key: u32) -> Counters {
         lock(&self.0).get(&key).copied().unwrap_or_default()
     }
 }
 
-fn serve(mut queue: RingBuf<MapData>, socket: &LinkSocket, counts: &Arc<Mutex<Counts>>) {
+/// Whether a packet is queued, after waiting a while for one.
+fn wait(queue: impl AsFd) -> bool {
+    poll(&mut [PollFd::new(queue.as_fd(), PollFlags::POLLIN)], 5000u16) == Ok(1)
+}
+
+fn serve(queue: MapData, socket: &LinkSocket, counts: &Arc<Mutex<Counts>>) {
+    // A ring is mapped twice over, and all of it counts as resident. Most routers never use this one.
+    while !wait(queue.fd()) {
+        if Arc::strong_count(counts) == 1 {
+            return;
+        }
+    }
+    let mut queue = match RingBuf::try_from(Map::RingBuf(queue)) {
+        Ok(queue) => queue,
+        Err(error) => {
+            return tracing::error!(event = "memory", "packets over an MTU will be lost: {error}");
+        }
+    };
     // Other routers number the same sender's datagrams too, so each starts somewhere else.
     let mut id = RandomState::new().hash_one(()) as u32;
-    while Arc::strong_count(counts) > 1 {
-        let _ = poll(&mut [PollFd::new(queue.as_fd(), PollFlags::POLLIN)], 5000u16);
+    let mut is_last_turn = false;
+    while !is_last_turn {
+        wait(&queue);
+        is_last_turn = Arc::strong_count(counts) == 1;
         while let Some(item) = queue.next() {
             let (head, frame) = item.split_at(size_of::<OversizeHeader>());
             let head: OversizeHeader = bytemuck::pod_read_unaligned(head);

@@ -3,24 +3,31 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::{fs, mem};
+use std::time::{Duration, Instant};
+use std::{fs, mem, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
 use aya::programs::{Link as _, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use nix::net::if_::if_indextoname;
+use serde::de::DeserializeOwned;
 
 use super::group_macs::{self, Mac};
 use super::pins::{Pins, names_in};
-use super::programs::OUT;
+use super::programs::{OUT, OWN};
+use super::xdp_offloads;
 use crate::netlink::{self, Link};
 
 /// Where a classifier goes on kernels before 6.6. It runs before those that `tc` numbers itself.
 const FILTER: NlOptions =
     NlOptions { priority: 0xaf5d, handle: TcHandle::new(0, 1), classid: None };
 
+/// How long the kernel is given to detach an XDP program.
+const DETACH_TIME: Duration = Duration::from_secs(2);
+
+/// In the order in which they are undone.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Hook {
     Ingress,
@@ -32,6 +39,8 @@ pub enum Hook {
     /// The groups' MAC addresses in the NIC's filter, since an SR-IOV function may be denied
     /// `IFF_ALLMULTI`.
     Groups,
+    /// Offloads that are turned off for XDP.
+    Offloads,
 }
 
 /// An interface's index, and a hook.
@@ -50,6 +59,7 @@ fn parse_name(text: &str) -> Option<AttachPoint> {
         Hook::Generic,
         Hook::AllMulticast,
         Hook::Groups,
+        Hook::Offloads,
     ];
     hooks.into_iter().map(|hook| (ifindex, hook)).find(|&point| name(point) == text)
 }
@@ -61,6 +71,8 @@ pub struct Hooks {
     active: BTreeMap<AttachPoint, Option<FdLink>>,
     /// The addresses of each [`Hook::Groups`]. Its file in `settings_dir` lists them too.
     groups: BTreeMap<u32, BTreeSet<Mac>>,
+    /// Likewise, the names of each [`Hook::Offloads`].
+    offloads: BTreeMap<u32, BTreeSet<String>>,
     pins: Option<Pins>,
     /// It has a file for each setting.
     settings_dir: Option<PathBuf>,
@@ -85,14 +97,10 @@ impl Hooks {
             };
             pins.names().into_iter().filter_map(open)
         });
-        let active: BTreeMap<AttachPoint, _> = settings.chain(links).collect();
-        let read = |&point: &AttachPoint| {
-            let contents = fs::read(settings_dir.join(name(point))).ok()?;
-            Some((point.0, serde_json::from_slice(&contents).ok()?))
-        };
-        let groups =
-            active.keys().filter(|(_, hook)| *hook == Hook::Groups).filter_map(read).collect();
-        Self { active, groups, pins, settings_dir: Some(settings_dir) }
+        let active = settings.chain(links).collect();
+        let groups = read_settings(&settings_dir, Hook::Groups);
+        let offloads = read_settings(&settings_dir, Hook::Offloads);
+        Self { active, groups, offloads, pins, settings_dir: Some(settings_dir) }
     }
 
     /// Whether the interfaces are untouched.
@@ -100,8 +108,12 @@ impl Hooks {
         self.active.is_empty()
     }
 
+    pub(super) fn has(&self, ifindex: u32, hook: Hook) -> bool {
+        self.active.contains_key(&(ifindex, hook))
+    }
+
     pub(super) fn has_xdp(&self, ifindex: u32) -> bool {
-        self.active.range((ifindex, Hook::Native)..=(ifindex, Hook::Generic)).next().is_some()
+        self.has(ifindex, Hook::Native) || self.has(ifindex, Hook::Generic)
     }
 
     pub(super) fn attach_xdp(&mut self, link: &Link, hook: Hook, program: &mut Xdp) -> Result<()> {
@@ -155,9 +167,11 @@ impl Hooks {
         // Dropping it would remove the filter.
         mem::forget(program.take_link(id)?);
         // An `ingress` qdisc takes an egress filter too, and runs it on what arrives.
-        let is_misplaced = hook == Hook::Egress
-            && tc::qdisc_detach_program(&link.name, TcAttachType::Ingress, OUT).is_ok();
-        ensure!(!is_misplaced, "it has an `ingress` qdisc; replace that with `clsact`");
+        let detach = |name| tc::qdisc_detach_program(&link.name, TcAttachType::Ingress, name);
+        if hook == Hook::Egress && detach(OUT).or_else(|_| detach(OWN)).is_ok() {
+            self.release((link.index, hook));
+            bail!("it has an `ingress` qdisc; replace that with `clsact`");
+        }
         Ok(())
     }
 
@@ -187,6 +201,26 @@ impl Hooks {
         Ok(())
     }
 
+    /// Turns off what would hide VLAN tags from XDP, on a bond's members too, and what native XDP
+    /// cannot run beside. An offload that someone else has turned off is never turned on.
+    pub(super) fn turn_off_offloads(&mut self, link: &Link, hook: Hook) -> Result<()> {
+        link.devices().try_for_each(|(ifindex, _)| {
+            // A bond would pass a change of its own LRO on to its members, unrecorded.
+            let with_lro = hook == Hook::Native && !(link.is_bond && ifindex == link.index);
+            xdp_offloads::turn_off(ifindex, with_lro, |names| {
+                let own = self.offloads.entry(ifindex).or_default();
+                own.extend(names.iter().cloned());
+                let contents = serde_json::to_string(own)?;
+                self.record_setting((ifindex, Hook::Offloads), &contents)
+            })
+        })
+    }
+
+    /// The offloads that are turned off on one device.
+    pub(super) fn offloads(&self, ifindex: u32) -> impl Iterator<Item = &String> {
+        self.offloads.get(&ifindex).into_iter().flatten()
+    }
+
     fn pin(&mut self, point: AttachPoint, mut link: FdLink) -> Result<()> {
         if let Some(pins) = &self.pins {
             link = link.pin(pins.path(&name(point))).context("cannot pin the program")?.into();
@@ -206,16 +240,26 @@ impl Hooks {
     }
 
     /// It fails only if the interface has gone, and then there is nothing to undo.
-    fn release(&mut self, point @ (ifindex, hook): AttachPoint) {
+    pub(super) fn release(&mut self, point @ (ifindex, hook): AttachPoint) {
         self.pins.iter().for_each(|pins| pins.remove(&name(point)));
-        let Some(None) = self.active.remove(&point) else { return };
-        if hook == Hook::AllMulticast {
-            let _ = netlink::set_all_multicast(ifindex, false);
-        } else if hook == Hook::Groups {
-            let _ =
-                group_macs::set(ifindex, &self.groups.remove(&ifindex).unwrap_or_default(), false);
-        } else if let Ok(interface) = if_indextoname(ifindex) {
-            let _ = filter(&interface.to_string_lossy(), hook).map(|filter| filter.detach());
+        let Some(link) = self.active.remove(&point) else { return };
+        let is_setting = link.is_none();
+        drop(link);
+        match hook {
+            Hook::Native | Hook::Generic => wait_for_detach(ifindex),
+            Hook::AllMulticast => drop(netlink::set_all_multicast(ifindex, false)),
+            Hook::Groups => {
+                let macs = self.groups.remove(&ifindex).unwrap_or_default();
+                let _ = group_macs::set(ifindex, &macs, false);
+            }
+            Hook::Offloads => {
+                xdp_offloads::restore(ifindex, self.offloads.remove(&ifindex).unwrap_or_default());
+            }
+            Hook::Ingress | Hook::Egress => {
+                if is_setting && let Ok(interface) = if_indextoname(ifindex) {
+                    let _ = filter(&interface.to_string_lossy(), hook).map(|it| it.detach());
+                }
+            }
         }
         if let Some(settings_dir) = &self.settings_dir {
             let _ = fs::remove_file(settings_dir.join(name(point)));
@@ -226,7 +270,31 @@ impl Hooks {
     /// Undoes all but those that are to be kept.
     pub fn retain(&mut self, keep: impl Fn(u32, Hook) -> bool) {
         let unwanted = self.active.keys().copied().filter(|&(ifindex, hook)| !keep(ifindex, hook));
-        Vec::from_iter(unwanted).into_iter().for_each(|point| self.release(point));
+        let mut unwanted = Vec::from_iter(unwanted);
+        // A bond's XDP program must be gone before its members strip tags again.
+        unwanted.sort_by_key(|&(_, hook)| hook);
+        unwanted.into_iter().for_each(|point| self.release(point));
+    }
+}
+
+/// What the files of one kind of setting hold, by interface.
+fn read_settings<T: DeserializeOwned>(settings_dir: &Path, hook: Hook) -> BTreeMap<u32, T> {
+    let read = |name: String| {
+        let (ifindex, _) = parse_name(&name).filter(|point| point.1 == hook)?;
+        Some((ifindex, serde_json::from_slice(&fs::read(settings_dir.join(name)).ok()?).ok()?))
+    };
+    names_in(settings_dir).into_iter().filter_map(read).collect()
+}
+
+/// The kernel frees a link that was pinned in the background. Until then its program runs, and no
+/// other can be attached.
+fn wait_for_detach(ifindex: u32) {
+    let is_attached = |link: &Link| link.index == ifindex && link.has_xdp_program;
+    let start = Instant::now();
+    while start.elapsed() < DETACH_TIME
+        && netlink::links().is_ok_and(|it| it.iter().any(is_attached))
+    {
+        thread::sleep(Duration::from_millis(5));
     }
 }
 

@@ -7,8 +7,8 @@ use aya::{Ebpf, EbpfLoader};
 use router_common::MAX_PORTS;
 
 use super::hooks::Hook;
-use super::programs::{COPY, IN, LOCAL, OUT, TC, program, with_remedy};
-use super::{Plan, entity_reports, fragmenter, packet_samples, requirements};
+use super::programs::{COPY, IN, LOCAL, OUT, OWN, TC, program, with_remedy};
+use super::{Plan, arrivals, entity_reports, fragmenter, packet_samples, requirements};
 
 /// x86-64 keeps reads in order. A debug build has the barriers all the same, so that tests run them.
 const REORDERS_READS: u64 = cfg!(any(not(target_arch = "x86_64"), debug_assertions)) as u64;
@@ -23,10 +23,14 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
 
     let (channels, level) =
         (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
-    let ipv6 = u64::from(plan.uses_ipv6());
+    let (ipv6, addresses) = (u64::from(plan.uses_ipv6()), u64::from(plan.uses_addresses()));
     let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports().0);
-    let page = u64::from(plan.has_page);
+    let (page, last_channel) = (u64::from(plan.has_page), u64::from(channels - 1));
+    let remembered = plan.remembered.len() as u64;
     let mut loader = EbpfLoader::new();
+    if remembered != 0 {
+        loader.map_max_entries("ARRIVALS", arrivals::RING_BYTES);
+    }
     if plan.has_page {
         loader.map_max_entries("PACKET_SAMPLES", packet_samples::RING_BYTES as u32);
     }
@@ -38,8 +42,11 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .override_global(aya_log::LEVEL, &level, true)
         .override_global("USES_IPV6", &ipv6, true)
         .override_global("USES_GATEWAYS", &gateways, true)
+        .override_global("USES_ADDRESSES", &addresses, true)
         .override_global("FOLLOWED_PORTS", &followed, true)
+        .override_global("LAST_CHANNEL", &last_channel, true)
         .override_global("USES_PAGE", &page, true)
+        .override_global("USES_REMEMBER", &remembered, true)
         .override_global("REORDERS_READS", &REORDERS_READS, true)
         .map_max_entries("CHANNELS", channels)
         .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)
@@ -52,9 +59,11 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     Ok(ebpf)
 }
 
-/// The TC programs that go on every interface.
+/// The TC programs that go on every interface. Those for egress come first: on an `ingress` qdisc,
+/// trying one displaces the other.
 pub fn classifiers(plan: &Plan) -> Vec<(&'static str, Hook)> {
     let all = [
+        (OWN, Hook::Egress, plan.mode == Mode::Router),
         (TC, Hook::Ingress, plan.mode == Mode::Router),
         (OUT, Hook::Egress, plan.mode != Mode::Router),
         (LOCAL, Hook::Ingress, plan.mode == Mode::Host),

@@ -1,5 +1,7 @@
 //! The data plane as the daemon sees it: the programs, their maps, and where they are attached.
 
+mod arrivals;
+mod attached;
 mod counter_map;
 mod entity_reports;
 mod fragmenter;
@@ -19,6 +21,8 @@ mod port_sets;
 mod ports;
 mod programs;
 mod requirements;
+mod subnets;
+mod xdp_offloads;
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
@@ -36,9 +40,12 @@ use router_common::maps::{
 use router_common::search::Outcome;
 use router_index::{Arena, Index, IndexRoot};
 
+pub use self::arrivals::{Arrival, Arrivals, Envelope};
+pub use self::attached::Attached;
 pub use self::counter_map::CounterMap;
 pub use self::entity_reports::EntityReports;
 use self::fragmenter::Fragmenter;
+pub use self::fragments::split as split_into_fragments;
 pub use self::hooks::Hooks;
 use self::mapped::{AyaPod, Mapped};
 pub use self::packet_samples::PacketSamples;
@@ -46,7 +53,7 @@ pub use self::path::{Path, choose as choose_path};
 pub use self::pinned_maps::{LAYOUT, PinnedMaps};
 pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
-pub use self::ports::{Attached, Ports, check as check_link};
+pub use self::ports::{Ports, check as check_link};
 pub use self::programs::{Programs, Unverified};
 pub use self::requirements::requirements;
 
@@ -58,6 +65,8 @@ pub struct Dataplane {
     pub entity_reports: EntityReports,
     /// The packets that they sample for the live page.
     pub packet_samples: PacketSamples,
+    /// The packets that they copy, if any channel has `remember`, until its thread takes this.
+    pub arrivals: Option<Arrivals>,
     /// The maps that survive a restart.
     pub pinned_maps: PinnedMaps,
     /// What became of the packets.
@@ -68,6 +77,19 @@ pub struct Dataplane {
     channels: Arc<Mapped<Channel>>,
     advertisers: HashMap<MapData, AyaPod<Advertiser>, u8>,
     advertised: Vec<HashSet<Advertiser>>,
+}
+
+/// Who is on a channel's ports. The fields are those of [`Channel`].
+#[derive(Clone, Copy, Default)]
+pub struct Recipients {
+    /// Ports that also get it at its own address.
+    pub plain: PortSet,
+    /// Ports that have a neighbouring router.
+    pub routed: PortSet,
+    /// Ports on which a socket of this machine may be waiting for it.
+    pub may_listen: PortSet,
+    /// Those of them where one has been found.
+    pub listening: PortSet,
 }
 
 /// The filters of every channel. Changing them can take long, so this can go to another thread.
@@ -114,25 +136,25 @@ impl Dataplane {
         let mut ebpf = load::load(plan, debug)?;
         let mut mapped = object::mapped::<Channel>(&ebpf, "CHANNELS")?;
         plan.write(&ebpf, &mut mapped)?;
-        let mut arena = object::arena(&ebpf)?;
-        let indexes = plan.channels.iter().zip(mapped.iter());
-        let indexes =
-            indexes.map(|(plan, channel)| Index::new(&mut arena, &plan.space, index_root(channel)));
-        let indexes = indexes.collect::<Result<_, _>>()?;
+        let arena = object::arena(&ebpf)?;
+        let indexes = plan.channels.iter().map(|plan| Index::new(&plan.space)).collect();
         let mapped = Arc::new(mapped);
+        let counters = CounterMap::new(&ebpf, Fragmenter::start(&ebpf)?)?;
+        let arrivals = || Arrivals::new(&ebpf, mapped.clone(), counters.clone());
         let dataplane = Self {
+            arrivals: (!plan.remembered.is_empty()).then(arrivals).transpose()?,
             entity_reports: EntityReports::new(&ebpf, &plan.follows)?,
             packet_samples: PacketSamples::new(&ebpf)?,
             pinned_maps: PinnedMaps::new(&ebpf)?,
-            counters: CounterMap::new(&ebpf, Fragmenter::start(&ebpf)?)?,
+            counters,
             attached: BTreeMap::new(),
             logger: debug.then(|| aya_log::EbpfLogger::init(&mut ebpf)).transpose()?,
             channels: mapped.clone(),
             advertisers: object::map(&ebpf, "ADVERTISERS")?,
             advertised: vec![HashSet::new(); plan.channels.len()],
         };
+        let ports = Ports::new(&mut ebpf, plan, mapped.clone())?;
         let filters = Filters { channels: mapped, arena, indexes };
-        let ports = Ports::new(&mut ebpf, plan)?;
         let classifiers = load::classifiers(plan).into_iter().map(|(name, _)| name).collect();
         Ok((dataplane, filters, ports, Unverified(ebpf, classifiers)))
     }
@@ -204,14 +226,30 @@ impl Dataplane {
             self.advertised[number.0] = new;
         }
         channel.watched.set_ports(forwarding.senders.watched);
+        channel.forwarding_changes.increment();
     }
 
-    /// Sets the gateways that get a channel on its own group as well as on those of the cells.
-    pub fn set_plain(&self, channel: ChannelId, ports: PortSet) {
-        let plain = &self.channels[channel.0].plain;
-        // Every packet reads this cache line, so avoid needless writes.
-        if plain.ports() != ports {
-            plain.set_ports(ports);
+    /// Has the programs see at once that the lease has been ended.
+    pub fn expire_flows(&self) {
+        self.channels.iter().for_each(|channel| channel.forwarding_changes.increment());
+    }
+
+    /// Has the programs search every packet, since a successor may ask the neighbours for more.
+    pub fn end_shortcuts(&self) {
+        let arrivals = self.channels.iter().flat_map(|channel| &channel.ingress);
+        arrivals.for_each(|arrival| arrival.prefiltered.update(0));
+        self.expire_flows();
+    }
+
+    /// Sets who gets copies of a channel's packets, apart from what the filters say.
+    pub fn set_recipients(&self, number: ChannelId, recipients: Recipients) {
+        let channel = &self.channels[number.0];
+        channel.plain.update(recipients.plain.0);
+        channel.routed.update(recipients.routed.0);
+        channel.may_listen.update(recipients.may_listen.0);
+        if channel.listening.ports() != recipients.listening {
+            channel.listening.set_ports(recipients.listening);
+            channel.forwarding_changes.increment();
         }
     }
 

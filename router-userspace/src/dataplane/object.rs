@@ -23,7 +23,7 @@ pub fn data(ebpf: &Ebpf, name: &str) -> Result<MapData> {
     match ebpf.map(name) {
         Some(
             Array(map) | ArrayOfMaps(map) | DevMap(map) | HashMap(map) | HashOfMaps(map)
-            | LruHashMap(map) | PerCpuArray(map) | RingBuf(map),
+            | LpmTrie(map) | LruHashMap(map) | PerCpuArray(map) | RingBuf(map),
         ) => duplicate(map),
         _ => bail!("the eBPF object has no map {name}"),
     }

@@ -44,12 +44,15 @@ pub fn choose(requested_path: Path, link: &Link) -> (Path, &'static str) {
         Path::Auto if link.is_veth => {
             (Path::Tc, "on veth, native XDP loses packets, and generic XDP is slower")
         }
-        Path::Auto if link.hides_vlans => (
-            Path::Tc,
-            "the driver hides VLAN tags from XDP; for more speed, `ethtool -K NAME rxvlan off`",
-        ),
-        Path::Auto if link.xdp_redirects => (Path::Native, "the driver supports XDP"),
-        Path::Auto => (Path::Tc, "the driver does not report support for XDP"),
+        Path::Auto if !link.xdp_redirects => {
+            (Path::Tc, "the driver does not report support for XDP")
+        }
+        // XDP would take a tagged frame for an untagged one, so these overrule the config.
+        Path::Auto | Path::Native | Path::Generic if link.always_strips_vlans => {
+            (Path::Tc, "the driver hides VLAN tags from XDP, and cannot be told not to")
+        }
+        Path::Generic if link.is_bond => (Path::Tc, "a bond hides VLAN tags from generic XDP"),
+        Path::Auto => (Path::Native, "the driver supports XDP"),
         chosen => (chosen, "set in the config"),
     }
 }
@@ -72,9 +75,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_driver_that_hides_vlan_tags_is_left_to_tc() {
-        let nic = Link { xdp_redirects: true, ..Link::default() };
+    fn only_vlan_stripping_that_is_fixed_rules_xdp_out() {
+        let nic = Link { xdp_redirects: true, strips_vlans: true, ..Link::default() };
         assert_eq!(choose(Path::Auto, &nic).0, Path::Native);
-        assert_eq!(choose(Path::Auto, &Link { hides_vlans: true, ..nic }).0, Path::Tc);
+        let fixed = Link { always_strips_vlans: true, ..nic };
+        for requested_path in [Path::Auto, Path::Native, Path::Generic] {
+            assert_eq!(choose(requested_path, &fixed).0, Path::Tc);
+        }
     }
 }

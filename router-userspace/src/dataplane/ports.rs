@@ -1,6 +1,9 @@
 //! Attaching the programs to interfaces, and writing the maps that describe the ports.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
+use std::sync::Arc;
 
 use afsp_proto::router::Mode;
 use afsp_proto::{Port, PortSet};
@@ -8,14 +11,16 @@ use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
 use aya::programs::{SchedClassifier, Xdp};
-use router_common::maps;
+use router_common::{MAX_PORTS, maps};
 
+use super::attached::{Attached, xdp_hook};
 use super::group_macs::Mac;
 use super::hooks::{Hook, Hooks};
-use super::mapped::AyaPod;
+use super::mapped::{AyaPod, Mapped};
 use super::path::{self, Path};
 use super::port_sets::PortSets;
 use super::programs::{self, Programs};
+use super::subnets::Subnets;
 use super::{Plan, load, object};
 use crate::netlink::Link;
 
@@ -25,40 +30,25 @@ pub struct Ports {
     pub hooks: Hooks,
     /// While this is `None`, the ports' maps are written but nothing is attached.
     pub programs: Option<Programs>,
+    /// Whether it is an error if a driver refuses the XDP path that the config names. If not, TC
+    /// forwards.
+    pub is_strict: bool,
     attached: BTreeMap<Port, Attached>,
     by_ifindex: HashMap<MapData, u32, u32>,
+    /// The members of bonds that are in that map.
+    members: BTreeMap<u32, Port>,
     by_number: Array<MapData, AyaPod<maps::PortInfo>>,
     hints: Array<MapData, u32>,
     broadcasts: HashMap<MapData, [u8; 4], u8>,
     /// The keys of that map.
-    subnets: BTreeSet<[u8; 4]>,
-    /// The MAC addresses that the interfaces must accept.
-    groups: BTreeSet<Mac>,
+    broadcast_keys: BTreeSet<[u8; 4]>,
+    subnets: Subnets,
+    /// The MAC addresses that each port's interface must accept.
+    groups: Vec<BTreeSet<Mac>>,
     sets: PortSets,
+    channels: Arc<Mapped<maps::Channel>>,
     mode: Mode,
     classifiers: Vec<(&'static str, Hook)>,
-}
-
-/// A port that has an interface.
-#[derive(Clone)]
-pub struct Attached {
-    /// That interface.
-    pub link: Link,
-    /// Where its packets are forwarded.
-    pub path: Path,
-    /// Why that path was chosen.
-    pub reason: String,
-    /// Its element in the `PORTS` map.
-    pub info: maps::PortInfo,
-    is_hooked: bool,
-}
-
-fn xdp_hook(path: Path) -> Option<Hook> {
-    match path {
-        Path::Native => Some(Hook::Native),
-        Path::Generic => Some(Hook::Generic),
-        Path::Auto | Path::Tc => None,
-    }
 }
 
 /// Says why an interface cannot serve, where that can be known without trying.
@@ -81,7 +71,11 @@ fn advice(path: Path) -> String {
 }
 
 impl Ports {
-    pub(super) fn new(ebpf: &mut Ebpf, plan: &Plan) -> Result<Self> {
+    pub(super) fn new(
+        ebpf: &mut Ebpf,
+        plan: &Plan,
+        channels: Arc<Mapped<maps::Channel>>,
+    ) -> Result<Self> {
         let by_ifindex = object::map(ebpf, "INTERFACES")?;
         let mut by_number: Array<_, _> = object::map(ebpf, "PORTS")?;
         if plan.mode == Mode::Host {
@@ -92,14 +86,18 @@ impl Ports {
         Ok(Self {
             hooks: Hooks::default(),
             programs: None,
+            is_strict: true,
             attached: BTreeMap::new(),
             by_ifindex,
+            members: BTreeMap::new(),
             by_number,
             hints: object::map(ebpf, "PORT_HINTS")?,
             broadcasts: object::map(ebpf, "BROADCASTS")?,
-            subnets: BTreeSet::new(),
-            groups: plan.group_macs(),
+            broadcast_keys: BTreeSet::new(),
+            subnets: Subnets::new(ebpf)?,
+            groups: Port::all().take(MAX_PORTS).map(|port| plan.group_macs(port)).collect(),
             sets: PortSets::start(ebpf)?,
+            channels,
             mode: plan.mode,
             classifiers: load::classifiers(plan),
         })
@@ -130,15 +128,18 @@ impl Ports {
 
     /// Removes the hooks that no port needs, including those of an earlier data plane.
     pub fn detach_unused(&mut self) {
-        let needs = |attached: &Attached, hook| {
-            self.classifiers.iter().any(|(_, own)| *own == hook)
-                || xdp_hook(attached.path) == Some(hook)
-                || matches!(hook, Hook::AllMulticast | Hook::Groups) && self.mode == Mode::Router
+        let needs = |attached: &Attached, ifindex, hook| match hook {
+            Hook::Offloads => {
+                attached.path != Path::Tc && attached.link.devices().any(|it| it.0 == ifindex)
+            }
+            _ if attached.link.index != ifindex => false,
+            Hook::Ingress | Hook::Egress => self.classifiers.iter().any(|(_, own)| *own == hook),
+            Hook::Native | Hook::Generic => xdp_hook(attached.path) == Some(hook),
+            Hook::AllMulticast | Hook::Groups => self.mode == Mode::Router,
         };
         if self.programs.is_some() {
-            self.hooks.retain(|ifindex, hook| {
-                self.attached.values().any(|it| it.link.index == ifindex && needs(it, hook))
-            });
+            self.hooks
+                .retain(|ifindex, hook| self.attached.values().any(|it| needs(it, ifindex, hook)));
         }
     }
 
@@ -160,55 +161,95 @@ impl Ports {
         );
         let has_xdp_program = link.has_xdp_program && !self.hooks.has_xdp(link.index);
         let link = Link { has_xdp_program, ..link.clone() };
-        let is_same = |old: &Link| (old.index, old.hides_vlans) == (link.index, link.hides_vlans);
-        if let Some(attached) = self.attached.get_mut(&port).filter(|it| is_same(&it.link)) {
-            attached.link = link;
-        } else {
-            if self.attached.get(&port).is_some_and(|old| old.link.index != link.index) {
-                self.forget(port);
-            }
-            let (path, reason) = match self.mode {
-                Mode::Router => path::choose(requested_path, &link),
-                _ => (Path::Tc, "it only filters"),
-            };
-            if self.mode == Mode::Router {
-                self.sets.set_interface(port, link.index)?;
-            }
-            let (reason, info) = (reason.into(), maps::PortInfo::default());
-            self.attached.insert(port, Attached { link, path, reason, info, is_hooked: false });
+        let had_native_xdp = self.hooks.has(link.index, Hook::Native);
+        if self.attached.get(&port).is_some_and(|old| old.link.index != link.index) {
+            self.forget(port);
         }
+        let mode = self.mode;
+        let choose = |link: &Link| match mode {
+            Mode::Router => path::choose(requested_path, link),
+            _ => (Path::Tc, "it only filters"),
+        };
+        let attached = match self.attached.entry(port) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                if self.mode == Mode::Router {
+                    self.sets.set_interface(port, link.index)?;
+                }
+                entry.insert(Attached::new(link.clone(), choose(&link)))
+            }
+        };
+        attached.had_native_xdp = had_native_xdp;
+        if attached.needs_reattaching(&link) {
+            attached.path = Path::Tc;
+            self.write_port_maps()?;
+            self.hooks.release((link.index, Hook::Native));
+        }
+        self.attached.entry(port).and_modify(|attached| attached.update(link, choose));
         // A program that replaces another must find its port from the first packet.
         self.write_port_maps()?;
         self.hook(port, requested_path)
     }
 
     fn hook(&mut self, port: Port, requested_path: Path) -> Result<()> {
-        let attached = self.attached.get_mut(&port).filter(|attached| !attached.is_hooked);
-        let (Some(Programs(ebpf)), Some(attached)) = (&mut self.programs, attached) else {
-            return Ok(());
-        };
-        let (link, path) = (&attached.link, attached.path);
-        for &(name, hook) in &self.classifiers {
-            let outcome = self.hooks.attach_tc(link, hook, programs::program(ebpf, name)?);
-            outcome.context("cannot attach the TC program")?;
-        }
-        if self.mode == Mode::Router {
-            self.hooks.enable_all_multicast(link).context("cannot make it accept all multicast")?;
-            self.hooks.add_groups(link, &self.groups)?;
-        }
-        let put = |hook| self.hooks.attach_xdp(link, hook, programs::xdp(ebpf)?);
-        match xdp_hook(path).map_or(Ok(()), put) {
-            Err(error) if requested_path == Path::Auto => {
-                attached.path = Path::Tc;
-                attached.reason = format!("{path} XDP failed: {}", error.root_cause());
+        let Some(attached) = self.attached.get_mut(&port) else { return Ok(()) };
+        if let Some(Programs(ebpf)) = &mut self.programs {
+            let link = &attached.link;
+            if !attached.has_tc {
+                for &(name, hook) in &self.classifiers {
+                    let outcome = self.hooks.attach_tc(link, hook, programs::program(ebpf, name)?);
+                    match outcome {
+                        // The hosts on the link are served without it.
+                        Err(error) if name == programs::OWN => tracing::warn!(
+                            event = "egress",
+                            interface = link.name,
+                            "what this machine sends on {} is not forwarded: {error:#}",
+                            link.name
+                        ),
+                        other => other.context("cannot attach the TC program")?,
+                    }
+                }
+                if self.mode == Mode::Router {
+                    let outcome = self.hooks.enable_all_multicast(link);
+                    outcome.context("cannot make it accept all multicast")?;
+                    self.hooks.add_groups(link, &self.groups[port.index()])?;
+                }
+                attached.has_tc = true;
             }
-            other => other.with_context(|| advice(path))?,
+            let may_fall_back = requested_path == Path::Auto || !self.is_strict;
+            match attached.start_xdp(&mut self.hooks, ebpf) {
+                Err(error) if may_fall_back => attached.fall_back(&error),
+                other => other.with_context(|| advice(requested_path))?,
+            }
         }
-        attached.is_hooked = true;
+        attached.list_offloads(&self.hooks);
         Ok(())
     }
 
+    /// Native XDP on a bond sees the index of the member that a frame came by. A member that is not
+    /// in the map has its frames passed on, to the bond and so to TC.
+    fn write_members(&mut self) {
+        let bonds = self.attached.iter().filter(|(_, it)| it.path == Path::Native);
+        let is_port = |index| self.attached.values().any(|it| it.link.index == index);
+        let members = bonds.flat_map(|(&port, bond)| {
+            let members = bond.link.members.iter();
+            let usable =
+                members.filter(|it| it.is_active && !it.strips_vlans && !is_port(it.index));
+            usable.map(move |member| (member.index, port))
+        });
+        // The rest of the map is for the ports.
+        let members: BTreeMap<_, _> = members.take(MAX_PORTS).collect();
+        for gone in self.members.keys().filter(|index| !members.contains_key(index)) {
+            let _ = self.by_ifindex.remove(gone);
+        }
+        for (index, port) in members.iter().filter(|it| self.members.get(it.0) != Some(it.1)) {
+            let _ = self.by_ifindex.insert(index, u32::from(port.0), 0);
+        }
+        self.members = members;
+    }
+
     fn write_port_maps(&mut self) -> Result<()> {
+        self.write_members();
         let ports: Vec<_> =
             self.attached.iter().map(|(&port, attached)| self.describe(port, attached)).collect();
         for (attached, new) in
@@ -219,16 +260,24 @@ impl Ports {
             self.hints.set(new.ifindex % maps::PORT_HINT_SLOTS as u32, u32::from(new.number), 0)?;
             attached.info = new;
         }
-        let subnets = self.attached.values().flat_map(|attached| &attached.link.broadcasts);
-        let subnets: BTreeSet<_> = subnets.map(|address| address.octets()).collect();
+        let new = self.attached.values().flat_map(|attached| &attached.link.broadcasts);
+        let (old, new) = (&self.broadcast_keys, new.map(|address| address.octets()).collect());
         // One that does not fit is missed only where there is no link header.
-        self.subnets.difference(&subnets).for_each(|gone| drop(self.broadcasts.remove(gone)));
-        subnets.difference(&self.subnets).for_each(|new| drop(self.broadcasts.insert(new, 1, 0)));
-        self.subnets = subnets;
+        old.difference(&new).for_each(|gone| drop(self.broadcasts.remove(gone)));
+        new.difference(old).for_each(|come| drop(self.broadcasts.insert(come, 1, 0)));
+        self.broadcast_keys = new;
+        let subnets = self.attached.iter().flat_map(|(&port, attached)| {
+            attached.link.subnets.iter().map(move |&subnet| (port, subnet))
+        });
+        self.subnets.write(&Vec::from_iter(subnets));
+        // Cached flows must not go on to a port that no longer takes redirects.
+        self.channels.iter().for_each(|channel| channel.forwarding_changes.increment());
         Ok(())
     }
 
     fn describe(&self, number: Port, Attached { link, path, .. }: &Attached) -> maps::PortInfo {
+        let word =
+            |address: Option<Ipv4Addr>| address.map_or(0, |it| u32::from_ne_bytes(it.octets()));
         let mut port = maps::PortInfo {
             ifindex: link.index,
             mtu: link.mtu,
@@ -236,14 +285,19 @@ impl Ports {
             number: number.0,
             generic: (*path == Path::Generic).into(),
             direct_mtu: u32::MAX,
+            least_mtu: u32::MAX,
             broadcast: u32::from_ne_bytes(link.broadcast().octets()),
+            address: word(link.address),
+            spare_address: word(link.spare_address()),
+            checks_source: (link.has_rp_filter || link.address.is_none()).into(),
             link_header: if link.is_bare_ip { 0 } else { 14 },
             ..maps::PortInfo::default()
         };
         let (mut direct, mut direct_partial_checksum) = (PortSet::EMPTY, PortSet::EMPTY);
         for (&other, target) in self.attached.iter().filter(|(other, _)| **other != number) {
+            port.least_mtu = port.least_mtu.min(target.link.mtu);
             let (complete, partial) = path::can_redirect(*path, &target.link);
-            if complete {
+            if complete && !(*path == Path::Native && target.is_losing_xdp(&self.hooks)) {
                 direct |= other;
                 port.direct_mtu = port.direct_mtu.min(target.link.mtu);
             }

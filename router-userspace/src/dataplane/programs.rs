@@ -4,11 +4,13 @@ use std::io;
 
 use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
-use aya::programs::{SchedClassifier, Xdp};
+use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
 
 pub const XDP: &str = "afsp_xdp";
 pub const COPY: &str = "afsp_copy";
+const XMIT: &str = "afsp_xmit";
 pub const TC: &str = "afsp_tc";
+pub const OWN: &str = "afsp_own";
 pub const OUT: &str = "afsp_out";
 pub const LOCAL: &str = "afsp_local";
 pub const IN: &str = "afsp_in";
@@ -44,6 +46,16 @@ pub fn xdp(ebpf: &mut Ebpf) -> Result<&mut Xdp> {
     Ok(xdp)
 }
 
+/// Starts to count the frames that drivers refuse from native XDP, unless that has been tried.
+pub fn count_transmit_drops(ebpf: &mut Ebpf) -> Result<()> {
+    let tracepoint = program::<RawTracePoint>(ebpf, XMIT)?;
+    if tracepoint.fd().is_err() {
+        tracepoint.load()?;
+        tracepoint.attach("xdp_devmap_xmit")?;
+    }
+    Ok(())
+}
+
 pub fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
 where
     &'a mut P: TryFrom<&'a mut aya::programs::Program, Error = aya::programs::ProgramError>,
@@ -68,9 +80,10 @@ pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
         Some(nix::errno::Errno::ENOMEM) => "raise its limit on memory",
         _ => "try a newer kernel, and report this",
     };
-    // A verifier's log has thousands of lines, and the reason in its last few.
+    // A verifier's log has thousands of lines, and the reason in its last few. Newer kernels add
+    // statistics for each function.
     let text = error.to_string();
-    let lines: Vec<_> = text.lines().collect();
+    let lines: Vec<_> = text.lines().filter(|line| !line.starts_with("subprog ")).collect();
     anyhow!(
         "the kernel refused afspd's eBPF programs; {advice}\n{}",
         lines[lines.len().saturating_sub(TAIL)..].join("\n")

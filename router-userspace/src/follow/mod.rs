@@ -48,8 +48,10 @@ pub struct Following {
     pub space: Space,
     /// The space's `[entity]` table.
     pub entities: Entities,
-    /// At least one.
+    /// Those of `[[follow]]`. A [`Tracker`] needs at least one.
     pub rules: Vec<Rule>,
+    /// That of `within` in `[[reliable]]`, which subscribes to nothing but shares the sampler.
+    pub within: Option<Rule>,
 }
 
 impl Following {
@@ -57,7 +59,7 @@ impl Following {
     pub fn sampler(&self) -> Sampler {
         let Entities { identity, position, velocity, locators, .. } = &self.entities;
         let bits = |dimensions: &[u8]| dimensions.iter().fold(0, |bits, number| bits | 1 << number);
-        let tested = self.rules.iter().flat_map(|rule| rule.filter.boxes());
+        let tested = self.sampled().flat_map(|rule| rule.filter.boxes());
         let tested = tested.map(Hyperbox::dimensions).fold(0, |bits, more| bits | more);
         let axes = std::array::from_fn(|n| position[n % position.len()]);
         let quantizer = |n: usize| match n < MAX_AXES {
@@ -78,17 +80,21 @@ impl Following {
         }
     }
 
+    fn sampled(&self) -> impl Iterator<Item = &Rule> {
+        self.rules.iter().chain(&self.within)
+    }
+
     fn scalar(&self, dimension: u8) -> Scalar {
         self.space.dimensions()[usize::from(dimension)].scalar
     }
 
     /// A move goes unreported only if it is less than a step: 2 to this power.
     fn step_power(&self) -> i32 {
-        let margin = self.rules.iter().map(|rule| rule.margin).fold(f64::MAX, f64::min);
+        let margin = self.sampled().map(|rule| rule.margin).fold(f64::MAX, f64::min);
         (margin / 4.0).log2().floor() as i32
     }
 
     fn refresh(&self) -> Duration {
-        self.rules.iter().map(|rule| rule.timeout / 4).fold(REFRESH, Duration::min)
+        self.sampled().map(|rule| rule.timeout / 4).fold(REFRESH, Duration::min)
     }
 }

@@ -42,7 +42,14 @@ impl Rig {
         };
         let (rules, entities) =
             (rules.iter().map(rule).collect(), space.entities().unwrap().clone());
-        let following = Following { channel: ChannelId(0), port: Port(0), space, entities, rules };
+        let following = Following {
+            channel: ChannelId(0),
+            port: Port(0),
+            space,
+            entities,
+            rules,
+            within: None,
+        };
         let (sampler, tracker) = (following.sampler(), Tracker::new(following, limit));
         Self {
             sampler,

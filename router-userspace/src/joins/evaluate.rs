@@ -78,8 +78,10 @@ impl Joins {
                 }
             }
         }
-        if self.settings.mode == Mode::FilterOnly {
-            evaluated.extend(self.flooded_reports(&evaluated, dataplane));
+        match self.settings.mode {
+            Mode::Router => evaluated.extend(self.own_joins(router, dataplane)),
+            Mode::FilterOnly => evaluated.extend(self.flooded_reports(&evaluated, dataplane)),
+            Mode::Host => {}
         }
         evaluated
     }

@@ -1,4 +1,4 @@
-//! What the kernel knows of neighbours, and of this machine's own joins.
+//! What the kernel knows of neighbours, and of this machine's own joins and sockets.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -19,17 +19,29 @@ pub struct KernelTables {
     pub own_groups: BTreeSet<(u32, IpAddr)>,
     /// Those of them that it has joined on uplinks.
     pub uplinks: BTreeSet<(u32, IpAddr)>,
+    /// Those of them that an application has joined.
+    pub joined: BTreeSet<(u32, IpAddr)>,
+    /// The UDP ports that sockets are bound to.
+    pub udp_ports: BTreeSet<u16>,
 }
 
 impl KernelTables {
     pub fn read(uplinks: BTreeSet<(u32, IpAddr)>) -> Self {
-        // Without the MAC addresses, some joins count that need not.
-        Self { macs: macs().unwrap_or_default(), own_groups: own_groups(), uplinks }
+        let groups = own_groups();
+        let joined = groups.iter().filter(|(key, users)| **users > uplinks.contains(key).into());
+        Self {
+            // Without the MAC addresses, some joins count that need not.
+            macs: macs().unwrap_or_default(),
+            joined: joined.map(|(key, _)| *key).collect(),
+            own_groups: groups.into_keys().collect(),
+            udp_ports: udp_ports(),
+            uplinks,
+        }
     }
 }
 
 /// The kernel has every AFSP neighbour here, since the router keeps sending to it.
-fn macs() -> Result<Macs> {
+pub fn macs() -> Result<Macs> {
     let (mut socket, mut macs) = (NetlinkSocket::new(), Macs::new());
     let request = rt_neigh::Request::new().op_getneigh_dump(&rt_neigh::Ndmsg::new());
     let mut replies = socket.request(&request)?;
@@ -42,31 +54,45 @@ fn macs() -> Result<Macs> {
     Ok(macs)
 }
 
-/// Netlink tells those of IPv4 only on recent kernels.
-fn own_groups() -> BTreeSet<(u32, IpAddr)> {
+/// An IPv6 socket may take IPv4 too.
+fn udp_ports() -> BTreeSet<u16> {
+    let tables = ["/proc/net/udp", "/proc/net/udp6"]
+        .map(|path| fs::read_to_string(path).unwrap_or_default());
+    let port = |line: &str| {
+        let (_, port) = line.split_whitespace().nth(1)?.split_once(':')?;
+        u16::from_str_radix(port, 16).ok()
+    };
+    tables.iter().flat_map(|table| table.lines()).filter_map(port).collect()
+}
+
+/// Each with the number of its users. Netlink tells those of IPv4 only on recent kernels.
+fn own_groups() -> BTreeMap<(u32, IpAddr), u32> {
     let [v4, v6] = ["/proc/net/igmp", "/proc/net/igmp6"]
         .map(|path| fs::read_to_string(path).unwrap_or_default());
     read_v4(&v4).chain(read_v6(&v6)).collect()
 }
 
 /// A line for each interface, and below it one for each group, in the machine's byte order.
-fn read_v4(text: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+fn read_v4(text: &str) -> impl Iterator<Item = ((u32, IpAddr), u32)> {
     let mut ifindex = None;
     text.lines().filter_map(move |line| {
-        let first = line.split_whitespace().next()?;
+        let mut words = line.split_whitespace();
+        let first = words.next()?;
         if !line.starts_with('\t') {
             ifindex = first.parse().ok();
             return None;
         }
-        Some((ifindex?, Ipv4Addr::from(u32::from_str_radix(first, 16).ok()?.to_ne_bytes()).into()))
+        let group = Ipv4Addr::from(u32::from_str_radix(first, 16).ok()?.to_ne_bytes());
+        Some(((ifindex?, group.into()), words.next()?.parse().ok()?))
     })
 }
 
-fn read_v6(text: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+fn read_v6(text: &str) -> impl Iterator<Item = ((u32, IpAddr), u32)> {
     text.lines().filter_map(|line| {
         let mut words = line.split_whitespace();
         let (ifindex, group) = (words.next()?.parse().ok()?, words.nth(1)?);
-        Some((ifindex, Ipv6Addr::from_bits(u128::from_str_radix(group, 16).ok()?).into()))
+        let group = Ipv6Addr::from_bits(u128::from_str_radix(group, 16).ok()?);
+        Some(((ifindex, group.into()), words.next()?.parse().ok()?))
     })
 }
 
@@ -76,12 +102,12 @@ mod tests {
 
     #[test]
     fn the_kernel_has_joined_all_hosts_on_loopback() {
-        assert!(own_groups().contains(&(1, Ipv4Addr::new(224, 0, 0, 1).into())));
+        assert!(own_groups().contains_key(&(1, Ipv4Addr::new(224, 0, 0, 1).into())));
     }
 
     #[test]
     fn ipv6_groups_are_read_with_their_interface() {
         let line = "102  wan0            ff150000000000000000000000000003     1 00000004 0\n";
-        assert_eq!(Vec::from_iter(read_v6(line)), [(102, "ff15::3".parse().unwrap())]);
+        assert_eq!(Vec::from_iter(read_v6(line)), [((102, "ff15::3".parse().unwrap()), 1)]);
     }
 }

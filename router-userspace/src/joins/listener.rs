@@ -43,7 +43,7 @@ impl Listener {
         let mut lan = Lan::new(Instant::now(), fallback_source(is_v6), part);
         // MLD's source is a real one, and so makes router ports.
         if is_fallback_querier && !is_v6 {
-            let groups = settings.channels.iter().map(|(_, address)| *address);
+            let groups = settings.channels.iter().map(|(_, address)| address.ip());
             lan.ask_only_about(groups.filter(|group| group.is_ipv4() && group.is_multicast()));
         }
         Self { port, lan, socket: None, ifindex: 0, device: 0, is_fallback_querier }

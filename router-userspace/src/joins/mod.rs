@@ -3,8 +3,11 @@
 mod evaluate;
 mod kernel;
 mod listener;
+mod newcomers;
+mod own_machine;
 mod plain_listeners;
 mod reason;
+mod recipients;
 pub mod report;
 mod settings;
 mod uplinks;
@@ -18,15 +21,17 @@ use std::time::{Duration, Instant};
 use afsp_proto::router::{PlainListeners, Router};
 use afsp_proto::{ChannelId, Port, PortSet};
 use interest::Hyperbox;
+use membership::Host;
 use tracing::warn;
 
 use self::evaluate::EvaluatedJoin;
-pub use self::kernel::{KernelTables, Macs};
+pub use self::kernel::{KernelTables, Macs, macs as neighbour_macs};
 use self::listener::Listener;
+pub use self::newcomers::NewJoin;
 pub use self::reason::Reason;
 pub use self::settings::{PortSettings, Settings};
 pub use self::uplinks::{Uplinks, WantedUplinks};
-use crate::dataplane::Dataplane;
+use crate::dataplane::{Dataplane, Recipients};
 
 /// The least time between two looks at the timers.
 const PERIOD: Duration = Duration::from_millis(50);
@@ -45,8 +50,10 @@ pub struct Changes {
     pub removed: Vec<(ChannelId, Port, Vec<Hyperbox>)>,
     /// Who listens on each port without a subscription.
     pub plain_listeners: Vec<(ChannelId, Port, PlainListeners)>,
-    /// The gateways that must also deliver on the channel's own group.
-    pub plain_gateways: BTreeMap<ChannelId, PortSet>,
+    /// Who is on the ports of each channel.
+    pub recipients: Vec<(ChannelId, Recipients)>,
+    /// The hosts that have joined a channel that has `remember`.
+    pub newcomers: Vec<NewJoin>,
 }
 
 pub struct Joins {
@@ -58,6 +65,12 @@ pub struct Joins {
     needs_scan: bool,
     /// The joins that the router has been given as interests.
     accepted: BTreeSet<AcceptedJoin>,
+    /// The joins of other hosts on ports with a local address, apart from untrusted ones.
+    readdressed: BTreeSet<(AcceptedJoin, IpAddr)>,
+    /// Every join of a channel that has `remember`.
+    members: BTreeSet<(AcceptedJoin, Host)>,
+    /// The subscribers of those channels, each with when it was first seen.
+    subscribers: BTreeMap<(ChannelId, Port, IpAddr), Instant>,
     /// The last [`Router::subscribers_version`] that was seen.
     subscribers_version: Option<u64>,
     /// Whether `accepted` may be out of date.
@@ -79,6 +92,9 @@ impl Joins {
             tables: KernelTables::default(),
             needs_scan: false,
             accepted: BTreeSet::new(),
+            readdressed: BTreeSet::new(),
+            members: BTreeSet::new(),
+            subscribers: BTreeMap::new(),
             subscribers_version: None,
             is_stale: false,
             hold_down_until: Instant::now(),
@@ -115,7 +131,12 @@ impl Joins {
     }
 
     /// Follows the data plane's interfaces. Call it at least every second.
-    pub fn rescan(&mut self, tables: KernelTables, router: &Router, dataplane: &Dataplane) {
+    pub fn rescan(&mut self, mut tables: KernelTables, router: &Router, dataplane: &Dataplane) {
+        // Other sockets come and go, and must not have the joins evaluated again.
+        let Settings { channels, local_addresses, .. } = &self.settings;
+        let local = local_addresses.iter().flat_map(|by_port| by_port.values());
+        let addresses = channels.iter().map(|(_, own)| own).chain(local);
+        tables.udp_ports = &tables.udp_ports & &addresses.map(|it| it.port()).collect();
         // What end hosts are told depends on the time too.
         self.is_stale |= router.has_end_hosts() || tables != self.tables;
         self.tables = tables;
@@ -172,15 +193,18 @@ impl Joins {
         self.needs_scan |= subscribers_changed && self.listeners.iter().any(has_v6);
         self.listeners.iter_mut().for_each(|listener| self.is_stale |= listener.lan.take_change());
         let mut changes = Changes::default();
-        if self.is_stale && now >= self.hold_down_until {
+        let evaluates = self.is_stale && now >= self.hold_down_until;
+        if evaluates {
             let evaluated = self.evaluate(router, dataplane);
             (self.is_stale, self.hold_down_until) =
                 (false, now + HOLD_DOWN * evaluated.len() as u32);
             self.accept(&evaluated, &mut changes);
+            changes.newcomers = self.newcomers(&evaluated, router);
+            self.note_readdressed(&evaluated, dataplane);
             changes.plain_listeners = self.plain_listeners(dataplane, &evaluated);
         }
-        if subscribers_changed || !changes.added.is_empty() || !changes.removed.is_empty() {
-            changes.plain_gateways = self.plain_gateways(router);
+        if subscribers_changed || evaluates {
+            changes.recipients = self.recipients(router, dataplane);
         }
         changes
     }
@@ -200,21 +224,5 @@ impl Joins {
         let mut gateways = self.settings.gateways_on(port);
         let gateway = gateways.find(|gateway| gateway.channel == channel && gateway.has(group));
         gateway.map_or_else(|| vec![Hyperbox::all()], |gateway| gateway.subscription(group))
-    }
-
-    /// The gateways with a listener on the channel's own group.
-    fn plain_gateways(&self, router: &Router) -> BTreeMap<ChannelId, PortSet> {
-        let mut plain = BTreeMap::<ChannelId, PortSet>::new();
-        for gateway in &self.settings.gateways {
-            let (channel, port) = (gateway.channel, gateway.port);
-            let is_plain = self.settings.configured.contains(&(channel, port))
-                || self.accepted.contains(&(channel, port, self.settings.channels[channel.0].1))
-                || router.routers().chain(router.subscribers(channel)).any(|(at, _)| at == port);
-            let ports = plain.entry(channel).or_default();
-            if is_plain {
-                *ports |= port;
-            }
-        }
-        plain
     }
 }

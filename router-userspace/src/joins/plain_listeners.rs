@@ -27,7 +27,7 @@ impl Joins {
         for &EvaluatedJoin { channel, port, member, reason } in evaluated {
             let is_alone = !member.may_hide_others();
             let has_asked = matches!(reason, Reason::Subscribed | Reason::Router) && is_alone;
-            if member.group == settings.channels[channel.0].1 && !has_asked {
+            if member.group == settings.channels[channel.0].1.ip() && !has_asked {
                 let one = member.host.mac.filter(|_| is_alone).map(PlainListeners::One);
                 let known = joined.entry((channel, port));
                 known.and_modify(|it| *it = PlainListeners::Any).or_insert(one.unwrap_or_default());
@@ -37,7 +37,8 @@ impl Joins {
         for (port, here) in settings.each_port() {
             let device =
                 dataplane.port(port).map_or(0, |it| it.link.bridge.unwrap_or(it.link.index));
-            for (channel, &(_, group)) in ChannelId::all().zip(&settings.channels) {
+            for (channel, (_, address)) in ChannelId::all().zip(&settings.channels) {
+                let group = address.ip();
                 let hears = |it: &Listener| {
                     (it.port, it.lan.address().is_ipv4()) == (port, group.is_ipv4())
                         && it.is_up()
@@ -46,6 +47,7 @@ impl Joins {
                 let is_heard = group.is_multicast() && self.listeners.iter().any(hears);
                 let plain_listeners = if here.uplink
                     || settings.followed.contains(&(channel, port))
+                    || settings.remembered.contains(&channel)
                     || own.contains(&(device, group))
                 {
                     PlainListeners::Router

@@ -23,7 +23,8 @@ pub fn wanted(settings: &Settings, router: &Router, dataplane: &Dataplane) -> Wa
     let mut wanted = WantedUplinks::new();
     for (port, here) in settings.each_port().filter(|(_, port)| port.uplink) {
         let Some(attached) = dataplane.port(port) else { continue };
-        for (number, &(_, group)) in ChannelId::all().zip(&settings.channels) {
+        for number in ChannelId::all().take(settings.channels.len()) {
+            let group = settings.address(number, port).ip();
             if group.is_multicast() && !(router.interested_ports(number) - port).is_empty() {
                 wanted.insert((attached.link.index, group), here.name.clone());
             }

@@ -113,7 +113,7 @@ fn a_mistyped_key_is_pointed_at() {
     assert_eq!(
         folder(CONFIG.replace("max-boxes", "max-boxs"), keys()).complaint(&VALIDATE),
         "a.toml, line 5, column 1: unknown key `max-boxs`, expected one of `name`, `max-boxes`, \
-         `path`, `cost`, `trust-joins`, `querier`, `uplink`; \
+         `path`, `cost`, `trust-joins`, `querier`, `uplink`, `addresses`; \
          did you mean `max-boxes`?\n    max-boxs = 1000\n    ^^^^^^^^"
     );
 }

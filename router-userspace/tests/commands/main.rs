@@ -1,9 +1,12 @@
 //! The commands of afspctl that need no privilege and no network, run as a user runs them.
 
+mod addresses;
 mod configs;
 mod gateways;
 mod keygen;
+mod links;
 mod matching;
+mod remember;
 mod simplify;
 
 use std::fs::{self, File};

@@ -25,11 +25,9 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(space: &Space, mut arena: Arena) -> Self {
+    fn new(space: &Space, arena: Arena) -> Self {
         let (roots, interested) = (Arc::from(bytemuck::zeroed_box::<Roots>()), Word::default());
-        let index =
-            Index::new(&mut arena, space, IndexRoot { roots: &roots, interested: &interested })
-                .unwrap();
+        let index = Index::new(space);
         Self { space: space.clone(), arena, roots, interested, index }
     }
 
@@ -97,6 +95,46 @@ fn it_agrees_with_a_scan_while_boxes_come_and_go() {
         exact > 17_900 && partial > 5_000,
         "{exact} exact answers, {partial} of them for some ports only"
     );
+}
+
+/// A lookup has its own rules for where records are, and must never differ from a walk.
+#[test]
+fn damaged_dis_bundles_go_where_a_walk_over_their_records_says() {
+    let (dis, rng) = (Space::load("dis").unwrap(), &mut seeded(3));
+    let mut rig = Rig::new(&dis, Arena::on_heap());
+    let boxes = Boxes::from_iter(
+        (0..8).map(|n| (Port(n), Hyperbox::new([Bound::new(4, n.into(), n.into())]))),
+    );
+    rig.update(&boxes, &[]).unwrap();
+    let mut unread = 0;
+    for _ in 0..40_000 {
+        let mut payload = Vec::new();
+        for _ in 0..rng.random_range(1..5) {
+            let (kind, least) =
+                *[(1, 144), (2, 96), (26, 36), (67, 72), (72, 32)].choose(rng).unwrap();
+            let parts = if matches!(kind, 1 | 67) { rng.random_range(0..3) } else { 0 };
+            let mut pdu = vec![0; least + 16 * usize::from(parts)];
+            let length = pdu.len() as u16 + if rng.random_bool(0.05) { 72 } else { 0 };
+            (pdu[0], pdu[2], pdu[17], pdu[19]) = (7, kind, rng.random_range(0..12), parts);
+            pdu[8..10].copy_from_slice(&length.to_be_bytes());
+            if rng.random_bool(0.1) {
+                pdu[*[0, 2, 9, 19].choose(rng).unwrap()] = *[0, 1, 8, 72, 144].choose(rng).unwrap();
+            }
+            payload.extend(pdu);
+            if rng.random_bool(0.1) {
+                payload.resize(payload.len().next_multiple_of(8) + 8 * rng.random_range(0..2), 0);
+            }
+        }
+        let records = dis.records(&payload);
+        let wants = |hyperbox: &Hyperbox| {
+            let mut keys = records.iter().flatten();
+            records.is_none() || keys.any(|keys| hyperbox.matches(|n| keys[usize::from(n)]))
+        };
+        let wanted = boxes.iter().filter(|it| wants(&it.1)).map(|it| it.0).collect::<PortSet>();
+        assert_eq!(rig.search(&payload).0, wanted, "{payload:02x?}");
+        unread += usize::from(records.is_none());
+    }
+    assert!((2_000..20_000).contains(&unread), "{unread}");
 }
 
 fn plane() -> Space {
@@ -169,8 +207,9 @@ fn one_page(page: &Arc<Page>) -> Arena {
 #[test]
 fn a_search_during_changes_misses_nothing() {
     let (page, done) = (Arc::from(bytemuck::zeroed_box::<Page>()), AtomicBool::new(false));
-    // The reader's own index is never used: it only makes its arena take the page.
-    let reader = Rig::new(&plane(), one_page(&page));
+    // The reader's own index is never searched: it only makes its arena take the page.
+    let mut reader = Rig::new(&plane(), one_page(&page));
+    reader.update(&[(Port(0), rectangle([0.0; 2], [1.0; 2]))], &[]).unwrap();
     let mut writer = Rig::new(&plane(), one_page(&page));
     let rng = &mut seeded(2);
     let centres: Vec<_> = (0..3000).map(|_| [(); 2].map(|()| rng.random_range(0.0..1e4))).collect();

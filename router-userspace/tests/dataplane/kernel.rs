@@ -37,16 +37,18 @@ fn address(ChannelId(channel): ChannelId) -> SocketAddrV4 {
 impl Rig {
     /// It moves this thread to a network namespace of its own, which ends with it.
     fn new(spaces: impl Iterator<Item = Space>) -> Self {
+        Self::with_channels(ChannelId::all().map(address).zip(spaces))
+    }
+
+    fn with_channels(channels: impl Iterator<Item = (SocketAddrV4, Space)>) -> Self {
         unshare(CloneFlags::CLONE_NEWNET).expect("these tests need root: run `cargo xtask test`");
-        let channel = |(number, space)| ChannelPlan {
-            address: address(number).into(),
+        let channel = |(address, space): (SocketAddrV4, _)| ChannelPlan {
+            address: address.into(),
             space,
             forward_ttl_1: false,
+            local_addresses: Default::default(),
         };
-        let plan = Plan {
-            channels: ChannelId::all().zip(spaces).map(channel).collect(),
-            ..Plan::default()
-        };
+        let plan = Plan { channels: channels.map(channel).collect(), ..Plan::default() };
         let (mut dataplane, filters, mut ports, programs) =
             Dataplane::prepare(&plan, false).unwrap();
         ports.programs = Some(programs.verify(true).unwrap());
@@ -135,10 +137,17 @@ impl Rig {
 fn frame(to: SocketAddrV4, options: usize, payload: &[u8]) -> Vec<u8> {
     let mut ip = Ipv4Header::new(0, 16, IpNumber::UDP, [192, 0, 2, 1], to.ip().octets()).unwrap();
     ip.options = vec![1; 4 * options][..].try_into().unwrap();
-    let builder = PacketBuilder::ethernet2([2; 6], [1, 0, 0x5e, 1, 2, 3])
-        .ip(IpHeaders::Ipv4(ip, Default::default()));
+    frame_with(ip, to.port(), payload)
+}
+
+fn frame_with(ip: Ipv4Header, udp_port: u16, payload: &[u8]) -> Vec<u8> {
+    let mac = match ip.destination {
+        [224..=239, b, c, d] => [1, 0, 0x5e, b & 0x7f, c, d],
+        _ => [0xff; 6],
+    };
+    let builder = PacketBuilder::ethernet2([2; 6], mac).ip(IpHeaders::Ipv4(ip, Default::default()));
     let mut frame = Vec::new();
-    builder.udp(4000, to.port()).write(&mut frame, payload).unwrap();
+    builder.udp(4000, udp_port).write(&mut frame, payload).unwrap();
     frame
 }
 
@@ -157,7 +166,7 @@ fn both_programs_agree_with_a_scan() {
             for n in 0..40 {
                 let (payload, arrival) = (model.random_payload(rng), rng.random_range(0..PORTS));
                 let mut frame =
-                    frame(address(channel), *[0, 0, 1, 10].choose(rng).unwrap(), &payload);
+                    frame(address(channel), *[0, 0, 0, 0, 1, 10].choose(rng).unwrap(), &payload);
                 // Ethernet pads short frames, and that is no part of the payload.
                 frame.extend(rng.random_iter::<u8>().take(n % 3 * 9));
                 let wanted = subscriptions.scan(model, &payload) - Port(arrival);
@@ -224,6 +233,76 @@ fn a_damaged_frame_is_forwarded_only_if_it_is_still_a_sound_packet_of_the_channe
         rig.count(FIRST, 0, Counter::Malformed) + rig.count(FIRST, 0, Counter::TtlExpired),
         seen[1]
     );
+}
+
+/// The packets are many to a jiffy, so the flow cache has to be told of each change.
+#[test]
+fn a_change_of_the_tree_or_of_a_subscription_holds_from_the_next_packet() {
+    let mut rig = Rig::new([Space::load("dis").unwrap()].into_iter());
+    let (frame, rng) = (frame(address(FIRST), 0, &[7; 30]), &mut seeded(9));
+    let (mut active, mut interested) = (PortSet::from_iter((0..PORTS).map(Port)), PortSet::EMPTY);
+    for n in 0..600 {
+        let port = Port(rng.random_range(0..PORTS));
+        if rng.random() {
+            active = active ^ port;
+            rig.dataplane.set_forwarding(FIRST, &Forwarding { active, ..Forwarding::default() });
+        } else {
+            let all = vec![(port, interest::Hyperbox::all())];
+            rig.update(
+                FIRST,
+                if interested.contains(port) { (vec![], all) } else { (all, vec![]) },
+            );
+            interested = interested ^ port;
+        }
+        let others = (active & interested) - Port(0);
+        let wanted = if active.contains(Port(0)) { others } else { PortSet::EMPTY };
+        assert_eq!(rig.run(FIRST, 0, &frame, n < 300), (wanted, false), "step {n}");
+    }
+}
+
+#[test]
+fn xdp_stops_redirecting_to_a_port_as_soon_as_it_cannot_take_that() {
+    let mut rig = Rig::new([Space::load("dis").unwrap()].into_iter());
+    rig.update(FIRST, (vec![(Port(1), interest::Hyperbox::all())], Vec::new()));
+    let plain = netlink::links().unwrap().into_iter().find(|link| link.name == "p1").unwrap();
+    let shaped = netlink::Link { qdisc: "tbf".into(), ..plain.clone() };
+    for n in 0..100 {
+        rig.ports.set(Port(1), Path::Generic, Some([&plain, &shaped][n % 2])).unwrap();
+        assert_eq!(rig.run(FIRST, 0, &frame(address(FIRST), 0, &[7; 30]), true).0, Port(1).into());
+        assert_eq!(rig.count(FIRST, 0, Counter::ByXdp), n as u64 / 2 + 1);
+    }
+}
+
+/// Every identification is tried, so each checksum takes every value that it can.
+#[test]
+fn xdp_leaves_a_broadcast_as_its_next_hop_would_have_built_it() {
+    let everyone = SocketAddrV4::new(Ipv4Addr::BROADCAST, 3000);
+    let mut rig = Rig::with_channels([(everyone, Space::load("dis").unwrap())].into_iter());
+    rig.update(FIRST, (vec![(Port(1), interest::Hyperbox::all())], Vec::new()));
+    let (xdp, mut redirected) = (rig.ports.programs().unwrap().0, 0);
+    for id in 0..=u16::MAX {
+        let build = |ttl, to| {
+            let ip = Ipv4Header::new(0, ttl, IpNumber::UDP, [192, 0, 2, 1], to).unwrap();
+            let ip = Ipv4Header { identification: id, ..ip };
+            let mut frame = frame_with(ip, everyone.port(), &[[7; 2], id.to_be_bytes()].concat());
+            if id % 1000 == 1 {
+                frame[40..42].fill(0);
+            }
+            frame
+        };
+        let (frame, expected) = (build(16, [192, 0, 2, 255]), build(15, [255; 4]));
+        let (mut after, context) =
+            (vec![0; frame.len()], [0, frame.len() as u32, 0, rig.ifindexes[0], 0, 0]);
+        let (data_in, data_out, ctx_in) =
+            (Some(&frame[..]), Some(&mut after[..]), Some(bytemuck::cast_slice(&context)));
+        let options = TestRunOptions { data_in, data_out, ctx_in, ..TestRunOptions::default() };
+        if xdp.test_run(options).unwrap().return_value != XDP_PASS {
+            assert_eq!(after[12..], expected[12..], "identification {id}");
+            redirected += 1;
+        }
+    }
+    // One UDP checksum looks unfinished, and is left to TC.
+    assert_eq!(redirected, u16::MAX);
 }
 
 #[test]

@@ -1,14 +1,19 @@
 //! Ordinary UDP sockets, as a simulator would open them.
 
-use std::io::{IoSlice, Read};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use nix::cmsg_space;
 use nix::net::if_::if_nametoindex;
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
+use nix::sys::socket::ControlMessageOwned::ScmTimestampns;
+use nix::sys::socket::{
+    MsgFlags, MultiHeaders, SockaddrStorage, recvmsg, sendmmsg, setsockopt, sockopt,
+};
+use nix::sys::time::TimeSpec;
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use super::collector::Collector;
@@ -91,18 +96,31 @@ impl Sender {
         payloads: impl IntoIterator<Item: AsRef<[u8]>>,
         gap: Duration,
     ) -> Result<()> {
+        self.send_timed(payloads, gap).map(drop)
+    }
+
+    /// The same, and returns when each was sent.
+    pub fn send_timed(
+        &self,
+        payloads: impl IntoIterator<Item: AsRef<[u8]>>,
+        gap: Duration,
+    ) -> Result<Vec<SystemTime>> {
         let mut due = Instant::now();
-        for payload in payloads {
+        let send = |payload| {
             sleep(due.saturating_duration_since(Instant::now()));
-            self.send(payload)?;
             due += gap;
-        }
-        Ok(())
+            let time = SystemTime::now();
+            self.send(payload).map(|()| time)
+        };
+        payloads.into_iter().map(send).collect()
     }
 }
 
 /// Collects the payloads that arrive on a channel, in order, in the background.
-pub struct Receiver(Collector<Vec<u8>>);
+pub struct Receiver(Collector<Arrival>);
+
+/// When the kernel had a payload, and that payload.
+pub type Arrival = (SystemTime, Vec<u8>);
 
 impl Receiver {
     /// Joins a multicast `channel` on these interfaces of the calling thread's namespace.
@@ -127,9 +145,20 @@ impl Receiver {
             // A broadcast channel has subnet broadcasts too.
             socket.bind(&SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, channel.port()).into())?;
         }
-        let read = |mut socket: &Socket, buffer: &mut [u8]| {
-            let length = socket.read(buffer)?;
-            Ok(Some(buffer[..length].to_vec()))
+        setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
+        let read = |socket: &Socket, buffer: &mut [u8]| {
+            let (mut slices, mut space) = ([IoSliceMut::new(buffer)], cmsg_space!(TimeSpec));
+            let message = recvmsg::<()>(
+                socket.as_raw_fd(),
+                &mut slices,
+                Some(&mut space),
+                MsgFlags::empty(),
+            )?;
+            let Some(ScmTimestampns(time)) = message.cmsgs()?.next() else {
+                return Err(io::Error::other("a datagram has no timestamp"));
+            };
+            let length = message.bytes;
+            Ok(Some((UNIX_EPOCH + time.into(), buffer[..length].to_vec())))
         };
         Collector::start(socket, Box::new(read)).map(Self)
     }
@@ -141,17 +170,26 @@ impl Receiver {
 
     /// A copy of the payloads that it holds.
     pub fn payloads(&self) -> Vec<Vec<u8>> {
-        self.0.items()
+        payloads(self.0.items())
     }
 
     /// Takes the payloads that it holds.
     pub fn take(&self) -> Vec<Vec<u8>> {
-        self.0.take()
+        payloads(self.0.take())
     }
 
     /// Takes the payloads after 0.2 s of silence, so that strays and duplicates are among them.
     /// While there are fewer than `expected`, it waits for 2 s of silence.
     pub fn settle(&self, expected: usize) -> Vec<Vec<u8>> {
+        payloads(self.settle_timed(expected))
+    }
+
+    /// The same, with the time of each.
+    pub fn settle_timed(&self, expected: usize) -> Vec<Arrival> {
         self.0.settle(expected)
     }
+}
+
+fn payloads(arrivals: Vec<Arrival>) -> Vec<Vec<u8>> {
+    arrivals.into_iter().map(|(_, payload)| payload).collect()
 }

@@ -3,6 +3,7 @@
 //     calls OBJECTS-CHANNEL DIS-CHANNEL key-file=FREE NARROW-KEY-FILE
 
 #include <math.h>
+#include <poll.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -181,10 +182,88 @@ static void datagrams(const char *channel, const char *key, const char *narrow_k
     afsp_free(sender);
 }
 
+static int is_readable(int descriptor, int timeout_ms) {
+    struct pollfd watched = {descriptor, POLLIN, 0};
+    return poll(&watched, 1, timeout_ms) == 1;
+}
+
+// A wake-up that was on its way may make it readable with no event, but not again and again.
+static int falls_quiet(afsp_member *member, int descriptor) {
+    for (int tries = 0; tries < 5; tries++) {
+        afsp_event *none;
+        FAILS(afsp_receive(member, 0, &none), AFSP_ERROR_TIMED_OUT, "no event");
+        if (!is_readable(descriptor, 50)) {
+            return 1;
+        }
+    }
+    return 0;
+}
+
+static void delivery(const char *channel, const char *key) {
+    static char large[100000];
+    afsp_member *sender, *receiver;
+    const afsp_event *event;
+    uint32_t from, to;
+    uint64_t count;
+    int descriptor, wanted;
+
+    INVALID(join(channel, key, "rate=5", &sender), "32000");
+    INVALID(join(channel, key, "max-datagram=100", &sender), "1232");
+    OK(join(channel, key, "max-datagram=1232", &sender));
+    OK(join(channel, key, "rate=1000000", &receiver));
+    OK(afsp_id(sender, &from));
+    OK(afsp_id(receiver, &to));
+    OK(afsp_publish(sender, TANK));
+    OK(afsp_subscribe(receiver, TANK, AFSP_EVERYWHERE));
+    OK(afsp_in_force(receiver, PATIENCE));
+    OK(afsp_descriptor(receiver, &descriptor));
+    EXPECT(falls_quiet(receiver, descriptor));
+
+    OK(afsp_send(sender, TANK, AFSP_NO_OBJECT, NULL, 0, large, sizeof large, AFSP_RELIABLE, 0));
+    OK(afsp_flush(sender, PATIENCE));
+    OK(afsp_send_to(sender, to, TANK, "yours", 5, PATIENCE));
+    OK(afsp_flush(sender, PATIENCE));
+    EXPECT(is_readable(descriptor, PATIENCE));
+    event = next(receiver);
+    EXPECT(event->payload_size == sizeof large && event->member == from && event->sequence == 1);
+    EXPECT(event->time_us > 0 && event->state == 0 && !event->is_directed);
+    EXPECT(is_readable(descriptor, 0));
+    EXPECT(next(receiver)->is_directed);
+    EXPECT(falls_quiet(receiver, descriptor));
+
+    OK(afsp_send(sender, TANK, 42, NULL, 0, "state", 5, AFSP_STATE_CONSISTENT, 0));
+    OK(update(sender, 1));
+    EXPECT(is_readable(descriptor, PATIENCE) && next(receiver)->kind == AFSP_EVENT_ENTERED);
+    event = next(receiver);
+    EXPECT(event->sequence == 3 && event->state == 3);
+    event = next(receiver);
+    EXPECT(event->sequence == 4 && event->state == 3);
+    OK(afsp_is_object_wanted(sender, 42, &wanted));
+    EXPECT(wanted);
+    INVALID(afsp_send(sender, TANK, 42, NULL, 0, "", 0, AFSP_RELIABLE, 0), "has a state");
+    INVALID(afsp_send(sender, TANK, 42, NULL, 0, "", 0, AFSP_STATE_CONSISTENT, 5), "pass 0");
+    INVALID(afsp_send_to(sender, from, TANK, "", 0, 0), "itself");
+    INVALID(afsp_set_reliable(receiver, -2, 0), "no member");
+    OK(afsp_set_reliable(receiver, from, 0));
+    OK(afsp_set_reliable(receiver, AFSP_ALL_SENDERS, 1));
+
+    afsp_free(receiver);
+    OK(afsp_send_to(sender, to, TANK, "late", 4, 0));
+    FAILS(afsp_flush(sender, 10), AFSP_ERROR_TIMED_OUT, "not yet acknowledged");
+    do {
+        event = next(sender);
+    } while (event->kind != AFSP_EVENT_RECEIVER_LOST);
+    EXPECT(event->member == to);
+    OK(afsp_counter(sender, AFSP_COUNTER_CUT_OFF, &count));
+    EXPECT(count == 1);
+    afsp_free(sender);
+}
+
 int main(int argc, char **argv) {
     EXPECT(argc == 5);
     bad_joins(argv[1]);
     objects(argv[1], argv[3]);
+    delivery(argv[1], argv[3]);
     datagrams(argv[2], argv[3], argv[4]);
     next(NULL);
     printf("%s\n", afsp_version());

@@ -4,9 +4,11 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
+use afsp::blocking::Member;
+use afsp::{Auth, Class, Delivery, Event, ObjectId, Options, Outgoing};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
-use testbed::{CHANNEL, Config, Network, PATIENCE};
+use testbed::{CHANNEL, Config, Impairment, Network, PATIENCE};
 
 use crate::builds::{Build, on_each_build, output};
 use crate::listing::Listing;
@@ -115,6 +117,54 @@ fn the_released_examples_print_the_same_with_either_library_at_either_end() -> R
     for (watching, driving) in [(&new, &new), (&old, &new), (&new, &old)] {
         assert_eq!(run(watching, driving)?, expected);
     }
+    Ok(())
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn released_routers_carry_repairs_and_a_released_member_gets_best_effort() -> Result<()> {
+    let network = Network::build(topology(
+        "routers = ['r1', 'r2']
+         hosts = ['h1', 'h2', 'h3']
+         link = [
+             { ends = ['r1', 'r2'], impair = { delay = '1ms' } },
+             { ends = ['r1', 'h1'] }, { ends = ['r2', 'h2'] }, { ends = ['r1', 'h3'] },
+         ]",
+    ))?;
+    network.routers().for_each(|router| Build::Released.install_on(router));
+    network.start_routers(
+        &Config::default().channels(channel_table("exercise", CHANNEL, "objects")),
+    )?;
+    network.wait_until_settled()?;
+    let (old, host) = (install(Build::Released)?, network.node("h3"));
+    let mut command = host.command(compile(&old, "afsp-c/examples/watch.c")?);
+    command.args([&CHANNEL.to_string(), "all"]).env("LD_LIBRARY_PATH", old.path().join("lib"));
+    let mut watcher = host.spawn("c", &mut command)?;
+    watcher.wait_for_line("in force", PATIENCE)?;
+
+    let join = |host| {
+        network.node(host).enter(|| Ok(Member::join(Options::new(CHANNEL.into(), Auth::None))?))
+    };
+    let (sender, receiver, (tank, end)) = (join("h1")?, join("h2")?, (Class(1), Class(2)));
+    sender.publish(Class::ANY)?;
+    receiver.subscribe(tank, None)?;
+    receiver.in_force(PATIENCE)?;
+    network.link("r1-r2").impair(Impairment { loss: 20.0, ..Impairment::default() })?;
+    let mut expected = String::from("in force\n");
+    for id in 1..=40 {
+        let delivery = [Delivery::Reliable, Delivery::StateConsistent][id % 2];
+        let text = "x".repeat(100 * id);
+        let update = Outgoing::update(tank, ObjectId(id as u64), text.as_bytes());
+        sender.send(update.at(&[1.0, 2.0]).delivery(delivery))?;
+        expected += &format!("{id} entered\n{id} at 1, 2: {text}\n");
+        assert!(matches!(receiver.recv_timeout(PATIENCE)?, Some(Event::Entered(..))));
+        assert!(
+            matches!(receiver.recv_timeout(PATIENCE)?, Some(Event::Message(it)) if it.payload == text.as_bytes())
+        );
+    }
+    sender.send(Outgoing::interaction(end, &[]))?;
+    assert_eq!(watcher.output()?, expected);
+    assert!(sender.counters().repairs > 0);
     Ok(())
 }
 

@@ -1,11 +1,15 @@
 //! Routers and hosts of both builds in one network.
 
-use afsp::{Bound, Channel, Hyperbox, Space};
+use std::time::{Duration, Instant};
+
+use afsp::{Bound, Channel, Hyperbox, Space, Status};
+use afsp_proto::host::Statistics;
 use anyhow::{Result, ensure};
 use testbed::dis::{Field, Packet};
 use testbed::{CHANNEL, Config, Network, PATIENCE, Topology};
 
 use crate::builds::{Build, FIXTURES};
+use crate::support::bare_host::BareHost;
 use crate::support::keys::keyed;
 use crate::support::*;
 
@@ -161,5 +165,55 @@ fn a_released_router_passes_over_a_cover() -> Result<()> {
     for router in network.routers() {
         ensure!(!router.log()?.contains("is gone"), "a session of {} has ended", router.name());
     }
+    assert_nothing_rejected(&network)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_released_router_passes_over_a_watch_and_totals() -> Result<()> {
+    let (network, channel) = (mix(pair(), Build::Released, &Config::default())?, CHANNEL.into());
+    let (wanted, statistics) =
+        (Hyperbox::new([Bound::new(SITE, 1, 1)]), Statistics { lost: 1, ..Statistics::default() });
+    let mut at_released = BareHost::new(network.node("h1"), 1, wanted.clone(), statistics)?;
+    at_released.run_until("the subscription", |it| it.status(channel) == Status::InForce)?;
+    let mut at_current = BareHost::new(network.node("h2"), 2, Hyperbox::all(), statistics)?;
+    at_current.run_until("the demand", |it| it.demand(channel) == Some(vec![wanted.clone()]))?;
+
+    // Long enough for digests to be compared.
+    let end = Instant::now() + Duration::from_millis(2500);
+    at_released.run_until("a few keep-alives", |host| {
+        assert_eq!((host.status(channel), host.demand(channel)), (Status::InForce, None));
+        Instant::now() >= end
+    })?;
+    assert_nothing_rejected(&network)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_released_router_forwards_replays_and_passes_over_their_facts() -> Result<()> {
+    let network = Network::build(built_in("chain"))?;
+    for router in network.routers() {
+        let config = Config::default().every_interface("trust-joins = false");
+        let is_released = router.name() == "r2";
+        if is_released { Build::Released } else { Build::Current }.install_on(router);
+        router.launch(&if is_released { config } else { config.append("remember = true") })?;
+    }
+    network.wait_until_settled()?;
+    let park = |mut packet: Packet, id: u16| {
+        packet.payload[16..18].copy_from_slice(&id.to_be_bytes());
+        packet.payload[36..48].fill(0);
+        packet
+    };
+    let parked = Vec::from_iter(burst(1).into_iter().zip(0..).map(|(it, id)| park(it, id)));
+    network.node("h1").sender(CHANNEL)?.send_all(&parked)?;
+
+    let mut all = Vec::new();
+    for (host, number) in [("h2", 1), ("h3", 2)] {
+        let receiver = network.node(host).receiver(CHANNEL)?;
+        let held = network.node(host).subscribe(force(number))?;
+        assert!(assert_receives(&receiver, force(number).select(&parked)) > 0);
+        all.push((receiver, held));
+    }
+    assert!(all[0].0.settle(0).is_empty());
     assert_nothing_rejected(&network)
 }

@@ -70,6 +70,36 @@ fn every_copy_has_right_checksums() -> Result<()> {
     Ok(())
 }
 
+/// Each host gets only frames for its own subnet. XDP forwards them until the router has a listener.
+#[test]
+fn native_xdp_readdresses_each_copy_in_bursts() -> Result<()> {
+    let network = Path::Native.start(single(), config())?;
+    let [router, source, h2, h3] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    let wide = force(1).or(force(2));
+    let _held = (h2.subscribe_to(EVERYONE, force(1))?, h3.subscribe_to(EVERYONE, wide.clone())?);
+    let subnet = |host: testbed::Node| {
+        SocketAddrV4::new(host.interface("eth0").broadcast(), EVERYONE.port())
+    };
+    let (sender, probe) = (source.sender(subnet(source))?, force(1).select(&burst(1))[0].clone());
+    let by_xdp = || anyhow::Ok(router.counters()?.total("by_xdp"));
+    eventually("a devmap for both", || sender.send(&probe).and_then(|()| Ok(by_xdp()? > 0)))?;
+    let receivers = [h2.receiver(subnet(h2))?, h3.receiver(subnet(h3))?];
+    router.interface("h1").thread_napi()?;
+
+    let (sent, before) = (burst(2), by_xdp()?);
+    for has_listener in [false, true] {
+        let local = has_listener.then(|| router.receiver(EVERYONE)).transpose()?;
+        // The flow cache has a new listener by the next tick.
+        std::thread::sleep(Duration::from_millis(20));
+        sender.send_all(&sent)?;
+        assert_receives(&receivers[0], force(1).select(&sent));
+        assert_receives(&receivers[1], wide.select(&sent));
+        local.iter().for_each(|local| _ = assert_receives(local, &sent));
+        assert_eq!(by_xdp()? - before, sent.len());
+    }
+    Ok(())
+}
+
 #[test]
 fn unicast_and_other_ports_stay_where_they_are() -> Result<()> {
     let network = start_with(single(), &config().append(interest_table("exercise", "h2", "all")))?;

@@ -23,3 +23,22 @@ fn copies_for_one_port_and_for_two_are_all_addressed() -> Result<()> {
     assert_eq!(by_xdp()? - before, sent.len());
     Ok(())
 }
+
+/// A veth refuses a frame that is too long for its peer just as it does one that finds its ring full.
+#[test]
+fn frames_that_a_driver_refuses_from_xdp_are_counted() -> Result<()> {
+    let unused = channel_table("other", "239.9.9.9:9", "dis");
+    let config = Config::default().channels(unused + &channel_table("exercise", CHANNEL, "dis"));
+    let network = Path::Native.start(single(), config)?;
+    let [router, source, h2, h3] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    let (_refusing, bystander) = (Subscriber::new(h2, force(1))?, Subscriber::new(h3, force(2))?);
+    ip(h2, "link set eth0 mtu 100")?;
+    router.interface("h1").thread_napi()?;
+
+    let sent = send_burst(source)?;
+    bystander.assert_exact(&sent);
+    assert_eq!(router.counters()?.total("drop_xdp_transmit"), force(1).select(&sent).len());
+    let findings = crate::doctor::examine(router)?;
+    assert!(findings.contains(&"fault drop_xdp_transmit exercise on h2".into()), "{findings:?}");
+    Ok(())
+}

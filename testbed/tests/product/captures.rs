@@ -12,15 +12,15 @@ use crate::support::*;
 /// The IPv4 and UDP headers.
 const HEADERS: usize = 28;
 
-struct Verdict {
+pub struct Verdict {
     capture: PathBuf,
-    filter: Filter,
+    pub filter: Filter,
     matched: usize,
     /// Fragments go to every subscriber.
-    delivered_at_1500: usize,
+    pub delivered_at_1500: usize,
 }
 
-fn verdicts() -> Option<[Verdict; 7]> {
+pub fn verdicts() -> Option<[Verdict; 7]> {
     let (convoy, patrol) = (shared_capture("convoy-v5.pcap")?, shared_capture("patrol-v7.pcap")?);
     let x = |low, high| Filter::within(Field::X, low, high);
     let state = || Filter::is(Field::Pdu, 1);
@@ -44,7 +44,7 @@ fn verdicts() -> Option<[Verdict; 7]> {
 }
 
 impl Verdict {
-    fn packets(&self) -> Result<Vec<Packet>> {
+    pub fn packets(&self) -> Result<Vec<Packet>> {
         let datagrams = capture::Reader::open(&self.capture)?;
         datagrams.map(|datagram| Ok(Packet::read(datagram?.payload))).collect()
     }
@@ -54,11 +54,15 @@ impl Verdict {
         let (packets, mtu) = (self.packets()?, usize::from(network.link("r1-r2").mtu()));
         let mut subscriber = Subscriber::new(network.node("h2"), self.filter.clone())?;
         send(&packets)?;
-        let is_due = |p: &&Packet| self.filter.wants(p) || HEADERS + p.payload.len() > mtu;
-        let delivered = assert_receives(&subscriber.receiver, packets.iter().filter(is_due));
+        let delivered = assert_receives(&subscriber.receiver, due(&self.filter, &packets, mtu));
         assert_eq!(delivered, if mtu == 1500 { self.delivered_at_1500 } else { self.matched });
         subscriber.process.stop().map(drop)
     }
+}
+
+/// What a subscriber gets across links of that MTU.
+pub fn due<'a>(filter: &Filter, packets: &'a [Packet], mtu: usize) -> Vec<&'a Packet> {
+    packets.iter().filter(|it| filter.wants(it) || HEADERS + it.payload.len() > mtu).collect()
 }
 
 fn check_all(network: &Network, verdicts: &[Verdict]) -> Result<()> {

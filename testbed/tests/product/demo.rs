@@ -69,6 +69,25 @@ fn plays_a_capture() -> Result<()> {
 }
 
 #[test]
+fn joins_three_sites_of_different_addresses_over_poor_paths() -> Result<()> {
+    let holder = Network::build(single())?;
+    let mut demo = demo(&holder, &["sites"])?;
+    demo.wait(5 * PATIENCE)?;
+    let report = squeeze(&demo.output()?);
+    let rows = report.lines().map(|line| Vec::from_iter(line.split(' ')));
+    let counts =
+        rows.filter(|words| words.get(3) == Some(&"of") && words[4].parse::<u32>().is_ok());
+    assert_eq!(
+        counts.filter(|words| words[2] == words[4] && words[2] != "0").count(),
+        8,
+        "{report}"
+    );
+    assert_has(&report, "Its packets crossed again");
+    assert_eq!(traces(&demo)?, [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn can_be_watched_from_outside_its_network() -> Result<()> {
     let holder = Network::build(single())?;
     let mut demo = demo(&holder, &["--watch"])?;

@@ -103,14 +103,14 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
 
     let _held = (h2.subscribe("pdu = 1")?, h3.receiver(CHANNEL)?);
     let keys = key_file(&network, "host", &[&key(1, "h3", "host")])?;
-    let mut stranger = hold(h3, "subscribe", "all", &["--key-file", &keys])?;
+    let mut with_key = hold(h3, "subscribe", "all", &["--key-file", &keys])?;
     let channel = CHANNEL.to_string();
     let misfit = Application::start(source)?;
     let arena = afsp::Channel { address: channel.parse()?, space: interest::Space::load(ARENA)? };
     misfit.client.subscribe(&arena, [interest::Hyperbox::all()], [])?;
     assert!(misfit.wait(misfit.client.in_force(arena.address))?.is_err());
     eventually("a signed message", || Ok(router.rejected("signed")? > 0))?;
-    stranger.kill()?;
+    with_key.kill()?;
 
     let mut frames = Frames::new(source);
     frames.add_changed(&state, |ip| ip.time_to_live = 1)?;

@@ -106,7 +106,7 @@ fn options_are_kept_and_bad_checksums_dropped(path: Path) -> Result<()> {
     subscriber.assert_exact(&sent);
     let counters = network.node("r1").counters()?;
     assert_eq!(counters.total("drop_malformed"), sent.len());
-    assert!(counters.total(path.counter()) >= sent.len());
+    assert_eq!(counters.total("by_tc"), 2 * sent.len());
     Ok(())
 }
 

@@ -36,7 +36,7 @@ fn members_get_nothing_unwanted_and_miss_only_what_the_link_drops() -> Result<()
     // A join that overtakes its subscription draws the whole channel for a moment.
     eventually("r1 to have just the region", || {
         let request = network.node("r1").filters("r2")?["request"]["boxes"].take();
-        Ok(request[1].is_null() && request[0].as_str().is_some_and(|it| it.contains("x in 0")))
+        Ok(request.to_string().contains("x in 0") && !request.to_string().contains("all"))
     })?;
 
     let (before, mut wanted) = (link.relayed_toward("r2")?.dropped(), Vec::new());

@@ -153,7 +153,9 @@ fn assert_scope_follows_the_model(channel: SocketAddr, ip: Ip) -> Result<()> {
     // A join that overtakes its subscription draws the whole channel for a moment.
     eventually("h2's join to be known as its own", || {
         let request = network.node("r1").filters("r2")?["request"]["boxes"].take();
-        Ok(request == serde_json::json!([format!("class in {MARKER}..{MARKER}")]))
+        let is_own = |it: &&serde_json::Value| !it.to_string().contains("class in 4294967295");
+        let own = request.as_array().into_iter().flatten().filter(is_own);
+        Ok(own.eq([&serde_json::json!(format!("class in {MARKER}..{MARKER}"))]))
     })?;
 
     let (mut rng, mut alive) = (ChaCha8Rng::seed_from_u64(1), BTreeSet::new());

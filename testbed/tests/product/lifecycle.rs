@@ -45,7 +45,7 @@ fn debug_logs_each_packet_from_the_kernel() -> Result<()> {
     subscriber.assert_exact(&send_burst(network.node("h1"))?);
     daemon.wait_for_stderr("xdp: channel 0 from port 0 to ports 2")?;
     subscriber.assert_exact(&send_burst(network.node("h3"))?);
-    daemon.wait_for_stderr("tc: from port 2 to ports 2")
+    daemon.wait_for_stderr("tc: channel 0 from port 2 to ports 2")
 }
 
 /// Sends a burst from `h1`, and tells whether it got past the programs to the router's IP layer.

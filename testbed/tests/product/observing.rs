@@ -106,6 +106,20 @@ fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
     [header].into_iter().chain(frames.iter().flat_map(record)).flatten().collect()
 }
 
+/// Gives a function that shows one field of the frames which pass a display filter.
+pub fn tshark<'a>(
+    network: &'a Network,
+    frames: &[Vec<u8>],
+) -> Result<impl Fn(&str, &str) -> Result<String> + use<'a>> {
+    let file = network.write_file("signalling.pcap", pcap(frames))?;
+    let script = concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/../packaging/afsp.lua");
+    Ok(move |filter: &str, field: &str| {
+        let options =
+            ["-X", script, "-r", file.to_str().unwrap(), "-Y", filter, "-T", "fields", "-e", field];
+        network.node("h2").run("tshark", &options)
+    })
+}
+
 #[test]
 fn wireshark_reads_real_signalling() -> Result<()> {
     let network = Network::build(shared_lan())?;
@@ -127,13 +141,7 @@ fn wireshark_reads_real_signalling() -> Result<()> {
     let mut broken = frames[0].clone();
     broken[47] += 1;
     frames.push(broken);
-    let file = network.write_file("signalling.pcap", pcap(&frames))?;
-    let script = concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/../packaging/afsp.lua");
-    let show = |filter: &str, field: &str| {
-        let options =
-            ["-X", script, "-r", file.to_str().unwrap(), "-Y", filter, "-T", "fields", "-e", field];
-        host.run("tshark", &options)
-    };
+    let show = tshark(&network, &frames)?;
 
     assert_eq!(
         show("afsp.malformed || _ws.malformed", "frame.number")?.trim(),

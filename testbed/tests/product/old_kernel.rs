@@ -8,6 +8,7 @@ use testbed::{CHANNEL, Config, Ip, Network, Node, Offloads, Receiver, Sender};
 
 use crate::support::joins::*;
 use crate::support::marks::*;
+use crate::support::simulator::*;
 use crate::support::*;
 
 fn verifier_steps(router: Node) -> Result<u32> {
@@ -27,7 +28,10 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     let gateway = "[[gateway]]\nchannel = 'exercise'\ninterface = 'h3'\nfirst-group = '239.2.0.0'\n\
                    catch-all = '239.3.0.0'\ngrid = [{ dimension = 'x', from = 0, size = 1000, cells = 4 }]";
     let everything = dual_config().setting("page = true").append(follow);
-    let config = everything.clone().append(gateway).interface("h1", "path = 'generic'");
+    let remembered = channel_table("exercise", CHANNEL, "dis") + "remember = true";
+    let config = everything.clone().channels(remembered).append(gateway);
+    let config = config.interface("h1", "path = 'generic'");
+    let config = config.interface("h2", "addresses = { six = '[ff15::3]:3000' }");
     let network = start_with(single().with_ip(Ip::Dual), &config)?;
     let [router, source, host] = ["r1", "h1", "h2"].map(|name| network.node(name));
     for channel in BOTH {
@@ -148,6 +152,26 @@ fn an_ingress_qdisc_is_not_taken_for_an_egress_hook() -> Result<()> {
     assert_has(&format!("{error:#}"), "it has an `ingress` qdisc");
     assert_eq!(host.run("tc", &["filter", "show", "dev", "eth0", "ingress"])?, "");
     Ok(())
+}
+
+#[test]
+#[ignore = "run `cargo xtask old-kernel`"]
+fn a_simulator_on_the_router_is_served_and_an_ingress_qdisc_stops_nothing_else() -> Result<()> {
+    let network = Network::build(single())?;
+    let [router, far] = ["r1", "h1"].map(|name| network.node(name));
+    router.run("tc", &["qdisc", "add", "dev", "h1", "ingress"])?;
+    let (local, wants) = ("255.255.255.255:3001", |name| interest_table("exercise", name, "all"));
+    let config =
+        Config::default().interface("h2", format!("addresses = {{ exercise = '{local}' }}"));
+    router.start(&config.append(wants("h1")).append(wants("h2")))?;
+    router.wait_for_log("what this machine sends on h1 is not forwarded")?;
+    network.wait_until_settled()?;
+    let (own, other) = (
+        Simulator::start(router, "h2", local)?,
+        Simulator::start(far, "eth0", &CHANNEL.to_string())?,
+    );
+    other.socket.set_multicast_ttl_v4(8)?;
+    assert_each_hears_the_others(&[&own, &other])
 }
 
 #[test]

@@ -128,14 +128,14 @@ fn a_shortcut_that_rests_on_a_broken_advertisement_loses_nothing() -> Result<()>
 fn a_sender_that_has_not_advertised_loses_nothing() -> Result<()> {
     let network = start(topology(
         "routers = ['r1', 'r2']
-         hosts = ['h1', 'h2', 'stranger']
+         hosts = ['h1', 'h2', 'unknown']
          link = [{ ends = ['r1', 'r2'] }, { ends = ['r2', 'h2'] }]
-         lan = [{ name = 'lan', members = ['r1', 'h1', 'stranger'] }]",
+         lan = [{ name = 'lan', members = ['r1', 'h1', 'unknown'] }]",
     ))?;
     let (_advertisement, subscriber) = with_a_narrow_response(&network)?;
 
     let sent = burst(1);
-    network.node("stranger").sender(CHANNEL)?.send_all(&sent)?;
+    network.node("unknown").sender(CHANNEL)?.send_all(&sent)?;
     subscriber.assert_exact(&sent);
     // From now on its router advertises the whole space for it.
     wait_for_response(&network, &["force in 1..1"])

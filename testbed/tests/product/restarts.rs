@@ -25,6 +25,25 @@ fn traces(router: Node) -> Result<(String, usize)> {
 
 on_each_path!(no_packet_is_lost_duplicated_or_let_through);
 
+#[test]
+fn the_routers_own_applications_lose_nothing_in_a_restart_or_a_reload() -> Result<()> {
+    let network = start(built_in("chain"))?;
+    let [first, last] = ["r1", "r3"].map(|name| network.node(name));
+    let lan = last.interfaces().last().unwrap();
+    let (own, far) = (lan.receiver(CHANNEL)?, Subscriber::new(network.node("h1"), force(1))?);
+    wait_for_request(first, BOTH[0], "r2", is_everything)?;
+    let stream = Stream::start(first)?;
+    for router in [first, last] {
+        restart(router, Signal::SIGUSR2, &Config::default())?;
+        router.write_config(&Config::default().setting("qualifier = 'new'"))?;
+        router.query(&["reload"])?;
+    }
+    let sent = stream.finish()?.packets;
+    assert_receives(&own, &sent);
+    far.assert_exact(&sent);
+    Ok(())
+}
+
 fn no_packet_is_lost_duplicated_or_let_through(path: Path) -> Result<()> {
     let network = path.start(built_in("ring"), Config::default())?;
     let config = Config::default().every_interface(format!("path = '{path:?}'").to_lowercase());

@@ -1,4 +1,4 @@
-//! The guide "Connect two DIS sites", with its own commands and config.
+//! The guide "Connect two DIS sites", with its own config.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
@@ -30,13 +30,16 @@ fn follow_the_guide() -> Result<Network> {
     carrier.enter(|| Ok(std::fs::write("/proc/sys/net/ipv4/ip_forward", "1")?))?;
     let keys = network.write_file("keys", r1.afspctl(&["keygen"])?.output()?)?;
 
-    for (near, far, lan, tunnel) in [(r1, r2, "west", "10.255.0.1"), (r2, r1, "east", "10.255.0.2")]
-    {
-        ip(near, &format!("route add default via {}", carrier.interface(near.name()).address()))?;
-        let variables = format!("THERE={} TUNNEL={tunnel}\n", far.address());
-        near.run("sh", &["-ec", &(variables + block("type vxlan"))])?;
-        let config = block("[[follow]]").replace("/etc/afspd/keys", &keys.to_string_lossy());
-        near.start(&Config::verbatim(config.replace("lan0", lan)))?;
+    let config = block("[[link]]").replace("/etc/afspd/keys", &keys.to_string_lossy());
+    let (listen, connect) = config.split_once("# at the other site: ").unwrap();
+    let connect = listen.rsplit_once("listen").unwrap().0.to_owned()
+        + &connect.replace("first.example.org", &r1.address().to_string());
+    for (router, lan, config) in [(r1, "west", listen), (r2, "east", &connect)] {
+        ip(
+            router,
+            &format!("route add default via {}", carrier.interface(router.name()).address()),
+        )?;
+        router.start(&Config::verbatim(config.replace("lan0", lan)))?;
     }
     [r1, r2].iter().try_for_each(|router| router.wait_until_settled(2))?;
     Ok(network)
@@ -44,7 +47,7 @@ fn follow_the_guide() -> Result<Network> {
 
 fn wait_for_boxes(router: Node, count: u64) -> Result<()> {
     eventually("the other site's request", || {
-        Ok(router.filters("wan0")?["request"]["count"].as_u64() >= Some(count))
+        Ok(router.filters("wan")?["request"]["count"].as_u64() >= Some(count))
     })
 }
 
@@ -61,7 +64,7 @@ fn each_site_gets_what_is_near_its_entities() -> Result<()> {
     h2.sender(subnet(h2))?.send_all(around(2, 36.0))?;
     wait_for_boxes(r1, 3)?;
 
-    // A full frame, marked Don't Fragment as Linux does it, must fit the tunnel too.
+    // A full frame, marked Don't Fragment as Linux does it, must cross too.
     let mut near = around(1, 36.0);
     let mut full = Packet::bundle(near[..10].to_vec());
     full.payload.resize(1472, 0);
@@ -69,7 +72,7 @@ fn each_site_gets_what_is_near_its_entities() -> Result<()> {
     let receiver = h2.receiver(EVERYONE)?;
     h1.sender(subnet(h1))?.send_all(around(3, 46.0).iter().chain(&near))?;
     assert_receives(&receiver, &near);
-    assert_eq!(r2.counters()?.on("wan0", "received"), near.len());
+    assert_eq!(r2.counters()?.on("wan", "received"), near.len());
     assert_has(&table(r1, &["doctor"])?, "No fault was found");
     Ok(())
 }

@@ -53,7 +53,7 @@ impl Matches {
 impl Parts<'_> {
     /// Each of `points` is the least box around a record.
     pub fn matches(&self, points: Vec<Hyperbox>) -> Query<Matches> {
-        let aggregator = self.merger.share();
+        let aggregator = self.dispatcher.share();
         Query::new(move || Matches::find(points, &aggregator.lock()))
     }
 

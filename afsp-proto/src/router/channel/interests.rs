@@ -8,7 +8,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use interest::{Hyperbox, simplify};
 
-use super::merge::Merger;
+use super::dispatcher::Dispatcher;
 use super::subscriptions::Subscriptions;
 use crate::delta::{BoxSet, Delta};
 use crate::router::aggregator::{Part, Source};
@@ -75,7 +75,7 @@ impl Interests {
         port: Port,
         added: &[Hyperbox],
         removed: &[Hyperbox],
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
     ) {
         let (here, mut delta) = (self.ports.entry(port).or_default(), Delta::default());
         for member in added {
@@ -94,7 +94,7 @@ impl Interests {
             }
         }
         here.unstated.extend(delta.clone());
-        merger.change(Source { neighbour: None, port, part: Part::Standing }, delta, true);
+        dispatcher.change(Source { neighbour: None, port, part: Part::Standing }, delta, true);
     }
 
     /// Takes each of `ports` to want everything, unless anything has been asked for there and
@@ -104,7 +104,7 @@ impl Interests {
         ports: PortSet,
         discovering: PortSet,
         subscriptions: &Subscriptions,
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
     ) {
         let asking = subscriptions.iter().filter(|(_, it)| it.len() > 0).map(|(_, it)| it.port);
         let silent = ports - PortSet::from_iter(asking);
@@ -114,8 +114,8 @@ impl Interests {
             let presumed = (ports & discovering).contains(port)
                 || silent.contains(port) && uses == usize::from(here.is_presumed);
             match (mem::replace(&mut here.is_presumed, presumed), presumed) {
-                (false, true) => self.amend(port, &[Hyperbox::all()], &[], merger),
-                (true, false) => self.amend(port, &[], &[Hyperbox::all()], merger),
+                (false, true) => self.amend(port, &[Hyperbox::all()], &[], dispatcher),
+                (true, false) => self.amend(port, &[], &[Hyperbox::all()], dispatcher),
                 _ => {}
             }
         }
@@ -144,7 +144,7 @@ impl Interests {
             let (delta, is_over) = (mem::take(&mut here.unstated), here.uses.len() > budget.get());
             if !mem::replace(&mut here.is_simplified, is_over) && !is_over {
                 delta.apply_to(Arc::make_mut(&mut here.stated));
-                tell(port, set, &delta, sessions);
+                state_change(port, set, &delta, sessions);
                 continue;
             }
             here.is_restating = true;
@@ -162,7 +162,7 @@ impl Interests {
     pub fn finish_restating(&mut self, port: Port, restated: Restated, sessions: &mut Sessions) {
         let (Restated(stated, delta), here) = (restated, self.ports.entry(port).or_default());
         (here.stated, here.is_restating) = (stated.into(), false);
-        tell(port, self.standing_id(), &delta, sessions);
+        state_change(port, self.standing_id(), &delta, sessions);
     }
 }
 
@@ -171,8 +171,8 @@ fn routers(port: Port, sessions: &Sessions) -> Vec<PeerId> {
     routers.map(|session| session.id).collect()
 }
 
-fn tell(port: Port, set: SetId, delta: &Delta, sessions: &mut Sessions) {
+fn state_change(port: Port, set: SetId, delta: &Delta, sessions: &mut Sessions) {
     for id in routers(port, sessions) {
-        sessions.tell(id, |outbox| outbox.change(set, delta.clone()));
+        sessions.with_outbox(id, |outbox| outbox.change(set, delta.clone()));
     }
 }

@@ -1,17 +1,19 @@
 //! One channel of a router. Each part owns its state, and changes flow through them one way:
 //!
 //! ```text
-//! subscriptions, interests ─▶ merger ─▶ data plane, peers
-//!                               ▲
-//!                              tree
+//! subscriptions, interests ─▶ dispatcher ─▶ data plane, peers
+//!                                 ▲
+//!                                tree
 //! ```
 //!
-//! The second pass, the unwanted advertisements and all reports only read those, through [`Parts`].
-//! They notice a change by the merger's version, so no part depends on when another runs.
+//! The second pass, the unwanted advertisements, the watchers and all reports only read those,
+//! through [`Parts`]. They notice a change by the dispatcher's version, so no part depends on when
+//! another runs.
 
+mod dispatcher;
+mod grants;
 mod inquiry;
 mod interests;
-mod merge;
 mod peers;
 mod regions;
 mod report;
@@ -20,6 +22,7 @@ mod subscriptions;
 mod supply;
 mod tree;
 mod unwanted;
+mod watchers;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,16 +31,17 @@ use std::time::Instant;
 use interest::text::printable;
 use interest::{Diagnostic, Hyperbox};
 
+use self::dispatcher::Dispatcher;
 pub use self::inquiry::Matches;
 use self::interests::Interests;
 pub use self::interests::Restated;
-use self::merge::Merger;
 use self::peers::Peers;
 pub use self::response::Responses;
 use self::response::SecondPass;
 use self::subscriptions::Subscriptions;
 use self::tree::Tree;
 use self::unwanted::Unwanted;
+use self::watchers::Watchers;
 use super::admission::Verdict;
 use super::aggregator::{Merged, Source};
 use super::audience::PlainListeners;
@@ -45,6 +49,7 @@ use super::budgets::Budgets;
 use super::config::{ChannelConfig, Mode};
 use super::output::{Forwarding, Notice, Output, WatchedRouter};
 use super::policy::Policy;
+use super::remembering::Remembering;
 use super::topology::Topology;
 use crate::keys::Auth;
 use crate::session::{Changes, Outbox, PeerId, Session, Sessions};
@@ -58,11 +63,13 @@ pub struct Channel {
     pub tree: Tree,
     pub subscriptions: Subscriptions,
     pub interests: Interests,
-    pub merger: Merger,
+    pub dispatcher: Dispatcher,
     pub peers: Peers,
     pub second_pass: SecondPass,
     unwanted: Unwanted,
+    pub watchers: Watchers,
     pub marking: Marking,
+    pub remembering: Option<Remembering>,
     pub plain_listeners: BTreeMap<Port, PlainListeners>,
     /// The ports that may want more than has been asked for there.
     pub uncertain: PortSet,
@@ -80,7 +87,7 @@ pub struct Parts<'a> {
     tree: &'a Tree,
     subscriptions: &'a Subscriptions,
     interests: &'a Interests,
-    merger: &'a Merger,
+    dispatcher: &'a Dispatcher,
     peers: &'a Peers,
 }
 
@@ -101,11 +108,13 @@ impl Channel {
             tree: Tree::new(id, config.clone()),
             subscriptions: Subscriptions::new(config.clone(), mode, policies),
             interests: Interests::new(id, config.clone()),
-            merger: Merger::new(id, config.clone()),
+            dispatcher: Dispatcher::new(id, config.clone()),
             peers: Peers::new(config.address),
             second_pass: SecondPass::new(id, config.address, mode),
             unwanted: Unwanted::default(),
+            watchers: Watchers::new(id, config.address),
             marking: Marking { version: 0, is_on: config.marking, by },
+            remembering: None,
             plain_listeners: BTreeMap::new(),
             uncertain: PortSet::EMPTY,
             watched_routers: Vec::new(),
@@ -119,89 +128,98 @@ impl Channel {
     }
 
     pub fn parts(&self) -> Parts<'_> {
-        let Self { config, tree, subscriptions, interests, merger, peers, .. } = self;
-        Parts { config, tree, subscriptions, interests, merger, peers }
+        let Self { config, tree, subscriptions, interests, dispatcher, peers, .. } = self;
+        Parts { config, tree, subscriptions, interests, dispatcher, peers }
     }
 
     pub fn amend_interest(&mut self, port: Port, added: &[Hyperbox], removed: &[Hyperbox]) {
-        self.interests.amend(port, added, removed, &mut self.merger);
+        self.interests.amend(port, added, removed, &mut self.dispatcher);
     }
 
     /// The active ports that want anything.
     pub fn interested_ports(&self) -> PortSet {
-        self.merger.interested_ports() & self.tree.active
+        self.dispatcher.interested_ports() & self.tree.active
     }
 
     /// Acts on the tree's branch, and on what neighbours have agreed to.
     pub fn follow_tree(&mut self, topology: &Topology, sessions: &mut Sessions) {
         let change = self.tree.update(topology, self.is_standby, sessions);
-        let Self { tree, subscriptions, merger, peers, second_pass, .. } = self;
+        let Self { tree, subscriptions, dispatcher, peers, second_pass, .. } = self;
         for id in peers.retain(|id| change.neighbours.contains_key(id), sessions) {
             second_pass.retract(id, sessions);
-            merger.schedule();
+            dispatcher.schedule();
         }
         for port in change.toggled.iter() {
             if tree.active.contains(port) {
-                merger.activate(port);
+                dispatcher.activate(port);
             }
-            subscriptions.reconfirm(port, merger, sessions);
+            subscriptions.reconfirm(port, dispatcher, sessions);
         }
         let mut is_reshaped = !change.toggled.is_empty();
         for (id, port) in change.neighbours {
             if change.is_agreed && tree.active.contains(port) {
-                is_reshaped |= peers.adopt(id, port, change.is_new_view, || merger.schedule());
+                is_reshaped |= peers.adopt(id, port, change.is_new_view, || dispatcher.schedule());
             }
         }
         if is_reshaped {
-            subscriptions.await_tree(merger.schedule());
+            subscriptions.await_tree(dispatcher.schedule());
         }
     }
 
     /// Forgets a neighbour whose session has ended, and whose last changes were never checked.
     pub fn remove_neighbour(&mut self, session: &mut Session, unchecked: &mut Changes) {
-        self.subscriptions.remove(session, unchecked, &mut self.merger);
+        self.subscriptions.remove(session, unchecked, &mut self.dispatcher);
         if self.peers.remove(session.id) {
-            self.merger.schedule();
+            self.dispatcher.schedule();
         }
     }
 
-    /// Takes in the end of the merger's job. Gives the verdicts of its admissions.
+    /// Takes in the end of the dispatcher's job. Gives the verdicts of its admissions.
     pub fn finish_merge(
         &mut self,
         merged: Merged,
         sessions: &mut Sessions,
         output: &mut Output,
     ) -> Vec<(Source, Verdict)> {
-        let result = self.merger.finish_job(merged, &mut self.peers, sessions, output);
+        let result = self.dispatcher.finish_job(merged, &mut self.peers, sessions, output);
         self.subscriptions.finish_job(result)
     }
 
-    /// Passes on all that has changed.
+    /// Passes on all that has changed. On the ports that are `discovering`, a host may be unheard.
     pub fn advance(
         &mut self,
         now: Instant,
+        discovering: PortSet,
         budgets: &Budgets,
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
-        let Self { config, tree, subscriptions, interests, merger, peers, .. } = self;
+        let Self { config, tree, subscriptions, interests, dispatcher, peers, .. } = self;
         if self.mode != Mode::Host {
             interests.restate(budgets, sessions, output);
         }
-        merger.advance(now, tree.active, peers, budgets, sessions, output);
+        dispatcher.advance(now, tree.active, peers, budgets, sessions, output);
         if tree.settled && !self.is_standby {
-            subscriptions.confirm(tree.active, peers, merger.installed, sessions);
+            subscriptions.confirm(tree.active, peers, dispatcher.installed, sessions);
         }
         self.unwanted.watch(subscriptions.take_answered());
 
-        let parts = Parts { config, tree, subscriptions, interests, merger, peers };
+        let parts = Parts { config, tree, subscriptions, interests, dispatcher, peers };
+        if !self.watchers.is_empty() {
+            let is_certain = tree.settled
+                && !self.is_standby
+                && ((discovering | self.uncertain) & tree.active).is_empty()
+                && peers.iter().all(|(id, _)| subscriptions.has_request(id));
+            self.watchers.update(now, is_certain, parts, sessions, output);
+        }
         self.unwanted.update(parts, sessions);
         self.second_pass.update(now, parts, sessions, output);
         self.update_forwarding(output);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.second_pass.deadline().into_iter().chain(self.merger.deadline()).min()
+        let all = [self.second_pass.deadline(), self.dispatcher.deadline()];
+        all.into_iter().chain([self.watchers.deadline()]).flatten().min()
     }
 
     fn update_forwarding(&mut self, output: &mut Output) {
@@ -224,7 +242,7 @@ impl Channel {
             Mode::FilterOnly => !self.interested_ports(),
             Mode::Host => !self.interested_ports() & Mode::LOCAL,
         };
-        let kept = if self.merger.is_exact() { PortSet::EMPTY } else { self.forwarding.open };
+        let kept = if self.dispatcher.is_exact() { PortSet::EMPTY } else { self.forwarding.open };
         (self.uncertain | silent | kept) & self.tree.active
     }
 
@@ -237,7 +255,7 @@ impl Channel {
 
     /// Prepares a data plane that does not forward yet.
     pub fn stand_by(&mut self, run: u32) {
-        self.merger.begin_run(run);
+        self.dispatcher.begin_run(run);
         self.is_standby = true;
     }
 
@@ -247,14 +265,14 @@ impl Channel {
         // Peers are about to drop what has not been stated again, and check a request only when
         // its generation arrives.
         self.peers.iter_mut().for_each(|(_, peer)| peer.needs_generation = true);
-        self.merger.schedule();
+        self.dispatcher.schedule();
         self.follow_tree(topology, sessions);
     }
 
     /// Has the empty outbox of a neighbour that has restarted filled with the sets that it had.
     pub fn restate(&mut self, id: PeerId, port: Port, outbox: &mut Outbox) {
         self.interests.state(port, outbox);
-        self.peers.restate(id, outbox, || self.merger.schedule());
+        self.peers.restate(id, outbox, || self.dispatcher.schedule());
         self.second_pass.restate(id, outbox);
     }
 

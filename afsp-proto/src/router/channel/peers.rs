@@ -65,7 +65,7 @@ impl Peers {
     ) -> Vec<PeerId> {
         let former = Vec::from_iter(self.all.extract_if(.., |id, _| !stays(id)).map(|(id, _)| id));
         for &id in &former {
-            sessions.tell(id, |outbox| {
+            sessions.with_outbox(id, |outbox| {
                 outbox.state::<Generation>(&self.channel, None);
                 outbox.state::<Cover>(&self.channel, None);
                 outbox.clear(SetId::new(self.channel, SetKind::REQUEST));

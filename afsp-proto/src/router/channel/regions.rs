@@ -7,10 +7,10 @@ use interest::Hyperbox;
 use super::Channel;
 use super::supply::{PeerResponse, Supplies};
 use crate::Port;
-use crate::router::aggregate::Aggregate;
 use crate::router::aggregator::Aggregator;
 use crate::router::job::Query;
 use crate::router::report::{Direction, Region, Regions};
+use crate::router::union::Union;
 use crate::session::{PeerId, Sessions};
 use crate::wire::transaction::{SetId, SetKind};
 
@@ -29,7 +29,7 @@ pub struct Links {
 
 impl Links {
     /// The request that is sent on a port.
-    pub fn request<'a>(&self, port: Port, aggregator: &'a Aggregator) -> Option<&'a Aggregate> {
+    pub fn request<'a>(&self, port: Port, aggregator: &'a Aggregator) -> Option<&'a Union> {
         Some(&aggregator.requests.get(&self.peers.get(&port)?.0)?.1)
     }
 
@@ -49,18 +49,18 @@ impl Links {
         }
     }
 
-    pub fn output(&self, aggregate: &Aggregate, aggregator: &Aggregator) -> Region {
-        region(aggregate.len(), aggregate.boxes(&aggregator.table), self.limit)
+    pub fn output(&self, union: &Union, aggregator: &Aggregator) -> Region {
+        region(union.len(), union.boxes(&aggregator.table), self.limit)
     }
 
     fn regions(&self, port: Port, direction: Direction, aggregator: &Aggregator) -> Regions {
         let Aggregator { filters, table, .. } = aggregator;
-        let (aggregate, response) = match direction {
+        let (union, response) = match direction {
             Direction::Out => (filters.get(&port), self.response_sent(port)),
             Direction::In => (self.request(port, aggregator), self.arriving(port, aggregator)),
         };
-        let request = match aggregate {
-            Some(aggregate) => region(aggregate.asked(), aggregate.inputs(table), self.limit),
+        let request = match union {
+            Some(union) => region(union.asked(), union.inputs(table), self.limit),
             // There is no router to ask, so all that the other ports want is wanted from here.
             None if filters.contains_key(&port) => {
                 let others = filters.iter().filter(|(other, _)| **other != port);
@@ -69,8 +69,7 @@ impl Links {
             }
             None => Region::default(),
         };
-        let simplified =
-            aggregate.filter(|it| !it.is_exact()).map(|it| self.output(it, aggregator));
+        let simplified = union.filter(|it| !it.is_exact()).map(|it| self.output(it, aggregator));
         Regions { request, simplified, response }
     }
 }
@@ -83,7 +82,7 @@ impl Channel {
         sessions: &Sessions,
         limit: usize,
     ) -> Query<Regions> {
-        let (links, aggregator) = (self.links(sessions, limit), self.merger.share());
+        let (links, aggregator) = (self.links(sessions, limit), self.dispatcher.share());
         Query::new(move || links.regions(port, direction, &aggregator.lock()))
     }
 

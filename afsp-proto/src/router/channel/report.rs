@@ -4,12 +4,12 @@ use interest::text::printable;
 
 use super::Channel;
 use super::regions::Links;
-use crate::router::aggregate::Aggregate;
 use crate::router::aggregator::Aggregator;
 use crate::router::config::PortConfig;
 use crate::router::job::Query;
 use crate::router::output::Shortcut;
 use crate::router::report::{Boxes, ChannelSummary, Filters, Region};
+use crate::router::union::Union;
 use crate::session::{Session, Sessions};
 use crate::wire::facts::Refused;
 use crate::{Port, PortSet, limits};
@@ -20,7 +20,7 @@ fn names(ports: &[PortConfig], set: PortSet) -> Vec<String> {
 
 impl Channel {
     pub fn summary(&self, ports: &[PortConfig], is_ready: bool) -> ChannelSummary {
-        let sizes = || self.merger.sizes().filters.values();
+        let sizes = || self.dispatcher.sizes().filters.values();
         ChannelSummary {
             name: self.config.name.clone(),
             address: self.config.address,
@@ -35,7 +35,7 @@ impl Channel {
             blocked: names(ports, self.tree.branch.blocked | self.tree.yielded),
             boxes: sizes().map(|size| size.len).sum(),
             out_of_room: sizes().any(|size| size.is_simplified),
-            widened: names(ports, self.merger.covered_ports()),
+            widened: names(ports, self.dispatcher.covered_ports()),
         }
     }
 
@@ -59,7 +59,7 @@ impl Channel {
         sessions: &Sessions,
         limit: usize,
     ) -> Query<Vec<Filters>> {
-        let (links, aggregator) = (self.links(sessions, limit), self.merger.share());
+        let (links, aggregator) = (self.links(sessions, limit), self.dispatcher.share());
         let (ports, shortcuts) = (ports.to_vec(), self.forwarding.senders.shortcuts.clone());
         Query::new(move || {
             let aggregator = aggregator.lock();
@@ -76,15 +76,15 @@ fn describe(
     shortcuts: &[Shortcut],
     ports: &[PortConfig],
 ) -> Filters {
-    let (Aggregator { config, table, filters, .. }, none) = (aggregator, Aggregate::default());
+    let (Aggregator { config, table, filters, .. }, none) = (aggregator, Union::default());
     let list = |Region { count, mut boxes }| {
         boxes.sort_unstable();
         let boxes = boxes.iter().map(|member| member.display(&config.space).to_string()).collect();
         Boxes { count, simplified_from: None, boxes }
     };
-    let aggregate = |aggregate: &Aggregate| Boxes {
-        simplified_from: (!aggregate.is_exact()).then(|| aggregate.asked()),
-        ..list(links.output(aggregate, aggregator))
+    let union = |union: &Union| Boxes {
+        simplified_from: (!union.is_exact()).then(|| union.asked()),
+        ..list(links.output(union, aggregator))
     };
     let filter = filters.get(&port).unwrap_or(&none);
     let shortcuts = shortcuts.iter().filter(|shortcut| shortcut.to.contains(port));
@@ -101,11 +101,11 @@ fn describe(
     Filters {
         channel: config.name.clone(),
         interface: ports[usize::from(port.0)].name.clone(),
-        request: aggregate(filter),
-        request_sent: links.request(port, aggregator).map(aggregate),
+        request: union(filter),
+        request_sent: links.request(port, aggregator).map(union),
         response: links.arriving(port, aggregator).map(list),
         response_sent: links.response_sent(port).map(list),
-        supplementary: supplementary.unwrap_or_else(|| aggregate(filter)),
+        supplementary: supplementary.unwrap_or_else(|| union(filter)),
         prefiltered_from: names(ports, prefiltered),
     }
 }

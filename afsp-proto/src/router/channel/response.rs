@@ -28,7 +28,7 @@ pub struct SecondPass {
     id: ChannelId,
     address: SocketAddr,
     mode: Mode,
-    /// The merger's version, when last seen.
+    /// The dispatcher's version, when last seen.
     version: u64,
     /// For the data plane.
     pub senders: KnownSenders,
@@ -104,7 +104,7 @@ impl SecondPass {
     /// Takes back the response to a former peer.
     pub fn retract(&mut self, id: PeerId, sessions: &mut Sessions) {
         self.sent.remove(&id);
-        sessions.tell(id, |outbox| {
+        sessions.with_outbox(id, |outbox| {
             outbox.state::<Response>(&self.address, None);
             outbox.clear(SetId::new(self.address, SetKind::RESPONSE));
         });
@@ -124,13 +124,13 @@ impl SecondPass {
         sessions: &mut Sessions,
         output: &mut Output,
     ) {
-        if mem::replace(&mut self.version, parts.merger.version()) != self.version {
+        if mem::replace(&mut self.version, parts.dispatcher.version()) != self.version {
             self.suspend(now, parts, sessions);
         }
         self.stale |= self.unknown_senders.extract_if(.., |_, until| *until <= now).count() > 0;
         if self.resumes.is_some_and(|at| at <= now) {
             // Until the data plane has caught up, it may send what a response would leave out.
-            self.resumes = (!parts.merger.is_exact()).then(|| now + limits::QUIET_PERIOD);
+            self.resumes = (!parts.dispatcher.is_exact()).then(|| now + limits::QUIET_PERIOD);
             self.stale = true;
         }
         if !mem::take(&mut self.stale) {
@@ -163,13 +163,13 @@ impl SecondPass {
         self.sent.retain(|id, _| parts.peers.contains(*id));
         for (&id, (response, _)) in &mut self.sent {
             if response.take().is_some() {
-                sessions.tell(id, |outbox| outbox.state::<Response>(&self.address, None));
+                sessions.with_outbox(id, |outbox| outbox.state::<Response>(&self.address, None));
             }
         }
     }
 
     fn start_job(&self, parts: Parts, supplies: Supplies) -> Job {
-        let Parts { subscriptions, interests, merger, peers, .. } = parts;
+        let Parts { subscriptions, interests, dispatcher, peers, .. } = parts;
         let accepted = |id, port| {
             let here = subscriptions.iter().filter(|(_, it)| it.port == port);
             let asked = here.map(|(_, it)| it.len() + it.cover.len()).sum::<usize>();
@@ -178,8 +178,8 @@ impl SecondPass {
             Some(AcceptedRequest { port, generation: subscription.generation, is_alone })
         };
         let requests = Vec::from_iter(peers.iter().map(|(id, it)| (id, accepted(id, it.port))));
-        let is_quick = merger.is_quick(requests.len() * (1 + supplies.len()));
-        let (aggregator, revision) = (merger.share(), self.revision);
+        let is_quick = dispatcher.is_quick(requests.len() * (1 + supplies.len()));
+        let (aggregator, revision) = (dispatcher.share(), self.revision);
         Job::new(self.id, is_quick, move || {
             let aggregator = &*aggregator.lock();
             let prefiltered = supplies.0.iter().filter_map(|(&port, supply)| {
@@ -222,7 +222,7 @@ impl SecondPass {
     ) {
         let (address, (response, listed)) = (self.address, new.unzip());
         let (listed, sent) = (listed.unwrap_or_default(), self.sent.entry(id).or_default());
-        sessions.tell(id, |outbox| {
+        sessions.with_outbox(id, |outbox| {
             outbox.change(SetId::new(address, SetKind::RESPONSE), Delta::between(&sent.1, &listed));
             outbox.state(&address, response.as_ref());
         });

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::merge::{JobResult, Merger};
+use super::dispatcher::{Dispatcher, JobResult};
 use super::peers::{Peers, Progress};
 use crate::delta::{BoxSet, Delta};
 use crate::router::admission::{Constraints, Verdict};
@@ -11,7 +11,8 @@ use crate::router::aggregator::{Input, Part, Source};
 use crate::router::config::{ChannelConfig, Mode};
 use crate::router::grant::Decision;
 use crate::router::policy::Policies;
-use crate::router::subscription::{Change, Subscription, Wait};
+use crate::router::subscription::{Change, Subscription};
+use crate::router::wait::Wait;
 use crate::session::{Changes, PeerId, Session, Sessions};
 use crate::wire::facts::{Cover, Generation, InForce, Refused};
 use crate::wire::transaction::{SetId, SetKind};
@@ -103,7 +104,7 @@ impl Subscriptions {
     /// Takes in a change to what a neighbour asks or may ask. Gives a refusal if that is news.
     pub fn check(
         &mut self,
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
         sessions: &mut Sessions,
         id: PeerId,
         change: Change,
@@ -112,8 +113,8 @@ impl Subscriptions {
         let (session, address) = (sessions.get(id)?, self.config.address);
         let stated = |kind| session.inbox.boxes(SetId::new(address, kind));
         let Some(carries) = session.inbox.get(&address) else {
-            self.withdraw(id, change, merger, |kind| stated(kind).clone());
-            sessions.tell(id, |outbox| {
+            self.withdraw(id, change, dispatcher, |kind| stated(kind).clone());
+            sessions.with_outbox(id, |outbox| {
                 outbox.state::<Refused>(&address, None);
                 outbox.state::<InForce>(&address, None);
             });
@@ -134,7 +135,7 @@ impl Subscriptions {
         // An end host would find its own join among a router's standing interests.
         let has_standing = constraints.role == Role::Router && self.mode != Mode::Host;
         let subscription = self.all.entry(id).or_insert_with(|| {
-            Subscription::new(session, address, has_standing, merger.schedule())
+            Subscription::new(session, address, has_standing, dispatcher.schedule())
         });
         let source = |part| Source { neighbour: Some(id), port: session.port, part };
         let cover = session.inbox.get(&address).filter(|_| constraints.role == Role::Router);
@@ -169,24 +170,24 @@ impl Subscriptions {
         for (part, decision) in decisions {
             let refusal = match decision {
                 Decision::Granted(delta) => {
-                    merger.change(source(part), delta, to_be_covered);
+                    dispatcher.change(source(part), delta, to_be_covered);
                     None
                 }
                 Decision::Refused(refusal) => Some(refusal),
                 Decision::Pending(admission) => {
-                    merger.submit(source(part), Input::Admit(admission));
+                    dispatcher.submit(source(part), Input::Admit(admission));
                     continue;
                 }
             };
             outcome = (part == Part::Request).then_some(refusal);
         }
-        self.answer(merger, sessions, id, outcome?)
+        self.answer(dispatcher, sessions, id, outcome?)
     }
 
     /// Takes in the end of an admission. Gives a refusal if that is news.
     pub fn finish_admission(
         &mut self,
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
         sessions: &mut Sessions,
         id: PeerId,
         part: Part,
@@ -198,13 +199,13 @@ impl Subscriptions {
             return None;
         }
         let refusal = subscription.request.conclude(verdict);
-        self.answer(merger, sessions, id, refusal)
+        self.answer(dispatcher, sessions, id, refusal)
     }
 
     /// Tells a neighbour that its request is refused, or has its generation wait to be in force.
     fn answer(
         &mut self,
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
         sessions: &mut Sessions,
         id: PeerId,
         refusal: Option<Refusal>,
@@ -224,12 +225,12 @@ impl Subscriptions {
         if is_void {
             subscription.waiting.clear();
         } else if is_new {
-            subscription.await_job(merger.schedule());
+            subscription.await_job(dispatcher.schedule());
             self.waiting.insert(id);
         }
-        merger.schedule();
+        dispatcher.schedule();
         self.answered.push(id);
-        sessions.tell(id, |outbox| {
+        sessions.with_outbox(id, |outbox| {
             let refused = refusal.clone().map(|refusal| Refused { generation, refusal });
             outbox.state(&address, refused.as_ref());
             if is_void {
@@ -240,20 +241,28 @@ impl Subscriptions {
     }
 
     /// Forgets a neighbour whose session has ended, and whose last changes were never checked.
-    pub fn remove(&mut self, session: &mut Session, unchecked: &mut Changes, merger: &mut Merger) {
+    pub fn remove(
+        &mut self,
+        session: &mut Session,
+        unchecked: &mut Changes,
+        dispatcher: &mut Dispatcher,
+    ) {
         let address = self.config.address;
         let mut take = |kind| unchecked.sets.remove(&SetId::new(address, kind)).unwrap_or_default();
         let (request, standing) = (take(SetKind::REQUEST), take(SetKind::STANDING));
-        self.withdraw(session.id, Change { request, standing, policy: false }, merger, |kind| {
-            session.inbox.take_boxes(SetId::new(address, kind))
-        });
+        self.withdraw(
+            session.id,
+            Change { request, standing, policy: false },
+            dispatcher,
+            |kind| session.inbox.take_boxes(SetId::new(address, kind)),
+        );
     }
 
     fn withdraw(
         &mut self,
         id: PeerId,
         change: Change,
-        merger: &mut Merger,
+        dispatcher: &mut Dispatcher,
         mut stated: impl FnMut(SetKind) -> BoxSet,
     ) {
         self.waiting.remove(&id);
@@ -267,24 +276,24 @@ impl Subscriptions {
         ] {
             if let Some(mut grant) = grant {
                 grant.note(change, false);
-                merger.submit(source(part), grant.withdraw(stated(kind)));
+                dispatcher.submit(source(part), grant.withdraw(stated(kind)));
             }
         }
-        merger.change(source(Part::Cover), Delta::removing(cover), false);
-        merger.schedule();
+        dispatcher.change(source(Part::Cover), Delta::removing(cover), false);
+        dispatcher.schedule();
     }
 
     /// Starts over with the generations on a port that has joined or left the tree.
-    pub fn reconfirm(&mut self, port: Port, merger: &mut Merger, sessions: &mut Sessions) {
+    pub fn reconfirm(&mut self, port: Port, dispatcher: &mut Dispatcher, sessions: &mut Sessions) {
         for (&id, subscription) in
             self.all.iter_mut().filter(|(_, subscription)| subscription.port == port)
         {
-            sessions.tell(id, |outbox| outbox.state::<InForce>(&self.config.address, None));
+            sessions.with_outbox(id, |outbox| outbox.state::<InForce>(&self.config.address, None));
             let is_router =
                 sessions.get(id).is_some_and(|session| session.hop.role == Role::Router);
             subscription.waiting.clear();
             if is_router || subscription.refusal.is_none() {
-                subscription.await_job(merger.schedule());
+                subscription.await_job(dispatcher.schedule());
                 self.waiting.insert(id);
             }
         }
@@ -299,12 +308,11 @@ impl Subscriptions {
     pub fn finish_job(&mut self, result: JobResult) -> Vec<(Source, Verdict)> {
         let JobResult { job, epoch, unfinished, mut verdicts } = result;
         if let Some(unfinished) = unfinished {
-            self.tree.pass(job, epoch);
+            self.tree.pass(job, epoch, std::iter::empty());
             for id in &self.waiting {
-                if unfinished.keys().all(|source| source.neighbour != Some(*id))
-                    && let Some(subscription) = self.all.get_mut(id)
-                {
-                    subscription.waiting.iter_mut().for_each(|(_, wait)| wait.pass(job, epoch));
+                let own = unfinished.keys().copied().filter(|it| it.neighbour == Some(*id));
+                for (_, wait) in self.all.get_mut(id).into_iter().flat_map(|it| &mut it.waiting) {
+                    wait.pass(job, epoch, own.clone());
                 }
             }
         }
@@ -329,17 +337,17 @@ impl Subscriptions {
             else {
                 return false;
             };
-            let holds = |wait: Wait| {
-                let Wait::Epoch(epoch) = wait else { return false };
+            let holds = |wait: &Wait| {
+                let Wait::Epoch(epoch) = *wait else { return false };
                 let beyond = peers.iter().filter(|(_, peer)| peer.port != subscription.port);
                 let mut all = beyond.map(|(_, peer)| peer.progress).chain([data_plane]);
                 all.all(|progress| progress.has_reached(epoch.max(since)))
             };
-            let due = subscription.waiting.iter().take_while(|&&(_, wait)| holds(wait)).count();
+            let due = subscription.waiting.iter().take_while(|(_, wait)| holds(wait)).count();
             if let Some((generation, _)) = subscription.waiting.drain(..due).next_back() {
                 subscription.has_been_in_force |= generation > 0;
                 let fact = InForce(generation);
-                sessions.tell(id, |outbox| outbox.state(&self.config.address, Some(&fact)));
+                sessions.with_outbox(id, |outbox| outbox.state(&self.config.address, Some(&fact)));
             }
             !subscription.waiting.is_empty()
         });

@@ -7,8 +7,8 @@ use interest::{Filter, Hyperbox};
 
 use super::Parts;
 use super::peers::Peer;
-use crate::router::aggregate::Aggregate;
 use crate::router::table::Table;
+use crate::router::union::Union;
 use crate::session::{PeerId, Session, Sessions};
 use crate::wire::facts::Response;
 use crate::wire::transaction::{SetId, SetKind};
@@ -47,7 +47,7 @@ impl Supplies {
     /// `pairs` intersections.
     pub fn cut(
         &self,
-        filter: &Aggregate,
+        filter: &Union,
         table: &Table,
         from: PortSet,
         pairs: usize,

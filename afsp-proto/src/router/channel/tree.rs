@@ -11,7 +11,7 @@ use crate::router::config::ChannelConfig;
 use crate::router::topology::Topology;
 use crate::router::view::Branch;
 use crate::session::{Outbox, PeerId, Sessions};
-use crate::wire::facts::{Agreed, Carries};
+use crate::wire::facts::{Agreed, Carries, LocalAddress};
 use crate::{ChannelId, NodeId, Port, PortSet};
 
 pub struct Tree {
@@ -46,10 +46,16 @@ impl Tree {
         Self { id, config, branch, active, yielded, settled: false, agreed: None, offers }
     }
 
-    /// Works out which ports to leave to suspects, and says whether that has changed.
-    pub fn update_yielded(&mut self, own: NodeId, topology: &Topology, mute: PortSet) -> bool {
-        let Topology { suspects, view, .. } = topology;
-        let yielded = suspects.yielded(self.id, own, view, &self.branch, [self.active, mute]);
+    /// Works out which ports to leave to lost routers, and says whether that has changed.
+    pub fn update_yielded(
+        &mut self,
+        own: NodeId,
+        topology: &Topology,
+        unaddressed: PortSet,
+    ) -> bool {
+        let Topology { lost_routers, view, .. } = topology;
+        let yielded =
+            lost_routers.yielded(self.id, own, view, &self.branch, [self.active, unaddressed]);
         mem::replace(&mut self.yielded, yielded) != yielded
     }
 
@@ -65,7 +71,7 @@ impl Tree {
         let (neighbours, lagging) = self.poll_neighbours(wanted_ports, view, sessions);
 
         let is_agreed = lagging.is_empty();
-        let enabled = if is_agreed { wanted_ports - topology.unsure } else { PortSet::EMPTY };
+        let enabled = if is_agreed { wanted_ports - topology.tentative } else { PortSet::EMPTY };
         // A link may have gone and come back since the last look, and others may have taken over.
         let kept = (self.active & wanted_ports) - topology.fresh();
         let toggled = mem::replace(&mut self.active, kept | enabled) ^ self.active;
@@ -79,8 +85,9 @@ impl Tree {
         for (id, may_agree) in Vec::from_iter(may_agree) {
             let behind_agrees =
                 may_agree && neighbours.get(&id).is_some_and(|port| (lagging - *port).is_empty());
-            sessions
-                .tell(id, |outbox| outbox.state(&address, behind_agrees.then_some(&Agreed(view))));
+            sessions.with_outbox(id, |outbox| {
+                outbox.state(&address, behind_agrees.then_some(&Agreed(view)))
+            });
         }
         self.renew_offers(topology.up, wanted_ports, sessions);
         TreeChange { toggled, neighbours, is_agreed, is_new_view }
@@ -122,7 +129,7 @@ impl Tree {
                     .map(|session| session.id)
                     .collect();
                 here.into_iter()
-                    .for_each(|id| sessions.tell(id, |outbox| self.offer(port, outbox)));
+                    .for_each(|id| sessions.with_outbox(id, |outbox| self.offer(port, outbox)));
             }
         }
     }
@@ -139,5 +146,8 @@ impl Tree {
             name,
         };
         outbox.state(&self.config.address, Some(&carries));
+        if let Some(&address) = self.config.local_addresses.get(&port) {
+            outbox.state(&self.config.address, Some(&LocalAddress(address)));
+        }
     }
 }

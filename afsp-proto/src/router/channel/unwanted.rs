@@ -19,7 +19,7 @@ const WORK: usize = 65_536;
 pub struct Unwanted {
     /// What each neighbour that may have an advertisement was last told.
     told: BTreeMap<PeerId, BoxSet>,
-    /// The merger's version, and whether the tree was settled, when they were.
+    /// The dispatcher's version, and whether the tree was settled, when they were.
     seen: (u64, bool),
 }
 
@@ -31,8 +31,8 @@ impl Unwanted {
 
     /// Brings the hosts up to date.
     pub fn update(&mut self, parts: Parts, sessions: &mut Sessions) {
-        let Parts { config, tree, merger, .. } = parts;
-        if std::mem::replace(&mut self.seen, (merger.version(), tree.settled)) == self.seen {
+        let Parts { config, tree, dispatcher, .. } = parts;
+        if std::mem::replace(&mut self.seen, (dispatcher.version(), tree.settled)) == self.seen {
             return;
         }
         let set = |kind| SetId::new(config.address, kind);
@@ -49,7 +49,7 @@ impl Unwanted {
             }
             let delta = Delta::between(old, &new);
             if !delta.is_empty() {
-                sessions.tell(id, |outbox| outbox.change(set(SetKind::UNWANTED), delta));
+                sessions.with_outbox(id, |outbox| outbox.change(set(SetKind::UNWANTED), delta));
             }
             *old = new;
             advertises
@@ -65,8 +65,15 @@ enum Subscribers {
     Others,
 }
 
+/// The dimensions that no whole record lacks. Any other test may be passed by default.
+pub fn decisive(space: &Space) -> u16 {
+    let integers = space.dimensions().iter().rev().fold(0, |bits, dimension| {
+        bits << 1 | u16::from(!matches!(dimension.scalar, Scalar::F32 | Scalar::F64))
+    });
+    space.layouts().fold(integers, |bits, layout| bits & layout)
+}
+
 struct OverlapSearch {
-    /// The dimensions that no whole record lacks. Any other test may be passed by default.
     decisive: u16,
     /// Many hosts advertise the same boxes.
     found: BTreeMap<Hyperbox, Subscribers>,
@@ -75,11 +82,7 @@ struct OverlapSearch {
 
 impl OverlapSearch {
     fn new(space: &Space) -> Self {
-        let integers = space.dimensions().iter().rev().fold(0, |bits, dimension| {
-            bits << 1 | u16::from(!matches!(dimension.scalar, Scalar::F32 | Scalar::F64))
-        });
-        let decisive = space.layouts().fold(integers, |bits, layout| bits & layout);
-        Self { decisive, found: BTreeMap::new(), work: 0 }
+        Self { decisive: decisive(space), found: BTreeMap::new(), work: 0 }
     }
 
     fn is_unwanted(

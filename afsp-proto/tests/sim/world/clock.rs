@@ -129,7 +129,7 @@ impl World {
             Event::Arrival { from, to, bytes } => {
                 let is_joined =
                     self.segment(from).is_some() && self.segment(from) == self.segment(to);
-                if is_joined && !self.nics[to].is_deaf {
+                if is_joined && !self.nics[to].is_firewalled {
                     self.inject(to, self.nics[from].address, &bytes);
                 }
                 false
@@ -168,10 +168,12 @@ impl World {
         let (transmits, deadline, news) = match node {
             Node::Router(router) => self.advance_router(router),
             Node::Host(number) => {
+                let member_due = self.wake_member(number);
                 let host = self.hosts[number].running.as_mut().unwrap();
                 let (transmits, due, news) =
                     (host.advance(self.now), host.deadline(), host.take_changed());
-                (transmits, due.into_iter().chain(self.wake_member(number)).min(), news)
+                let member_due = if news { self.wake_member(number) } else { member_due };
+                (transmits, due.into_iter().chain(member_due).min(), news)
             }
         };
         self.transmit(node, transmits);

@@ -86,7 +86,7 @@ pub struct Nic {
     /// Only interfaces on the same side of a link hear each other.
     pub side: u8,
     /// Whether a firewall drops the signalling that arrives. Data passes.
-    pub is_deaf: bool,
+    pub is_firewalled: bool,
     pub has_address: bool,
 }
 
@@ -122,6 +122,7 @@ pub fn channel_config(number: u8) -> ChannelConfig {
         cost: Cost::Volume,
         interests: Vec::new(),
         marking: false,
+        local_addresses: Default::default(),
     }
 }
 
@@ -255,7 +256,7 @@ impl World {
             mac,
             carrier: true,
             side: 0,
-            is_deaf: false,
+            is_firewalled: false,
             has_address: true,
         });
         self.links[link].nics.push(nic);

@@ -6,6 +6,7 @@ use router_common::counters::Counter;
 
 use super::Snapshot;
 use super::finding::{Finding, Level};
+use super::router::ONE_WAY_REMEDY;
 use crate::control::Counters;
 
 /// A counter that should stay at 0.
@@ -22,7 +23,7 @@ const CHECKS: &[CounterCheck] = &[
         counter: Counter::TtlExpired,
         level: Level::Fault,
         text: "arrived with a TTL of 1, and could not be forwarded",
-        remedy: "raise the sender's multicast TTL, or set `forward-ttl-1 = true` on the channel",
+        remedy: "raise the sender's multicast TTL, give the interface an entry in `addresses`, or set `forward-ttl-1 = true` on the channel",
     },
     CounterCheck {
         counter: Counter::TooBig,
@@ -35,6 +36,18 @@ const CHECKS: &[CounterCheck] = &[
         level: Level::Fault,
         text: "could not leave: the link was down, or its queue or the one for fragmenting was full",
         remedy: "see `tc -s qdisc`; narrow the filters, use a faster link, or raise the MTU if `fragmented` rises too",
+    },
+    CounterCheck {
+        counter: Counter::TransmitRing,
+        level: Level::Fault,
+        text: "could not leave: the driver refused them from XDP, as it does when its transmit ring is full",
+        remedy: "enlarge the ring with `ethtool -G`, or set `path = \"tc\"` where the bursts arrive, which queues them",
+    },
+    CounterCheck {
+        counter: Counter::Backlog,
+        level: Level::Fault,
+        text: "could not pass between this machine's applications and the channel: the kernel's input queue was full",
+        remedy: "raise `net.core.netdev_max_backlog`",
     },
     CounterCheck {
         counter: Counter::Malformed,
@@ -52,13 +65,19 @@ const CHECKS: &[CounterCheck] = &[
         counter: Counter::OneWay,
         level: Level::Fault,
         text: "came from a router with which signalling had failed, and were dropped to prevent a loop",
-        remedy: "see that both ends have an address, and that firewalls pass UDP port 3455 both ways",
+        remedy: ONE_WAY_REMEDY,
     },
     CounterCheck {
         counter: Counter::OfVlan,
         level: Level::Note,
         text: "arrived with a VLAN tag, and only that VLAN's own interface may forward those",
         remedy: "to carry that VLAN, name its interface in the config",
+    },
+    CounterCheck {
+        counter: Counter::SourceReplaced,
+        level: Level::Note,
+        text: "left with another source address, since they came from elsewhere with one in this interface's subnet",
+        remedy: "none is needed, unless receivers must tell senders by their addresses; then give each site its own subnet",
     },
     CounterCheck {
         counter: Counter::Fragmented,
@@ -95,6 +114,30 @@ const CHECKS: &[CounterCheck] = &[
         level: Level::Note,
         text: "went to every subscriber, since the search ran out of steps",
         remedy: "set `max-boxes` on the links that the requests come by, or bundle fewer records",
+    },
+    CounterCheck {
+        counter: Counter::ReplayFailed,
+        level: Level::Fault,
+        text: "could not be replayed: the link was down, or its queue or the one for replays was full",
+        remedy: "see `tc -s qdisc`; a shaper's queue must hold 40 packets",
+    },
+    CounterCheck {
+        counter: Counter::RememberMissed,
+        level: Level::Fault,
+        text: "came faster than afspd could remember them, so it forgot the channel's entities",
+        remedy: "give afspd more processor time, or have the senders send less",
+    },
+    CounterCheck {
+        counter: Counter::RememberFull,
+        level: Level::Fault,
+        text: "had entities that there was no room to remember",
+        remedy: "split the exercise over several channels, or give `remember` a shorter time-out",
+    },
+    CounterCheck {
+        counter: Counter::ReplayOutdated,
+        level: Level::Note,
+        text: "were not replayed, since their entities had moved on, timed out or been deactivated",
+        remedy: "none is needed: a moving entity soon sends another",
     },
 ];
 

@@ -1,109 +1,86 @@
-//! Checks of drivers and offloads.
+//! Checks of links between sites.
 
-use super::finding::Finding;
-use crate::control::{Interface, Status};
-use crate::dataplane::{Path, choose_path};
-use crate::netlink::{self, Link};
+use link::Counter;
 
-/// The kernel's names for offloads that merge UDP datagrams on their way through.
-const MERGING: [&str; 2] = ["rx-udp-gro-forwarding", "rx-gro-list"];
+use super::finding::{Finding, Level};
+use crate::links::report::{Link, Refused};
 
-pub fn check(links: &[&Link], status: Option<&Status>) -> Vec<Finding> {
-    let mut findings = Vec::new();
-    for link in links {
-        if link.inherits_ttl {
-            let text = "the tunnel copies the TTL of what it carries, so AFSP cannot cross a router between its ends";
-            findings.push(Finding::note(
-                "tunnel-ttl",
-                &link.name,
-                text,
-                "make the tunnel with `ttl 64`",
-            ));
-        }
-        let Some(status) = status else {
-            let (path, why) = choose_path(Path::Auto, link);
-            let text = format!("afspd would take the {path} path: {why}");
-            findings.push(Finding::ok("driver", &link.name, text));
-            continue;
-        };
-        let interface = status.interfaces.iter().find(|interface| link.is_named(&interface.name));
-        findings.extend(interface.map(|it| driver(link, it)).unwrap_or_default());
-        let offloads = netlink::offloads(link.index).unwrap_or_default();
-        for name in offloads.iter().filter(|name| MERGING.contains(&name.as_str())) {
-            let text =
-                format!("`{name}` merges datagrams, which then reach every subscriber unread");
-            let remedy = format!("ethtool -K {} {name} off", link.name);
-            findings.push(Finding::note("offload", &link.name, text, remedy));
-        }
+const KEYS: &str =
+    "put the same router key in both key files, and run `afspctl reload` at both ends";
+const FULL: &str =
+    "narrow the far site's filters, raise `rate`, or name what matters in `[[reliable]]`";
+
+/// Counters that should stay at 0, each with a remedy.
+const CHECKS: [(Counter, Level, &str); 12] = [
+    (
+        Counter::NotAllowed,
+        Level::Note,
+        "widen `allow`, if they may leave; a test on a field that a record lacks is false there",
+    ),
+    (Counter::Replaced, Level::Note, FULL),
+    (Counter::Congested, Level::Fault, FULL),
+    (Counter::Down, Level::Note, "see the log for why it went down"),
+    (Counter::Path, Level::Note, "name what must not be lost in `[[reliable]]`, on every router"),
+    (
+        Counter::ReliableFull,
+        Level::Fault,
+        "narrow `[[reliable]]` or give it a `deadline`, or raise `rate`",
+    ),
+    (
+        Counter::Deadline,
+        Level::Fault,
+        "lengthen the other site's `deadline`; each repair takes a round trip",
+    ),
+    (Counter::Reset, Level::Fault, "use `afspctl reload` there, which keeps links up"),
+    (Counter::Incomplete, Level::Fault, "look for loss between the sender and this router"),
+    (
+        Counter::Device,
+        Level::Fault,
+        "see that afspd is not starved of CPU, or narrow the far site's filters",
+    ),
+    (Counter::NoChannel, Level::Fault, "give the channel the same `address` at both ends"),
+    (Counter::Malformed, Level::Fault, "upgrade the older of the two routers"),
+];
+
+pub fn check(link: &Link) -> Vec<Finding> {
+    let mut findings = vec![state(link)];
+    if link.transport.as_deref() == Some("tls") {
+        let text = "it runs over TCP, where each lost packet delays all that follow";
+        let remedy = "let UDP reach the listening port, with an MTU of 1,228 or more (IPv6: 1,248)";
+        findings.push(Finding::note("link-tcp", &link.name, text, remedy));
     }
-    findings
-}
-
-fn driver(link: &Link, interface: &Interface) -> Vec<Finding> {
-    let (Some(path), Interface { name, reason, by_tc_to, .. }) = (interface.path, interface) else {
-        return Vec::new();
-    };
-    let mut findings = vec![Finding::ok("driver", name, format!("on the {path} path: {reason}"))];
-    let mut note = |check, text: &str, remedy: &str| {
-        findings.push(Finding::note(check, name, text, remedy));
-    };
-    let rxvlan_off = format!("ethtool -K {name} rxvlan off");
-    if path == Path::Tc {
-        if link.has_xdp_program {
-            let text = "another XDP program sees each packet first, and may drop it";
-            note("xdp-foreign", text, "make sure that it passes the channels, or remove it");
-        } else if reason.contains("XDP failed") {
-            let text =
-                format!("the driver refuses XDP at MTU {}, so the slower TC forwards", link.mtu);
-            note(
-                "xdp-attach",
-                &text,
-                "for more speed, lower the MTU or update the driver, and restart afspd",
-            );
-        } else if link.hides_vlans {
-            note(
-                "vlan-offload",
-                "the driver hides VLAN tags from XDP, so the slower TC forwards",
-                &rxvlan_off,
-            );
-        }
-        return findings;
-    }
-    if link.hides_vlans {
-        let text = "the driver hides VLAN tags from XDP, which takes tagged frames for untagged";
-        note("vlan-offload", text, &format!("{rxvlan_off}, or leave `path` out"));
-    }
-    if !by_tc_to.is_empty() {
-        let text =
-            format!("XDP cannot send from here to {}, so the slower TC does", by_tc_to.join(", "));
+    if let Some(Refused { count, last_from, last_reason }) = &link.refused {
+        let text = format!(
+            "connections refused: {count}; the last from {}: {last_reason}",
+            last_from.ip()
+        );
         let remedy =
-            "for more speed, run native XDP there too, with no shaping; a veth's peer needs GRO on";
-        note("xdp-redirect", &text, remedy);
+            if last_reason.contains("key") { KEYS } else { "connect some sites to another router" };
+        findings.push(Finding::fault("link-refused", &link.name, text, remedy));
+    }
+    for (counter, level, remedy) in CHECKS.into_iter().filter(|it| link.count(it.0) > 0) {
+        let text =
+            format!("`{}` is {}. {}", counter.name(), link.count(counter), counter.meaning());
+        findings.push(Finding::note(counter.name(), &link.name, text, remedy).at(level));
     }
     findings
 }
 
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    /// No virtual interface has these problems, so the end-to-end tests cannot cover them.
-    #[test]
-    fn the_troubles_of_real_drivers_are_told_apart() {
-        let checks = |link: &Link, path: &str, reason: &str| {
-            let interface = json!({"name": "eth0", "state": "up", "path": path, "reason": reason, "by_tc_to": []});
-            let findings = driver(link, &serde_json::from_value(interface).unwrap());
-            Vec::from_iter(findings[1..].iter().map(|finding| finding.check))
-        };
-        let nic = Link { xdp_redirects: true, mtu: 9000, ..Link::default() };
-        assert!(checks(&nic, "native", "the driver supports XDP").is_empty());
-        assert_eq!(checks(&nic, "tc", "native XDP failed: Invalid argument"), ["xdp-attach"]);
-        let hiding = Link { hides_vlans: true, ..nic.clone() };
-        assert_eq!(checks(&hiding, "tc", choose_path(Path::Auto, &hiding).1), ["vlan-offload"]);
-        assert_eq!(checks(&hiding, "native", "set in the config"), ["vlan-offload"]);
-        let taken = Link { has_xdp_program: true, ..nic };
-        assert_eq!(checks(&taken, "tc", choose_path(Path::Auto, &taken).1), ["xdp-foreign"]);
-    }
+fn state(link: &Link) -> Finding {
+    let Some(problem) = &link.problem else {
+        return Finding::ok("link", &link.name, link.summary());
+    };
+    let remedy = match (&link.connect, link.listen) {
+        _ if problem.contains("key") => KEYS.into(),
+        (Some(address), _) => format!(
+            "see that afspd listens at {address}, and that firewalls pass UDP or TCP to there"
+        ),
+        (_, address) => {
+            let port = address.map_or(0, |address| address.port());
+            format!(
+                "run `afspctl doctor` at the other site, and see that firewalls pass UDP or TCP to port {port} here"
+            )
+        }
+    };
+    Finding::fault("link-down", &link.name, link.summary(), remedy)
 }

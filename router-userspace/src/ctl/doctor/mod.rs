@@ -1,10 +1,14 @@
 //! `doctor`: looking for the usual reasons that packets do not arrive.
 
 mod counters;
+mod drivers;
 mod finding;
 mod joins;
 mod links;
+mod local_addresses;
+mod members;
 mod payloads;
+mod remembered;
 mod reverse_path;
 mod router;
 mod sample;
@@ -110,14 +114,18 @@ impl Doctor {
             dropped = dropped.saturating_sub(dropped_before);
             now.iter_mut().zip(before).for_each(|(now, before)| now.subtract(&before));
         }
-        findings.extend(links::check(&links, now.as_ref().map(|now| &now.status)));
+        findings.extend(drivers::check(&links, now.as_ref().map(|now| &now.status)));
         findings.extend(reverse_path::check(&links, dropped, now.is_some()));
         if let Some(now) = now {
             let neighbours: Vec<_> = self.daemon.ask(&Request::Neighbours)?;
             findings.extend(router::check(&now.status, &neighbours));
             findings
                 .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
+            findings.extend(local_addresses::check(&now.status));
+            findings.extend(remembered::check(&now.status));
             findings.extend(counters::check(&now));
+            findings.extend(now.status.links.iter().flat_map(links::check));
+            findings.extend(now.status.router.members.iter().flat_map(members::check));
         }
         findings.extend(stats.findings(self.capture.is_some()));
 
@@ -166,6 +174,9 @@ impl Doctor {
                 for (channel, text) in status.router.channels.iter().zip(&setup.spaces) {
                     let (address, space) = (channel.address, Space::parse(text)?);
                     stats.include(&channel.name, Some(address.ip()), address.port(), &space);
+                    let local =
+                        status.local_addresses.iter().filter(|it| it.channel == channel.name);
+                    local.for_each(|it| stats.add_address(it.address));
                 }
             }
             None => {
@@ -181,7 +192,26 @@ impl Doctor {
 impl Snapshot {
     /// Subtracts the counts of `before`.
     fn subtract(&mut self, before: &Self) {
-        self.counters.iter_mut().zip(&before.counters).for_each(|(row, old)| row.subtract(old));
+        // A site that has connected meanwhile has added rows.
+        for row in &mut self.counters {
+            let is_same =
+                |old: &&Counters| (&old.channel, &old.interface) == (&row.channel, &row.interface);
+            before.counters.iter().find(is_same).inspect(|old| row.subtract(old));
+        }
+        for link in &mut self.status.links {
+            before
+                .status
+                .links
+                .iter()
+                .find(|old| old.name == link.name)
+                .inspect(|old| link.subtract(old));
+        }
+        for row in &mut self.status.router.members {
+            let mut old = before.status.router.members.iter();
+            let old = old.find(|it| (&it.channel, &it.interface) == (&row.channel, &row.interface));
+            let old = old.map(|it| it.statistics).unwrap_or_default();
+            row.statistics = row.statistics.combine(old, u64::saturating_sub);
+        }
         self.status.rejected.retain_mut(|row| {
             let old = before.status.rejected.iter().find(|old| old.reason == row.reason);
             row.count = row.count.saturating_sub(old.map_or(0, |old| old.count));

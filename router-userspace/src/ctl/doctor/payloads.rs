@@ -14,9 +14,8 @@ pub struct PayloadStats(Vec<ChannelStats>);
 
 struct ChannelStats {
     name: String,
-    /// `None` matches any group.
-    group: Option<IpAddr>,
-    port: u16,
+    /// Groups and UDP ports. `None` matches any group.
+    addresses: Vec<(Option<IpAddr>, u16)>,
     decoder: Decoder,
     datagrams: u64,
     /// How many datagrams have each, and who sent the first.
@@ -26,19 +25,30 @@ struct ChannelStats {
 impl PayloadStats {
     pub fn include(&mut self, name: &str, group: Option<IpAddr>, port: u16, space: &Space) {
         let (name, decoder, anomalies) = (name.into(), Decoder::new(space), BTreeMap::new());
-        self.0.push(ChannelStats { name, group, port, decoder, datagrams: 0, anomalies });
+        let addresses = vec![(group, port)];
+        self.0.push(ChannelStats { name, addresses, decoder, datagrams: 0, anomalies });
+    }
+
+    /// Gives the last channel another address.
+    pub fn add_address(&mut self, address: SocketAddr) {
+        if let Some(channel) = self.0.last_mut() {
+            channel.addresses.push((Some(address.ip()), address.port()));
+        }
     }
 
     /// Finds the channel by UDP port first: cells and subnets have addresses of their own, and a
     /// capture may be from another site.
     pub fn add(&mut self, source: IpAddr, destination: SocketAddr, payload: &[u8]) {
-        let channels = self.0.iter_mut().filter(|channel| channel.port == destination.port());
         let similarity = |group: Option<IpAddr>| {
             let is_of_its_kind =
                 group.is_some_and(|it| it.is_multicast()) == destination.ip().is_multicast();
             (group == Some(destination.ip()), is_of_its_kind)
         };
-        let Some(channel) = channels.max_by_key(|channel| similarity(channel.group)) else {
+        let channels = self.0.iter_mut().filter_map(|channel| {
+            let at_port = channel.addresses.iter().filter(|(_, port)| *port == destination.port());
+            Some((at_port.map(|(group, _)| similarity(*group)).max()?, channel))
+        });
+        let Some((_, channel)) = channels.max_by_key(|(similarity, _)| *similarity) else {
             return;
         };
         channel.datagrams += 1;

@@ -8,8 +8,14 @@ use crate::control::{Interface, Rejected, State, Status};
 /// Half the lease.
 const SLOW_STEP_MS: u64 = afsp_proto::limits::LEASE.as_millis() as u64 / 2;
 
+pub const ONE_WAY_REMEDY: &str =
+    "see that both ends have an address, and that firewalls pass UDP port 3455 both ways";
+
 pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
-    let mut findings: Vec<_> = status.interfaces.iter().filter_map(interface).collect();
+    let is_link = |it: &Interface| status.links.iter().any(|link| link.name == it.name);
+    let interfaces =
+        status.interfaces.iter().filter(|it| !is_link(it) || it.state == State::Failed);
+    let mut findings: Vec<_> = interfaces.filter_map(interface).collect();
     findings.extend(status.rejected.iter().filter_map(rejected));
     for Neighbour { address, interface, problems, .. } in neighbours {
         let subject = format!("{} on {interface}", address.ip());
@@ -65,9 +71,7 @@ fn one_way(OneWay { interface, address, is_heard }: &OneWay) -> Finding {
             "this router's data arrives, but not its AFSP, so no new request can cross the link"
         }
     };
-    let remedy =
-        "see that both ends have an address, and that firewalls pass UDP port 3455 both ways";
-    Finding::fault("one-way", &format!("{address} on {interface}"), text, remedy)
+    Finding::fault("one-way", &format!("{address} on {interface}"), text, ONE_WAY_REMEDY)
 }
 
 fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Option<Finding> {

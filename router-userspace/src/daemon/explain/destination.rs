@@ -52,6 +52,16 @@ pub fn find(
     }
 
     let mut hint = None;
+    for (channel, number) in plan.channels.iter().zip(ChannelId::all()) {
+        for (port, _) in channel.readdressed().filter(|(_, address)| *address == to) {
+            let (name, interface) = (&names[number.0], &interfaces[port.index()].name);
+            let fact = format!("{to} is the local address of `{name}` on {interface}");
+            if from.is_none_or(|from| from == port) {
+                return Ok(Found::Channel(number, Some(format!("{fact}."))));
+            }
+            hint = Some(format!("{fact}, and means nothing on another interface."));
+        }
+    }
     for gateway in &plan.gateways {
         let group = match gateway.cell(to.ip()) {
             _ if plan.channels[gateway.channel.0].address.port() != to.port() => continue,

@@ -16,7 +16,7 @@ use interest::text::printable;
 use interest::{Space, suggest};
 use router_common::MAX_RECORDS;
 use router_common::counters::Counter;
-use router_common::walk::Stride;
+use router_common::walk::WalkStep;
 
 use self::context::PacketContext;
 use self::destination::Found;
@@ -65,7 +65,9 @@ impl Daemon {
         let space = &self.plan.channels[channel.0].space;
         let (packet, (records, end)) = match &question.content {
             Content::Packet(packet) => (Some(packet), Decoder::new(space).read(&packet.payload)),
-            Content::Values(values) => (None, (vec![values::record(space, values)?], Stride::End)),
+            Content::Values(values) => {
+                (None, (vec![values::record(space, values)?], WalkStep::End))
+            }
         };
 
         // Each with its number among all the records.
@@ -85,8 +87,10 @@ impl Daemon {
             (state.active.ports() & state.interested.ports()) - PortSet::from_iter(from);
         let unread = match packet {
             Some(packet) if packet.is_fragment => Some("it is a fragment".into()),
-            _ if end == Stride::TooMany => Some(format!("it has more than {MAX_RECORDS} records")),
-            _ if end == Stride::WrongLength => Some(format!(
+            _ if end == WalkStep::TooMany => {
+                Some(format!("it has more than {MAX_RECORDS} records"))
+            }
+            _ if end == WalkStep::WrongLength => Some(format!(
                 "a wrong length may hide a record (`{}`)",
                 Counter::WrongLength.name()
             )),
@@ -106,7 +110,7 @@ impl Daemon {
             packet,
             keys: &keys,
             numbers: &numbers,
-            is_whole: end == Stride::End,
+            is_whole: end == WalkStep::End,
             unread,
             inquiry,
             joins,

@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use afsp_proto::router::Mode;
 use afsp_proto::{Port, PortSet};
 use router_common::counters::Counter;
+use router_common::maps::RAISED_TTL;
 
 use super::context::PacketContext;
 use crate::control::{Interface, State};
@@ -22,8 +23,8 @@ impl PacketContext<'_> {
     pub fn verdict(&self, port: Port) -> Verdict {
         let mut subscribers = self.subscribers(port);
         let is_asked_for = subscribers.iter().any(|subscriber| subscriber.matches);
-        let (reason, mut text) =
-            self.early_verdict(port).unwrap_or_else(|| self.filter(port, is_asked_for));
+        let decide = || self.on_link(port, self.filter(port, is_asked_for));
+        let (reason, mut text) = self.early_verdict(port).unwrap_or_else(decide);
         let sent =
             matches!(reason, Reason::Match | Reason::Simplified | Reason::Unread | Reason::Unsure);
         let mut verdict = Verdict {
@@ -46,7 +47,11 @@ impl PacketContext<'_> {
             }
             verdict.to = self.destinations(port);
             if verdict.to != [self.daemon.plan.channels[self.channel.0].address] {
-                let to: Vec<_> = verdict.to.iter().map(|to| to.ip().to_string()).collect();
+                let own = self.daemon.plan.channels[self.channel.0].address;
+                let name = |to: &SocketAddr| {
+                    if to.port() == own.port() { to.ip().to_string() } else { to.to_string() }
+                };
+                let to: Vec<_> = verdict.to.iter().map(name).collect();
                 text += &format!("; it goes to {}", to.join(", "));
             }
         }
@@ -90,8 +95,10 @@ impl PacketContext<'_> {
         let subscribers = subscribers.map(|ports| (PortSet(ports) & port).0);
         // The daemon is running, and the packet is from no router in particular.
         let (is_leased, is_refused, ttl) = (true, false, self.ttl.unwrap_or(u8::MAX));
+        let is_raised = state.raises_ttl(PortSet::from_iter(self.from).0, false, ttl.into());
+        let ttl = if is_raised { RAISED_TTL } else { ttl.into() };
         let off_tree = "is off the channel's tree, to prevent a loop";
-        Some(match state.admit(subscribers, is_leased, is_refused, ttl.into()).err()? {
+        Some(match state.admit(subscribers, is_leased, is_refused, ttl).err()? {
             Counter::OffTree => {
                 let name = &self.interface(self.from?).name;
                 (Reason::ArrivalOffTree, format!("it arrives on {name}, which {off_tree}"))
@@ -121,20 +128,51 @@ impl PacketContext<'_> {
         }
     }
 
+    /// Adds what a link does with a packet that the filters pass.
+    fn on_link(&self, port: Port, (reason, text): Decision) -> Decision {
+        let settings = self.daemon.links.settings.as_ref().filter(|_| reason != Reason::NoMatch);
+        let Some((settings, link)) = settings.and_then(|it| Some((it, it.link_of(port)?))) else {
+            return (reason, text);
+        };
+        let records = || {
+            let each = self.keys.iter().map(|keys| |n: u8| *keys.get(usize::from(n))?);
+            self.is_whole.then_some(each)
+        };
+        if !link.allows(self.channel, records()) {
+            return (
+                Reason::NotAllowed,
+                format!("{text}, but the link's `allow` does not pass it for certain"),
+            );
+        }
+        let classes = &settings.channels[self.channel.0].classes;
+        let how = match classes.iter().any(|class| class.matches(records())) {
+            true => "reliably",
+            false if classes.iter().any(|class| class.has_nearby) => {
+                "as best effort, unless `within` applies"
+            }
+            false => "as best effort",
+        };
+        (reason, format!("{text}; it crosses the link {how}"))
+    }
+
     fn destinations(&self, port: Port) -> Vec<SocketAddr> {
         let Daemon { plan, dataplane, .. } = self.daemon;
-        let address = plan.channels[self.channel.0].address;
-        let gateway = self.gateway(port);
-        let mut groups = gateway.map(|gateway| self.cell_groups(gateway)).unwrap_or_default();
-        if gateway.is_none() || dataplane.channel(self.channel).plain.ports().contains(port) {
-            groups.insert(match dataplane.port(port) {
-                Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
-                    attached.info.broadcast.to_ne_bytes().into()
-                }
-                _ => address.ip(),
-            });
+        let channel = &plan.channels[self.channel.0];
+        let at_own_port = |group| SocketAddr::new(group, channel.address.port());
+        let mut addresses: BTreeSet<_> = match self.gateway(port) {
+            Some(gateway) => self.cell_groups(gateway).into_iter().map(at_own_port).collect(),
+            None => [channel.address_on(port)].into(),
+        };
+        if dataplane.channel(self.channel).plain.ports().contains(port) {
+            addresses.insert(channel.address);
         }
-        groups.into_iter().map(|group| SocketAddr::new(group, address.port())).collect()
+        let on_subnet = |address: SocketAddr| match dataplane.port(port) {
+            Some(attached) if address.ip() == Ipv4Addr::BROADCAST => {
+                (attached.info.broadcast.to_ne_bytes(), address.port()).into()
+            }
+            _ => address,
+        };
+        Vec::from_iter(BTreeSet::from_iter(addresses.into_iter().map(on_subnet)))
     }
 
     fn cell_groups(&self, gateway: &Gateway) -> BTreeSet<IpAddr> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use afsp_proto::{ChannelId, PortSet};
 use interest::Space;
 use router_common::maps::PacketSample;
-use router_common::walk::Stride;
+use router_common::walk::WalkStep;
 use serde::Serialize;
 
 use crate::dataplane::{Dataplane, Plan};
@@ -108,7 +108,7 @@ fn whole_records(space: &Space, payload: &[u8]) -> impl Iterator<Item = Vec<Opti
     let (records, end) = Decoder::new(space).read(payload);
     let may_be_truncated = payload.len() == PacketSample::SNAP_LENGTH;
     let is_whole = move |record: &DecodedRecord| {
-        end == Stride::End
+        end == WalkStep::End
             || may_be_truncated && !record.anomalies.contains(&Anomaly::LengthPastEnd)
     };
     records.into_iter().filter(is_whole).filter(|it| !it.is_companion).map(|it| it.keys)

@@ -99,7 +99,9 @@ impl Daemon {
         StateQuery { channel, after }: StateQuery,
     ) -> Result<State> {
         let channel = ChannelId(channel);
-        let (space, status) = (self.space(channel)?, self.status());
+        // The page takes an interface's place in the list for its port.
+        let interfaces = self.interfaces.report(&self.dataplane);
+        let (space, status) = (self.space(channel)?, Status { interfaces, ..self.status() });
         let (dots, share) = self.dots.since(dataplane::now(), channel, after);
         let mut neighbours = self.router.neighbours(Instant::now());
         let neighbour_count = neighbours.len();

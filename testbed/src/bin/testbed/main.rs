@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, Parser};
+use clap::{Args, Parser, ValueEnum};
 use testbed::Site;
 
 /// Routers and hosts in network namespaces.
@@ -44,6 +44,9 @@ enum Command {
     Generate(generate::Options),
     /// Send traffic across three routers, and report what was delivered and saved
     Demo {
+        /// Show this instead
+        #[arg(conflicts_with = "watch")]
+        scene: Option<Scene>,
         /// Replay the DIS payloads of this pcap or pcapng file, instead of generated entities
         #[arg(long, value_name = "FILE")]
         capture: Option<PathBuf>,
@@ -52,6 +55,12 @@ enum Command {
         #[arg(default_missing_value = "127.0.0.1:3455")]
         watch: Option<SocketAddr>,
     },
+}
+
+#[derive(Clone, ValueEnum)]
+enum Scene {
+    /// Three sites and a hub, joined by links over poor paths
+    Sites,
 }
 
 #[derive(Args)]
@@ -68,7 +77,10 @@ fn run(command: Command) -> Result<()> {
         Command::Exec { which, node, command } => playground::exec(&which.site, &node, &command),
         Command::Down { which } => playground::down(&which.site),
         Command::Generate(options) => generate::run(&options),
-        Command::Demo { capture, watch } => demo::run(capture.as_deref(), watch),
+        Command::Demo { scene: Some(Scene::Sites), capture, .. } => {
+            demo::sites::run(capture.as_deref())
+        }
+        Command::Demo { scene: None, capture, watch } => demo::run(capture.as_deref(), watch),
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the scenarios share.
 
 mod application;
+pub mod bare_host;
 pub mod browser;
 pub mod explaining;
 pub mod frames;
@@ -10,6 +11,7 @@ pub mod keys;
 pub mod marks;
 mod paths;
 pub mod scope;
+pub mod simulator;
 mod stream;
 mod subscriber;
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use testbed::{Config, Network, Offloads, Topology};
 
-use super::{eventually, start_with};
+use super::{eventually, start_each};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Path {
@@ -15,6 +15,15 @@ pub enum Path {
 impl Path {
     /// Starts routers that really are on this path.
     pub fn start(self, topology: Topology, config: Config) -> Result<Network> {
+        self.start_each(topology, |_| config.clone())
+    }
+
+    /// The same, with a config for each router's name.
+    pub fn start_each(
+        self,
+        topology: Topology,
+        config: impl Fn(&str) -> Config,
+    ) -> Result<Network> {
         self.start_on(
             if self == Self::Native { Offloads::NicLike } else { Offloads::Default },
             topology,
@@ -27,14 +36,19 @@ impl Path {
         self.start_on(
             if self == Self::Tc { Offloads::Default } else { Offloads::NicLike },
             topology,
-            Config::default(),
+            |_| Config::default(),
         )
     }
 
-    fn start_on(self, offloads: Offloads, topology: Topology, config: Config) -> Result<Network> {
+    fn start_on(
+        self,
+        offloads: Offloads,
+        topology: Topology,
+        config: impl Fn(&str) -> Config,
+    ) -> Result<Network> {
         let name = format!("{self:?}").to_lowercase();
-        let config = config.every_interface(format!("path = '{name}'"));
-        let network = start_with(topology.with_offloads(offloads), &config)?;
+        let config = |router: &str| config(router).every_interface(format!("path = '{name}'"));
+        let network = start_each(topology.with_offloads(offloads), config)?;
         for router in network.routers() {
             eventually("XDP to reach every interface", || {
                 let interface = &router.status()?["interfaces"][0];

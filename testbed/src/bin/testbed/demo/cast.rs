@@ -96,7 +96,7 @@ pub fn replaying(path: &Path) -> Result<Vec<Role>> {
     Ok(roles)
 }
 
-fn read(path: &Path) -> Result<Vec<Packet>> {
+pub fn read(path: &Path) -> Result<Vec<Packet>> {
     let (mut packets, mut bytes) = (Vec::new(), 0);
     for datagram in Reader::open(path)? {
         let payload = datagram?.payload;

@@ -2,6 +2,7 @@
 
 mod cast;
 mod report;
+pub mod sites;
 mod watch;
 
 use std::net::SocketAddr;

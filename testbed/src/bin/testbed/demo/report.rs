@@ -91,7 +91,7 @@ pub fn print_links(loads: &[(&str, Load)], flood: Load) {
 }
 
 /// The columns after the first `words` hold numbers.
-fn print_table<const N: usize>(
+pub fn print_table<const N: usize>(
     header: [&str; N],
     words: usize,
     rows: impl Iterator<Item = [String; N]>,
