@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use router_common::MAX_DIMENSIONS;
+use router_common::MAX_FIELDS;
 use smallvec::SmallVec;
 
 use crate::bounds::Bounds;
@@ -92,7 +92,7 @@ impl Hyperbox {
     /// the dimension.
     pub fn keeping_full(bounds: impl IntoIterator<Item = Bound>) -> Self {
         let normal = |bound: Bound| Bound::new(bound.dimension, bound.low, bound.high);
-        let mut bounds: SmallVec<[_; MAX_DIMENSIONS]> = bounds.into_iter().map(normal).collect();
+        let mut bounds: SmallVec<[_; MAX_FIELDS]> = bounds.into_iter().map(normal).collect();
         bounds.sort_unstable();
         bounds.dedup_by(|later, kept| {
             let same = later.dimension == kept.dimension;
@@ -116,10 +116,10 @@ impl Hyperbox {
         bound_of(&self.0, dimension)
     }
 
-    /// A bit for each dimension that it bounds.
+    /// A bit for each of the first 16 dimensions that it bounds. [`Self::bounds`] has the others too.
     #[inline]
     pub fn dimensions(&self) -> u16 {
-        self.0.iter().fold(0, |bits, bound| bits | 1_u16.unbounded_shl(bound.dimension.into()))
+        self.mask() as u16
     }
 
     /// Whether every record in `other` is in this box.
@@ -152,7 +152,7 @@ impl Hyperbox {
     /// The least box that contains all of `boxes`, of which there must be some.
     pub fn hull_of<'a>(mut boxes: impl Iterator<Item = &'a Self>) -> Self {
         let first = boxes.next().map_or(&[][..], Self::bounds);
-        let mut bounds = SmallVec::<[_; MAX_DIMENSIONS]>::from_slice(first);
+        let mut bounds = SmallVec::<[_; MAX_FIELDS]>::from_slice(first);
         for other in boxes {
             bounds.iter_mut().for_each(|bound| *bound = bound.hull(other.bound(bound.dimension)));
         }
@@ -210,6 +210,20 @@ impl Hyperbox {
             }
             Ok(())
         })
+    }
+}
+
+/// What routers and tools need of a box. It is a trait so that `afsp` can export the type without
+/// these.
+pub trait HyperboxExt {
+    /// A bit for each dimension that it bounds.
+    fn mask(&self) -> u32;
+}
+
+impl HyperboxExt for Hyperbox {
+    #[inline]
+    fn mask(&self) -> u32 {
+        self.0.iter().fold(0, |bits, bound| bits | 1_u32.unbounded_shl(bound.dimension.into()))
     }
 }
 

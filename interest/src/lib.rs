@@ -24,7 +24,9 @@ pub mod text;
 pub use box_map::{BoxMap, Containment};
 pub use diagnostic::{Diagnostic, DiagnosticExt, suggest};
 pub use filter::{Filter, UNITS};
-pub use hyperbox::{Bound, Hyperbox};
+pub use hyperbox::{Bound, Hyperbox, HyperboxExt};
 pub use scalar::Scalar;
 pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
-pub use space::{Dimension, Entities, Fingerprint, Space, SpaceExt};
+pub use space::{
+    Dimension, Edition, Entities, Fingerprint, Id, Keys, Notation, RecordType, Space, SpaceExt,
+};

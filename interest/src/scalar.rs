@@ -27,15 +27,17 @@ pub(crate) struct Position {
 }
 
 impl Scalar {
-    pub(crate) const ALL: [Self; 10] = {
+    pub(crate) const ALL: [Self; 12] = {
         use Scalar::*;
         [
             Unsigned(1),
             Unsigned(2),
+            Unsigned(3),
             Unsigned(4),
             Unsigned(8),
             Signed(1),
             Signed(2),
+            Signed(3),
             Signed(4),
             Signed(8),
             F32,

@@ -83,7 +83,7 @@ fn without_leaves_just_the_records_that_are_not_excluded() {
 
 #[test]
 fn every_record_lacks_a_dimension_that_its_space_does_not_have() {
-    for dimension in [12, 16, 255] {
+    for dimension in [31, 32, 255] {
         let filter =
             Filter::from_iter((0..20).map(|n| Hyperbox::new([Bound::new(dimension, n, n)])));
         assert!(filter.matches(&dis(), &[1; 144]));

@@ -73,7 +73,7 @@ fn errors_say_what_to_write() {
         (" # nothing", 1, "write `all`"),
         ("freq = 1", 1, "did you mean `frequency`?"),
         ("naer(1, 2, 3km)", 1, "did you mean `near`?"),
-        ("altitude > 1", 1, "it has exercise, pdu, site"),
+        ("humidity > 1", 1, "it has exercise, pdu, site"),
         ("q > 1", 1, "it has exercise, pdu, site"),
         ("force == 1", 7, "write `=`"),
         ("x > 1 && y > 1", 7, "write `and`"),

@@ -114,7 +114,14 @@ fn limits_are_exact() {
         ]
         .concat()
     };
-    assert!(Space::parse(&file(16, 31, 8)).unwrap().layouts().eq([u16::MAX; 32]));
+    assert!(
+        Space::parse(&file(16, 31, 8))
+            .unwrap()
+            .record_types()
+            .iter()
+            .map(|it| it.fields)
+            .eq([0xffff; 32])
+    );
     assert_eq!(Space::parse(&file(1, 1, 256)).unwrap().dimensions().len(), 1);
     assert_refused(&file(17, 1, 1), "d16", "at most 16 dimensions");
     assert_refused(&file(1, 32, 1), "[31000]", "at most 31 layouts");

@@ -22,7 +22,7 @@ const DOUBLE_MANTISSA: u64 = f64::MANTISSA_DIGITS as u64 - 1;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Axis {
     base: u64,
-    /// From the low end: dimension (4 bits), shift (6), mantissa bits (6), exponent (12), gain (36).
+    /// From the low end: dimension (5 bits), shift (6), mantissa bits (6), exponent (11), gain (36).
     packed: u64,
 }
 
@@ -48,8 +48,8 @@ impl Axis {
         let exponent = |key: u64| (key.abs_diff(ZERO) >> mantissa).min(0x7ff);
         let mut axis = Self { base: 0, packed: dimension as u64 };
         if mantissa != 0 {
-            let greatest = exponent(low).max(exponent(high)) + margin;
-            axis.packed |= u64::from(mantissa) << 10 | greatest << 16;
+            let greatest = (exponent(low).max(exponent(high)) + margin).min(0x7ff);
+            axis.packed |= u64::from(mantissa) << 11 | greatest << 17;
         }
         let [low, high] = [low, high].map(|key| axis.to_fixed_point(key));
         let margin = (high - low) / 8 * margin;
@@ -57,7 +57,7 @@ impl Axis {
         let span = (high.saturating_add(margin) - axis.base).max(1);
         let shift = span.ilog2().saturating_sub((buckets.ilog2() + 8).min(MAX_OFFSET.ilog2() - 2));
         let gain = (((buckets - SPARE_BUCKETS) << GAIN_POINT) / (span >> shift)).min((1 << 36) - 1);
-        axis.packed |= u64::from(shift) << 4 | gain << 28;
+        axis.packed |= u64::from(shift) << 5 | gain << 28;
         axis
     }
 
@@ -88,7 +88,7 @@ impl Axis {
     #[inline(always)]
     pub fn integer_bucket(self, key: u64, last: u64) -> u64 {
         let Some(offset) = key.checked_sub(self.base) else { return 1 };
-        let offset = (offset >> (self.packed >> 4 & 63)).min(MAX_OFFSET);
+        let offset = (offset >> (self.packed >> 5 & 63)).min(MAX_OFFSET);
         (FIRST + ((offset * (self.packed >> 28)) >> GAIN_POINT)).min(last.wrapping_sub(1))
     }
 
@@ -110,12 +110,12 @@ impl Axis {
 
     /// The two words of a [`DoubleAxis`] that ends with the bucket `last`.
     pub fn double_words(self, last: u64) -> [u64; 2] {
-        let (greatest, shift) = (self.packed >> 16 & 0xfff, self.packed >> 4 & 63);
+        let (greatest, shift) = (self.packed >> 17 & 0x7ff, self.packed >> 5 & 63);
         // The first step that is in the last bucket but one.
         let steps = ((last - 1 - FIRST) << GAIN_POINT).div_ceil((self.packed >> 28).max(1));
         let limit = steps.saturating_mul(1 << shift);
         // Zero and NaN must be beyond the exponents that are shifted, and no sum may overflow.
-        let is_usable = self.packed >> 10 & 63 == DOUBLE_MANTISSA
+        let is_usable = self.packed >> 11 & 63 == DOUBLE_MANTISSA
             && (64..0x7ff).contains(&greatest)
             && self.base.abs_diff(ZERO) < ZERO / 2
             && steps <= MAX_OFFSET;
@@ -127,13 +127,13 @@ impl Axis {
     /// Converts a float's key to fixed point. BPF has no float instructions.
     #[inline(always)]
     fn to_fixed_point(self, key: u64) -> u64 {
-        let mantissa = self.packed >> 10 & 63;
+        let mantissa = self.packed >> 11 & 63;
         if mantissa == 0 {
             return key;
         }
         let magnitude = key.abs_diff(ZERO);
         let one = 1 << mantissa;
-        let fixed = match (self.packed >> 16 & 0xfff).checked_sub(magnitude >> mantissa) {
+        let fixed = match (self.packed >> 17 & 0x7ff).checked_sub(magnitude >> mantissa) {
             Some(below) => (magnitude & (one - 1) | one) >> below.min(63),
             None => ZERO - 1,
         };

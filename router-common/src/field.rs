@@ -52,14 +52,18 @@ pub struct Extent {
 
 /// Where a number is and how it is encoded. All zeros is a field that does not exist.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq, Pod, Zeroable)]
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct Field {
     /// Bytes from the start of the record, or of the payload with [`Field::IN_HEADER`].
     pub offset: u16,
-    /// 1, 2, 4 or 8 bytes.
+    /// 1 to 8 bytes.
     pub width: u8,
     /// The constants of this type, combined.
     pub flags: u8,
+    /// The bits above the number, once [`Self::word`] is in the number's byte order.
+    pub above: u16,
+    /// 64 less the bits of the number.
+    pub spare: u16,
 }
 
 impl Field {
@@ -71,6 +75,19 @@ impl Field {
     pub const FLOAT: u8 = 4;
     /// Part of the datagram's header, and so shared by all its records.
     pub const IN_HEADER: u8 = 8;
+
+    /// A number that fills `width` bytes.
+    pub fn new(offset: u16, width: u8, flags: u8) -> Self {
+        let spare = 64 - 8 * u16::from(width);
+        let above = if flags & Self::LITTLE_ENDIAN == 0 { spare } else { 0 };
+        Self { offset, width, flags, above, spare }
+    }
+
+    /// The bit field that has the bits of `mask`, which are adjacent.
+    pub fn masked(self, mask: u64) -> Self {
+        let above = self.above + mask.leading_zeros() as u16 - self.spare;
+        Self { above, spare: mask.count_zeros() as u16, ..self }
+    }
 
     /// Whether there is anything to read.
     #[inline(always)]
@@ -123,16 +140,13 @@ impl Field {
     /// The key in a [`Self::word`], unless it is NaN.
     #[inline(always)]
     pub fn decode(self, word: u64) -> Option<u64> {
-        let spare = 64u32.wrapping_sub(8 * u32::from(self.width)) & 63;
+        let (above, spare) = (self.above & 63, self.spare & 63);
         if self.is_network_unsigned() {
-            return Some(word.swap_bytes() << spare >> spare);
+            return Some(word.swap_bytes() << above >> spare);
         }
         cold_path();
-        let left_aligned = if self.has(Self::LITTLE_ENDIAN) {
-            word >> spare << spare
-        } else {
-            word.swap_bytes() << spare
-        };
+        let left_aligned =
+            if self.has(Self::LITTLE_ENDIAN) { word } else { word.swap_bytes() } << above;
 
         if self.has(Self::FLOAT) {
             let magnitude = (left_aligned & !ZERO) >> spare;

@@ -5,7 +5,10 @@ use bytemuck::{Pod, Zeroable};
 use crate::field::{Field, Payload, ZERO};
 use crate::format::Format;
 use crate::walk::{RecordRef, Walk, WalkStep};
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, lowest_bit, opaque};
+use crate::{
+    MAX_DIMENSIONS, MAX_FIELDS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, opaque,
+    take_dimension,
+};
 
 /// Dimensions in an entity's identity.
 pub const MAX_IDENTITY: usize = 4;
@@ -18,6 +21,8 @@ pub const MAX_AXES: usize = 3;
 pub struct Locator {
     /// The series of the entity's id, from 1; or 0 if the layout does not give its position.
     pub series: u32,
+    /// A bit for each field to read. Each sampler has its own.
+    pub dimensions: u32,
     /// Its velocity along each axis.
     pub velocity: [Field; MAX_AXES],
 }
@@ -73,10 +78,8 @@ pub struct Sampler {
     pub refresh: u64,
     /// The channel's number.
     pub channel: u32,
-    /// A bit for each dimension to read.
-    pub dimensions: u16,
     /// A bit for each dimension in which any change is reported.
-    pub class: u16,
+    pub class: u32,
     /// The dimensions of the identity, repeated to fill the array.
     pub identity: [u8; MAX_IDENTITY],
     /// The dimensions of the position, repeated likewise. The last is not used.
@@ -268,13 +271,12 @@ impl Sampling {
         (self.report.entity_key.series, self.report.present, self.reported.class) =
             (locator.series, 0, 0);
 
-        let mut dimensions = u64::from(sampler.dimensions);
-        for _ in 0..MAX_DIMENSIONS {
+        let mut dimensions = u64::from(locator.dimensions);
+        for _ in 0..MAX_FIELDS {
             if dimensions == 0 {
                 break;
             }
-            let dimension = lowest_bit(dimensions) % MAX_DIMENSIONS;
-            dimensions &= dimensions - 1;
+            let dimension = take_dimension(&mut dimensions);
             if let Some(key) = fields[dimension].key(payload, extent) {
                 self.report.set(dimension, key);
                 if sampler.class >> dimension & 1 != 0 {

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Extent, Field, Payload};
+use crate::geodetic::Geodetic;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 
 /// How to split a payload into records and where their fields are.
@@ -29,6 +30,8 @@ pub struct Format {
     pub layouts: [[Field; MAX_DIMENSIONS]; MAX_LAYOUTS],
     /// From the discriminator's key to the layout.
     pub table: LayoutTable,
+    /// The dimensions that are derived from the position.
+    pub geodetic: Geodetic,
 }
 
 impl Format {

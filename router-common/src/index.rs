@@ -15,12 +15,12 @@
 //!        words 24..88   a slot per child
 //!        words 88..96   lanes: the port of each entry
 //!        words 96..     per axis, lanes of first buckets and lanes of last
-//! entry  word 0         the dimensions tested, four bits each
+//! entry  word 0         a bit for each dimension tested
 //!        word 1         for the builder
 //!        words 2..      low and high key of each
 //! ```
 
-use crate::{MAX_DIMENSIONS, Port, PortSet, Word};
+use crate::{MAX_FIELDS, Port, PortSet, Word};
 
 /// Children of a node.
 pub const FANOUT: usize = 64;
@@ -67,7 +67,7 @@ pub const fn entry_words(dimensions: usize) -> usize {
 /// A view from the start of a node, entry, grid or cell, long enough for the largest.
 pub type Block = [Word; node_words(MAX_AXES)];
 
-const _: () = assert!(entry_words(MAX_DIMENSIONS) <= node_words(MAX_AXES));
+const _: () = assert!(entry_words(MAX_FIELDS) <= node_words(MAX_AXES));
 
 /// A page, with slack so that a [`Block`] may start at any line.
 pub type Page = [Word; PAGE_LINES as usize * LINE_WORDS + node_words(MAX_AXES)];

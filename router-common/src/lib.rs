@@ -14,6 +14,7 @@ pub mod field;
 pub mod follow;
 pub mod format;
 pub mod gateway;
+pub mod geodetic;
 pub mod grid;
 mod ids;
 pub mod index;
@@ -31,7 +32,9 @@ pub const MAX_PORTS: usize = 64;
 /// Channels on one router.
 pub const MAX_CHANNELS: usize = 256;
 /// Dimensions in one content space.
-pub const MAX_DIMENSIONS: usize = 16;
+pub const MAX_DIMENSIONS: usize = 32;
+/// Those that are read from one record, and those of one box that the index tests.
+pub const MAX_FIELDS: usize = 16;
 /// Record layouts in one content space, counting the one for unlisted records.
 pub const MAX_LAYOUTS: usize = 32;
 /// Records read in one datagram. A longer one goes to every interested port.
@@ -42,6 +45,14 @@ pub const MAX_RECORDS: u32 = 64;
 pub fn lowest_bit(bits: u64) -> usize {
     // The mask shows the verifier that the result can index 64 elements.
     opaque(u64::from(bits.trailing_zeros())) as usize & 63
+}
+
+/// Takes the lowest dimension out of a set of them, which must not be empty.
+#[inline(always)]
+pub fn take_dimension(dimensions: &mut u64) -> usize {
+    let lowest = opaque(u64::from((*dimensions as u32).trailing_zeros()));
+    *dimensions &= dimensions.wrapping_sub(1);
+    lowest as usize % MAX_DIMENSIONS
 }
 
 /// The positions of the set bits of `bits`, the lowest first.

@@ -217,7 +217,7 @@ impl<P: Payload + ?Sized> Buckets for Record<'_, P> {
 /// verifiers give up unless it is a global function, which they check only once.
 #[allow(unsafe_code, reason = "the BPF layer: only a function with a name is global")]
 #[cfg_attr(target_arch = "bpf", unsafe(no_mangle), inline(never))]
-extern "C" fn afsp_bucket(base: u64, packed: u64, field: u32, word: u64, last: u64) -> u64 {
+extern "C" fn afsp_bucket(base: u64, packed: u64, field: u64, word: u64, last: u64) -> u64 {
     let key = bytemuck::cast::<_, Field>(field).decode(word);
     key.map_or(0, |key| Axis::from_words([base, packed]).bucket(key, last))
 }

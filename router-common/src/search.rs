@@ -17,7 +17,10 @@ use crate::index::{
 };
 use crate::walk::{RecordRef, Walk, WalkStep};
 use crate::word::ReadBarrier;
-use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, Word, compiler_barrier, lowest_bit, opaque};
+use crate::{
+    MAX_DIMENSIONS, MAX_FIELDS, MAX_LAYOUTS, Word, compiler_barrier, lowest_bit, opaque,
+    take_dimension,
+};
 
 /// Steps allowed for one datagram. Each reads at most one record and one cell.
 pub const MAX_STEPS: u32 = 6144;
@@ -55,7 +58,8 @@ pub struct LayoutRoots {
     pub sought: Word,
     /// A bit for each of [`Roots::grids`].
     pub grids: Word,
-    /// The dimensions that their boxes test, four bits each, the least first. No other is read.
+    /// A bit for each field that is needed for their boxes. No other is read. The upper half has
+    /// the dimensions that they test and the record does not state.
     pub dimensions: Word,
 }
 
@@ -97,6 +101,8 @@ pub struct Search {
     /// Keeps the reads of the index between those of the generation.
     barrier: ReadBarrier,
     present: u64,
+    /// The dimensions that [`Search::derive`] is to add before the search goes on.
+    unstated: u64,
     /// The grids that are still to be searched for the current record.
     grids: u64,
     /// The first of them, while `cursor` is not 0.
@@ -136,7 +142,8 @@ impl Search {
     }
 
     /// Reads a record and a cell if they are due, and has `explore` call [`Self::explore`] for what
-    /// they leave open. Call it until it breaks, at most [`MAX_STEPS`] times.
+    /// they leave open. Call it until it breaks, at most [`MAX_STEPS`] times, and [`Self::derive`]
+    /// whenever that is due.
     #[inline(always)]
     pub fn step<P: Payload + ?Sized>(
         &mut self,
@@ -156,6 +163,9 @@ impl Search {
             }
         }
         compiler_barrier();
+        if self.must_derive() {
+            return ControlFlow::Continue(());
+        }
         if self.has_work() && self.frame.children == 0 && self.probe(roots, pages).is_none() {
             return self.finish(roots, Outcome::TooCostly);
         }
@@ -173,6 +183,31 @@ impl Search {
             return self.finish(roots, Outcome::Exact);
         }
         ControlFlow::Continue(())
+    }
+
+    /// Whether boxes test something that the current record does not state.
+    #[inline(always)]
+    pub fn must_derive(&self) -> bool {
+        self.unstated != 0
+    }
+
+    /// Adds the dimensions that follow from the record's position.
+    #[inline(always)]
+    pub fn derive(&mut self, format: &Format) {
+        let geodetic = &format.geodetic;
+        if core::mem::take(&mut self.unstated) & geodetic.mask != 0 {
+            geodetic.derive(&mut self.keys, &mut self.present);
+        }
+        compiler_barrier();
+        self.skip_if_empty();
+    }
+
+    /// With no key every test is true, and a grid could tell that only by a visit to each cell.
+    #[inline(always)]
+    fn skip_if_empty(&mut self) {
+        if self.present | self.unstated == 0 {
+            self.satisfy(self.sought);
+        }
     }
 
     /// Visits a few nodes or entries. Fails if the tree is too deep, or a page is missing.
@@ -203,7 +238,7 @@ impl Search {
         self.generation = roots.generation.get();
         self.barrier.pass();
         self.undecided = self.candidates;
-        self.sought = 0;
+        (self.sought, self.unstated) = (0, 0);
         self.walk = Walk::default();
     }
 
@@ -241,22 +276,20 @@ impl Search {
         (self.frame.children, self.inside, self.depth, self.present) = (0, 0, 0, 0);
 
         let fields = &format.layouts[record.layout % MAX_LAYOUTS];
-        let mut dimensions = layout.dimensions.get();
-        for _ in 0..MAX_DIMENSIONS {
-            let dimension = opaque(dimensions) as usize % MAX_DIMENSIONS;
+        let dimensions = layout.dimensions.get();
+        self.unstated = dimensions >> 32;
+        let mut dimensions = u64::from(dimensions as u32);
+        for _ in 0..MAX_FIELDS {
+            if dimensions == 0 {
+                break;
+            }
+            let dimension = take_dimension(&mut dimensions);
             if let Some(key) = fields[dimension].key(payload, record.extent) {
                 self.keys[dimension] = key;
                 self.present |= 1 << dimension;
             }
-            dimensions >>= 4;
-            if dimensions == 0 {
-                break;
-            }
         }
-        if self.present == 0 {
-            // Every test is true, and a grid could tell that only by a visit to each cell.
-            self.satisfy(self.sought);
-        }
+        self.skip_if_empty();
     }
 
     /// Tests the boxes in the record's cell of a grid, or in the next of its cells if it has several.
@@ -376,12 +409,12 @@ impl Search {
 
     #[inline(always)]
     fn is_inside(&self, entry: &Block, tests: usize) -> bool {
-        let dimensions = entry[0].get();
-        for n in 0..MAX_DIMENSIONS {
+        let mut dimensions = entry[0].get();
+        for n in 0..MAX_FIELDS {
             if n >= tests {
                 break;
             }
-            if let Some(key) = self.key((dimensions >> (4 * n)) as usize)
+            if let Some(key) = self.key(take_dimension(&mut dimensions))
                 && (key < entry[KEYS + 2 * n].get() || key > entry[KEYS + 2 * n + 1].get())
             {
                 return false;

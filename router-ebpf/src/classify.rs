@@ -69,13 +69,20 @@ pub trait Searchable: Frame + LookUp {
     fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()>;
 }
 
+/// Gives whether the search must derive before the next, or `None` at its end.
 #[inline(always)]
-fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<()> {
-    let channel = CHANNELS.get(channel)?;
+fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<bool> {
+    let (Channel { format, roots, .. }, search) = (CHANNELS.get(channel)?, search()?);
     let explore = |search: &mut Search| is_nonzero(afsp_explore(search)).then_some(());
-    search()?
-        .step(&channel.format, &channel.roots, payload, &Index::open()?, explore)
-        .continue_value()
+    search.step(format, roots, payload, &Index::open()?, explore).continue_value()?;
+    Some(search.must_derive())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn afsp_derive(channel: u32) -> u32 {
+    let both = search().zip(CHANNELS.get(channel));
+    both.map(|(search, channel)| search.derive(&channel.format)).is_some().into()
 }
 
 #[unsafe(no_mangle)]
@@ -97,16 +104,20 @@ macro_rules! searchable {
             size: u32,
         ) -> u32 {
             let frame = &<$frame>::new(context);
-            step(channel, &UdpPayload::new(frame, start, size)).is_some().into()
+            step(channel, &UdpPayload::new(frame, start, size))
+                .map_or(0, |derives| 1 + u32::from(derives))
         }
 
         impl Searchable for $frame {
             #[inline(always)]
             fn step(&self, channel: u32, start: u32, size: u32) -> ControlFlow<()> {
-                match is_nonzero($function(self.as_ptr().cast(), channel, start, size)) {
-                    true => ControlFlow::Continue(()),
-                    false => ControlFlow::Break(()),
+                // The stack has no room for a derivation while a record is being read.
+                match opaque($function(self.as_ptr().cast(), channel, start, size).into()) {
+                    0 => return ControlFlow::Break(()),
+                    1 => {}
+                    _ => _ = is_nonzero(afsp_derive(channel)),
                 }
+                ControlFlow::Continue(())
             }
         }
     };

@@ -7,10 +7,9 @@ use hashbrown::HashTable;
 use interest::{Bound, Hyperbox};
 use router_common::axis::Axis;
 use router_common::index::{KEYS, Slot, entry_words};
-use router_common::{Port, Word};
+use router_common::{Port, Word, take_dimension};
 
 use super::arena::{Arena, Kind};
-use super::dimension_list;
 use super::ids::Position;
 
 /// An entry's word for the builder: its position in a tree (32 bits), and then its uses. Boxes
@@ -30,9 +29,9 @@ impl Entry {
 
     pub fn bounds(self, arena: &Arena) -> impl Iterator<Item = Bound> {
         let block = arena.at(self.0.line());
-        let (dimensions, keys) = (block[0].get(), block[KEYS..].as_chunks().0);
-        keys[..self.0.width()].iter().zip(0..).map(move |([low, high], n)| Bound {
-            dimension: (dimensions >> (4 * n) & 15) as u8,
+        let (mut dimensions, keys) = (block[0].get(), block[KEYS..].as_chunks().0);
+        keys[..self.0.width()].iter().map(move |[low, high]| Bound {
+            dimension: take_dimension(&mut dimensions) as u8,
             low: low.get(),
             high: high.get(),
         })
@@ -45,7 +44,7 @@ impl Entry {
 
     /// Whether it tests no dimension but those of `axes`.
     pub fn tests_only(self, arena: &Arena, axes: impl Iterator<Item = Axis>) -> bool {
-        let dimensions = axes.fold(0u16, |bits, axis| bits | 1 << axis.dimension());
+        let dimensions = axes.fold(0u32, |bits, axis| bits | 1 << axis.dimension());
         self.bounds(arena).all(|bound| dimensions >> bound.dimension & 1 != 0)
     }
 
@@ -90,7 +89,7 @@ pub fn prefetch(arena: &Arena, entries: &[Entry]) {
 pub struct Key<'a> {
     pub port: Port,
     pub hyperbox: &'a Hyperbox,
-    pub dimensions: u16,
+    pub dimensions: u32,
 }
 
 /// A copy of a key, with its hash in the spare bits of a slot.
@@ -99,7 +98,7 @@ pub struct HashedKey {
     spare_bits: u64,
     port: Port,
     hyperbox: Hyperbox,
-    dimensions: u16,
+    dimensions: u32,
 }
 
 impl HashedKey {
@@ -164,7 +163,7 @@ impl Entries {
         let width = key.dimensions.count_ones() as usize;
         let line = arena.allocate(Kind::Entry, entry_words(width))?;
         let block = arena.at(line);
-        block[0].set(dimension_list(key.dimensions));
+        block[0].set(key.dimensions.into());
         block[STATE].set(USE | u64::from(IN_NO_TREE));
         for (bound, [low, high]) in key.bounds().zip(block[KEYS..].as_chunks().0) {
             low.set(bound.low);

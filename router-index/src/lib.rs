@@ -18,10 +18,11 @@ mod scale;
 mod span;
 mod subindex;
 mod tree;
+mod views;
 
 use std::io;
 
-use interest::{Hyperbox, Space, SpaceExt};
+use interest::{Hyperbox, HyperboxExt, Space, SpaceExt};
 use router_common::format::Format;
 use router_common::index::Pages;
 use router_common::lookup::{Batch, Generation, Lookup};
@@ -34,6 +35,7 @@ use self::entries::Key;
 pub use self::matcher::Matcher;
 use self::port_counts::PortCounts;
 use self::subindex::{Context, Subindex};
+use self::views::{Layouts, View};
 
 /// The subindex for boxes when all others are in use. It serves all layouts, and holds boxes whole.
 const SHARED: usize = MAX_GRIDS - 1;
@@ -49,8 +51,7 @@ pub struct IndexRoot<'a> {
 
 /// The index of one channel.
 pub struct Index {
-    /// The dimensions of each layout.
-    layouts: Vec<u16>,
+    layouts: Layouts,
     mantissas: Vec<u32>,
     subindexes: Vec<Subindex>,
     boxes: PortCounts,
@@ -60,20 +61,12 @@ pub struct Index {
     open: bool,
 }
 
-/// What a box is to some layouts.
-struct View {
-    /// Those of its dimensions that they have.
-    dimensions: u16,
-    layouts: u64,
-}
-
 impl Index {
     /// An empty index.
     pub fn new(space: &Space) -> Self {
-        let layouts: Vec<_> = space.layouts().collect();
         Self {
-            always: vec![PortCounts::default(); layouts.len()],
-            layouts,
+            always: vec![PortCounts::default(); space.record_types().len()],
+            layouts: Layouts::new(space),
             mantissas: space.dimensions().iter().map(|it| it.scalar.mantissa()).collect(),
             subindexes: Vec::new(),
             boxes: PortCounts::default(),
@@ -125,8 +118,8 @@ impl Index {
     ) -> io::Result<()> {
         let dimensions =
             |index: &Self| Vec::from_iter(index.subindexes.iter().map(|it| it.dimensions));
-        let before = dimensions(self);
-        for alike in boxes.chunk_by(|a, b| a.1.dimensions() == b.1.dimensions()) {
+        let (before, layouts) = (dimensions(self), self.layouts.clone());
+        for alike in boxes.chunk_by(|a, b| layouts.are_alike(&a.1, &b.1)) {
             self.queue(arena, alike, adding)?;
         }
         let Roots { generation, grids, .. } = index_root.roots;
@@ -140,25 +133,19 @@ impl Index {
         })
     }
 
-    /// Gives boxes that all test the same dimensions to their subindexes.
+    /// Gives boxes that are alike to their subindexes.
     fn queue(
         &mut self,
         arena: &mut Arena,
         boxes: &[(Port, Hyperbox)],
         adding: bool,
     ) -> io::Result<()> {
-        let tested = boxes.first().map_or(0, |(_, hyperbox)| hyperbox.dimensions());
-        let mut views = Vec::<View>::new();
-        for (n, &present) in self.layouts.iter().enumerate() {
-            let dimensions = tested & present;
-            match views.iter_mut().find(|view| view.dimensions == dimensions) {
-                _ if dimensions == 0 => {
-                    boxes.iter().for_each(|(port, _)| self.always[n].count(*port, adding));
-                }
-                Some(view) => view.layouts |= 1 << n,
-                None => views.push(View { dimensions, layouts: 1 << n }),
-            }
+        let Some((_, first)) = boxes.first() else { return Ok(()) };
+        let (always, views) = self.layouts.views(first);
+        for n in set_bits(always) {
+            boxes.iter().for_each(|(port, _)| self.always[n].count(*port, adding));
         }
+        let tested = views::testable(first.mask());
         let has_room = adding && self.make_subindexes(&views);
         for (port, hyperbox) in boxes {
             let key = |dimensions| Key { port: *port, hyperbox, dimensions };
@@ -208,17 +195,12 @@ impl Index {
                 },
             );
             layout.always.update(if self.open { self.boxes.ports } else { always.ports }.0);
-            layout.dimensions.update(dimension_list(dimensions & self.layouts[n]));
+            layout.dimensions.update(self.layouts.to_read(n, dimensions));
             layout.grids.update(if self.open { 0 } else { grids });
             layout.sought.update(sought.0);
         }
         interested.update(self.boxes.ports.0);
     }
-}
-
-/// A set of dimensions as the kernel reads it: four bits each, the least first.
-fn dimension_list(dimensions: u16) -> u64 {
-    set_bits(dimensions.into()).zip(0..).map(|(dimension, n)| (dimension as u64) << (4 * n)).sum()
 }
 
 /// Runs the kernel's search in user space. Returns the ports that want a payload, and how the
@@ -236,6 +218,9 @@ pub fn search(
     let mut search: Search = bytemuck::Zeroable::zeroed();
     search.start(roots, candidates.0);
     let _ = (0..MAX_STEPS).try_for_each(|_| {
+        if search.must_derive() {
+            search.derive(format);
+        }
         search.step(format, roots, payload, pages, |search| search.explore(pages))
     });
     let (ports, outcome) = search.result();

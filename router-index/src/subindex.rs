@@ -25,7 +25,7 @@ pub struct Subindex {
     /// A bit for each layout that it serves. With none it is free.
     pub layouts: u64,
     /// Those that its boxes have tested.
-    pub dimensions: u16,
+    pub dimensions: u32,
     entries: Entries,
     ports: PortCounts,
     /// Boxes that all come or all go. They are looked up together, so that the cache misses overlap.

@@ -88,7 +88,8 @@ impl Decoder {
                 end => return (records, end),
             };
             let fields = &self.format.layouts[layout][..self.space.dimensions().len()];
-            let keys = fields.iter().map(|field| field.key(payload, extent)).collect();
+            let mut keys = Vec::from_iter(fields.iter().map(|field| field.key(payload, extent)));
+            self.space.derive(&mut keys);
             let mut record = DecodedRecord::new(&self.space, keys);
             record.extent = Some(extent);
             record.is_companion =

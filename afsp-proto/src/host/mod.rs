@@ -129,8 +129,17 @@ impl Host {
                 outbox.state(&(), Some(&Stated { is_final: true }));
             });
         }
-        while sessions.next_changes().is_some() {
+        let mut widened = Vec::new();
+        while let Some((id, _)) = sessions.next_changes() {
             self.changed = true;
+            sessions.with_outbox(id, |outbox| widened.extend(outbox.take_widened()));
+        }
+        // Under a key's policy, a router judges new boxes only with a new generation.
+        for address in widened {
+            let Some(membership) = self.channels.get_mut(&address) else { continue };
+            self.serial += 1;
+            membership.generation = self.serial;
+            sessions.with_router_outboxes(|outbox| membership.state(address, outbox));
         }
     }
 
@@ -203,13 +212,7 @@ impl Host {
         let others = self.channels.keys().filter(|other| *other != address).count();
         OverLimit::check("the channels of a host", others + 1, limits::CHANNELS)?;
         self.serial += 1;
-        let carries = Carries {
-            fingerprint: space.fingerprint(),
-            forwarders: 0,
-            forwarding: false,
-            space: space.name().into(),
-            name: String::new(),
-        };
+        let carries = Carries::of(space);
         let old = self.channels.remove(address).map(|own| (own.sets, own.watch, own.totals));
         let (mut sets, watch, totals) = old.unwrap_or_default();
         for (kind, delta) in deltas {
@@ -241,7 +244,7 @@ impl Host {
 
 impl Membership {
     fn state(&self, address: SocketAddr, outbox: &mut Outbox) {
-        outbox.state(&address, Some(&self.carries));
+        outbox.carry(address, &self.carries);
         outbox.state(&address, Some(&Generation(self.generation)));
         outbox.state(&address, self.watch.as_ref());
         outbox.state(&address, self.totals.as_ref());

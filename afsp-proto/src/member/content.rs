@@ -54,9 +54,7 @@ impl Content {
     pub fn new(space: Space) -> Result<Self, Error> {
         // A copy with other names, or with `geocentric`, reads the same bytes.
         let has_header = space.fingerprint() == Space::load("objects")?.fingerprint();
-        let format = space.format();
-        let mut fields = format.layouts[0].iter();
-        let discriminator = fields.position(|it| it.exists() && *it == format.discriminator);
+        let discriminator = space.discriminator().map(usize::from);
         Ok(Self { class: if has_header { Some(0) } else { discriminator }, has_header, space })
     }
 

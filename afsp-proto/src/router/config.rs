@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 
-use interest::{Cost, Filter, Hyperbox, Space};
+use interest::{Cost, Filter, Hyperbox, HyperboxExt, Space};
 use serde::{Deserialize, Serialize};
 
 use crate::{Auth, OverLimit, Port, limits};
@@ -105,6 +105,6 @@ impl ChannelConfig {
     /// Whether the space has every dimension that `boxes` bound.
     pub(super) fn can_read<'a>(&self, boxes: impl IntoIterator<Item = &'a Hyperbox>) -> bool {
         let dimensions = self.space.dimensions().len();
-        boxes.into_iter().all(|member| u32::from(member.dimensions()) >> dimensions == 0)
+        boxes.into_iter().all(|member| u64::from(member.mask()) >> dimensions == 0)
     }
 }

@@ -18,7 +18,7 @@ const QUICK: usize = 2048;
 /// A copy of all that the answers depend on.
 pub struct Review {
     /// The dimensions that no whole record lacks.
-    pub decisive: u16,
+    pub decisive: u32,
     /// Each box with the neighbour that wants it, unless that is the router.
     pub wanted: Vec<(Option<PeerId>, Hyperbox)>,
     pub questions: Vec<Question>,

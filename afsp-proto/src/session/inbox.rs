@@ -92,6 +92,12 @@ impl Inbox {
         F::from_bytes(self.facts.get(&F::id(subject))?).ok()
     }
 
+    /// The same, unless only the neighbour's last run has stated it.
+    pub fn get_current<F: Fact>(&self, subject: &F::Subject) -> Option<F> {
+        let is_stale = self.stale_facts.as_ref().is_some_and(|it| it.contains(&F::id(subject)));
+        self.get(subject).filter(|_| !is_stale)
+    }
+
     pub fn all<F: Fact>(&self) -> impl Iterator<Item = (F::Subject, F)> {
         let from_kind = self.facts.range(FactId { kind: F::KIND, subject: Vec::new() }..);
         from_kind.take_while(|(id, _)| id.kind == F::KIND).filter_map(|(id, value)| {

@@ -6,6 +6,7 @@
 mod guard;
 mod inbox;
 mod outbox;
+mod projection;
 mod state;
 mod stream;
 mod table;

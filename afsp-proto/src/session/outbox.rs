@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::net::SocketAddr;
 use std::num::Wrapping;
 
+use super::inbox::Inbox;
+use super::projection::Projection;
 use crate::delta::{BoxSet, Delta};
-use crate::wire::facts::Fact;
+use crate::wire::facts::{Carries, Fact};
 use crate::wire::transaction::{FactId, Operation, SetId};
 
 /// Boxes in a transaction. A long change goes in many, so that facts do not wait behind it.
@@ -27,6 +30,12 @@ pub struct Outbox {
     /// The hashes of the facts and sets as they were last sent.
     sent_facts: BTreeMap<FactId, Wrapping<u64>>,
     sent_sets: BTreeMap<SetId, Wrapping<u64>>,
+    /// For each channel whose space has grown.
+    projections: BTreeMap<SocketAddr, Projection>,
+    /// Whether one of those is new since the last [`Self::learn_editions`].
+    has_new_projection: bool,
+    /// The channels whose boxes have been stated again, with more dimensions.
+    widened: BTreeSet<SocketAddr>,
 }
 
 #[derive(Debug, Default)]
@@ -47,6 +56,53 @@ impl Outbox {
             self.trailers.extend(F::TRAILS.then_some(F::KIND));
             if F::TRAILS { &mut self.trailing } else { &mut self.urgent }.insert(id);
         }
+    }
+
+    /// States that this end takes part in a channel.
+    pub fn carry(&mut self, channel: SocketAddr, carries: &Carries) {
+        self.state(&channel, Some(carries));
+        let editions = &carries.editions;
+        if editions.is_empty() {
+            self.projections.remove(&channel);
+        } else if self.projections.get(&channel).is_none_or(|old| old.editions != *editions) {
+            self.projections.insert(channel, Projection::new(editions.clone()));
+            self.has_new_projection = true;
+        }
+    }
+
+    /// Finds out which dimensions the neighbour has, if its inbox `has_changed` or there is a new
+    /// channel.
+    pub(super) fn learn_editions(&mut self, inbox: &Inbox, has_changed: bool) {
+        if !mem::take(&mut self.has_new_projection) && !has_changed {
+            return;
+        }
+        for (&channel, projection) in self.projections.iter_mut().filter(|it| !it.1.is_whole()) {
+            let Some(Carries { editions, .. }) = inbox.get_current(&channel) else { continue };
+            for (kind, delta) in projection.widen(&editions) {
+                let pending = self.pending.entry(SetId::new(channel, kind)).or_default();
+                if !pending.cleared {
+                    pending.delta.extend(delta);
+                    self.widened.insert(channel);
+                }
+            }
+        }
+    }
+
+    pub fn take_widened(&mut self) -> BTreeSet<SocketAddr> {
+        mem::take(&mut self.widened)
+    }
+
+    /// Whether the neighbour has been sent a box of a channel with some tests left out.
+    pub fn has_projected(&self, channel: SocketAddr) -> bool {
+        self.projections.get(&channel).is_some_and(Projection::has_projected)
+    }
+
+    /// Whether it would be, if it were sent what waits.
+    pub(super) fn would_project(&self) -> bool {
+        self.pending.iter().any(|(set, pending)| {
+            let projection = self.projections.get(&set.channel);
+            projection.is_some_and(|it| pending.delta.added.iter().any(|member| it.alters(member)))
+        })
     }
 
     /// Makes `facts` the only ones of their kind.
@@ -88,7 +144,11 @@ impl Outbox {
     pub fn start_over(&mut self) {
         let (facts, trailers) = (mem::take(&mut self.facts), mem::take(&mut self.trailers));
         let (trailing, urgent) = facts.keys().cloned().partition(|id| trailers.contains(&id.kind));
-        *self = Self { facts, trailers, urgent, trailing, ..Self::default() };
+        let projections = mem::take(&mut self.projections).into_iter();
+        let projections =
+            projections.map(|(it, old)| (it, Projection::new(old.editions))).collect();
+        *self = Self { facts, trailers, urgent, trailing, projections, ..Self::default() };
+        self.has_new_projection = true;
     }
 
     /// The boxes that are still to be sent.
@@ -113,6 +173,10 @@ impl Outbox {
         }
         if self.urgent.is_empty() {
             self.put_boxes(&mut out);
+            // A projection may leave nothing of a whole slice.
+            while out.is_empty() && !self.pending.is_empty() {
+                self.put_boxes(&mut out);
+            }
             if self.pending.is_empty() {
                 for id in mem::take(&mut self.trailing) {
                     let value = self.facts.get(&id).cloned();
@@ -136,18 +200,21 @@ impl Outbox {
     fn put_boxes(&mut self, out: &mut Vec<u8>) {
         let mut room = BOXES;
         self.pending.retain(|&set, Pending { cleared, delta }| {
+            let mut projection = self.projections.get_mut(&set.channel);
             if mem::take(cleared) {
+                projection.iter_mut().for_each(|it| it.clear(set.kind));
                 self.sent_sets.remove(&set);
                 Operation::Clear(set).put(out);
             }
-            let mut take = |boxes: &mut BoxSet| {
-                let taken: Vec<_> = boxes.drain(boxes.len().saturating_sub(room)..).collect();
+            let mut take = |boxes: &mut BoxSet, is_adding| {
+                let mut taken: Vec<_> = boxes.drain(boxes.len().saturating_sub(room)..).collect();
                 room -= taken.len();
+                projection.iter_mut().for_each(|it| it.apply(set.kind, &mut taken, is_adding));
                 let hash = set.hash(&taken);
                 (taken, hash)
             };
             let ((added, plus), (removed, minus)) =
-                (take(&mut delta.added), take(&mut delta.removed));
+                (take(&mut delta.added, true), take(&mut delta.removed, false));
             *self.sent_sets.entry(set).or_default() += plus - minus;
             Operation::Add(set, added).put(out);
             Operation::Remove(set, removed).put(out);

@@ -222,6 +222,7 @@ impl Session {
             self.inbox.apply(&transaction, capacity)?;
             (changed, self.hop.port) = (true, self.their_port);
         }
+        self.outbox.learn_editions(&self.inbox, changed);
         match message.digest {
             Some(Digest { chunks, sum })
                 if chunks == self.receiver.ack().next && sum != self.inbox.digest() =>
@@ -232,9 +233,22 @@ impl Session {
         }
     }
 
+    /// Whether boxes wait for the neighbour's first word, rather than go out wider than they are.
+    /// One that is restarting says nothing until it has heard all, so they do not wait long.
+    fn awaits_editions(&self, now: Instant) -> bool {
+        self.receiver.ack().next == 0
+            && self.up_since.is_some_and(|since| now < since + self.keep_alive.every / 2)
+            && self.outbox.would_project()
+    }
+
     /// The next message to send, as node `own`. While it `is_quiet`, the outbox waits.
     pub(super) fn poll(&mut self, now: Instant, own: Hop, is_quiet: bool) -> Option<Message> {
-        if self.is_up() && !is_quiet && self.sender.is_ready_for_more() {
+        self.outbox.learn_editions(&self.inbox, false);
+        if self.is_up()
+            && !is_quiet
+            && self.sender.is_ready_for_more()
+            && !self.awaits_editions(now)
+        {
             self.sender.push(&self.outbox.transaction());
         }
         let (mut chunk, is_keep_alive_due) = (self.sender.poll(now), self.next_keep_alive <= now);

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use interest::{Bound, Fingerprint, Hyperbox};
+use interest::{Bound, Edition, Fingerprint, Hyperbox, HyperboxExt};
 
 /// The error of decoding.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -47,7 +47,7 @@ macro_rules! wire_struct {
                 $($crate::wire::Wire::put(&self.$field, out);)*
             }
 
-            fn get(input: &mut &[u8]) -> Result<Self, $crate::wire::Malformed> {
+            fn get(input: &mut &[u8]) -> std::result::Result<Self, $crate::wire::Malformed> {
                 Ok(Self { $($field: $crate::wire::Wire::get(input)?,)* })
             }
         }
@@ -184,16 +184,18 @@ impl Wire for Fingerprint {
     }
 }
 
+wire_struct!(Edition { dimensions, fingerprint });
+
 /// A box as it was sent: a full bound is kept, since it has a meaning in an exclusion.
 impl Wire for Hyperbox {
     fn put(&self, out: &mut Vec<u8>) {
-        u32::from(self.dimensions()).put(out);
+        self.mask().put(out);
         self.bounds().iter().for_each(|bound| (bound.low, bound.high).put(out));
     }
 
     fn get(input: &mut &[u8]) -> Result<Self> {
-        let dimensions = u16::try_from(u32::get(input)?).map_err(|_| Malformed)?;
-        let (mut bounds, mut left) = ([Bound::full(0); u16::BITS as usize], dimensions);
+        let dimensions = u32::get(input)?;
+        let (mut bounds, mut left) = ([Bound::full(0); u32::BITS as usize], dimensions);
         let bounds = &mut bounds[..dimensions.count_ones() as usize];
         for bound in &mut *bounds {
             let (dimension, (low, high)) = (left.trailing_zeros() as u8, Wire::get(input)?);

@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use interest::{Fingerprint, Hyperbox};
+use interest::{Edition, Fingerprint, Hyperbox, Space, SpaceExt};
 
 use super::transaction::FactId;
-use super::{Wire, wire_struct};
+use super::{Malformed, Wire, wire_struct};
 use crate::host::Statistics;
 use crate::{NodeId, Port, Refusal, Service};
 
@@ -64,7 +64,7 @@ pub struct About {
 }
 wire_struct!(About { name, qualifier, is_end_host });
 
-/// The sender takes part in a channel. A host sets only `fingerprint` and `space`.
+/// The sender takes part in a channel. A host says only what [`Carries::of`] does.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Carries {
     pub fingerprint: Fingerprint,
@@ -74,8 +74,41 @@ pub struct Carries {
     pub forwarding: bool,
     pub space: String,
     pub name: String,
+    /// Empty unless the space has grown.
+    pub editions: Vec<Edition>,
 }
-wire_struct!(Carries { fingerprint, forwarders, forwarding, space, name });
+
+impl Carries {
+    pub fn of(space: &Space) -> Self {
+        Self {
+            fingerprint: space.fingerprint(),
+            forwarders: 0,
+            forwarding: false,
+            space: space.name().into(),
+            name: String::new(),
+            editions: if space.editions().len() > 1 { space.editions().into() } else { Vec::new() },
+        }
+    }
+}
+
+impl Wire for Carries {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.fingerprint.put(out);
+        (self.forwarders, self.forwarding).put(out);
+        self.space.put(out);
+        self.name.put(out);
+        if !self.editions.is_empty() {
+            self.editions.put(out);
+        }
+    }
+
+    fn get(input: &mut &[u8]) -> Result<Self, Malformed> {
+        let (fingerprint, (forwarders, forwarding)) = Wire::get(input)?;
+        let (space, name) = Wire::get(input)?;
+        let editions = Wire::get(input).unwrap_or_default();
+        Ok(Self { fingerprint, forwarders, forwarding, space, name, editions })
+    }
+}
 
 /// The sender also takes the channel's packets at this address, on this link.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

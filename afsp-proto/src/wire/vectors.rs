@@ -77,7 +77,8 @@ fn transactions_and_their_digest() {
     let unwanted = Hyperbox::new([Bound::new(1, 26, 26)]);
     let just = |member: &Hyperbox| [member.clone()].into_iter().collect();
     let (fingerprint, space) = (Fingerprint(0x0123_4567_89ab_cdef), "demo".into());
-    let carries = Carries { fingerprint, forwarders: 0, forwarding: false, space, name: "".into() };
+    let (name, editions) = Default::default();
+    let carries = Carries { fingerprint, forwarders: 0, forwarding: false, space, name, editions };
 
     let mut outbox = Outbox::default();
     outbox.state(&channel(), Some(&carries));

@@ -3,7 +3,7 @@
 use router_common::MAX_DIMENSIONS;
 
 use super::{Containment, Member};
-use crate::{Bound, Hyperbox};
+use crate::{Bound, Hyperbox, HyperboxExt};
 
 const DIMENSIONS: u8 = MAX_DIMENSIONS as u8;
 const SIDES: u8 = 2 * DIMENSIONS;
@@ -79,7 +79,7 @@ pub struct Cut {
 impl Cut {
     /// The first balanced cut of a side that comes after `previous`, else the most balanced.
     pub fn choose(entries: &[Member], previous: Side) -> Option<Self> {
-        let used = entries.iter().fold(0, |bits, (_, key)| bits | key.dimensions());
+        let used = entries.iter().fold(0, |bits, (_, key)| bits | key.mask());
         let sides = (1..=SIDES).map(|steps| previous.after(steps));
 
         let mut best = (0, None);

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use router_common::MAX_DIMENSIONS;
 use router_common::field::Field;
+use router_common::{MAX_DIMENSIONS, MAX_FIELDS};
 use toml::Spanned;
 
-use super::file::{ByteOrder, Offsets, SpaceFile};
+use super::file::{ByteOrder, Declaration, Names, Offsets, SpaceFile};
 use crate::filter::KEYWORDS;
 use crate::{Scalar, suggest};
 
@@ -15,6 +15,10 @@ pub type Result<T> = std::result::Result<T, (Range<usize>, String)>;
 pub type Fields = [Field; MAX_DIMENSIONS];
 
 pub const MAX_NAME: usize = 32;
+/// The types whose values follow from `geocentric`, and so are in no field.
+pub const DERIVED: [&str; 3] = ["latitude", "longitude", "altitude"];
+/// The dimensions that every release can read.
+const FIRST_EDITION: usize = 16;
 
 pub fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> {
     Err((place.span(), message.into()))
@@ -23,6 +27,7 @@ pub fn fault<T, S>(place: &Spanned<S>, message: impl Into<String>) -> Result<T> 
 /// The dimensions, in the order of the file.
 pub struct Declared<'a> {
     pub names: Vec<&'a Spanned<String>>,
+    pub declarations: Vec<&'a Spanned<Declaration>>,
     pub types: Vec<(Scalar, Field)>,
 }
 
@@ -33,23 +38,47 @@ impl<'a> Declared<'a> {
         if let Some(extra) = names.get(MAX_DIMENSIONS) {
             return fault(extra, format!("a space has at most {MAX_DIMENSIONS} dimensions"));
         }
-        for name in &names {
-            let text = name.get_ref();
-            let is_word = text.starts_with(|c: char| c.is_ascii_lowercase())
-                && text.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'));
-            if !is_word || text.len() > MAX_NAME {
-                let rule = "lower-case letters, digits and `_`, and starts with a letter";
-                return fault(name, format!("a dimension's name has up to {MAX_NAME} {rule}"));
-            }
-            if KEYWORDS.contains(&text.as_str()) {
+        names.iter().try_for_each(|name| check_name(name, "a dimension"))?;
+        let declarations = Vec::from_iter(names.iter().map(|&name| &file.dimensions[name]));
+        let types = declarations.iter().map(|it| declared_type(it, file.byte_order));
+        let declared = Self { types: types.collect::<Result<_>>()?, names, declarations };
+        for (number, name) in declared.names.iter().enumerate() {
+            let previous = number
+                .checked_sub(1)
+                .map_or(1..=1, |n| declared.edition(n)..=declared.edition(n).saturating_add(1));
+            if !previous.contains(&declared.edition(number)) {
                 return fault(
                     name,
-                    format!("`{text}` is a word of the filter language; choose another name"),
+                    "list the dimensions by `since`: those without, then 2, then 3",
                 );
+            } else if number >= FIRST_EDITION && declared.edition(number) == 1 {
+                let limit =
+                    format!("a space has at most {FIRST_EDITION} dimensions without `since`");
+                return fault(name, format!("{limit}; give this one `since = 2`"));
             }
         }
-        let types = names.iter().map(|&name| typed(&file.dimensions[name], file.byte_order, 0));
-        Ok(Self { types: types.collect::<Result<_>>()?, names })
+        Ok(declared)
+    }
+
+    /// The edition of the space that has added a dimension.
+    pub fn edition(&self, number: usize) -> u8 {
+        self.declarations[number].get_ref().0.since.map_or(1, Into::into)
+    }
+
+    /// The numbers of 1 to `most` different dimensions, which the file lists under `key`.
+    pub fn list(&self, names: &Names, key: &str, most: usize) -> Result<Vec<u8>> {
+        if !(1..=most).contains(&names.get_ref().len()) {
+            return fault(names, format!("`{key}` lists 1 to {most} dimensions"));
+        }
+        let mut numbers = Vec::new();
+        for name in names.get_ref() {
+            let number = self.number(name)?;
+            if numbers.contains(&number) {
+                return fault(name, format!("`{key}` already has `{name}`"));
+            }
+            numbers.push(number);
+        }
+        Ok(numbers)
     }
 
     pub fn number(&self, name: &Spanned<String>) -> Result<u8> {
@@ -85,7 +114,9 @@ impl<'a> Declared<'a> {
         for (name, &offset) in offsets {
             let number = usize::from(self.number(name)?);
             let (_, field) = self.types[number];
-            if fields[number].exists() {
+            if !field.exists() {
+                return fault(name, format!("`{name}` is derived, so it has no offset"));
+            } else if fields[number].exists() {
                 return fault(
                     name,
                     format!("`{name}` already has a place, in [header] or [record]"),
@@ -99,8 +130,62 @@ impl<'a> Declared<'a> {
                 );
             }
             fields[number] = Field { offset, flags: field.flags | flags, ..field };
+            if fields.iter().filter(|field| field.exists()).count() > MAX_FIELDS {
+                return fault(name, format!("a record has at most {MAX_FIELDS} fields"));
+            }
         }
         Ok(())
+    }
+}
+
+/// Checks the name of `what`, which filters are to use.
+pub fn check_name(name: &Spanned<String>, what: &str) -> Result<()> {
+    let text = name.get_ref();
+    let is_word = text.starts_with(|c: char| c.is_ascii_lowercase())
+        && text.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'));
+    if !is_word || text.len() > MAX_NAME {
+        let rule = "lower-case letters, digits and `_`, and starts with a letter";
+        return fault(name, format!("{what}'s name has up to {MAX_NAME} {rule}"));
+    }
+    if KEYWORDS.contains(&text.as_str()) {
+        return fault(
+            name,
+            format!("`{text}` is a word of the filter language; choose another name"),
+        );
+    }
+    Ok(())
+}
+
+/// The bytes of a type such as `text8`.
+pub fn text_width(name: &str) -> Option<u8> {
+    name.strip_prefix("text")?.parse().ok().filter(|width| (1..=8).contains(width))
+}
+
+fn declared_type(place: &Spanned<Declaration>, order: ByteOrder) -> Result<(Scalar, Field)> {
+    let table = &place.get_ref().0;
+    let (scalar, field) =
+        match table.r#type.as_str() {
+            "altitude" => (Scalar::Signed(8), Field::default()),
+            name if DERIVED.contains(&name) => (Scalar::Signed(4), Field::default()),
+            name if let Some(width) = text_width(name) => {
+                (Scalar::Unsigned(width), Field::new(0, width, 0))
+            }
+            name => typed(&Spanned::new(place.span(), name.into()), order, 0).map_err(
+                |(span, text)| (span, format!("{text}; or text1 to text8, {}", DERIVED.join(", "))),
+            )?,
+        };
+    let Some(mask) = table.mask.map(u64::from) else { return Ok((scalar, field)) };
+    let (bits, width) = (mask.count_ones(), mask.count_ones().div_ceil(8) as u8);
+    if !field.exists() || scalar.mantissa() != 0 || text_width(&table.r#type).is_some() {
+        fault(place, "only an integer can have a `mask`")
+    } else if mask.leading_zeros() < field.spare.into() {
+        fault(place, format!("this `mask` has more bits than a {scalar}"))
+    } else if mask.leading_zeros() + bits + mask.trailing_zeros() != u64::BITS {
+        fault(place, "the bits of a `mask` must be adjacent")
+    } else if let Scalar::Signed(_) = scalar {
+        Ok((Scalar::Signed(width), field.masked(mask)))
+    } else {
+        Ok((Scalar::Unsigned(width), field.masked(mask)))
     }
 }
 
@@ -127,5 +212,5 @@ pub fn typed(name: &Spanned<String>, order: ByteOrder, offset: u16) -> Result<(S
     };
     let order =
         if order == ByteOrder::Little && scalar.width() > 1 { Field::LITTLE_ENDIAN } else { 0 };
-    Ok((scalar, Field { offset, width: scalar.width(), flags: kind | order }))
+    Ok((scalar, Field::new(offset, scalar.width(), kind | order)))
 }

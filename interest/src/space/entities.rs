@@ -5,7 +5,6 @@ use router_common::MAX_LAYOUTS;
 use router_common::field::Field;
 use router_common::follow::{Locator, MAX_AXES, MAX_IDENTITY};
 use router_common::format::Format;
-use toml::Spanned;
 
 use super::declared::{Declared, MAX_NAME, Result, fault, typed};
 use super::file::{Flag, SpaceFile};
@@ -50,9 +49,9 @@ pub(super) fn compile(
     let deactivated = deactivation_flags(file)?;
     let Some(table) = &file.entity else { return Ok(None) };
 
-    let identity = list(declared, &table.identity, "identity", MAX_IDENTITY)?;
+    let identity = declared.list(&table.identity, "identity", MAX_IDENTITY)?;
     let position = match (&table.position, geocentric) {
-        (Some(names), _) => list(declared, names, "position", MAX_AXES)?,
+        (Some(names), _) => declared.list(names, "position", MAX_AXES)?,
         (None, Some(axes)) => axes.into(),
         (None, None) => {
             return fault(
@@ -140,24 +139,4 @@ fn deactivation_flags(file: &SpaceFile) -> Result<[Option<(u16, u8)>; MAX_LAYOUT
         *place = Some((offset, mask.get()));
     }
     Ok(flags)
-}
-
-fn list(
-    declared: &Declared,
-    names: &Spanned<Vec<Spanned<String>>>,
-    key: &str,
-    most: usize,
-) -> Result<Vec<u8>> {
-    if !(1..=most).contains(&names.get_ref().len()) {
-        return fault(names, format!("`{key}` lists 1 to {most} dimensions"));
-    }
-    let mut numbers = Vec::new();
-    for name in names.get_ref() {
-        let number = declared.number(name)?;
-        if numbers.contains(&number) {
-            return fault(name, format!("`{key}` already has `{name}`"));
-        }
-        numbers.push(number);
-    }
-    Ok(numbers)
 }

@@ -1,12 +1,18 @@
 //! A space file as it is written. `docs/reference/spaces.md` describes it.
 
 use std::collections::BTreeMap;
+use std::fmt;
+use std::num::{NonZeroU8, NonZeroU64};
 
-use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 /// From a dimension's name to its offset.
 pub type Offsets = BTreeMap<Spanned<String>, u16>;
+/// A list of dimensions.
+pub type Names = Spanned<Vec<Spanned<String>>>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -14,8 +20,12 @@ pub struct SpaceFile {
     pub name: Spanned<String>,
     pub byte_order: ByteOrder,
     pub geocentric: Option<[Spanned<String>; 3]>,
-    /// From name to type.
-    pub dimensions: BTreeMap<Spanned<String>, Spanned<String>>,
+    pub dimensions: BTreeMap<Spanned<String>, Spanned<Declaration>>,
+    /// For a dimension, the value of each name.
+    #[serde(default)]
+    pub names: BTreeMap<Spanned<String>, BTreeMap<Spanned<String>, Spanned<i64>>>,
+    #[serde(default)]
+    pub ids: BTreeMap<Spanned<String>, Names>,
     #[serde(default)]
     pub header: Header,
     #[serde(default)]
@@ -25,11 +35,47 @@ pub struct SpaceFile {
     pub entity: Option<Entity>,
 }
 
+/// A dimension: its type, or a table that says more.
+pub struct Declaration(pub DimensionTable);
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DimensionTable {
+    pub r#type: String,
+    pub since: Option<NonZeroU8>,
+    pub mask: Option<NonZeroU64>,
+    pub unit: Option<String>,
+    pub scale: Option<f64>,
+}
+
+impl<'de> Deserialize<'de> for Declaration {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either;
+
+        impl<'de> Visitor<'de> for Either {
+            type Value = DimensionTable;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a string such as \"u16\", or a table with a `type`")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
+                Ok(DimensionTable { r#type: text.into(), ..DimensionTable::default() })
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+                DimensionTable::deserialize(MapAccessDeserializer::new(map))
+            }
+        }
+        deserializer.deserialize_any(Either).map(Self)
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Entity {
-    pub identity: Spanned<Vec<Spanned<String>>>,
-    pub position: Option<Spanned<Vec<Spanned<String>>>>,
+    pub identity: Names,
+    pub position: Option<Names>,
     /// The type of each component.
     pub velocity: Option<Spanned<String>>,
 }
@@ -68,7 +114,7 @@ pub struct RecordTable {
 #[serde(deny_unknown_fields)]
 pub struct Flag {
     pub offset: u16,
-    pub mask: std::num::NonZeroU8,
+    pub mask: NonZeroU8,
 }
 
 #[derive(Deserialize)]
@@ -108,6 +154,7 @@ pub struct MinLength {
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Layout {
     pub when: Spanned<Vec<Spanned<i64>>>,
+    pub since: Option<NonZeroU8>,
     pub min_length: Option<Spanned<MinLength>>,
     #[serde(default)]
     pub companion: bool,

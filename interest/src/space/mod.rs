@@ -6,25 +6,29 @@ mod entities;
 mod file;
 mod fingerprint;
 mod framing;
+mod notation;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use router_common::MAX_DIMENSIONS;
-use router_common::field::Field;
 use router_common::format::Format;
-use router_common::walk::{Walk, WalkStep};
+use router_common::walk::{RecordRef, Walk, WalkStep};
+use router_common::{MAX_DIMENSIONS, set_bits};
 
 use self::compile::Compiled;
-pub use self::compile::Dimension;
+pub use self::compile::{Dimension, RecordType};
 pub use self::entities::Entities;
-pub use self::fingerprint::Fingerprint;
+pub use self::fingerprint::{Edition, Fingerprint};
+pub use self::notation::{Id, Notation};
 use crate::{Diagnostic, DiagnosticExt, suggest, text};
 
 const BUILT_IN: [(&str, &str); 2] = [
     ("dis", include_str!("../../spaces/dis.toml")),
     ("objects", include_str!("../../spaces/objects.toml")),
 ];
+
+/// A record's key in each dimension that it has.
+pub type Keys = [Option<u64>; MAX_DIMENSIONS];
 
 /// A content space. Clones share their memory.
 #[derive(Clone, Debug)]
@@ -54,9 +58,10 @@ impl Space {
         &self.0.dimensions
     }
 
-    /// What two ends compare to learn whether they agree on the space.
+    /// What two ends compare to learn whether they agree on the space. It stays the same when the
+    /// space grows by dimensions that have a `since`.
     pub fn fingerprint(&self) -> Fingerprint {
-        self.0.fingerprint
+        self.0.editions[0].fingerprint
     }
 }
 
@@ -71,12 +76,26 @@ pub trait SpaceExt: Sized {
     fn entities(&self) -> Option<&Entities>;
     /// The form that the kernel reads.
     fn format(&self) -> &Format;
-    /// For each layout, a bit for each dimension that it has.
-    fn layouts(&self) -> impl Iterator<Item = u16>;
+    /// The space as it has grown, the first edition first.
+    fn editions(&self) -> &[Edition];
+    /// By layout.
+    fn record_types(&self) -> &[RecordType];
+    /// The dimension that picks the layout, if one does.
+    fn discriminator(&self) -> Option<u8>;
+    /// How the values of one of its dimensions are written.
+    fn notation(&self, dimension: u8) -> &Notation;
+    /// The dimensions that are written as one.
+    fn ids(&self) -> &[Id];
+    /// Adds the derived dimensions to a record's keys, which are by dimension.
+    fn derive(&self, keys: &mut [Option<u64>]);
+    /// The keys of one record.
+    fn keys(&self, payload: &[u8], record: RecordRef) -> Keys;
     /// The keys of each record of `payload` that is no companion, unless it cannot be read to its end.
-    fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>>;
+    fn records(&self, payload: &[u8]) -> Option<Vec<Keys>>;
     /// The dimensions that are earth-centred x, y and z in metres.
     fn geocentric(&self) -> Option<[u8; 3]>;
+    /// The dimensions that are derived from those: latitude, longitude and altitude.
+    fn geodetic(&self) -> Option<[u8; 3]>;
 }
 
 impl SpaceExt for Space {
@@ -107,23 +126,55 @@ impl SpaceExt for Space {
         &self.0.format
     }
 
-    fn layouts(&self) -> impl Iterator<Item = u16> {
-        let bits = |fields: &[Field; MAX_DIMENSIONS]| {
-            fields.iter().rev().fold(0, |bits, field| bits << 1 | u16::from(field.exists()))
-        };
-        self.0.format.layouts[..self.0.layouts].iter().map(bits)
+    fn editions(&self) -> &[Edition] {
+        &self.0.editions
     }
 
-    fn records(&self, payload: &[u8]) -> Option<Vec<[Option<u64>; MAX_DIMENSIONS]>> {
+    fn record_types(&self) -> &[RecordType] {
+        &self.0.record_types
+    }
+
+    fn discriminator(&self) -> Option<u8> {
+        let Format { discriminator, layouts, .. } = self.format();
+        let number = layouts[0].iter().position(|it| it.exists() && it == discriminator)?;
+        Some(number as u8)
+    }
+
+    fn notation(&self, dimension: u8) -> &Notation {
+        &self.0.notations[usize::from(dimension)]
+    }
+
+    fn ids(&self) -> &[Id] {
+        &self.0.ids
+    }
+
+    fn derive(&self, keys: &mut [Option<u64>]) {
+        let Some(derived) = self.geodetic() else { return };
+        let (geodetic, mut all, mut present) = (&self.format().geodetic, [0; MAX_DIMENSIONS], 0);
+        for axis in geodetic.axes.map(usize::from) {
+            all[axis] = keys[axis].unwrap_or_default();
+            present |= u64::from(keys[axis].is_some()) << axis;
+        }
+        geodetic.derive(&mut all, &mut present);
+        for number in derived.map(usize::from) {
+            keys[number] = (present >> number & 1 != 0).then_some(all[number]);
+        }
+    }
+
+    fn keys(&self, payload: &[u8], RecordRef { extent, layout }: RecordRef) -> Keys {
+        let (fields, mut keys) = (&self.format().layouts[layout], [None; MAX_DIMENSIONS]);
+        for number in set_bits(self.record_types()[layout].fields.into()) {
+            keys[number] = fields[number].key(payload, extent);
+        }
+        self.derive(&mut keys);
+        keys
+    }
+
+    fn records(&self, payload: &[u8]) -> Option<Vec<Keys>> {
         let (mut walk, mut records) = (Walk::default(), Vec::new());
         loop {
             match walk.step(self.format(), payload) {
-                WalkStep::Record(record) => {
-                    records.push(
-                        self.format().layouts[record.layout]
-                            .map(|field| field.key(payload, record.extent)),
-                    );
-                }
+                WalkStep::Record(record) => records.push(self.keys(payload, record)),
                 WalkStep::Skipped => {}
                 WalkStep::End => return Some(records),
                 WalkStep::TooMany | WalkStep::WrongLength => return None,
@@ -133,5 +184,10 @@ impl SpaceExt for Space {
 
     fn geocentric(&self) -> Option<[u8; 3]> {
         self.0.geocentric
+    }
+
+    fn geodetic(&self) -> Option<[u8; 3]> {
+        let geodetic = &self.format().geodetic;
+        (geodetic.mask != 0).then_some(geodetic.derived)
     }
 }

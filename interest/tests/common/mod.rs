@@ -37,8 +37,9 @@ pub fn contains(outer: &Hyperbox, inner: &Hyperbox) -> bool {
 
 /// Each record that has a say, as `NAME=VALUE` for each dimension that it has.
 pub fn read(space: &Space, payload: &[u8]) -> Vec<String> {
-    let describe = |keys: [Option<u64>; 16]| {
-        let fields = space.dimensions().iter().zip(keys).filter_map(|(dimension, key)| {
+    let describe = |keys: interest::Keys| {
+        let first_edition = &space.dimensions()[..space.editions()[0].dimensions.into()];
+        let fields = first_edition.iter().zip(keys).filter_map(|(dimension, key)| {
             Some(format!("{}={}", dimension.name, dimension.scalar.literal(key?)))
         });
         Vec::from_iter(fields).join(" ")

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use afsp_proto::ChannelId;
 use afsp_proto::router::{ChannelConfig, PortConfig};
-use interest::{Space, suggest};
+use interest::{Space, SpaceExt, suggest};
 use router_common::gateway::{MAX_AXIS_CELLS, MAX_CELLS, MAX_GATEWAYS, MAX_GRID_AXES};
 use toml::Spanned;
 
@@ -74,6 +74,9 @@ impl ConfigReader<'_> {
             let hint = suggest(name, names);
             self.error(&table.dimension, format!("the space has no such dimension{hint}"))
         })?;
+        if space.notation(dimension as u8).margin != 0 {
+            return Err(self.error(&table.dimension, "a grid cannot cut a derived dimension"));
+        }
         let (from, size, cells) =
             (*table.from.get_ref(), *table.size.get_ref(), *table.cells.get_ref());
         if !(1..=MAX_AXIS_CELLS).contains(&cells) {

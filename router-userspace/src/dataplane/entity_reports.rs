@@ -11,8 +11,8 @@ use super::mapped::Mapped;
 use super::object;
 use crate::follow::{Following, MAX_ENTITIES, Overflow};
 
-/// Room for about 22,000 reports.
-const RING_BYTES: usize = 4 << 20;
+/// Room for about 24,000 reports.
+const RING_BYTES: usize = 8 << 20;
 
 fn key(following: &Following) -> u32 {
     SamplerSlot::key(following.channel.0 as u32, following.port.0.into())

@@ -12,7 +12,7 @@ mod tracker;
 use std::time::Duration;
 
 use afsp_proto::{ChannelId, Port};
-use interest::{Entities, Filter, Hyperbox, Scalar, Space};
+use interest::{Entities, Filter, Hyperbox, HyperboxExt, Scalar, Space, SpaceExt};
 use router_common::follow::{MAX_AXES, Quantizer, Sampler};
 
 pub use self::tracker::{Amendment, Overflow, Tracker};
@@ -60,7 +60,15 @@ impl Following {
         let Entities { identity, position, velocity, locators, .. } = &self.entities;
         let bits = |dimensions: &[u8]| dimensions.iter().fold(0, |bits, number| bits | 1 << number);
         let tested = self.sampled().flat_map(|rule| rule.filter.boxes());
-        let tested = tested.map(Hyperbox::dimensions).fold(0, |bits, more| bits | more);
+        let mut tested = tested.map(Hyperbox::mask).fold(0, |bits, more| bits | more);
+        let geodetic = &self.space.format().geodetic;
+        if u64::from(tested) & geodetic.mask != 0 {
+            tested |= bits(&geodetic.axes);
+        }
+        let mut locators = *locators;
+        for (locator, layout) in locators.iter_mut().zip(self.space.record_types()) {
+            locator.dimensions = (bits(identity) | bits(position) | tested) & layout.fields;
+        }
         let axes = std::array::from_fn(|n| position[n % position.len()]);
         let quantizer = |n: usize| match n < MAX_AXES {
             true => Quantizer::new(self.scalar(axes[n]).mantissa(), self.step_power()),
@@ -71,12 +79,11 @@ impl Following {
         Sampler {
             refresh: self.refresh().as_nanos() as u64,
             channel: self.channel.0 as u32,
-            dimensions: bits(identity) | bits(position) | tested,
             class: tested & !bits(identity),
             identity: std::array::from_fn(|n| identity[n % identity.len()]),
             quantizers: std::array::from_fn(quantizer),
             position: axes,
-            locators: *locators,
+            locators,
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use foldhash::HashMap;
-use interest::{Bound, Hyperbox, Scalar};
+use interest::{Bound, Hyperbox, Scalar, SpaceExt};
 use router_common::MAX_DIMENSIONS;
 use router_common::follow::{EntityKey, EntityReport};
 
@@ -147,6 +147,7 @@ impl Tracker {
         for (key, dimension) in entity.keys.iter_mut().zip(0..) {
             *key = report.key(dimension).or(*key);
         }
+        self.policy.following.space.derive(&mut entity.keys);
         if let Some(position) = self.policy.position(report) {
             let motion = entity.motion.get_or_insert_with(|| Motion::new(time, position));
             motion.update(

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use foldhash::{HashMap, HashSet};
-use interest::{Bound, Filter, Hyperbox, Space};
+use interest::{Bound, Filter, Hyperbox, HyperboxExt, Space};
 use link::Malformed;
 use router_index::Matcher;
 
@@ -108,7 +108,7 @@ impl Nearby {
 
 /// The other end may have another space.
 fn fits(hyperbox: &Hyperbox, dimensions: usize) -> bool {
-    u32::from(hyperbox.dimensions()) >> dimensions == 0
+    u64::from(hyperbox.mask()) >> dimensions == 0
 }
 
 fn encode((channel, hyperbox): &Region, is_added: bool, out: &mut Vec<u8>) {
@@ -117,7 +117,8 @@ fn encode((channel, hyperbox): &Region, is_added: bool, out: &mut Vec<u8>) {
         SocketAddr::V4(channel) => out.extend(channel.ip().octets()),
         SocketAddr::V6(channel) => out.extend(channel.ip().octets()),
     }
-    out.extend([channel.port(), hyperbox.dimensions()].into_iter().flat_map(u16::to_be_bytes));
+    out.extend(channel.port().to_be_bytes());
+    out.extend(hyperbox.mask().to_be_bytes());
     out.extend(
         hyperbox.bounds().iter().flat_map(|it| [it.low, it.high]).flat_map(u64::to_be_bytes),
     );
@@ -130,7 +131,7 @@ fn decode(input: &mut &[u8]) -> Option<(Region, bool)> {
     let [flags] = take(input)?;
     let group = if flags & 2 != 0 { take::<16>(input)?.into() } else { take::<4>(input)?.into() };
     let channel = SocketAddr::new(group, u16::from_be_bytes(take(input)?));
-    let dimensions = router_common::set_bits(u16::from_be_bytes(take(input)?).into());
+    let dimensions = router_common::set_bits(u32::from_be_bytes(take(input)?).into());
     let mut key = || take(input).map(u64::from_be_bytes);
     let bounds = dimensions.map(|number| Some(Bound::new(number as u8, key()?, key()?)));
     Some(((channel, Hyperbox::new(bounds.collect::<Option<Vec<_>>>()?)), flags & 1 != 0))

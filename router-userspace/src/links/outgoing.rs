@@ -8,6 +8,7 @@ use foldhash::fast::RandomState;
 use interest::{Space, SpaceExt};
 use link::{Counter, Message, Record, Session};
 use router_common::field::Extent;
+use router_common::format::Format;
 use router_common::walk::{RecordRef, Walk, WalkStep};
 
 use super::datagram::Datagram;
@@ -22,9 +23,13 @@ pub struct Classifier {
     pieces: Vec<Record>,
 }
 
-fn keys(space: &Space, payload: &[u8], RecordRef { extent, layout }: RecordRef) -> impl Keys {
-    let fields = &space.format().layouts[layout];
-    move |dimension| fields.get(usize::from(dimension))?.key(payload, extent)
+/// Most classes test a field or two, so nothing is read before it is asked for.
+fn keys(space: &Space, payload: &[u8], record: RecordRef) -> impl Keys {
+    let Format { layouts, geodetic, .. } = space.format();
+    move |dimension: u8| match geodetic.mask.unbounded_shr(dimension.into()) & 1 {
+        0 => layouts[record.layout].get(usize::from(dimension))?.key(payload, record.extent),
+        _ => space.keys(payload, record)[usize::from(dimension)],
+    }
 }
 
 impl Classifier {

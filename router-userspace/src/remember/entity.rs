@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::time::Duration;
 
-use interest::{Bound, Entities, Hyperbox, Space, SpaceExt};
+use interest::{Bound, Entities, Hyperbox, Keys, Space, SpaceExt};
 use router_common::field::{Extent, Field};
 use router_common::format::Format;
 use router_common::walk::{RecordRef, Walk, WalkStep};
@@ -107,7 +107,7 @@ impl Reader {
     pub fn lifetime(&self, Record { payload, place, .. }: &Record) -> Duration {
         let RecordRef { extent, layout } = *place;
         let is_set = |(offset, mask)| {
-            let byte = Field { offset, width: 1, flags: 0 }.key(&**payload, extent);
+            let byte = Field::new(offset, 1, 0).key(&**payload, extent);
             byte.is_some_and(|byte| byte & u64::from(mask) != 0)
         };
         if self.entities.deactivated[layout].is_some_and(is_set) {
@@ -121,19 +121,20 @@ impl Reader {
             .map_or(self.timeout, |it| it.min(self.timeout))
     }
 
-    fn key(&self, Record { payload, place, .. }: &Record, dimension: u8) -> Option<u64> {
-        self.format.layouts[place.layout][usize::from(dimension)].key(&**payload, place.extent)
+    fn keys(&self, Record { payload, place, .. }: &Record) -> Keys {
+        self.space.keys(payload, *place)
     }
 
     /// The box that a filter's box contains if a record with these keys passes it.
-    fn point(&self, key: impl Fn(u8) -> Option<u64>) -> Hyperbox {
-        let bound = |n| key(n).map_or(Bound::empty(n), |key| Bound::new(n, key, key));
+    fn point(&self, key: impl Fn(usize) -> Option<u64>) -> Hyperbox {
+        let bound = |n: u8| key(n.into()).map_or(Bound::empty(n), |key| Bound::new(n, key, key));
         Hyperbox::new((0..self.space.dimensions().len() as u8).map(bound))
     }
 
     /// The point of one record, as the kernel reads it.
     pub fn point_of(&self, record: &Record) -> Hyperbox {
-        self.point(|n| self.key(record, n))
+        let keys = self.keys(record);
+        self.point(|n| keys[n])
     }
 
     /// One payload with both of a state's records, if the space allows that.
@@ -180,11 +181,15 @@ impl State {
     pub fn points(&self, reader: &Reader) -> &[Hyperbox] {
         self.points.get_or_init(|| {
             let Some(full) = &self.full else { return vec![reader.point_of(&self.last)] };
-            let newest = |n| if reader.entities.position.contains(&n) { &self.last } else { full };
-            vec![
-                reader.point(|n| reader.key(&self.last, n).or_else(|| reader.key(full, n))),
-                reader.point(|n| reader.key(newest(n), n)),
-            ]
+            let (last, full) = (reader.keys(&self.last), reader.keys(full));
+            let mut moved = full;
+            reader
+                .entities
+                .position
+                .iter()
+                .for_each(|&n| moved[usize::from(n)] = last[usize::from(n)]);
+            reader.space.derive(&mut moved);
+            vec![reader.point(|n| last[n].or(full[n])), reader.point(|n| moved[n])]
         })
     }
 }

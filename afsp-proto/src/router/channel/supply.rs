@@ -91,7 +91,9 @@ impl<'a> Parts<'a> {
             .accepted(session.id)
             .and(session.inbox.get::<Response>(&self.config.address));
         match response.filter(|response| response.generation == peer.progress.given)? {
-            Response { listed: false, .. } => Some(PeerResponse::AsRequested),
+            // A peer with an older space has been sent a wider request.
+            Response { listed: false, .. } => (!session.outbox.has_projected(self.config.address))
+                .then_some(PeerResponse::AsRequested),
             _ => (listed.len() <= limits::RESPONSE && self.config.can_read(listed))
                 .then(|| PeerResponse::Listed(listed.iter().cloned().collect())),
         }

@@ -138,14 +138,10 @@ impl Tree {
     pub fn offer(&self, port: Port, outbox: &mut Outbox) {
         let (forwarders, forwarding) = self.offers.get(&port).copied().unwrap_or_default();
         let (name, space) = (self.config.name.clone(), &self.config.space);
-        let carries = Carries {
-            fingerprint: space.fingerprint(),
-            forwarders,
-            forwarding,
-            space: space.name().into(),
-            name,
-        };
-        outbox.state(&self.config.address, Some(&carries));
+        outbox.carry(
+            self.config.address,
+            &Carries { forwarders, forwarding, name, ..Carries::of(space) },
+        );
         if let Some(&address) = self.config.local_addresses.get(&port) {
             outbox.state(&self.config.address, Some(&LocalAddress(address)));
         }

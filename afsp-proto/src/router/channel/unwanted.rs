@@ -66,15 +66,15 @@ enum Subscribers {
 }
 
 /// The dimensions that no whole record lacks. Any other test may be passed by default.
-pub fn decisive(space: &Space) -> u16 {
+pub fn decisive(space: &Space) -> u32 {
     let integers = space.dimensions().iter().rev().fold(0, |bits, dimension| {
-        bits << 1 | u16::from(!matches!(dimension.scalar, Scalar::F32 | Scalar::F64))
+        bits << 1 | u32::from(!matches!(dimension.scalar, Scalar::F32 | Scalar::F64))
     });
-    space.layouts().fold(integers, |bits, layout| bits & layout)
+    space.record_types().iter().fold(integers, |bits, layout| bits & layout.fields)
 }
 
 struct OverlapSearch {
-    decisive: u16,
+    decisive: u32,
     /// Many hosts advertise the same boxes.
     found: BTreeMap<Hyperbox, Subscribers>,
     work: usize,
