@@ -21,12 +21,14 @@ pub fn decode(frame: &Frame, fragments: &mut Reassembler) -> Result<Datagram, Sk
     let (protocol, bytes) = frame.framing.strip(frame.bytes).ok_or(Skip::Unreadable)?;
     let packet =
         SlicedPacket::from_ether_type(protocol, bytes).map_err(|_| diagnose(protocol, bytes))?;
-    let (source, destination, ip): (IpAddr, IpAddr, _) = match &packet.net {
+    let (source, destination, ttl, ip): (IpAddr, IpAddr, _, _) = match &packet.net {
         Some(NetSlice::Ipv4(ip)) => {
-            (ip.header().source().into(), ip.header().destination().into(), ip.payload())
+            let header = ip.header();
+            (header.source().into(), header.destination().into(), header.ttl(), ip.payload())
         }
         Some(NetSlice::Ipv6(ip)) => {
-            (ip.header().source().into(), ip.header().destination().into(), ip.payload())
+            let header = ip.header();
+            (header.source().into(), header.destination().into(), header.hop_limit(), ip.payload())
         }
         _ => return Err(Skip::NotUdp),
     };
@@ -50,6 +52,7 @@ pub fn decode(frame: &Frame, fragments: &mut Reassembler) -> Result<Datagram, Sk
         time: frame.time,
         source: SocketAddr::new(source, udp.source_port()),
         destination: SocketAddr::new(destination, udp.destination_port()),
+        ttl,
         payload: udp.payload().to_vec(),
         fragmented: ip.fragmented,
     })

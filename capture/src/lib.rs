@@ -1,4 +1,4 @@
-//! Streams the UDP datagrams of a capture file, in constant memory.
+//! Streams the UDP datagrams of a capture file, in constant memory, and writes them as pcapng.
 //!
 //! Files are pcap or pcapng. Frames are Ethernet (VLAN tags included), Linux cooked, BSD loopback
 //! or raw IP. IPv4 and IPv6 fragments are reassembled. Checksums are not verified, since offload
@@ -21,6 +21,7 @@ mod find;
 mod fragments;
 mod link;
 mod reader;
+mod writer;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -29,6 +30,7 @@ pub use error::Error;
 pub use find::{Envelope, find};
 pub use fragments::Reassembler;
 pub use reader::Reader;
+pub use writer::Writer;
 
 /// A whole UDP datagram.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -40,6 +42,8 @@ pub struct Datagram {
     pub source: SocketAddr,
     /// The address and port that it was sent to.
     pub destination: SocketAddr,
+    /// The TTL or hop limit.
+    pub ttl: u8,
     /// What follows the UDP header.
     pub payload: Vec<u8>,
     /// Whether it was reassembled from fragments.

@@ -1,12 +1,12 @@
-//! Reading capture files, with a progress bar and a count of skipped packets.
+//! Reading capture files, with a progress bar and a count of skipped packets, and writing them.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, BufWriter, IsTerminal, Read, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use capture::{Datagram, Envelope, Reader, Remarks};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use capture::{Datagram, Envelope, Reader, Remarks, Writer};
+use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use interest::{Cost, Sample, Space};
 
 /// Gives each UDP datagram of a capture to `take`. The path `-` is standard input.
@@ -74,4 +74,47 @@ pub fn traffic(path: &Path, space: &Space) -> Result<Cost> {
     failure.with_context(name)?;
     ensure!(datagrams > 0, "{} has no UDP datagrams", name());
     Ok(Cost::Traffic(sample))
+}
+
+/// A pcapng file that is being written.
+pub struct Recording {
+    name: String,
+    writer: Writer<BufWriter<Box<dyn Write>>>,
+    count: u64,
+    bytes: u64,
+}
+
+impl Recording {
+    /// The path `-` is standard output.
+    pub fn create(path: &Path) -> Result<Self> {
+        let (name, output): (String, io::Result<Box<dyn Write>>) = if path == "-" {
+            ensure!(!io::stdout().is_terminal(), "pcapng is not for a terminal; name a file");
+            ("standard output".into(), Ok(Box::new(io::stdout())))
+        } else {
+            (path.display().to_string(), File::create(path).map(|file| Box::new(file) as _))
+        };
+        let writer = output.map(BufWriter::new).and_then(Writer::new);
+        let writer = writer.with_context(|| format!("{name}: cannot be written"))?;
+        let mut recording = Self { name, writer, count: 0, bytes: 0 };
+        recording.flush().map(|()| recording)
+    }
+
+    pub fn write(&mut self, datagram: &Datagram) -> Result<()> {
+        self.count += 1;
+        self.bytes += datagram.payload.len() as u64;
+        self.writer.write(datagram).with_context(|| format!("{}: cannot be written", self.name))
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.writer.flush().with_context(|| format!("{}: cannot be written", self.name))
+    }
+
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
+    pub fn summary(&self) -> String {
+        let Self { count, name, .. } = self;
+        format!("Wrote {count} datagrams, {} of payload, to {name}", HumanBytes(self.bytes))
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
 
 use afsp_proto::router::report::Summary;
 use router_common::counters::Counter;
@@ -27,6 +28,7 @@ pub enum Request {
     Links,
     Reload,
     Mark { channel: String, on: bool },
+    Traffic { channel: Option<String>, after: Option<Duration> },
 }
 
 pub type Reply<T> = Result<T, String>;

@@ -1,6 +1,7 @@
 //! The two programs, afspd and afspctl. This library exists for them and their tests alone, and
 //! is no stable interface.
 
+mod breakdown;
 mod captures;
 mod config;
 mod control;

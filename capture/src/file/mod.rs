@@ -10,6 +10,7 @@ use std::time::Duration;
 use self::input::Input;
 use self::pcap::Pcap;
 use self::pcapng::Pcapng;
+pub use self::pcapng::{BYTE_ORDER_MAGIC, ENHANCED_PACKET, INTERFACE, SECTION_HEADER};
 use crate::Error;
 use crate::link::Framing;
 

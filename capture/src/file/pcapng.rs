@@ -15,12 +15,12 @@ const SHORTEST_BLOCK: u32 = 12;
 const LONGEST_BLOCK: u32 = 1 << 24;
 const MOST_INTERFACES: usize = 1 << 16;
 
-const SECTION_HEADER: u32 = 0x0a0d_0d0a;
-const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
-const INTERFACE: u32 = 1;
+pub const SECTION_HEADER: u32 = 0x0a0d_0d0a;
+pub const BYTE_ORDER_MAGIC: u32 = 0x1a2b_3c4d;
+pub const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
-const ENHANCED_PACKET: u32 = 6;
+pub const ENHANCED_PACKET: u32 = 6;
 
 pub struct Pcapng {
     order: ByteOrder,

@@ -15,6 +15,7 @@ fn pcap_in_both_byte_orders_and_time_units() {
         for (magic, nanoseconds) in [(0xa1b2_c3d4, 250_000), (0xa1b2_3c4d, 250)] {
             let record = order.pcap_record((7, 250), &packet(b"hello"), usize::MAX);
             let expected = Datagram {
+                ttl: 16,
                 time: Duration::new(7, nanoseconds),
                 source: "192.0.2.1:4000".parse().unwrap(),
                 destination: "239.1.2.3:3000".parse().unwrap(),

@@ -122,7 +122,6 @@ impl ConfigReader<'_> {
             follows: self.follows(&file, interfaces, &channels)?,
             remembered: self.remembered(&file, &channels)?,
             mode: file.mode,
-            has_page: page.is_some(),
             gateways: self.gateways(&file.gateway, interfaces, &channels)?,
         };
         let joins = Self::joins(&file, &channels, &plan);

@@ -1,8 +1,10 @@
 //! `match`: running the kernel's search over a capture.
 
-use std::path::PathBuf;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::HumanBytes;
 use router_common::search::Outcome;
@@ -10,8 +12,9 @@ use router_index::Matcher;
 use serde::Serialize;
 
 use super::options::FilterOptions;
-use super::{print, print_json};
-use crate::captures;
+use super::{breakdown, print, print_json};
+use crate::breakdown::{Breakdown, Labeller, Lists};
+use crate::captures::{self, Recording};
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;
@@ -25,6 +28,12 @@ pub struct Match {
     /// Read only the datagrams to this UDP port
     #[arg(long)]
     port: Option<u16>,
+    /// The most types, applications and entities to list
+    #[arg(long, value_name = "N", default_value = "10")]
+    limit: usize,
+    /// Write the datagrams that match to this pcapng file, or to - for standard output
+    #[arg(long, value_name = "FILE")]
+    write: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -43,22 +52,51 @@ struct Report {
     /// The unmatched datagrams that are fragmented at MTU 1500, and then reach every subscriber.
     oversize: u64,
     remarks: Vec<String>,
+    #[serde(flatten)]
+    lists: Option<Lists>,
 }
 
 impl Match {
     pub fn run(self) -> Result<()> {
         let (space, filter) = self.selection.load()?;
-        let matcher = Matcher::new(space, filter)?;
-        let mut report = Report::default();
+        let (labeller, matcher) = (Labeller::new(&space), Matcher::new(space.clone(), filter)?);
+        let mut recording = self.write.as_deref().map(|path| self.create(path)).transpose()?;
+        let (mut report, mut breakdown) = (Report::default(), Breakdown::default());
         let remarks = captures::read(&self.capture, |datagram| {
             if self.port.is_none_or(|port| port == datagram.destination.port()) {
                 let (matched, outcome) = matcher.matches(&datagram.payload);
                 report.count(datagram.payload.len(), matched, outcome);
+                breakdown.add_payload(&labeller, &datagram.payload, matched);
+                recording.iter_mut().filter(|_| matched).try_for_each(|it| it.write(&datagram))?;
             }
             Ok(())
         })?;
         report.remarks = captures::remarks(remarks);
+        report.lists = Some(breakdown.lists(&space, self.limit, 1.0));
+        if let Some(recording) = &mut recording {
+            recording.flush()?;
+            report.remarks.push(recording.summary());
+        }
+        if self.write.is_some_and(|path| path == Path::new("-")) {
+            report.remarks.iter().for_each(|remark| eprintln!("{remark}"));
+            return Ok(());
+        }
         if self.json { print_json(&report) } else { report.print() }
+    }
+
+    /// Neither the capture nor an old file is emptied by a slip in a name.
+    fn create(&self, path: &Path) -> Result<Recording> {
+        let identity = |path: &Path| fs::metadata(path).map(|it| (it.dev(), it.ino()));
+        let source =
+            if self.capture == Path::new("-") { Path::new("/dev/stdin") } else { &self.capture };
+        let source =
+            identity(source).with_context(|| format!("{}: cannot be read", source.display()))?;
+        ensure!(
+            path == "-" || identity(path).ok() != Some(source),
+            "{} is the capture that is being read; write to another file",
+            path.display()
+        );
+        Recording::create(path)
     }
 }
 
@@ -103,6 +141,8 @@ impl Report {
                 self.oversize
             ))?;
         }
-        self.remarks.iter().try_for_each(print)
+        self.remarks.iter().try_for_each(print)?;
+        let tables = self.lists.iter().flat_map(|lists| breakdown::tables(lists, self.bytes, true));
+        tables.into_iter().try_for_each(|table| print(format!("\n{table}")))
     }
 }

@@ -1,6 +1,7 @@
 //! afspctl: the commands of hosts and operators.
 
 mod audit;
+mod breakdown;
 mod discover;
 mod doctor;
 mod entities;
@@ -13,11 +14,14 @@ mod mark;
 mod matching;
 mod members;
 mod options;
+mod receiver;
+mod record;
 mod remembered;
 mod replay;
 mod show;
 mod simplify;
 mod subscribe;
+mod top;
 mod validate;
 
 use std::io::{self, Write};
@@ -38,6 +42,8 @@ pub enum Arguments {
     Subscribe(subscribe::Subscribe),
     /// Tell the routers what this host sends, until stopped
     Advertise(subscribe::Registration),
+    /// Subscribe, and write what the filter passes as pcapng
+    Record(record::Record),
     /// List the routers on this host's links, and the services in the network
     Discover(discover::Discover),
     /// Show what a filter would pass and save in a capture
@@ -65,6 +71,8 @@ pub enum Arguments {
     Status(show::DaemonOptions),
     /// Show the daemon's neighbours, joins, filters or counters
     Show(show::Show),
+    /// Show who is using each interface: bytes by type of record, application and entity
+    Top(top::Top),
     /// Show what the daemon would do with a packet, and whose filter decides
     Explain(explain::Explain),
     /// Look for the usual reasons that packets do not arrive, on a router or a host
@@ -93,6 +101,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     match arguments {
         Arguments::Subscribe(command) => command.run().await,
         Arguments::Advertise(command) => command.advertise().await,
+        Arguments::Record(command) => command.run().await,
         Arguments::Discover(command) => command.run().await,
         Arguments::Match(command) => command.run(),
         Arguments::Replay(command) => command.run(),
@@ -106,6 +115,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Clear(daemon) => daemon.clear(),
         Arguments::Status(daemon) => daemon.status(),
         Arguments::Show(command) => command.run(),
+        Arguments::Top(command) => command.run().await,
         Arguments::Explain(command) => command.run(),
         Arguments::Doctor(command) => command.run(),
         Arguments::Mark(command) => command.run(),

@@ -52,7 +52,7 @@ pub struct ClientOptions {
     no_auth: bool,
     /// Look for routers on this interface alone
     #[arg(long, value_name = "NAME")]
-    interface: Option<String>,
+    pub interface: Option<String>,
 }
 
 impl ClientOptions {

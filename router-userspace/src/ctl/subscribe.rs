@@ -21,11 +21,11 @@ const GRACE_PERIOD: Duration = Duration::from_secs(2);
 pub struct Registration {
     /// The multicast group, or 255.255.255.255, and the UDP port
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
-    channel: SocketAddr,
+    pub channel: SocketAddr,
     #[command(flatten)]
-    selection: FilterOptions,
+    pub selection: FilterOptions,
     #[command(flatten)]
-    access: ClientOptions,
+    pub access: ClientOptions,
 }
 
 #[derive(Args)]
@@ -60,15 +60,24 @@ impl Registration {
 
     async fn hold_until_stopped(&self, client: Client, what: &str, boxes: usize) -> Result<()> {
         let stopped = stop_signal()?;
+        // A closed standard output must not end the subscription.
+        let announce = |line| drop(print(line));
         let result = tokio::select! {
-            result = self.watch(&client, what, boxes) => result,
+            result = self.watch(&client, what, boxes, announce) => result,
             () = stopped => Ok(()),
         };
         client.close().await;
         result
     }
 
-    async fn watch(&self, client: &Client, what: &str, boxes: usize) -> Result<()> {
+    /// Reports the status as it changes, and ends on a refusal.
+    pub async fn watch(
+        &self,
+        client: &Client,
+        what: &str,
+        boxes: usize,
+        announce: fn(String),
+    ) -> Result<()> {
         let mut hangup = signal(SignalKind::hangup())?;
         let (mut status, mut warn_at, mut has_worked) = (None, None, false);
         loop {
@@ -80,8 +89,7 @@ impl Registration {
                         Status::InForce => {
                             has_worked = true;
                             let plural = if boxes == 1 { "" } else { "es" };
-                            // A closed standard output must not end the subscription.
-                            let _ = print(format!("in force: {what} of {boxes} box{plural} on {}", self.channel));
+                            announce(format!("in force: {what} of {boxes} box{plural} on {}", self.channel));
                         }
                         _ => {}
                     }

@@ -36,6 +36,13 @@ pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> 
             };
             encode(handle.call(mark).await?).await
         }
+        Request::Traffic { channel, after } => {
+            let traffic = move |daemon: &mut Daemon| {
+                let only = channel.map(|name| daemon.channel_named(&name)).transpose()?;
+                daemon.traffic(only, after)
+            };
+            encode(handle.call(traffic).await?).await
+        }
         Request::Reload => encode(reload(handle.clone()).await?).await,
         Request::Status => encode(handle.call(|daemon| Ok(daemon.status())).await?).await,
         Request::Neighbours => {

@@ -36,7 +36,6 @@ impl Arguments {
         let mut config = Config::load(&self.config)?;
         Router::new(NodeId(0), config.router.clone())?;
         config.page = self.page.or(config.page);
-        config.plan.has_page = config.page.is_some();
         Ok(config)
     }
 }

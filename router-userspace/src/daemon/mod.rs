@@ -25,6 +25,7 @@ mod prepared;
 mod rejections;
 mod reload;
 mod remembered;
+mod sampling;
 mod scans;
 mod server;
 mod signalling;
@@ -51,8 +52,8 @@ use self::follower::Follower;
 use self::http::Servers;
 use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
-use self::page::Dots;
 use self::rejections::Rejections;
+use self::sampling::Sampling;
 use self::scans::Scans;
 pub use self::start::run;
 use self::steps::Steps;
@@ -79,7 +80,6 @@ struct Daemon {
     router: Router,
     background: Background,
     dataplane: Dataplane,
-    dots: Dots,
     follower: Follower,
     indexer: Indexer,
     interfaces: Interfaces,
@@ -87,6 +87,7 @@ struct Daemon {
     links: Links,
     rejections: Rejections,
     remember: Remember,
+    sampling: Sampling,
     scans: Scans,
     servers: Servers,
     steps: Steps,
@@ -159,7 +160,7 @@ impl Daemon {
             while self.advance(woken) {}
             if is_tick {
                 self.renew_lease(now);
-                self.dots.collect_samples(now, &self.plan, &mut self.dataplane);
+                self.collect_samples(now);
                 self.dataplane.flush_log();
                 leased = now;
             }

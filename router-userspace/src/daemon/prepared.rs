@@ -77,7 +77,7 @@ impl Daemon {
             scans: Default::default(),
             steps: Default::default(),
             dataplane,
-            dots: Default::default(),
+            sampling: Default::default(),
             follower,
             indexer: Indexer::start(filters)?,
             interfaces,

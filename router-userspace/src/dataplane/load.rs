@@ -25,15 +25,13 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });
     let (ipv6, addresses) = (u64::from(plan.uses_ipv6()), u64::from(plan.uses_addresses()));
     let (gateways, followed) = (plan.gateways.len() as u64, plan.followed_ports().0);
-    let (page, last_channel) = (u64::from(plan.has_page), u64::from(channels - 1));
+    let last_channel = u64::from(channels - 1);
     let remembered = plan.remembered.len() as u64;
     let mut loader = EbpfLoader::new();
     if remembered != 0 {
         loader.map_max_entries("ARRIVALS", arrivals::RING_BYTES);
     }
-    if plan.has_page {
-        loader.map_max_entries("PACKET_SAMPLES", packet_samples::RING_BYTES as u32);
-    }
+    loader.map_max_entries("PACKET_SAMPLES", packet_samples::RING_BYTES as u32);
     if plan.mode == Mode::Router {
         loader.map_max_entries("OVERSIZE", fragmenter::RING_BYTES);
     }
@@ -45,7 +43,8 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .override_global("USES_ADDRESSES", &addresses, true)
         .override_global("FOLLOWED_PORTS", &followed, true)
         .override_global("LAST_CHANNEL", &last_channel, true)
-        .override_global("USES_PAGE", &page, true)
+        // `top` may ask for samples at any time.
+        .override_global("USES_PAGE", &1u64, true)
         .override_global("USES_REMEMBER", &remembered, true)
         .override_global("REORDERS_READS", &REORDERS_READS, true)
         .map_max_entries("CHANNELS", channels)

@@ -63,7 +63,7 @@ const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS
 pub struct Dataplane {
     /// What the programs report of entities.
     pub entity_reports: EntityReports,
-    /// The packets that they sample for the live page.
+    /// The packets that they sample for `top` and the live page.
     pub packet_samples: PacketSamples,
     /// The packets that they copy, if any channel has `remember`, until its thread takes this.
     pub arrivals: Option<Arrivals>,

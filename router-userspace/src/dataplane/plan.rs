@@ -34,8 +34,6 @@ pub struct Plan {
     pub remembered: Vec<(ChannelId, Duration)>,
     /// Whether the programs forward, or only filter.
     pub mode: Mode,
-    /// Whether they must be able to sample packets for the live page.
-    pub has_page: bool,
 }
 
 /// What the programs know of a channel from the start.

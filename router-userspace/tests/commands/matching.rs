@@ -21,7 +21,7 @@ fn command<'a>(capture: &'a str, filter: &'a str) -> [&'a str; 6] {
 #[test]
 fn it_reports_what_passes_and_what_is_saved() {
     assert_eq!(
-        folder().output(&command("a.pcap", "force = 1")),
+        folder().output(&[&command("a.pcap", "force = 1")[..], &["--limit", "0"]].concat()),
         "Matched 1 of 4 datagrams\n\
          Saved 1.83 KiB of 1.97 KiB of payload (92.9%)\n\
          1 more would pass at MTU 1500, since fragments go to every subscriber\n"
@@ -43,7 +43,56 @@ fn it_says_what_it_could_not_read() {
     let report = Folder::new().with("a.pcap", file).output(&command("a.pcap", "force = 1"));
     assert!(report.starts_with("Matched 1 of 1 datagrams\n"), "{report}");
     assert!(report.contains("1 of them pass unread: they have too many records"), "{report}");
-    assert!(report.ends_with("Skipped 1 last packet, which is cut off\n"), "{report}");
+    assert!(report.contains("Skipped 1 last packet, which is cut off\n"), "{report}");
+}
+
+#[test]
+fn it_lists_the_largest_senders() {
+    let from = |site: u8, entity: u8| {
+        let mut pdu = entity_state(site, 0.0);
+        (pdu[13], pdu[15], pdu[17]) = (site, 1, entity);
+        pdu
+    };
+    // An Attribute PDU counts for the entity that it follows.
+    let attribute = [&[7, 1, 72, 1, 0, 0, 0, 0, 0, 32][..], &[0; 22]].concat();
+    let payloads = [from(1, 1), [from(2, 5), attribute, from(2, 6)].concat(), from(2, 7)];
+    let folder = Folder::new().with("a.pcap", pcap(payloads.map(|it| (3000, it))));
+    let report = folder.output(&[&command("a.pcap", "force = 1")[..], &["--limit", "2"]].concat());
+    let tables = "
+  Application (exercise:site:application)  Records  Bytes  Share  Matched
+  1:2:1                                          4  464 B  76.3%      0 B
+  1:1:1                                          1  144 B  23.7%    144 B
+
+  Entity (exercise:site:application:entity)  Records  Bytes  Share  Matched
+  1:2:1:5                                          2  176 B  28.9%      0 B
+  1:1:1:1                                          1  144 B  23.7%    144 B
+  others                                           2  288 B  47.4%      0 B
+";
+    assert!(report.ends_with(tables), "{report}");
+}
+
+#[test]
+fn any_space_is_listed_by_its_own_discriminator() {
+    let space = concat!(env!("CARGO_MANIFEST_DIR"), "/../interest/spaces/arena.toml");
+    let payload = [&[0; 8][..], &[3, 2, 1, 0], &[1, 14], &[0; 14]].concat();
+    let folder = Folder::new().with("a.pcap", pcap([(3000, payload)]));
+    let report = folder.output(&["match", "a.pcap", "--space", space, "--where", "all", "--json"]);
+    let report: Value = report.parse().unwrap();
+    let sizes = [0, 1].map(|row| &report["types"]["rows"][row]["bytes"]);
+    assert_eq!(sizes, [16, 12]);
+    assert_eq!((&report["types"]["by"], &report["entities"]), (&"message".into(), &Value::Null));
+}
+
+#[test]
+fn it_writes_to_a_pipe_but_never_over_its_capture() {
+    let writing = |file| [&command("a.pcap", "force = 3")[..], &["--write", file]].concat();
+    let folder = folder();
+    assert_eq!(
+        folder.complaint(&writing("./a.pcap")),
+        "./a.pcap is the capture that is being read; write to another file"
+    );
+    let piped = Folder::new().with("stdin", folder.run(&writing("-")).stdout);
+    assert!(piped.output(&command("-", "all")).starts_with("Matched 2 of 2 datagrams\n"));
 }
 
 const TWO_FORCES: &str = "force = 1 # ours\nor force = 2\n";

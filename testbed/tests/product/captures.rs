@@ -13,7 +13,7 @@ use crate::support::*;
 const HEADERS: usize = 28;
 
 pub struct Verdict {
-    capture: PathBuf,
+    pub capture: PathBuf,
     pub filter: Filter,
     matched: usize,
     /// Fragments go to every subscriber.

@@ -36,6 +36,20 @@ fn start_bridges(topology: Topology, config: Config) -> Result<Network> {
 }
 
 #[test]
+fn top_shows_what_a_bridge_lets_out() -> Result<()> {
+    let network = start_bridges(single(), Config::default())?;
+    let subscriber = Subscriber::new(network.node("h2"), force(1))?;
+    let mut sent = Vec::new();
+    let report = crate::top::top(network.node("r1"), || {
+        sent = send_burst(network.node("h1"))?;
+        subscriber.assert_exact(&sent);
+        Ok(())
+    })?;
+    crate::top::assert_lists(&report["h2"]["sent"], force(1).select(&sent));
+    Ok(())
+}
+
+#[test]
 fn a_bridge_lets_out_what_is_wanted_and_what_is_in_doubt() -> Result<()> {
     let network = start_bridges(single().with_ip(Ip::Dual), dual_config())?;
     let [router, source, host, silent] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));

@@ -1,12 +1,10 @@
 //! The live page: its files and its two JSON views. Nothing here changes the router.
 
-mod dots;
 mod views;
 
 use anyhow::Result;
 use serde::Serialize;
 
-pub use self::dots::Dots;
 use super::background::run_query;
 use super::events::DaemonHandle;
 

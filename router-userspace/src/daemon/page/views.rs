@@ -9,10 +9,9 @@ use anyhow::{Context, Result, ensure};
 use interest::{Hyperbox, Space, SpaceExt};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::dots::Dot;
 use crate::control::{Counters, Status};
 use crate::daemon::Daemon;
-use crate::dataplane;
+use crate::daemon::sampling::Dot;
 
 /// The most boxes that are drawn of one filter.
 const BOXES: usize = 20_000;
@@ -102,7 +101,7 @@ impl Daemon {
         // The page takes an interface's place in the list for its port.
         let interfaces = self.interfaces.report(&self.dataplane);
         let (space, status) = (self.space(channel)?, Status { interfaces, ..self.status() });
-        let (dots, share) = self.dots.since(dataplane::now(), channel, after);
+        let (dots, share) = self.watch(channel)?.dots(after);
         let mut neighbours = self.router.neighbours(Instant::now());
         let neighbour_count = neighbours.len();
         neighbours.sort_by_key(|neighbour| std::cmp::Reverse(neighbour.role));

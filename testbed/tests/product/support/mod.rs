@@ -3,6 +3,7 @@
 mod application;
 pub mod bare_host;
 pub mod browser;
+pub mod dissected;
 pub mod explaining;
 pub mod frames;
 pub mod http;
