@@ -3,7 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
-/// Why a capture cannot be read, or not to its end. Offsets count bytes from its start.
+/// Why a capture cannot be read, or not to its end. Offsets count bytes from its start, once it
+/// is unpacked.
 ///
 /// Each message is complete: it includes that of the underlying I/O error.
 #[derive(Debug, thiserror::Error)]

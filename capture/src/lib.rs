@@ -1,8 +1,9 @@
 //! Streams the UDP datagrams of a capture file, in constant memory, and writes them as pcapng.
 //!
-//! Files are pcap or pcapng. Frames are Ethernet (VLAN tags included), Linux cooked, BSD loopback
-//! or raw IP. IPv4 and IPv6 fragments are reassembled. Checksums are not verified, since offload
-//! leaves them wrong in any capture that was taken at the sender.
+//! Files are pcap or pcapng, plain or gzipped. Frames are Ethernet (VLAN tags included), Linux
+//! cooked, BSD loopback or raw IP. Tunnels are opened, fragments are reassembled, and a packet that
+//! was captured on several interfaces counts once. Checksums are not verified, since offload leaves
+//! them wrong in any capture that was taken at the sender.
 //!
 //! ```no_run
 //! let mut reader = capture::Reader::open("exercise.pcapng")?;
@@ -15,19 +16,23 @@
 //! ```
 
 mod decode;
+mod duplicates;
+mod envelope;
 mod error;
 mod file;
 mod find;
 mod fragments;
 mod link;
 mod reader;
+mod tunnel;
 mod writer;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use envelope::Envelope;
 pub use error::Error;
-pub use find::{Envelope, find};
+pub use find::find;
 pub use fragments::Reassembler;
 pub use reader::Reader;
 pub use writer::Writer;
@@ -50,7 +55,7 @@ pub struct Datagram {
     pub fragmented: bool,
 }
 
-/// What a [`Reader`] passed over.
+/// What a [`Reader`] passed over, or had to unwrap.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Remarks {
     /// Packets of other protocols.
@@ -61,6 +66,12 @@ pub struct Remarks {
     pub malformed: u64,
     /// Datagrams of which only some fragments were captured.
     pub incomplete: u64,
+    /// Packets that had already been captured at another place.
+    pub duplicates: u64,
+    /// The first link type that cannot be read, and the packets of all such.
+    pub unknown_link: Option<(u16, u64)>,
+    /// Datagrams that were taken out of tunnels.
+    pub tunnelled: u64,
     /// Whether the file ends inside a packet, as it does when the capturing program is killed.
     pub cut_off: bool,
 }

@@ -2,8 +2,6 @@
 
 use etherparse::EtherType;
 
-use crate::Error;
-
 /// What precedes the network layer in a captured frame.
 #[derive(Clone, Copy)]
 pub enum Framing {
@@ -18,8 +16,8 @@ pub enum Framing {
 const OTHER: EtherType = EtherType(0);
 
 impl Framing {
-    /// The framing of a `LINKTYPE_` value that was declared at byte `offset`.
-    pub fn of(link_type: u16, offset: u64) -> Result<Self, Error> {
+    /// The framing of a `LINKTYPE_` value, or else the value.
+    pub fn of(link_type: u16) -> Result<Self, u16> {
         match link_type {
             1 => Ok(Self::Ethernet),
             113 => Ok(Self::LinuxCooked),
@@ -27,7 +25,7 @@ impl Framing {
             0 | 108 => Ok(Self::BsdLoopback),
             // 12 and 14 are the systems' own numbers for 101, which old programs wrote.
             12 | 14 | 101 | 228 | 229 => Ok(Self::RawIp),
-            _ => Err(Error::LinkType { link_type, offset }),
+            _ => Err(link_type),
         }
     }
 

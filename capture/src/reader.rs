@@ -5,15 +5,14 @@ use std::io::Read;
 use std::iter::FusedIterator;
 use std::path::Path;
 
-use crate::decode::{Skip, decode};
+use crate::decode::{Decoder, Skip};
 use crate::file::{CaptureFile, FileItem};
-use crate::fragments::Reassembler;
 use crate::{Datagram, Error, Remarks};
 
 /// The UDP datagrams of a capture, in the order of the file. An error is the last item.
 pub struct Reader<R = File> {
     file: CaptureFile<R>,
-    fragments: Reassembler,
+    decoder: Decoder,
     remarks: Remarks,
     finished: bool,
 }
@@ -39,7 +38,7 @@ impl<R: Read> Reader<R> {
     pub fn new(input: R) -> Result<Self, Error> {
         Ok(Self {
             file: CaptureFile::new(input)?,
-            fragments: Reassembler::default(),
+            decoder: Decoder { duplicates: Some(Default::default()), ..Decoder::default() },
             remarks: Remarks::default(),
             finished: false,
         })
@@ -47,14 +46,21 @@ impl<R: Read> Reader<R> {
 
     /// What has been passed over so far. It is final once the iterator has ended.
     pub fn remarks(&self) -> Remarks {
-        Remarks { incomplete: self.fragments.abandoned(), ..self.remarks }
+        Remarks { incomplete: self.decoder.fragments.abandoned(), ..self.remarks }
     }
 
     fn next_datagram(&mut self) -> Result<Option<Datagram>, Error> {
         loop {
             match self.file.next_record()? {
-                FileItem::Frame(frame) => match decode(&frame, &mut self.fragments) {
-                    Ok(datagram) => return Ok(Some(datagram)),
+                FileItem::Frame(frame) => match self.decoder.decode(&frame) {
+                    Ok(datagram) => {
+                        self.remarks.tunnelled += u64::from(self.decoder.layers.len() > 1);
+                        return Ok(Some(datagram));
+                    }
+                    Err(Skip::Duplicate) => self.remarks.duplicates += 1,
+                    Err(Skip::LinkType(kind)) => {
+                        self.remarks.unknown_link.get_or_insert((kind, 0)).1 += 1
+                    }
                     Err(Skip::NotUdp) => self.remarks.not_udp += 1,
                     Err(Skip::Unreadable) if frame.snapped => self.remarks.snapped += 1,
                     Err(Skip::Unreadable) => self.remarks.malformed += 1,
@@ -81,7 +87,7 @@ impl<R: Read> Iterator for Reader<R> {
         let item = self.next_datagram().transpose();
         if !matches!(item, Some(Ok(_))) {
             self.finished = true;
-            self.fragments.finish();
+            self.decoder.fragments.finish();
         }
         item
     }

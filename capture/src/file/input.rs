@@ -3,7 +3,9 @@
 //! pcap-parser's own readers discard the cause of an I/O error and fail on a short first read,
 //! which a pipe may give. So records are gathered here, and only parsed there.
 
-use std::io::{BufReader, Read};
+use std::io::{self, BufReader, Chain, Cursor, ErrorKind, Read};
+
+use flate2::read::MultiGzDecoder;
 
 use crate::Error;
 
@@ -14,15 +16,40 @@ pub enum ByteOrder {
     Big,
 }
 
+enum Stream<R> {
+    Plain(R),
+    Gzip(Box<MultiGzDecoder<R>>),
+}
+
+impl<R: Read> Read for Stream<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self {
+            Self::Plain(stream) => stream.read(buffer),
+            Self::Gzip(stream) => stream.read(buffer),
+        }
+    }
+}
+
 pub struct Input<R> {
-    stream: BufReader<R>,
+    stream: BufReader<Stream<Chain<Cursor<Vec<u8>>, R>>>,
+    /// Whether a gzip stream has ended too soon.
+    pub is_cut_off: bool,
     record: Vec<u8>,
     offset: u64,
 }
 
 impl<R: Read> Input<R> {
-    pub fn new(stream: R) -> Self {
-        Self { stream: BufReader::with_capacity(1 << 16, stream), record: Vec::new(), offset: 0 }
+    pub fn new(mut stream: R) -> Result<Self, Error> {
+        let mut magic = Vec::new();
+        let read = stream.by_ref().take(2).read_to_end(&mut magic);
+        read.map_err(|cause| Error::Read { offset: 0, cause })?;
+        let (is_gzip, whole) = (magic == [0x1f, 0x8b], Cursor::new(magic).chain(stream));
+        let stream = match is_gzip {
+            true => Stream::Gzip(Box::new(MultiGzDecoder::new(whole))),
+            false => Stream::Plain(whole),
+        };
+        let stream = BufReader::with_capacity(1 << 16, stream);
+        Ok(Self { stream, is_cut_off: false, record: Vec::new(), offset: 0 })
     }
 
     /// As much of the current record as has been read.
@@ -40,6 +67,10 @@ impl<R: Read> Input<R> {
         let missing = length.saturating_sub(self.record.len());
         match self.stream.by_ref().take(missing as u64).read_to_end(&mut self.record) {
             Ok(read) => Ok(read == missing),
+            Err(cause) if cause.kind() == ErrorKind::UnexpectedEof => {
+                self.is_cut_off = true;
+                Ok(false)
+            }
             Err(cause) => Err(Error::Read { offset: self.end(), cause }),
         }
     }

@@ -19,7 +19,8 @@ pub struct Frame<'a> {
     pub time: Duration,
     /// Which of the capturing machine's interfaces saw it.
     pub interface: u32,
-    pub framing: Framing,
+    /// Or else the link type, which cannot be read.
+    pub framing: Result<Framing, u16>,
     pub bytes: &'a [u8],
     /// Whether the packet was longer than `bytes`.
     pub snapped: bool,
@@ -49,10 +50,11 @@ pub struct CaptureFile<R> {
 impl<R: Read> CaptureFile<R> {
     /// Reads the file header.
     pub fn new(input: R) -> Result<Self, Error> {
-        let mut input = Input::new(input);
+        let mut input = Input::new(input)?;
         input.fill(12)?;
         let compressed = |program| Err(Error::Compressed { program });
         let format = match input.record() {
+            [] if input.is_cut_off => return Err(Error::ShortHeader { length: 0 }),
             [] => return Err(Error::Empty),
             [0xa1, 0xb2, 0xc3, 0xd4, ..]
             | [0xd4, 0xc3, 0xb2, 0xa1, ..]
@@ -60,6 +62,7 @@ impl<R: Read> CaptureFile<R> {
             | [0x4d, 0x3c, 0xb2, 0xa1, ..] => Format::Pcap(Pcap::new(&mut input)?),
             [0x0a, 0x0d, 0x0d, 0x0a, ..] => Format::Pcapng(Pcapng::new(&mut input)?),
             [0x1f, 0x8b, ..] => return compressed("gzip"),
+            [b'B', b'Z', b'h', ..] => return compressed("bzip2"),
             [0x28, 0xb5, 0x2f, 0xfd, ..] => return compressed("zstd"),
             [0xfd, b'7', b'z', b'X', b'Z', ..] => return compressed("xz"),
             start => return Err(Error::NotACapture { start: start.to_vec() }),
@@ -70,7 +73,10 @@ impl<R: Read> CaptureFile<R> {
     pub fn next_record(&mut self) -> Result<FileItem<'_>, Error> {
         self.input.advance();
         if !self.input.fill(1)? {
-            return Ok(FileItem::End);
+            if let Format::Pcapng(pcapng) = &self.format {
+                pcapng.finish()?;
+            }
+            return Ok(if self.input.is_cut_off { FileItem::CutOff } else { FileItem::End });
         }
         match &mut self.format {
             Format::Pcap(pcap) => pcap.read(&mut self.input),

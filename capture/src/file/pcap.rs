@@ -36,7 +36,8 @@ impl Pcap {
         Ok(Self {
             order: if header.is_bigendian() { ByteOrder::Big } else { ByteOrder::Little },
             tick: Duration::from_nanos(if header.is_nanosecond_precision() { 1 } else { 1000 }),
-            framing: Framing::of(link_type, LINK_TYPE_AT)?,
+            framing: Framing::of(link_type)
+                .map_err(|link_type| Error::LinkType { link_type, offset: LINK_TYPE_AT })?,
         })
     }
 
@@ -62,7 +63,7 @@ impl Pcap {
         Ok(FileItem::Frame(Frame {
             time: Duration::from_secs(packet.ts_sec.into()) + self.tick * packet.ts_usec,
             interface: 0,
-            framing: self.framing,
+            framing: Ok(self.framing),
             bytes: packet.data,
             snapped: packet.caplen < packet.origlen,
         }))

@@ -27,15 +27,32 @@ pub struct Pcapng {
     interfaces: Vec<Interface>,
     /// The time of the latest packet. It stands in for that of a simple packet, which has none.
     time: Duration,
+    /// Whether any packet had a link type that can be read.
+    has_known_link: bool,
+    /// The first link type of a packet that cannot, and where it was declared.
+    unknown_link: Option<(u16, u64)>,
 }
 
 impl Pcapng {
     pub fn new(input: &mut Input<impl Read>) -> Result<Self, Error> {
-        let mut file =
-            Self { order: ByteOrder::Little, interfaces: Vec::new(), time: Duration::ZERO };
+        let mut file = Self {
+            order: ByteOrder::Little,
+            interfaces: Vec::new(),
+            time: Duration::ZERO,
+            has_known_link: false,
+            unknown_link: None,
+        };
         match file.read(input)? {
             FileItem::CutOff => Err(Error::ShortHeader { length: input.end() }),
             _ => Ok(file),
+        }
+    }
+
+    /// Fails if there were packets, but none of a link type that can be read.
+    pub fn finish(&self) -> Result<(), Error> {
+        match self.unknown_link.filter(|_| !self.has_known_link) {
+            Some((link_type, offset)) => Err(Error::LinkType { link_type, offset }),
+            None => Ok(()),
         }
     }
 
@@ -102,11 +119,13 @@ impl Pcapng {
             _ => return Ok(FileItem::Other),
         };
         let interface = described(id)?;
+        let (framing, offset) = (Framing::of(interface.link_type), interface.declared_at);
+        self.has_known_link |= framing.is_ok();
+        self.unknown_link = self.unknown_link.or(framing.err().map(|it| (it, offset)));
         Ok(FileItem::Frame(Frame {
             time: self.time,
             interface: id,
-            // Checked only now, so that an idle interface of a strange kind does no harm.
-            framing: Framing::of(interface.link_type, interface.declared_at)?,
+            framing,
             bytes: padded.get(..captured as usize).ok_or(refuse("is shorter than its packet"))?,
             snapped: captured < original,
         }))

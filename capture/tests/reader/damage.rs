@@ -18,7 +18,7 @@ fn assert_refused(file: &[u8], expected: &str) {
 #[test]
 fn other_files_are_called_what_they_are() {
     assert_refused(b"", "is empty");
-    assert_refused(b"\x1f\x8b\x08\0", "`gzip -d`");
+    assert_refused(b"\x28\xb5\x2f\xfd", "`zstd -d`");
     assert_refused(b"time,entity\n1,2\n", r#"begins with "time,entity\n""#);
     assert_refused(&pcap(RAW, &[])[..10], "inside its file header, after 10 bytes");
     assert_refused(&Big.section()[..20], "inside its file header, after 20 bytes");

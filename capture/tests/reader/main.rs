@@ -1,6 +1,7 @@
 //! The reader against captures that are built here, byte by byte.
 
 mod build;
+mod copies;
 mod damage;
 mod find;
 mod formats;

@@ -14,18 +14,18 @@ use serde::Serialize;
 use super::options::FilterOptions;
 use super::{breakdown, print, print_json};
 use crate::breakdown::{Breakdown, Labeller, Lists};
-use crate::captures::{self, Recording};
+use crate::captures::{self, Port, Ports, Recording};
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;
 
 #[derive(Args)]
 pub struct Match {
-    /// A pcap or pcapng file, or - for standard input
+    /// A pcap or pcapng file, which may be gzipped, or - for standard input
     capture: PathBuf,
     #[command(flatten)]
     selection: FilterOptions,
-    /// Read only the datagrams to this UDP port
+    /// Read only the datagrams to this UDP port [default: the ports that carry the space]
     #[arg(long)]
     port: Option<u16>,
     /// The most types, applications and entities to list
@@ -52,6 +52,7 @@ struct Report {
     /// The unmatched datagrams that are fragmented at MTU 1500, and then reach every subscriber.
     oversize: u64,
     remarks: Vec<String>,
+    ports: Vec<Port>,
     #[serde(flatten)]
     lists: Option<Lists>,
 }
@@ -62,16 +63,15 @@ impl Match {
         let (labeller, matcher) = (Labeller::new(&space), Matcher::new(space.clone(), filter)?);
         let mut recording = self.write.as_deref().map(|path| self.create(path)).transpose()?;
         let (mut report, mut breakdown) = (Report::default(), Breakdown::default());
-        let remarks = captures::read(&self.capture, |datagram| {
-            if self.port.is_none_or(|port| port == datagram.destination.port()) {
-                let (matched, outcome) = matcher.matches(&datagram.payload);
-                report.count(datagram.payload.len(), matched, outcome);
-                breakdown.add_payload(&labeller, &datagram.payload, matched);
-                recording.iter_mut().filter(|_| matched).try_for_each(|it| it.write(&datagram))?;
-            }
-            Ok(())
+        let mut ports = Ports::new(&space, self.port, captures::PATIENCE);
+        let remarks = captures::read_channel(&self.capture, &mut ports, |datagram| {
+            let (matched, outcome) = matcher.matches(&datagram.payload);
+            report.count(datagram.payload.len(), matched, outcome);
+            breakdown.add_payload(&labeller, &datagram.payload, matched);
+            recording.iter_mut().filter(|_| matched).try_for_each(|it| it.write(&datagram))
         })?;
-        report.remarks = captures::remarks(remarks);
+        report.remarks = ports.doubt().into_iter().chain(remarks).collect();
+        report.ports = ports.list();
         report.lists = Some(breakdown.lists(&space, self.limit, 1.0));
         if let Some(recording) = &mut recording {
             recording.flush()?;

@@ -9,20 +9,22 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::HumanBytes;
+use interest::Space;
 use socket2::{Domain, Socket, Type};
 
 use super::print;
-use crate::captures;
+use crate::captures::{self, Ports};
 use crate::config::parse_channel;
 
 #[derive(Args)]
 pub struct Replay {
-    /// A pcap or pcapng file, or - for standard input
+    /// A pcap or pcapng file, which may be gzipped, or - for standard input
     capture: PathBuf,
     /// The multicast group, or 255.255.255.255, and the UDP port to send to
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_channel)]
     channel: SocketAddr,
-    /// Send only the datagrams that went to this UDP port
+    /// Send only the datagrams that went to this UDP port [default: the ports that carry DIS,
+    /// or else all but those of well-known services]
     #[arg(long)]
     port: Option<u16>,
     /// How many times faster than it was recorded
@@ -67,10 +69,10 @@ impl Replay {
     pub fn run(self) -> Result<()> {
         let socket = self.socket()?;
         let (start, mut first, mut sent, mut bytes) = (Instant::now(), None, 0u64, 0);
-        let remarks = captures::read(&self.capture, |datagram| {
-            if self.port.is_some_and(|port| port != datagram.destination.port()) {
-                return Ok(());
-            }
+        // A pipe may be live, and then little can be held back.
+        let patience = if self.capture.as_os_str() == "-" { 4096 } else { captures::PATIENCE };
+        let mut ports = Ports::new(&Space::load("dis")?, self.port, patience);
+        let remarks = captures::read_channel(&self.capture, &mut ports, |datagram| {
             let recorded = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));
             let due = self.rate.map_or(recorded.as_secs_f64() / self.speed, |rate| {
                 sent as f64 / f64::from(rate.get())
@@ -92,6 +94,6 @@ impl Replay {
             HumanBytes(bytes as u64),
             start.elapsed()
         ))?;
-        captures::remarks(remarks).iter().try_for_each(print)
+        remarks.iter().try_for_each(print)
     }
 }

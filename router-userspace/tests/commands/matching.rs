@@ -24,7 +24,8 @@ fn it_reports_what_passes_and_what_is_saved() {
         folder().output(&[&command("a.pcap", "force = 1")[..], &["--limit", "0"]].concat()),
         "Matched 1 of 4 datagrams\n\
          Saved 1.83 KiB of 1.97 KiB of payload (92.9%)\n\
-         1 more would pass at MTU 1500, since fragments go to every subscriber\n"
+         1 more would pass at MTU 1500, since fragments go to every subscriber\n\
+         Read the datagrams to ports 3000 (3), 3001 (1); --port picks one\n"
     );
 }
 
@@ -93,6 +94,29 @@ fn it_writes_to_a_pipe_but_never_over_its_capture() {
     );
     let piped = Folder::new().with("stdin", folder.run(&writing("-")).stdout);
     assert!(piped.output(&command("-", "all")).starts_with("Matched 2 of 2 datagrams\n"));
+}
+
+#[test]
+fn other_udp_traffic_is_left_out_and_named() {
+    let mut no_length = entity_state(1, 0.0);
+    no_length[9] = 0;
+    let others = [(3455, vec![0x10; 60]), (53, vec![1; 30]), (40_000, vec![3; 900])];
+    // A port's garbled datagrams count, as they would at a router.
+    let dis = [vec![9; 50], no_length, entity_state(2, 0.0)].map(|payload| (3000, payload));
+    let folder = Folder::new()
+        .with("a.pcap", pcap(others.iter().chain(&dis).chain(&others).cloned()))
+        .with("b.pcap", pcap(others));
+    let report = folder.output(&command("a.pcap", "force = 1"));
+    assert!(report.starts_with("Matched 2 of 3 datagrams\n"), "{report}");
+    let skipped =
+        "Skipped other UDP traffic, to ports 53 (2), 3455 (2), 40000 (2); --port reads any";
+    assert!(report.contains(skipped), "{report}");
+
+    let report = folder.output(&[&command("a.pcap", "all")[..], &["--port", "300"]].concat());
+    let seen = "No datagram goes to port 300; the capture has ports 3000 (3), 53 (2), 3455 (2), ";
+    assert!(report.contains(seen), "{report}");
+    let report = folder.output(&command("b.pcap", "all"));
+    assert!(report.contains("Few or none of these are well-formed `dis`"), "{report}");
 }
 
 const TWO_FORCES: &str = "force = 1 # ours\nor force = 2\n";

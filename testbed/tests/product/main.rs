@@ -52,3 +52,4 @@ mod sites;
 mod statistics;
 mod subscriptions;
 mod top;
+mod tunnels;

@@ -1,13 +1,33 @@
 //! Reading capture files, with a progress bar and a count of skipped packets, and writing them.
 
+mod ports;
+mod recording;
+
 use std::fs::File;
-use std::io::{self, BufWriter, IsTerminal, Read, Write};
+use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use capture::{Datagram, Envelope, Reader, Remarks, Writer};
-use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use capture::{Datagram, Envelope, Reader, Remarks};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use interest::{Cost, Sample, Space};
+
+pub use self::ports::{Port, Ports};
+pub use self::recording::Recording;
+
+/// The bytes to hold back while looking for the port of a space's traffic.
+pub const PATIENCE: usize = 32 << 20;
+
+/// Gives `take` the datagrams that `ports` picks. Returns a line for each kind that was skipped.
+pub fn read_channel(
+    path: &Path,
+    ports: &mut Ports,
+    mut take: impl FnMut(Datagram) -> Result<()>,
+) -> Result<Vec<String>> {
+    let skipped = read(path, |datagram| ports.add(datagram, &mut take))?;
+    ports.release(&mut take)?;
+    Ok([ports.remarks(), remarks(skipped)].concat())
+}
 
 /// Gives each UDP datagram of a capture to `take`. The path `-` is standard input.
 pub fn read(path: &Path, mut take: impl FnMut(Datagram) -> Result<()>) -> Result<Remarks> {
@@ -48,8 +68,14 @@ fn open(path: &Path) -> Result<File> {
 }
 
 /// A line for each kind of skipped packet.
-pub fn remarks(remarks: Remarks) -> Vec<String> {
+fn remarks(remarks: Remarks) -> Vec<String> {
+    let (link_type, unknown) = remarks.unknown_link.unwrap_or_default();
+    let of_link_type = format!("packets of a link type that cannot be read, such as {link_type}");
+    let tunnelled = (remarks.tunnelled > 0)
+        .then(|| format!("Found {} datagrams inside tunnels", remarks.tunnelled));
     let counts = [
+        (remarks.duplicates, "packets that were captured twice, as `-i any` does on a bridge"),
+        (unknown, &of_link_type),
         (remarks.not_udp, "packets that are not UDP"),
         (remarks.snapped, "packets that the snap length cut short"),
         (remarks.malformed, "malformed packets"),
@@ -60,6 +86,7 @@ pub fn remarks(remarks: Remarks) -> Vec<String> {
         .into_iter()
         .filter(|(count, _)| *count > 0)
         .map(|(count, what)| format!("Skipped {count} {what}"))
+        .chain(tunnelled)
         .collect()
 }
 
@@ -74,47 +101,4 @@ pub fn traffic(path: &Path, space: &Space) -> Result<Cost> {
     failure.with_context(name)?;
     ensure!(datagrams > 0, "{} has no UDP datagrams", name());
     Ok(Cost::Traffic(sample))
-}
-
-/// A pcapng file that is being written.
-pub struct Recording {
-    name: String,
-    writer: Writer<BufWriter<Box<dyn Write>>>,
-    count: u64,
-    bytes: u64,
-}
-
-impl Recording {
-    /// The path `-` is standard output.
-    pub fn create(path: &Path) -> Result<Self> {
-        let (name, output): (String, io::Result<Box<dyn Write>>) = if path == "-" {
-            ensure!(!io::stdout().is_terminal(), "pcapng is not for a terminal; name a file");
-            ("standard output".into(), Ok(Box::new(io::stdout())))
-        } else {
-            (path.display().to_string(), File::create(path).map(|file| Box::new(file) as _))
-        };
-        let writer = output.map(BufWriter::new).and_then(Writer::new);
-        let writer = writer.with_context(|| format!("{name}: cannot be written"))?;
-        let mut recording = Self { name, writer, count: 0, bytes: 0 };
-        recording.flush().map(|()| recording)
-    }
-
-    pub fn write(&mut self, datagram: &Datagram) -> Result<()> {
-        self.count += 1;
-        self.bytes += datagram.payload.len() as u64;
-        self.writer.write(datagram).with_context(|| format!("{}: cannot be written", self.name))
-    }
-
-    pub fn flush(&mut self) -> Result<()> {
-        self.writer.flush().with_context(|| format!("{}: cannot be written", self.name))
-    }
-
-    pub fn count(&self) -> u64 {
-        self.count
-    }
-
-    pub fn summary(&self) -> String {
-        let Self { count, name, .. } = self;
-        format!("Wrote {count} datagrams, {} of payload, to {name}", HumanBytes(self.bytes))
-    }
 }
