@@ -3,7 +3,7 @@
 mod audit;
 mod breakdown;
 mod discover;
-mod doctor;
+pub(crate) mod doctor;
 mod entities;
 mod explain;
 mod joins;

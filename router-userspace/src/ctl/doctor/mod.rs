@@ -66,6 +66,20 @@ struct Snapshot {
 
 impl Doctor {
     pub fn run(self) -> Result<()> {
+        let report = self.examine()?;
+        if self.daemon.json { print_json(&report) } else { print(&report) }?;
+        ensure!(report.faults == 0, "faults found: {}", report.faults);
+        Ok(())
+    }
+
+    /// What `doctor --json` prints with no other option, for the live page.
+    pub fn json(run_dir: PathBuf) -> Result<Vec<u8>> {
+        let daemon = DaemonOptions { run_dir, json: true };
+        let doctor = Self { watch: None, capture: None, space: None, port: None, daemon };
+        Ok(serde_json::to_vec(&doctor.examine()?)?)
+    }
+
+    fn examine(&self) -> Result<Report> {
         let mut findings = Vec::new();
         let all_links = netlink::links().context("cannot list the interfaces")?;
         let setup = self.connect(&mut findings);
@@ -128,11 +142,7 @@ impl Doctor {
             findings.extend(now.status.router.members.iter().flat_map(members::check));
         }
         findings.extend(stats.findings(self.capture.is_some()));
-
-        let report = Report::new(findings);
-        if self.daemon.json { print_json(&report) } else { print(&report) }?;
-        ensure!(report.faults == 0, "faults found: {}", report.faults);
-        Ok(())
+        Ok(Report::new(findings))
     }
 
     /// Asks the daemon how it is set up. Without one, checks whether one could run here.

@@ -1,5 +1,6 @@
-//! The live page: its files and its two JSON views. Nothing here changes the router.
+//! The live page: its files and its JSON views. Nothing here changes the router.
 
+mod findings;
 mod views;
 
 use anyhow::Result;
@@ -41,6 +42,7 @@ pub async fn ask(handle: &DaemonHandle, path: &str, query: &str) -> Result<Optio
             let regions = handle.call(|daemon| daemon.page_regions(query)).await?;
             to_json(run_query(regions).await?).await?
         }
+        "/view/findings" => findings::findings(handle).await?,
         _ => return Ok(None),
     }))
 }
