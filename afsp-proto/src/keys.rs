@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -59,6 +59,8 @@ pub(crate) struct Key {
     pub role: Role,
     pub channels: Option<Vec<String>>,
     pub region: Option<String>,
+    /// That of its file, where a relative path in `region` starts.
+    pub folder: PathBuf,
     pub max_boxes: Option<NonZeroUsize>,
     pub exclude: bool,
 }
@@ -96,12 +98,17 @@ impl Keys {
     /// Reads a key file.
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
         let text = text::read(path).map_err(Diagnostic::without_excerpt)?;
-        Self::parse(&text).map_err(|error| error.within(path.display()))
+        let folder = path.parent().unwrap_or(Path::new(""));
+        Self::parse_in(folder, &text).map_err(|error| error.within(path.display()))
     }
 
     /// Reads the text of a key file. An error gives the place but quotes nothing, since it may
     /// end up in a log.
     pub fn parse(text: &str) -> Result<Self, Diagnostic> {
+        Self::parse_in(Path::new(""), text)
+    }
+
+    fn parse_in(folder: &Path, text: &str) -> Result<Self, Diagnostic> {
         let error = |span: Range<usize>, message: &str| {
             Diagnostic::at(text, span, message).without_excerpt()
         };
@@ -130,7 +137,8 @@ impl Keys {
             })?;
             let id = id.into_inner();
             let name = name.map_or_else(|| id.to_string(), Spanned::into_inner);
-            Ok(Key { id, name, secret: Secret(bytes), role, channels, region, max_boxes, exclude })
+            let (secret, folder) = (Secret(bytes), folder.into());
+            Ok(Key { id, name, secret, role, channels, region, folder, max_boxes, exclude })
         });
         let keys: Arc<[Key]> = keys.collect::<Result<_, _>>()?;
         if keys.is_empty() {

@@ -57,6 +57,8 @@ pub trait DiagnosticExt: Sized {
     fn without_excerpt(self) -> Self;
     /// Whether it names the file or option that the text came from.
     fn has_origin(&self) -> bool;
+    /// Whether it has a line and column.
+    fn has_place(&self) -> bool;
     /// For text that began at line `line` of its file.
     fn starting_at_line(self, line: usize) -> Self;
 }
@@ -114,6 +116,10 @@ impl DiagnosticExt for Diagnostic {
 
     fn has_origin(&self) -> bool {
         self.origin.is_some()
+    }
+
+    fn has_place(&self) -> bool {
+        self.location.is_some()
     }
 
     fn starting_at_line(mut self, line: usize) -> Self {
@@ -183,7 +189,7 @@ impl std::error::Error for Diagnostic {}
 /// ``"; did you mean `NAME`?"`` for the one of `names` that `typed` is a likely slip for, or `""`.
 pub fn suggest<'a>(typed: &str, names: impl IntoIterator<Item = &'a str>) -> String {
     let typed: String = typed.chars().take(CONTEXT).flat_map(char::to_lowercase).collect();
-    let distance = |name: &str| match strsim::damerau_levenshtein(&typed, name) {
+    let distance = |name: &str| match strsim::damerau_levenshtein(&typed, &name.to_lowercase()) {
         edits if typed.len() >= 3 && name.starts_with(&typed) => edits.min(2),
         edits => edits,
     };

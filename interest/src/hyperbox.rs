@@ -6,7 +6,7 @@ use router_common::MAX_FIELDS;
 use smallvec::SmallVec;
 
 use crate::bounds::Bounds;
-use crate::{Dimension, Space};
+use crate::{Space, filter};
 
 /// An inclusive interval of keys on one dimension. A record that lacks the dimension passes.
 ///
@@ -185,31 +185,9 @@ impl Hyperbox {
         pieces
     }
 
-    /// The box in the filter language.
+    /// The box in the filter language, as `NAME in LOW..HIGH` joined by `and`.
     pub fn display<'a>(&'a self, space: &'a Space) -> impl fmt::Display + 'a {
-        fmt::from_fn(move |f| {
-            // Every record passes a bound on a dimension that the space does not have.
-            let named =
-                |bound: Bound| Some((bound, space.dimensions().get(usize::from(bound.dimension))?));
-            let mut tests = self.0.iter().copied().filter_map(named).enumerate().peekable();
-            if tests.peek().is_none() {
-                return f.write_str("all");
-            }
-            for (n, (bound, Dimension { name, scalar })) in tests {
-                f.write_str(if n == 0 { "" } else { " and " })?;
-                if bound.is_empty() {
-                    write!(f, "{name} in 0..0 and {name} in 1..1")?;
-                } else {
-                    write!(
-                        f,
-                        "{name} in {}..{}",
-                        scalar.literal(bound.low),
-                        scalar.literal(bound.high)
-                    )?;
-                }
-            }
-            Ok(())
-        })
+        fmt::from_fn(move |f| f.write_str(&filter::display(self, space)))
     }
 }
 
@@ -218,9 +196,16 @@ impl Hyperbox {
 pub trait HyperboxExt {
     /// A bit for each dimension that it bounds.
     fn mask(&self) -> u32;
+    /// The box in the filter language, with names, ids and units, as in
+    /// `id = 1:1:5 and force = friendly`. It reads back as the same box.
+    fn describe(&self, space: &Space) -> String;
 }
 
 impl HyperboxExt for Hyperbox {
+    fn describe(&self, space: &Space) -> String {
+        filter::describe(self, space)
+    }
+
     #[inline]
     fn mask(&self) -> u32 {
         self.0.iter().fold(0, |bits, bound| bits | 1_u32.unbounded_shl(bound.dimension.into()))

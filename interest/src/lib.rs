@@ -17,13 +17,14 @@ mod diagnostic;
 mod filter;
 mod hyperbox;
 mod scalar;
+mod shape;
 mod simplify;
 mod space;
 pub mod text;
 
 pub use box_map::{BoxMap, Containment};
 pub use diagnostic::{Diagnostic, DiagnosticExt, suggest};
-pub use filter::{Filter, UNITS};
+pub use filter::{Filter, FilterExt, Parsed, UNITS, describe_value};
 pub use hyperbox::{Bound, Hyperbox, HyperboxExt};
 pub use scalar::Scalar;
 pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};

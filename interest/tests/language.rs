@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use interest::{Filter, Hyperbox};
+use interest::{Filter, Hyperbox, HyperboxExt};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -199,8 +199,10 @@ fn printed_boxes_read_back_the_same() {
     let space = every_type();
     for (_, text) in expressions(3) {
         for key in Filter::parse(&text, &space).unwrap() {
-            let printed = key.display(&space).to_string();
-            assert_eq!(Filter::parse(&printed, &space).unwrap().boxes(), [key], "{printed}");
+            for printed in [key.display(&space).to_string(), key.describe(&space)] {
+                let again = Filter::parse(&printed, &space).unwrap();
+                assert_eq!(again.boxes(), std::slice::from_ref(&key), "{printed}");
+            }
         }
         for key in Filter::parse_exclusion(&text, &space).unwrap() {
             let printed = key.display(&space).to_string();

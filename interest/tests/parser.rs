@@ -74,17 +74,16 @@ fn errors_say_what_to_write() {
         ("freq = 1", 1, "did you mean `frequency`?"),
         ("naer(1, 2, 3km)", 1, "did you mean `near`?"),
         ("humidity > 1", 1, "it has exercise, pdu, site"),
+        ("latitude > 1", 1, "did you mean `lat`?"),
         ("q > 1", 1, "it has exercise, pdu, site"),
-        ("force == 1", 7, "write `=`"),
-        ("x > 1 && y > 1", 7, "write `and`"),
-        ("x > 1 || y > 1", 7, "write `or`"),
-        ("!(x > 1)", 1, "write `not`"),
+        ("x > 1 & y > 1", 7, "write `and`"),
+        ("x > 1 | y > 1", 7, "write `or`"),
         ("x > 1 and", 10, "but the filter ends"),
         ("x > 1 and or y > 1", 11, "expected a test"),
         ("x > 1 and (y > 1", 11, "never closed"),
         ("x > 1)", 6, "expected `and` or `or`"),
         ("x = nan", 5, "expected a number"),
-        ("x > \u{2212}5", 5, "not `\\u{2212}`"),
+        ("x > \u{b1}5", 5, "not `\\u{b1}`"),
         ("x in 1-2", 7, "expected `..`"),
         ("x in -1..-2", 6, "write the lower end first"),
         ("force = 256", 9, "its type is u8, from 0 to 255"),
@@ -93,6 +92,37 @@ fn errors_say_what_to_write() {
         ("near(0, 181, 1km)", 9, "a longitude is"),
         ("near(0, 0, -1km)", 12, "a radius is"),
         ("near(0, 0, 1)", 13, "`m`, `km` or `nmi`"),
+        ("near(0, 0, 1kms)", 13, "`kms` is no unit of a radius; did you mean `km`?"),
+        ("near(122W, 36N, 1km)", 9, "this is a latitude, which is N or S"),
+        ("near(36N, -122W, 1km)", 11, "a sign or a letter, not both"),
+        ("near(36°75'N, 0, 1km)", 9, "below 60"),
+        ("cirlce(0, 0, 1km)", 1, "did you mean `circle`?"),
+        ("circle(0, 0, 1km, 1%)", 19, "3% or more"),
+        ("circle(0, 0, 1km, 10)", 21, "expected `%`"),
+        ("inside(range.kml)", 8, "a file's name in quotes"),
+        ("inside(\"range.kml)", 8, "this quote is never closed"),
+        ("force = freindly", 9, "did you mean `friendly`?"),
+        ("force = blue", 9, "one of other, friendly, opposing, neutral"),
+        ("pdu in (fire, detonatoin)", 15, "did you mean `detonation`?"),
+        ("pdu in (fire detonation)", 14, "expected `,` or `)`"),
+        ("pdu in (fire, 3", 8, "never closed"),
+        ("pdu in ()", 9, "expected a number"),
+        ("frequency = 30MHZz", 15, "did you mean `MHz`?"),
+        ("frequency = 30 km", 16, "`km` is no unit of `frequency`; use Hz, kHz, MHz, GHz"),
+        ("frequency = 0.5Hz", 13, "is never this"),
+        ("altitude > 100feet", 15, "did you mean `ft`?"),
+        ("site = 5km", 9, "`site` has no unit"),
+        ("lat > 95", 7, "a latitude is"),
+        ("lon > 237", 7, "a longitude is"),
+        ("lat in 36..35", 8, "write the lower end first"),
+        ("id = 1:1", 6, "write `id` as site:application:entity"),
+        ("id = 1.1.5", 6, "write `id` as site:application:entity"),
+        ("id = 1:1:5:2", 6, "write `id` as site:application:entity"),
+        ("id = 1:1:70000", 10, "`entity` is never this"),
+        ("id > 1:1:5", 4, "has no order"),
+        ("marking = 101", 11, "a text in quotes"),
+        ("marking = \"A*B\"", 11, "can only end a text"),
+        ("has(frequncy)", 5, "did you mean `frequency`?"),
     ] {
         let error = error(text);
         assert!(error.starts_with(&format!("line 1, column {column}: ")), "{error}");
@@ -100,6 +130,10 @@ fn errors_say_what_to_write() {
     }
     let flat = Filter::parse("near(0, 0, 1m)", &every_type()).unwrap_err();
     assert!(flat.to_string().contains("needs `geocentric`"), "{flat}");
+    let flat = Filter::parse("lat > 5", &every_type()).unwrap_err();
+    assert!(flat.message().contains("no dimension `lat`; it has u8, u16"), "{flat}");
+    let flat = Filter::parse("circle(0, 0, 1m)", &every_type()).unwrap_err();
+    assert!(flat.message().contains("needs dimensions of the types `latitude`"), "{flat}");
 }
 
 #[test]
@@ -115,11 +149,13 @@ fn an_error_is_short_and_safe_to_show() {
 fn any_text_is_read_or_refused_with_a_place() {
     let (dis, rng) = (dis(), &mut rng(1));
     let pieces: Vec<_> =
-        "x|force| |\n|#|(|)|,|.|..|-|+|=|<|!|1|0x|e|_|inf|é|９|\0| in | and |not |near(|km|all"
+        "x|force| |\n|#|(|)|,|.|..|-|+|=|<|!|1|0x|e|_|inf|é|９|\0| in | and |not |near(|km|all|circle(|°|\"|'|\\|:|*|−|N|%|has(|MHz|fire"
             .split('|')
             .collect();
     for _ in 0..30_000 {
-        let start = *["", "x = ", "force in 1", "near(1"].choose(rng).unwrap();
+        let start = *["", "x = ", "force in 1", "near(1", "id != 1", "lon in 1", "marking < \""]
+            .choose(rng)
+            .unwrap();
         let rest = (0..rng.random_range(0..7)).map(|_| *pieces.choose(rng).unwrap());
         if let Err(error) = Filter::parse(&String::from_iter([start].into_iter().chain(rest)), &dis)
         {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use interest::{Diagnostic, DiagnosticExt, Filter};
+use interest::{Diagnostic, DiagnosticExt, Filter, FilterExt};
 
 use super::config::ChannelConfig;
 use crate::keys::{Auth, Key, KeyId};
@@ -44,8 +44,8 @@ impl Policy {
         let allowed = key.channels.as_ref().is_none_or(|names| names.iter().any(is_this));
         let region = key.region.as_ref().filter(|_| allowed).map(|text| {
             let origin = format!("the region of key {}, on channel `{}`", key.id, channel.name);
-            Filter::parse(text, &channel.space)
-                .map(|region| (region, text.clone()))
+            Filter::parse_in(&key.folder, text, &channel.space)
+                .map(|region| (region.filter, text.clone()))
                 .map_err(|error| error.within(origin))
         });
         let (holder, region) = (key.name.clone(), region.transpose()?);

@@ -144,6 +144,9 @@ pub struct Boxes {
     pub simplified_from: Option<usize>,
     /// As many of them as were asked for, in the filter language.
     pub boxes: Vec<String>,
+    /// The same boxes, with names, ids and units.
+    #[serde(default)]
+    pub described: Vec<String>,
 }
 
 /// One of the two ways across a link.

@@ -138,7 +138,7 @@ impl World {
                 assert!(summary.settled, "{summary:?}");
                 assert_eq!(
                     summary.boxes,
-                    plane.boxes.values().map(|&times| usize::from(times)).sum()
+                    plane.boxes.values().map(|&times| usize::from(times)).sum::<usize>()
                 );
             }
             let ports = router.planes.iter().map(|plane| plane.forwarding.active.len() as u32);

@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use crate::{Bound, Filter, Hyperbox};
+use super::intervals::{complement, moved_out};
+use crate::{Bound, Filter, Hyperbox, Space};
 
 /// Boxes made while reading one expression, kept or not. It bounds the time taken.
 const MAX_WORK: usize = 8 * Filter::MAX_BOXES;
@@ -35,27 +36,51 @@ impl fmt::Display for TooMany {
     }
 }
 
-pub struct Algebra {
-    meaning: IfMissing,
+pub struct Algebra<'a> {
+    space: &'a Space,
+    pub meaning: IfMissing,
     work: usize,
 }
 
-impl Algebra {
-    pub fn new(meaning: IfMissing) -> Self {
-        Self { meaning, work: 0 }
+impl<'a> Algebra<'a> {
+    pub fn new(space: &'a Space, meaning: IfMissing) -> Self {
+        Self { space, meaning, work: 0 }
+    }
+
+    /// Whether a test that cannot be exact must take too much, so that the filter forwards too
+    /// much. Otherwise it must take too little.
+    pub fn covers(&self, negated: bool) -> bool {
+        (self.meaning == IfMissing::Inclusion) != negated
     }
 
     /// The records that pass all of `bounds` or, if `negated`, a test for the opposite of one.
-    pub fn test(&self, bounds: &[Bound], negated: bool) -> Vec<Hyperbox> {
+    pub fn all_of(&self, bounds: &[Bound], negated: bool) -> Vec<Hyperbox> {
         if negated {
-            bounds
-                .iter()
-                .flat_map(|bound| bound.complement())
-                .filter_map(|side| self.make([side]))
-                .collect()
+            let sides = bounds.iter().flat_map(|bound| bound.complement());
+            sides.filter_map(|side| self.with_margins([side])).collect()
         } else {
-            self.make(bounds.iter().copied()).into_iter().collect()
+            self.with_margins(bounds.iter().copied()).into_iter().collect()
         }
+    }
+
+    /// The records that pass one of `intervals` or, if `negated`, a test for the other keys.
+    pub fn any_of(&self, intervals: &[Bound], negated: bool) -> Vec<Hyperbox> {
+        let others = negated.then(|| complement(intervals));
+        let intervals = others.as_deref().unwrap_or(intervals);
+        intervals.iter().filter_map(|&interval| self.with_margins([interval])).collect()
+    }
+
+    /// A derived value may be a little off. This comes after any negation, which would turn the
+    /// margin the wrong way.
+    pub fn with_margins(&self, bounds: impl IntoIterator<Item = Bound>) -> Option<Hyperbox> {
+        let sign = if self.meaning == IfMissing::Inclusion { 1 } else { -1 };
+        self.make(bounds.into_iter().map(|bound| moved_out(self.space, bound, sign)))
+    }
+
+    /// Counts steps towards the limit.
+    pub fn spend(&mut self, steps: usize) -> Result<(), TooMany> {
+        self.work += steps;
+        if self.work > MAX_WORK { Err(TooMany::Steps) } else { Ok(()) }
     }
 
     pub fn or(
@@ -73,13 +98,10 @@ impl Algebra {
         right: Vec<Hyperbox>,
     ) -> Result<Vec<Hyperbox>, TooMany> {
         let size = left.len() * right.len();
-        self.work += size;
         if size > Filter::MAX_BOXES {
             return Err(TooMany::Boxes);
         }
-        if self.work > MAX_WORK {
-            return Err(TooMany::Steps);
-        }
+        self.spend(size)?;
         let pairs = left
             .iter()
             .flat_map(|a| right.iter().map(move |b| a.bounds().iter().chain(b.bounds())));
@@ -89,7 +111,7 @@ impl Algebra {
         Ok(boxes)
     }
 
-    fn make(&self, bounds: impl IntoIterator<Item = Bound>) -> Option<Hyperbox> {
+    pub fn make(&self, bounds: impl IntoIterator<Item = Bound>) -> Option<Hyperbox> {
         match self.meaning {
             IfMissing::Inclusion => Some(Hyperbox::new(bounds)),
             IfMissing::Exclusion => Some(Hyperbox::keeping_full(bounds))

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+pub mod pdus;
+
 use interest::{Hyperbox, Space, SpaceExt};
 use rand::SeedableRng;
 pub use rand_chacha::ChaCha8Rng as Rng;

@@ -180,8 +180,7 @@ impl ConfigReader<'_> {
         let parse = |text: &Value, channel: &ChannelConfig| {
             let advice = "write a filter, or a table of filters by channel name";
             let text = spanned(text.as_str().ok_or_else(|| self.error(value, advice))?);
-            let boxes =
-                self.in_place(&text, |text| Filter::parse_exclusion(text, &channel.space))?;
+            let boxes = self.exclusion(&text, &channel.space)?;
             self.check_boxes(value, &boxes).map(|()| boxes)
         };
         let Value::Table(table) = value.get_ref() else {

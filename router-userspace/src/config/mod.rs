@@ -2,6 +2,7 @@
 
 mod address;
 mod file;
+mod filters;
 mod follow;
 mod gateway;
 mod joins;
@@ -10,6 +11,7 @@ mod local_addresses;
 mod mode;
 mod remember;
 
+use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -17,7 +19,7 @@ use std::sync::Arc;
 
 use afsp_proto::router::{self, ChannelConfig, Mode, PortConfig};
 use afsp_proto::{Auth, ChannelId, Keys, Port, limits};
-use interest::{Cost, Diagnostic, DiagnosticExt, Filter, Space, SpaceExt, suggest, text};
+use interest::{Cost, Diagnostic, DiagnosticExt, Space, SpaceExt, suggest, text};
 use router_common::{MAX_CHANNELS, MAX_PORTS};
 use toml::Spanned;
 
@@ -40,8 +42,10 @@ pub struct Config {
     pub page: Option<SocketAddr>,
     /// Where the metrics alone are.
     pub metrics: Option<SocketAddr>,
-    /// The text of the config and of its spaces.
+    /// The text of the config and of its spaces, and the boxes that come from shape files.
     pub sources: Vec<String>,
+    /// Where a filter may not do what its author meant.
+    pub warnings: Vec<Diagnostic>,
     /// One for each interface.
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
@@ -54,8 +58,13 @@ pub struct Config {
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
         let text = text::read(path)?;
-        let reader = ConfigReader { text: &text, folder: path.parent().unwrap_or(Path::new("")) };
-        reader.config().map_err(|error| error.within(path.display()))
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let reader = ConfigReader { text: &text, folder, notes: RefCell::default() };
+        let mut config = reader.config().map_err(|error| error.within(path.display()))?;
+        let filters::Notes { warnings, shapes } = reader.notes.take();
+        config.sources.extend(shapes);
+        config.warnings.extend(warnings.into_iter().map(|it| it.within(path.display())));
+        Ok(config)
     }
 }
 
@@ -63,6 +72,7 @@ struct ConfigReader<'a> {
     text: &'a str,
     /// Relative paths start here.
     folder: &'a Path,
+    notes: RefCell<filters::Notes>,
 }
 
 impl ConfigReader<'_> {
@@ -160,6 +170,7 @@ impl ConfigReader<'_> {
             page,
             metrics,
             sources: [self.text].into_iter().chain(spaces).map(String::from).collect(),
+            warnings: Vec::new(),
             paths: file.interface.iter().map(|table| table.path).collect(),
             plan,
             joins,
@@ -230,19 +241,6 @@ impl ConfigReader<'_> {
             });
         }
         Ok(channels)
-    }
-
-    fn filter(&self, value: &Spanned<String>, space: &Space) -> Result<Filter> {
-        self.in_place(value, |text| Filter::parse(text, space))
-    }
-
-    /// Parses a value so that an error has the file's line and column.
-    fn in_place<T>(&self, value: &Spanned<String>, parse: impl Fn(&str) -> Result<T>) -> Result<T> {
-        let text = value.get_ref();
-        parse(text).or_else(|_| {
-            let start = value.span().start + self.text[value.span()].find(text).unwrap_or(0);
-            parse(&(self.text[..start].replace(|c| c != '\n', " ") + text))
-        })
     }
 
     fn check_list(&self, table: &str, names: Vec<&Spanned<String>>, limit: usize) -> Result<()> {

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 use afsp::{Auth, Client, Keys};
 use anyhow::Result;
 use clap::Args;
-use interest::{Diagnostic, DiagnosticExt, Filter, Space, text};
+use interest::{Diagnostic, DiagnosticExt, Filter, FilterExt, Parsed, Space, text};
 
 #[derive(Args)]
 pub struct FilterOptions {
     /// The content space: `dis`, `objects`, or a file
     #[arg(long)]
     pub space: String,
-    /// The filter, such as 'force = 1 and near(36.0, -122.99, 5km)', or @FILE
+    /// The filter, such as 'force = friendly and circle(36.0N, 122.99W, 5km)', or @FILE
     #[arg(long = "where", value_name = "FILTER")]
     pub filter: String,
 }
@@ -20,21 +20,30 @@ pub struct FilterOptions {
 impl FilterOptions {
     pub fn load(&self) -> Result<(Space, Filter)> {
         let space = Space::load(&self.space)?;
-        let filter = parse("--where", &self.filter, |text| Filter::parse(text, &space))?;
+        let filter =
+            parse("--where", &self.filter, |folder, text| Filter::parse_in(folder, text, &space))?;
         Ok((space, filter))
     }
 }
 
-/// Parses the value of an option, or with `@` before it the file of that name.
+/// Parses the value of an option, or with `@` before it the file of that name, and shows
+/// its warnings.
 pub fn parse<T>(
     option: &str,
     value: &str,
-    parser: impl Fn(&str) -> Result<T, Diagnostic>,
+    parser: impl Fn(&Path, &str) -> Result<Parsed<T>, Diagnostic>,
 ) -> Result<T, Diagnostic> {
-    match value.strip_prefix('@') {
-        Some(path) => parser(&text::read(Path::new(path))?).map_err(|error| error.within(path)),
-        None => parser(value).map_err(|error| error.within(option)),
-    }
+    let (origin, text, folder) = match value.strip_prefix('@') {
+        Some(path) => (path, text::read(Path::new(path))?, Path::new(path).parent()),
+        None => (option, value.into(), None),
+    };
+    let parsed = parser(folder.unwrap_or(Path::new("")), &text).map_err(|it| it.within(origin))?;
+    parsed.warnings.into_iter().for_each(|warning| warn(&warning.within(origin)));
+    Ok(parsed.filter)
+}
+
+pub fn warn(warning: &Diagnostic) {
+    eprintln!("warning: {warning}");
 }
 
 #[derive(Args)]

@@ -227,7 +227,9 @@ fn neighbours(neighbours: Vec<Neighbour>) -> String {
 }
 
 fn filters(all: Vec<Filters>) -> String {
-    let list = |Boxes { count, simplified_from, mut boxes }: Boxes| {
+    let list = |Boxes { count, simplified_from, boxes, described }: Boxes| {
+        // An older daemon has only the numbers.
+        let mut boxes = if described.is_empty() { boxes } else { described };
         boxes.extend((count > boxes.len()).then(|| format!("... {} more", count - boxes.len())));
         boxes.extend(simplified_from.map(|before| format!("(simplified from {before} boxes)")));
         if boxes.is_empty() { "nothing".into() } else { boxes.join("\n") }

@@ -1,13 +1,15 @@
 //! `simplify`: Fast-PNN as a Unix filter.
 
+use std::collections::BTreeSet;
 use std::io::{self, BufWriter, Read, Write};
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use interest::{Cost, DiagnosticExt, Filter, Space, text};
+use interest::{Cost, Diagnostic, DiagnosticExt, Filter, FilterExt, Space, text};
 
+use super::options::warn;
 use crate::captures;
 
 const ORIGIN: &str = "standard input";
@@ -40,15 +42,22 @@ impl Simplify {
         io::stdin().take(MAX_BYTES + 1).read_to_end(&mut bytes).context(ORIGIN)?;
         ensure!(bytes.len() as u64 <= MAX_BYTES, "{ORIGIN} is longer than the limit of 1 GiB");
 
-        let mut boxes = Vec::new();
+        let (mut boxes, mut warned) = (Vec::new(), BTreeSet::new());
         for (line, number) in
             text::decode(&bytes).map_err(|error| error.within(ORIGIN))?.lines().zip(1..)
         {
             if !line.split('#').next().unwrap_or_default().trim().is_empty() {
-                boxes.extend(
-                    Filter::parse(line, &space)
-                        .map_err(|error| error.starting_at_line(number).within(ORIGIN))?,
-                );
+                let placed = |it: Diagnostic| match it.has_origin() {
+                    true => it,
+                    false => it.starting_at_line(number).within(ORIGIN),
+                };
+                let parsed = Filter::parse_in(Path::new(""), line, &space).map_err(placed)?;
+                for warning in parsed.warnings {
+                    if warned.insert(warning.message().to_owned()) {
+                        warn(&placed(warning));
+                    }
+                }
+                boxes.extend(parsed.filter);
                 ensure!(
                     boxes.len() <= MAX_BOXES,
                     "{ORIGIN}, line {number}: there are more boxes than the limit of {MAX_BOXES}"

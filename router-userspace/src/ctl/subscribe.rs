@@ -6,7 +6,7 @@ use std::time::Duration;
 use afsp::{Channel, Client, Status};
 use anyhow::{Result, bail};
 use clap::Args;
-use interest::Filter;
+use interest::{Filter, FilterExt};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
@@ -41,7 +41,9 @@ impl Subscribe {
     pub async fn run(self) -> Result<()> {
         let (space, filter) = self.registration.selection.load()?;
         let except = self.except.map(|value| {
-            options::parse("--except", &value, |text| Filter::parse_exclusion(text, &space))
+            options::parse("--except", &value, |folder, text| {
+                Filter::parse_exclusion_in(folder, text, &space)
+            })
         });
         let (except, boxes) = (except.transpose()?.unwrap_or_default(), filter.boxes().len());
         let client = self.registration.access.connect()?;

@@ -8,6 +8,7 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 
+use super::options::warn;
 use super::{print, print_json, table};
 use crate::config::Config;
 
@@ -22,9 +23,10 @@ pub struct Validate {
 
 impl Validate {
     pub fn run(self) -> Result<()> {
-        let Config { router, links, .. } = Config::load(&self.config)?;
+        let Config { router, links, warnings, .. } = Config::load(&self.config)?;
         // Only a router reads the regions of keys, since they depend on its channels' spaces.
         Router::new(NodeId::random()?, router.clone())?;
+        warnings.iter().for_each(warn);
 
         let links = links.iter().flat_map(|settings| &settings.links);
         let spare =
@@ -35,7 +37,11 @@ impl Validate {
             let channels = Vec::from_iter(router.channels.iter().map(
                 |it| json!({ "name": it.name, "address": it.address, "space": it.space.name() }),
             ));
-            return print_json(&json!({ "interfaces": interfaces, "channels": channels }));
+            let mut report = json!({ "interfaces": interfaces, "channels": channels });
+            if !warnings.is_empty() {
+                report["warnings"] = warnings.iter().map(ToString::to_string).collect();
+            }
+            return print_json(&report);
         }
         let channels = router.channels.iter().map(|channel| {
             [channel.name.clone(), channel.address.to_string(), channel.space.name().into()]

@@ -7,6 +7,7 @@ use afsp_proto::NodeId;
 use afsp_proto::router::Router;
 use anyhow::Result;
 use clap::Parser;
+use tracing::warn;
 
 use super::log;
 use crate::config::{self, Config};
@@ -35,6 +36,11 @@ impl Arguments {
     pub(super) fn read_config(&self) -> Result<Config> {
         let mut config = Config::load(&self.config)?;
         Router::new(NodeId(0), config.router.clone())?;
+        for warning in &config.warnings {
+            // One line for each event: the rest shows the place, which the first line names.
+            let text = warning.to_string();
+            warn!(event = "filter-warning", "{}", text.lines().next().unwrap_or_default());
+        }
         config.page = self.page.or(config.page);
         Ok(config)
     }

@@ -127,7 +127,7 @@ fn mistakes_in_following_are_explained() {
     assert_eq!(folder(&good, keys()).output(&VALIDATE), VALID);
     for (lines, message) in [
         ("radius = 20", "line 19, column 10: write a length in `m`, `km` or `nmi`"),
-        ("radius = '20mi'", "line 19, column 10: write a length in"),
+        ("radius = '20 leagues'", "line 19, column 10: write a length in"),
         ("radius = '-1km'", "line 19, column 10: a length is more than 0"),
         ("radius = '1m'\nmargin = 'NaNm'", "line 20, column 10: a length is more than 0"),
         ("radius = '1m'\ntimeout = 150", "line 20, column 11: write a time from"),

@@ -28,6 +28,7 @@ mod interfaces;
 mod ipv6;
 mod joins;
 mod keys;
+mod language;
 mod lengths;
 mod library;
 mod lifecycle;

@@ -46,8 +46,8 @@ fn the_response_is_the_request_cut_to_the_advertisement() -> Result<()> {
     assert_eq!(towards["supplementary"]["boxes"], json!(response));
     assert_eq!(first.filters("h1")?["response"]["boxes"], json!(["entity in 1..30"]));
     let shown = table(second, &["show", "filters"])?;
-    assert_has(&shown, "exercise h2 request force in 1..1\nsupplementary force in 1..1\n");
-    assert_has(&shown, "response entity in 1..30 and force in 1..1\nentity in 20..30\n");
+    assert_has(&shown, "exercise h2 request force = friendly\nsupplementary force = friendly\n");
+    assert_has(&shown, "response entity in 1..30 and force = friendly\nentity in 20..30\n");
     Ok(())
 }
 

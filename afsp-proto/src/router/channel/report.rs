@@ -1,5 +1,6 @@
 //! Describing a channel.
 
+use interest::HyperboxExt;
 use interest::text::printable;
 
 use super::Channel;
@@ -79,8 +80,9 @@ fn describe(
     let (Aggregator { config, table, filters, .. }, none) = (aggregator, Union::default());
     let list = |Region { count, mut boxes }| {
         boxes.sort_unstable();
+        let described = boxes.iter().map(|member| member.describe(&config.space)).collect();
         let boxes = boxes.iter().map(|member| member.display(&config.space).to_string()).collect();
-        Boxes { count, simplified_from: None, boxes }
+        Boxes { count, simplified_from: None, boxes, described }
     };
     let union = |union: &Union| Boxes {
         simplified_from: (!union.is_exact()).then(|| union.asked()),
