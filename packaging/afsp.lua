@@ -79,11 +79,18 @@ local function list(part)
     end
 end
 
+-- For a list that ends a fact, and is left out when it is empty.
+local function optional(part)
+    return function(reader, tree)
+        if left(reader) >= 2 then part(reader, tree) end
+    end
+end
+
 -- Bounds are keys. What values they stand for depends on the content space, which no message has.
 local box_field = field("string", "box")
 local function box(reader, tree)
     local start, mask, tests = reader.at, take(reader, 4):uint(), {}
-    for dimension = 0, 15 do
+    for dimension = 0, 31 do
         if math.floor(mask / 2 ^ dimension) % 2 == 1 then
             local low, high = take(reader, 8):uint64(), take(reader, 8):uint64()
             tests[#tests + 1] = string.format("#%d in %s..%s", dimension, tostring(low), tostring(high))
@@ -105,7 +112,7 @@ local adjacency = all(u8("record.port"), u16("record.cost"), list(all(id("record
 -- Each has a name, a subject and a value.
 local FACTS = {
     { "About", nothing, all(text("about.name"), text("about.qualifier"), bool("about.end_host")) },
-    { "Carries", channel, all(id("carries.fingerprint"), u16("carries.forwarders"), bool("carries.forwarding"), text("carries.space"), text("carries.name")) },
+    { "Carries", channel, all(id("carries.fingerprint"), u16("carries.forwarders"), bool("carries.forwarding"), text("carries.space"), text("carries.name"), optional(list(all(u8("edition.dimensions"), id("edition.fingerprint"))))) },
     { "Generation", channel, mark },
     { "InForce", channel, mark },
     { "Refused", channel, all(mark, u8("refused.reason", REASONS), text("refused.text")) },
@@ -122,8 +129,9 @@ local FACTS = {
     { "LocalAddress", channel, address("local_address") },
     { "Remembers", channel, u64("remembers.epoch") },
     { "Outdated", all(channel, u64("outdated.number")), list(id("outdated.entity")) },
-    [20] = { "Watch", channel, u64("watch.number") },
-    [21] = { "Totals", channel, all(u64("totals.series"), u64("totals.lost"), u64("totals.requests"), u64("totals.repairs"), u64("totals.missed"), u64("totals.cut_off"), u64("totals.senders_lost"), u64("totals.throttled"), u64("totals.degraded")) },
+    { "Inherits", channel, id("inherits.basis") },
+    { "Watch", channel, u64("watch.number") },
+    { "Totals", channel, all(u64("totals.series"), u64("totals.lost"), u64("totals.requests"), u64("totals.repairs"), u64("totals.missed"), u64("totals.cut_off"), u64("totals.senders_lost"), u64("totals.throttled"), u64("totals.degraded")) },
 }
 
 local function fact(has_value)

@@ -64,6 +64,8 @@ enum Part {
     Follow,
     /// Replaying 10,000 parked entities, and what remembering costs a packet
     Remember,
+    /// What inheritance costs a packet
+    Inherit,
     /// A receiver with and without a filter on its host
     Host,
     /// A link against VXLAN and a TCP relay
@@ -102,6 +104,7 @@ fn main() -> Result<()> {
             Part::Scale => signalling::scale::run(&report),
             Part::Exercise => signalling::exercise::run(&report),
             Part::Follow => signalling::follow::run(&report),
+            Part::Inherit => forwarding::inherit::run(&report),
             Part::Remember => forwarding::remember::run(&report),
             Part::Links => links::run(&report),
             Part::Delivery => delivery::run(&report, &cases),

@@ -29,5 +29,6 @@ pub use hyperbox::{Bound, Hyperbox, HyperboxExt};
 pub use scalar::Scalar;
 pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
 pub use space::{
-    Dimension, Edition, Entities, Fingerprint, Id, Keys, Notation, RecordType, Space, SpaceExt,
+    Dimension, Edition, Entities, Fingerprint, Id, Keys, Notation, Radios, RecordType, Space,
+    SpaceExt,
 };

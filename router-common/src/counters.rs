@@ -121,6 +121,12 @@ counters! {
     RememberMissed = "remember_missed",
     /// Not remembered: the channel's memory was full
     RememberFull = "remember_full",
+    /// Records that were filtered by what they inherit, or by their shape
+    Inherited = "inherited",
+    /// Records that passed every test of what they would inherit: their provider is unknown or stale
+    NoProvider = "no_provider",
+    /// Also sent where no filter passes it: as a departure, or as a provider that is needed there
+    ExtraProvider = "extra_provider",
 }
 
 impl Counter {

@@ -6,7 +6,7 @@ use crate::field::{Field, Payload, ZERO};
 use crate::format::Format;
 use crate::walk::{RecordRef, Walk, WalkStep};
 use crate::{
-    MAX_DIMENSIONS, MAX_FIELDS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, opaque,
+    MAX_DIMENSIONS, MAX_FIELDS, MAX_LAYOUTS, MAX_PORTS, Word, compiler_barrier, mix, opaque,
     take_dimension,
 };
 
@@ -19,12 +19,22 @@ pub const MAX_AXES: usize = 3;
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Locator {
-    /// The series of the entity's id, from 1; or 0 if the layout does not give its position.
+    /// The series of the entity's id, from 1; one of the constants of this type; or 0 if the records
+    /// are not reported.
     pub series: u32,
     /// A bit for each field to read. Each sampler has its own.
     pub dimensions: u32,
-    /// Its velocity along each axis.
+    /// Its velocity along each axis, or what the constant says.
     pub velocity: [Field; MAX_AXES],
+}
+
+impl Locator {
+    /// Any record with an id, so that its sender gets what is addressed to that.
+    pub const SENDER: u32 = 0xfffd;
+    /// A radio's frequency, bandwidth and number. The number is also the upper half of its series.
+    pub const RADIO: u32 = 0xfffe;
+    /// A record with a target, and the last parts of its munition's id. Each is reported.
+    pub const ENGAGEMENT: u32 = 0xffff;
 }
 
 /// Compares two keys at a coarse resolution. BPF has no float instructions.
@@ -288,6 +298,10 @@ impl Sampling {
         for axis in 0..MAX_AXES {
             if let Some(key) = locator.velocity[axis].key(payload, extent) {
                 self.report.set(MAX_DIMENSIONS + axis, key);
+                if locator.series == Locator::RADIO {
+                    self.reported.class = mix(!self.reported.class, key);
+                    self.report.entity_key.series = Locator::RADIO | (key as u32) << 16;
+                }
             }
             compiler_barrier();
         }
@@ -295,6 +309,13 @@ impl Sampling {
             self.report.entity_key.identity[n] = self.report.key(sampler.identity[n])?;
         }
         Some(ReadOutcome::Position)
+    }
+
+    /// Whether the daemon should act on `report` at once.
+    #[inline(always)]
+    pub fn is_urgent(&self, last: Option<&ReportedState>) -> bool {
+        self.report.entity_key.series >= Locator::SENDER
+            && last.is_none_or(|last| last.class != self.reported.class)
     }
 
     /// Whether `report` must be sent, given what was `last` reported of the entity.
@@ -333,9 +354,4 @@ impl Sampling {
         }
         false
     }
-}
-
-#[inline(always)]
-fn mix(hash: u64, word: u64) -> u64 {
-    (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
 }

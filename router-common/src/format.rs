@@ -4,6 +4,8 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::field::{Extent, Field, Payload};
 use crate::geodetic::Geodetic;
+use crate::inherit::Role;
+use crate::inherit::shape::Shape;
 use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 
 /// How to split a payload into records and where their fields are.
@@ -12,16 +14,18 @@ use crate::{MAX_DIMENSIONS, MAX_LAYOUTS, opaque};
 pub struct Format {
     /// Bytes before the first record.
     pub header: u32,
-    /// One less than the power of two to which senders may pad a record.
-    pub padding: u32,
+    /// 1 if the channel has opted in to inheritance.
+    pub inherits: u32,
     /// The record's length. If that is all zeros, a datagram is one record.
     pub length: Length,
     /// The field that picks the layout.
     pub discriminator: Field,
+    /// One less than the power of two to which senders may pad a record.
+    pub padding: u32,
     /// The least and the greatest byte that a record begins with, or zeros if any may.
     pub first_byte: [u16; 2],
     /// A bit for each layout whose `least` is the space file's, and not just the end of its fields.
-    pub measured: u32,
+    pub measured: u64,
     /// A bit for each layout whose records are ignored unless they come first.
     pub companions: u64,
     /// The length that a record of each layout has at least, whatever its length field says.
@@ -32,6 +36,10 @@ pub struct Format {
     pub table: LayoutTable,
     /// The dimensions that are derived from the position.
     pub geodetic: Geodetic,
+    /// By layout.
+    pub roles: [Role; MAX_LAYOUTS],
+    /// For the layout that has [`Role::HAS_SHAPE`].
+    pub shape: Shape,
 }
 
 impl Format {

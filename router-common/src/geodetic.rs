@@ -92,6 +92,7 @@ pub fn fixed(key: u64, mantissa: u64) -> Option<i64> {
 }
 
 /// A whole number of metres in the fixed point of [`fixed`].
+#[inline(always)]
 pub fn metres(whole: u32) -> u64 {
     u64::from(whole) << POINT
 }

@@ -18,6 +18,7 @@ pub mod geodetic;
 pub mod grid;
 mod ids;
 pub mod index;
+pub mod inherit;
 pub mod lookup;
 pub mod maps;
 pub mod search;
@@ -53,6 +54,12 @@ pub fn take_dimension(dimensions: &mut u64) -> usize {
     let lowest = opaque(u64::from((*dimensions as u32).trailing_zeros()));
     *dimensions &= dimensions.wrapping_sub(1);
     lowest as usize % MAX_DIMENSIONS
+}
+
+/// One round of a hash.
+#[inline(always)]
+fn mix(hash: u64, word: u64) -> u64 {
+    (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
 }
 
 /// The positions of the set bits of `bits`, the lowest first.

@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::format::Format;
 use crate::search::Roots;
-use crate::{MAX_PORTS, Word};
+use crate::{MAX_PORTS, Word, inherit};
 
 /// Sets of ports that may have a devmap at one time.
 pub const MAX_PORT_SETS: usize = 4096;
@@ -168,6 +168,8 @@ pub struct Channel {
     pub addresses: [LocalAddress; MAX_PORTS],
     /// The [`ArrivalHeader::time`] of the last packet that there was no room to copy, or 0.
     pub last_missed: Word,
+    /// For a channel that inherits.
+    pub inheritance: inherit::Ports,
 }
 
 /// A channel's address on one port.

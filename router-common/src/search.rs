@@ -15,6 +15,7 @@ use crate::index::{
     AXES, AXES_ONLY, Block, FANOUT, KEYS, LAST_BUCKET, LINE_WORDS, LIVE, Line, MAX_AXES, PORTS,
     Pages, SLOTS, Slot, lane, of_other_ports, sides, spanning,
 };
+use crate::inherit::Pass;
 use crate::walk::{RecordRef, Walk, WalkStep};
 use crate::word::ReadBarrier;
 use crate::{
@@ -191,9 +192,14 @@ impl Search {
         self.unstated != 0
     }
 
-    /// Adds the dimensions that follow from the record's position.
+    /// Adds what the record has inherited in a `pass` over this datagram, and the dimensions that
+    /// follow from its position.
     #[inline(always)]
-    pub fn derive(&mut self, format: &Format) {
+    pub fn derive(&mut self, format: &Format, pass: Option<&Pass>) {
+        if let Some(pass) = pass {
+            pass.supply(format, self.walk.index(), &mut self.keys, &mut self.present);
+        }
+        compiler_barrier();
         let geodetic = &format.geodetic;
         if core::mem::take(&mut self.unstated) & geodetic.mask != 0 {
             geodetic.derive(&mut self.keys, &mut self.present);

@@ -87,6 +87,12 @@ impl Walk {
         WalkStep::Record(record)
     }
 
+    /// The number of the record that was last read, from 0.
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        crate::opaque(self.records.wrapping_sub(1).into()) as usize % MAX_RECORDS as usize
+    }
+
     /// Lets the next step go past [`MAX_RECORDS`].
     #[inline(always)]
     pub fn lift_limit(&mut self) {

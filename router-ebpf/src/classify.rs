@@ -15,6 +15,7 @@ use router_common::search::{MAX_STEPS, Outcome, Search};
 
 use crate::frame::{Frame, UdpPayload};
 use crate::global_functions::is_nonzero;
+use crate::inherit;
 use crate::lookup::LookUp;
 use crate::loops::repeat;
 use crate::maps::{CHANNELS, SEARCH};
@@ -82,7 +83,7 @@ fn step<F: Frame>(channel: u32, payload: &UdpPayload<F>) -> Option<bool> {
 #[inline(never)]
 extern "C" fn afsp_derive(channel: u32) -> u32 {
     let both = search().zip(CHANNELS.get(channel));
-    both.map(|(search, channel)| search.derive(&channel.format)).is_some().into()
+    both.map(|(search, it)| search.derive(&it.format, inherit::pass(&it.format))).is_some().into()
 }
 
 #[unsafe(no_mangle)]

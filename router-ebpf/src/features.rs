@@ -12,9 +12,9 @@ static USES_ADDRESSES: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static FOLLOWED_PORTS: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
-static USES_PAGE: Global<u64> = Global::new(0);
-#[unsafe(no_mangle)]
 static USES_REMEMBER: Global<u64> = Global::new(0);
+#[unsafe(no_mangle)]
+static USES_INHERITANCE: Global<u64> = Global::new(0);
 #[unsafe(no_mangle)]
 static LAST_CHANNEL: Global<u64> = Global::new(0);
 
@@ -40,13 +40,13 @@ pub fn uses_addresses() -> bool {
 }
 
 #[inline(always)]
-pub fn uses_page() -> bool {
-    USES_PAGE.load() != 0
+pub fn uses_remember() -> bool {
+    USES_REMEMBER.load() != 0
 }
 
 #[inline(always)]
-pub fn uses_remember() -> bool {
-    USES_REMEMBER.load() != 0
+pub fn uses_inheritance() -> bool {
+    USES_INHERITANCE.load() != 0
 }
 
 /// The ports on which any channel is followed.

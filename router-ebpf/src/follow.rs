@@ -6,12 +6,14 @@
 use core::ops::ControlFlow;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, BPF_F_MMAPABLE, BPF_RB_NO_WAKEUP, xdp_md};
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_MMAPABLE, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, xdp_md,
+};
 use aya_ebpf::btf_maps::{Array, LruHashMap, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::follow::{
-    EntityKey, EntityReport, ReadOutcome, ReportedState, SamplerSlot, Sampling,
+    EntityKey, EntityReport, Locator, ReadOutcome, ReportedState, SamplerSlot, Sampling,
 };
 use router_common::opaque;
 
@@ -128,11 +130,13 @@ fn report() -> Option<()> {
     let last = unsafe { MEMOS.get(&sampling.report.entity_key) };
     sampling.needs_report(&slot.sampler, last).then_some(())?;
     let Sampling { report, reported, .. } = &*sampling;
-    // The daemon polls in batches, so it needs no wake-up.
-    if REPORTS.output(report, BPF_RB_NO_WAKEUP.into()).is_err() {
+    // The daemon polls for the others, in batches.
+    let wakeup = if sampling.is_urgent(last) { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
+    if REPORTS.output(report, wakeup.into()).is_err() {
         slot.last_overflow.set(report.time);
         return None;
     }
+    (report.entity_key.series != Locator::ENGAGEMENT).then_some(())?;
     MEMOS.insert(&report.entity_key, reported, 0).ok()
 }
 

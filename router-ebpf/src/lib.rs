@@ -23,6 +23,7 @@ mod frame;
 mod gateway;
 mod global_functions;
 mod headers;
+mod inherit;
 mod listeners;
 mod local_delivery;
 mod lookup;

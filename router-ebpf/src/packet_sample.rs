@@ -11,7 +11,6 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::maps::PacketSample;
 use router_common::opaque;
 
-use crate::features::uses_page;
 use crate::global_functions::is_nonzero;
 use crate::maps::CHANNELS;
 
@@ -28,7 +27,7 @@ pub fn sample(
     [start, size]: [u32; 2],
     to: u64,
 ) {
-    if uses_page() && CHANNELS.get(channel).is_some_and(|channel| channel.sample_rate.get() != 0) {
+    if CHANNELS.get(channel).is_some_and(|channel| channel.sample_rate.get() != 0) {
         frame.sample(channel << 16 | port, start, size, to);
     }
 }

@@ -11,10 +11,11 @@ use crate::admission::{IP, admit};
 use crate::classify::classify;
 use crate::copy::{PacketMeta, Recipient, UNREAD, write_ttl};
 use crate::fast_path::{self, Redirect};
-use crate::features::{uses_addresses, uses_gateways, uses_remember};
+use crate::features::{uses_addresses, uses_gateways, uses_inheritance, uses_remember};
 use crate::frame::{Bytes, Frame, Skb};
 use crate::global_functions::is_nonzero;
 use crate::headers::{ETHERNET, ETHERTYPE, IPV4, IPV6, Udp};
+use crate::inherit::{self, Inheriting};
 use crate::local_delivery::{self, REINJECTED};
 use crate::loops::for_each_port;
 use crate::maps::CHANNELS;
@@ -44,12 +45,22 @@ pub fn forward(frame: &TcContext) -> Option<Verdict> {
         follow::sample(frame, channel, meta.port, udp);
     }
     let mut ports = meta.candidates;
+    if inherits(meta) {
+        // The first fragment may show that the others hide no provider.
+        let stated = || frame.read::<Udp>(udp)?.stated_length().filter(|_| meta.is_fragment != 0);
+        let size = if meta.size == UNREAD { stated().unwrap_or(UNREAD) } else { meta.size };
+        frame.read_providers(channel, meta.port, [udp + Udp::LENGTH, size]);
+        inherit::decide(ports, ports);
+    }
     if meta.size != UNREAD {
         let payload = [udp + Udp::LENGTH, meta.size];
         if ports != 0 {
             let method;
             (ports, method) = classify(frame, channel, payload, ports, meta.prefiltered);
             meta.count(method);
+            if inherits(meta) {
+                ports = inherit::decide(ports, meta.candidates);
+            }
             if meta.is_marking != 0 {
                 choose_marks(frame, meta, ports, method);
             }
@@ -59,6 +70,9 @@ pub fn forward(frame: &TcContext) -> Option<Verdict> {
         if ports == 0 && meta.candidates != 0 {
             meta.count(Counter::Unwanted);
         }
+    }
+    if inherits(meta) {
+        inherit::commit();
     }
     if uses_remember() && meta.is_admitted != 0 {
         remember::copy(frame, channel, meta.port, [meta.link_header, IP.get(0)?.length], ports);
@@ -70,6 +84,14 @@ pub fn forward(frame: &TcContext) -> Option<Verdict> {
     frame.log(channel, meta.port, ports);
     meta.count(Counter::Forwarded);
     Some(send(frame, meta, ports).unwrap_or(Verdict::Drop))
+}
+
+/// Whether the packet begins a datagram of a channel that inherits.
+#[inline(always)]
+fn inherits(meta: &PacketMeta) -> bool {
+    uses_inheritance()
+        && meta.udp != 0
+        && CHANNELS.get(meta.copies.channel).is_some_and(|it| inherit::is_on(&it.format))
 }
 
 /// Counts a packet as WR, NWNR, NWR or WNR, and chooses the copies to be marked.

@@ -25,6 +25,7 @@ use std::io;
 use interest::{Hyperbox, HyperboxExt, Space, SpaceExt};
 use router_common::format::Format;
 use router_common::index::Pages;
+use router_common::inherit::Pass;
 use router_common::lookup::{Batch, Generation, Lookup};
 use router_common::search::{MAX_GRIDS, MAX_STEPS, Outcome, Roots, Search};
 use router_common::{MAX_RECORDS, Port, PortSet, Word, set_bits};
@@ -148,14 +149,19 @@ impl Index {
         let tested = views::testable(first.mask());
         let has_room = adding && self.make_subindexes(&views);
         for (port, hyperbox) in boxes {
-            let key = |dimensions| Key { port: *port, hyperbox, dimensions };
-            let shared = self.subindexes.get_mut(SHARED);
-            match shared.filter(|it| if adding { !has_room } else { it.has(arena, key(tested)) }) {
-                Some(shared) => shared.queue(arena, key(tested), adding)?,
+            let widened = self.layouts.has_shapes().then(|| self.layouts.widen(hyperbox));
+            let key = |dimensions, is_widened| {
+                let hyperbox = widened.as_ref().filter(|_| is_widened).unwrap_or(hyperbox);
+                Key { port: *port, hyperbox, dimensions }
+            };
+            let (shared, whole) = (self.subindexes.get_mut(SHARED), key(tested, true));
+            match shared.filter(|it| if adding { !has_room } else { it.has(arena, whole) }) {
+                Some(shared) => shared.queue(arena, whole, adding)?,
                 None => views.iter().try_for_each(|view| {
                     let mut own = self.subindexes.iter_mut().take(SHARED);
-                    own.find(|subindex| subindex.layouts == view.layouts)
-                        .map_or(Ok(()), |it| it.queue(arena, key(view.dimensions), adding))
+                    own.find(|subindex| subindex.layouts == view.layouts).map_or(Ok(()), |it| {
+                        it.queue(arena, key(view.dimensions, view.is_widened), adding)
+                    })
                 })?,
             }
         }
@@ -212,6 +218,16 @@ pub fn search(
     payload: &[u8],
     candidates: PortSet,
 ) -> (PortSet, Outcome) {
+    search_after(None, (pages, format, roots), payload, candidates)
+}
+
+/// The same for a payload whose records have inherited in a `pass`.
+fn search_after(
+    pass: Option<&Pass>,
+    (pages, format, roots): (&impl Pages, &Format, &Roots),
+    payload: &[u8],
+    candidates: PortSet,
+) -> (PortSet, Outcome) {
     if let Some(unwanted) = look_up(&Lookup { format, roots, pages, payload }, candidates.0) {
         return (candidates - PortSet(unwanted), Outcome::Exact);
     }
@@ -219,7 +235,7 @@ pub fn search(
     search.start(roots, candidates.0);
     let _ = (0..MAX_STEPS).try_for_each(|_| {
         if search.must_derive() {
-            search.derive(format);
+            search.derive(format, pass);
         }
         search.step(format, roots, payload, pages, |search| search.explore(pages))
     });

@@ -58,12 +58,18 @@ pub struct Value {
     pub dimension: String,
     /// As a filter would write it: JSON's numbers hold neither 64 bits nor infinity.
     pub value: String,
+    /// The same with its name or unit.
+    #[serde(default)]
+    pub text: String,
 }
 
 #[derive(Deserialize, Serialize)]
 pub struct Verdict {
     pub interface: String,
     pub sent: bool,
+    /// Whether it is sent only for want of a position, which a real update of the entity has.
+    #[serde(default)]
+    pub depends: bool,
     pub reason: Reason,
     /// The reason, for people.
     pub text: String,
@@ -107,6 +113,12 @@ pub struct Subscriber {
     pub record: Option<usize>,
     /// The tests of the box that the record fails.
     pub fails: Vec<String>,
+    /// The box, or why the record is outside it, in names and distances.
+    #[serde(default)]
+    pub text: Option<String>,
+    /// Whether the box matches only for want of a position.
+    #[serde(default)]
+    pub depends: bool,
     /// Whether only some of its boxes were looked at.
     pub partial: bool,
     pub refusal: Option<String>,

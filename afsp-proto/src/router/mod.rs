@@ -14,6 +14,7 @@ mod demand;
 mod directory;
 mod flood;
 mod grant;
+mod inheriting;
 mod inquiry;
 mod job;
 mod job_queue;
@@ -48,6 +49,7 @@ use self::channel::Channel;
 pub use self::channel::Matches;
 pub use self::config::{ChannelConfig, Config, Mode, PortConfig};
 use self::directory::Services;
+pub use self::inheriting::Inheritance;
 pub use self::inquiry::{Inquiry, Requester, Subscriber};
 use self::job::Outcome;
 pub use self::job::{Finished, Job, Query};
@@ -236,6 +238,7 @@ impl Router {
         self.follow_topology(now);
         self.update_audiences(now);
         self.recover(now);
+        self.update_inheritance();
 
         let Self { endpoint, topology, channels, budgets, output, .. } = self;
         let sizes = Vec::from_iter(channels.iter().map(|channel| channel.dispatcher.sizes()));
@@ -290,7 +293,8 @@ impl Router {
         // A router's filters hold from the start, since it forwards nothing unasked.
         let is_ready =
             self.recovery.is_none() && (self.mode == Mode::Router || self.discovering.is_empty());
-        let describe = |channel: &Channel| channel.summary(&self.ports, is_ready);
+        let describe =
+            |channel: &Channel| channel.summary(&self.ports, is_ready, &self.endpoint.sessions);
         report::Summary {
             name: self.about.name.clone(),
             node: self.endpoint.node.to_string(),

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use interest::Hyperbox;
 
+use super::inheriting::Inheritance;
 use super::job::Job;
 use super::remembering::MemoryEvent;
 use crate::{ChannelId, Port, PortSet, Transmit};
@@ -42,6 +43,8 @@ pub struct Forwarding {
     pub senders: KnownSenders,
     /// The routers whose frames are to be reported to [`super::Router::data_seen`].
     pub routers: Vec<WatchedRouter>,
+    /// For a channel that inherits.
+    pub inheritance: Inheritance,
 }
 
 /// The result of the second pass, by which the data plane skips searches.

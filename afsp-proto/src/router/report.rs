@@ -89,6 +89,22 @@ pub struct ChannelSummary {
     /// The interfaces whose filters are wider than asked for, until a large change is merged.
     #[serde(default)]
     pub widened: Vec<String>,
+    /// The interfaces that have a router with an older edition of the space, which is asked for more
+    /// than is wanted.
+    #[serde(default)]
+    pub older_space: Vec<String>,
+    /// If its records inherit.
+    #[serde(default)]
+    pub inheritance: Option<InheritanceSummary>,
+}
+
+/// How far a channel's inheritance reaches.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct InheritanceSummary {
+    /// The interfaces that have a router which does not inherit.
+    pub not_inheriting: Vec<String>,
+    /// Those whose records inherit nothing, since a router somewhere behind them does not.
+    pub uncertain: Vec<String>,
 }
 
 /// A neighbour.

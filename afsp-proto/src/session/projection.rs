@@ -112,3 +112,77 @@ impl Projection {
         changes
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use interest::{Bound, Fingerprint};
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::delta::BoxSet;
+    use crate::session::Outbox;
+    use crate::session::inbox::{Capacity, Inbox};
+    use crate::wire::facts::Carries;
+    use crate::wire::transaction::SetId;
+
+    const ROOMY: Capacity = Capacity { boxes: usize::MAX, fact_bytes: usize::MAX };
+
+    /// Of a space that has one dimension for each of these fingerprints.
+    fn carries(fingerprints: &[u64]) -> Carries {
+        let edition = |(&it, dimensions)| Edition { dimensions, fingerprint: Fingerprint(it) };
+        let editions = fingerprints.iter().zip(1..).map(edition).collect();
+        Carries { editions, ..Carries::of(&interest::Space::load("objects").unwrap()) }
+    }
+
+    #[test]
+    fn a_neighbour_ends_up_with_just_the_tests_that_it_can_read() {
+        let channel: SocketAddr = "239.1.2.3:3000".parse().unwrap();
+        let neighbours: [(&[u64], u8); 5] =
+            [(&[], 1), (&[1, 2], 2), (&[1, 9, 3], 1), (&[1, 2, 3], 3), (&[1, 2, 3, 4], 3)];
+        for (seed, (theirs, common)) in (0..400).zip(neighbours.into_iter().cycle()) {
+            let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
+            let kind = if random.random() { SetKind::REQUEST } else { SetKind::EXCLUSION };
+            let (mut outbox, mut there, mut here) = <(Outbox, Inbox, Inbox)>::default();
+            let (set, mut stated) = (SetId::new(channel, kind), BoxSet::default());
+            outbox.carry(channel, &carries(&[1, 2, 3]));
+            let answered = random.random_range(0..60);
+            for step in 0..60 {
+                let bounds =
+                    (0..3).map(|it| Bound::new(it, 0, [1, 2, u64::MAX][random.random_range(0..3)]));
+                let (member, mut delta) = (Hyperbox::new(bounds), Delta::default());
+                match stated.swap_remove(&member) {
+                    true => delta.remove(member),
+                    false => delta.add(member),
+                }
+                stated.extend(delta.added.iter().cloned());
+                outbox.change(set, delta);
+                if random.random_ratio(1, 40) {
+                    stated.clear();
+                    outbox.clear(set);
+                }
+                if step == answered {
+                    let mut answer = Outbox::default();
+                    answer.carry(channel, &carries(theirs));
+                    here.apply(&answer.transaction(), ROOMY).unwrap();
+                    outbox.learn_editions(&here, true);
+                }
+                if random.random() || step == 59 {
+                    there.apply(&outbox.transaction(), ROOMY).unwrap();
+                    assert_eq!(there.digest(), outbox.digest());
+                    assert!(there.boxes(set).iter().all(|it| it.mask() >> common == 0));
+                }
+            }
+            let is_kept = |it: &&Hyperbox| kind == SetKind::REQUEST || it.mask() >> common == 0;
+            let cut = |it: &Hyperbox| {
+                Hyperbox::new(it.bounds().iter().copied().filter(|it| it.dimension < common))
+            };
+            assert_eq!(
+                *there.boxes(set),
+                BoxSet::from_iter(stated.iter().filter(is_kept).map(cut)),
+                "{seed}"
+            );
+        }
+    }
+}

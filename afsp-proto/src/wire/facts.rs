@@ -50,6 +50,7 @@ facts! {
     16: LocalAddress, about SocketAddr, trails false;
     17: Remembers, about SocketAddr, trails false;
     18: Outdated, about (SocketAddr, u64), trails false;
+    19: Inherits, about SocketAddr, trails false;
     20: Watch, about SocketAddr, trails true;
     21: Totals, about SocketAddr, trails false;
 }
@@ -119,6 +120,12 @@ wire_struct!(LocalAddress { 0 });
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Remembers(pub u64);
 wire_struct!(Remembers { 0 });
+
+/// The sender inherits on the channel. Unless the number is 0, so does every router behind it, and
+/// they have missed no provider for as long as it has been the same.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Inherits(pub u64);
+wire_struct!(Inherits { 0 });
 
 /// The entities whose last records on this link, from the sender, are not to be kept.
 #[derive(Clone, Debug, Eq, PartialEq)]

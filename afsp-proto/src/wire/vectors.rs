@@ -135,6 +135,7 @@ fn facts() {
     check_fact(channel(), Cover(Hyperbox::new([Bound::new(0, 1, 9)])));
     check_fact(channel(), LocalAddress("255.255.255.255:3001".parse().unwrap()));
     check_fact(channel(), Remembers(5));
+    check_fact(channel(), Inherits(6));
     check_fact((channel(), 2), Outdated(vec![0x0123_4567_89ab_cdef]));
     check_fact(channel(), Watch(2));
     let statistics = Statistics { lost: 1, repairs: 3, degraded: 8, ..Statistics::default() };

@@ -1,6 +1,7 @@
 //! The cost of forwarding a packet: afspd against its floor, and against other ways to filter.
 
 mod captures;
+pub mod inherit;
 pub mod remember;
 pub mod rig;
 mod rivals;

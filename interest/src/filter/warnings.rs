@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::has::{possible, types_with};
 use super::parser::Parser;
 use super::print::describe_value;
-use crate::{Bound, Hyperbox, HyperboxExt, RecordType, SpaceExt};
+use crate::{Bound, Hyperbox, HyperboxExt, RecordType, Space, SpaceExt};
 
 const MAX_WARNINGS: usize = 8;
 
@@ -54,14 +54,20 @@ impl Parser<'_> {
     /// As in `pdu = fire and frequency = 30MHz`.
     fn tests_nothing(&self, dimension: u8, boxes: &[&Hyperbox]) -> Option<String> {
         let discriminator = self.space.discriminator().filter(|_| !boxes.is_empty())?;
-        let types = types_with(self.space, discriminator, 1 << dimension);
-        let admits_one = |hyperbox: &&Hyperbox| {
-            types.iter().any(|it| !it.intersection(hyperbox.bound(discriminator)).is_empty())
+        let applies = |space: &Space| {
+            let types = types_with(space, discriminator, 1 << dimension);
+            let admits = |hyperbox: &Hyperbox, it: &Bound| {
+                !it.intersection(hyperbox.bound(discriminator)).is_empty()
+            };
+            boxes.iter().any(|hyperbox| types.iter().any(|it| admits(hyperbox, it)))
         };
-        (!boxes.iter().any(admits_one)).then(|| {
-            let (name, by) = (self.name_of(dimension), self.name_of(discriminator));
-            format!("this test passes everything: no `{by}` that it applies to has `{name}`")
-        })
+        // A record with a shape has a position only on a channel that inherits.
+        (!applies(self.space) && !self.space.inheriting().is_some_and(|it| applies(&it))).then(
+            || {
+                let (name, by) = (self.name_of(dimension), self.name_of(discriminator));
+                format!("this test passes everything: no `{by}` that it applies to has `{name}`")
+            },
+        )
     }
 
     /// As in `frequency = 30MHz`. Most of the traffic is the records that locate entities.

@@ -7,13 +7,14 @@ use router_common::MAX_LAYOUTS;
 use router_common::field::Field;
 use router_common::format::{Format, LayoutTable};
 use router_common::geodetic::Geodetic;
+use router_common::inherit::Role;
 
 use super::declared::{DERIVED, Declared, Fields, MAX_NAME, Result, fault, typed};
 use super::entities::{self, Entities};
 use super::file::SpaceFile;
 use super::fingerprint::Edition;
-use super::framing;
 use super::notation::{self, Id, Notation};
+use super::{framing, inheritance};
 use crate::Scalar;
 
 #[derive(Clone, Debug)]
@@ -37,7 +38,8 @@ pub struct RecordType {
     pub keys: Vec<u64>,
     /// The dimensions that they state.
     pub fields: u32,
-    /// Those, and the ones that are derived from them.
+    /// All that they may have: those, what is derived, and in [a space that
+    /// inherits](super::SpaceExt::inheriting) what they take.
     pub dimensions: u32,
     /// The further dimensions that they may take from an earlier record, on a channel that inherits.
     pub inherited: u32,
@@ -91,6 +93,7 @@ pub fn compile(file: &SpaceFile, text: &str) -> Result<Compiled> {
     let dimensions = declared.names.iter().zip(&declared.types);
     let geocentric = file.geocentric.as_ref().map(|names| declared.axes(names)).transpose()?;
     format.geodetic = geodetic(&declared, geocentric)?;
+    inheritance::compile(file, &declared, &mut format)?;
     Ok(Compiled {
         text: text.into(),
         name: file.name.get_ref().clone(),
@@ -112,11 +115,25 @@ fn record_type(format: &Format, listed: &[(u64, u8)], layout: usize) -> RecordTy
     let fields = format.layouts[layout].iter().rev();
     let fields = fields.fold(0, |bits, field| bits << 1 | u32::from(field.exists()));
     let dimensions = with_derived(format, fields);
-    RecordType { keys: own.map(|(key, _)| *key).collect(), fields, dimensions, inherited: 0 }
+    let taken = inheritance::taken(&format.roles[layout], Role::INHERITS);
+    let inherited = with_derived(format, fields | taken) & !dimensions;
+    RecordType { keys: own.map(|(key, _)| *key).collect(), fields, dimensions, inherited }
+}
+
+impl Compiled {
+    /// The same for a channel that has opted in to inheritance.
+    pub fn inheriting(mut self) -> Self {
+        self.format.inherits = 1;
+        for (layout, role) in self.record_types.iter_mut().zip(&self.format.roles) {
+            let taken = inheritance::taken(role, Role::INHERITS | Role::HAS_SHAPE);
+            layout.dimensions = with_derived(&self.format, layout.fields | taken);
+        }
+        self
+    }
 }
 
 /// Some dimensions, and those that are derived from them.
-pub fn with_derived(format: &Format, dimensions: u32) -> u32 {
+fn with_derived(format: &Format, dimensions: u32) -> u32 {
     let Geodetic { mask, axes, .. } = format.geodetic;
     let has_position = axes.iter().all(|axis| dimensions >> axis & 1 != 0);
     dimensions | if has_position { mask as u32 } else { 0 }

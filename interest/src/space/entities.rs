@@ -5,9 +5,12 @@ use router_common::MAX_LAYOUTS;
 use router_common::field::Field;
 use router_common::follow::{Locator, MAX_AXES, MAX_IDENTITY};
 use router_common::format::Format;
+use router_common::inherit::MAX_VALUES;
+use toml::Spanned;
 
 use super::declared::{Declared, MAX_NAME, Result, fault, typed};
-use super::file::{Flag, SpaceFile};
+use super::file::{Flag, Names, SpaceFile};
+use super::inheritance;
 use crate::Scalar;
 
 /// How to tell entities apart, and where they are.
@@ -27,6 +30,26 @@ pub struct Entities {
     pub locators: [Locator; MAX_LAYOUTS],
     /// By layout: the offset of a byte, and the bits of it that say that the entity is gone.
     pub deactivated: [Option<(u16, u8)>; MAX_LAYOUTS],
+    /// For each part of the identity, the dimension that has it of a record's target; or none.
+    pub target: Vec<u8>,
+    /// Likewise, of the entity that a record is addressed to.
+    pub receiver: Vec<u8>,
+    /// Values of a part of those that stand for no one entity.
+    pub wildcards: Vec<u32>,
+    /// By layout: the last parts of the identity of the munition.
+    pub munitions: [[Field; MAX_AXES]; MAX_LAYOUTS],
+    /// What `radios` in `[[follow]]` needs.
+    pub radios: Option<Radios>,
+}
+
+/// How to tell what a radio is tuned to.
+#[derive(Clone, Debug)]
+pub struct Radios {
+    /// The dimension of the frequency.
+    pub frequency: u8,
+    /// By layout, for those that state one: the frequency, an `f32` of bandwidth, and the radio's
+    /// number within its entity.
+    pub fields: [[Field; MAX_AXES]; MAX_LAYOUTS],
 }
 
 pub(super) fn compile(
@@ -112,7 +135,33 @@ pub(super) fn compile(
     if series.is_empty() {
         return fault(&table.identity, "no layout has `locates`, so no entity would ever be seen");
     }
+    let has_types =
+        format.discriminator.exists() && format.layouts[0].contains(&format.discriminator);
+    if !has_types && (table.target.is_some() || table.receiver.is_some() || table.radios.is_some())
+    {
+        let message =
+            "`target`, `receiver` and `radios` need the discriminator in [record] `fields`";
+        return fault(&table.identity, message);
+    }
+    let other = |names: &Option<Names>, key| {
+        let Some(names) = names else { return Ok(Vec::new()) };
+        let (parts, scalar) =
+            (declared.list(names, key, MAX_IDENTITY)?, |n: &u8| declared.types[usize::from(*n)]);
+        let is_unsigned = |n| matches!(scalar(n), (Scalar::Unsigned(_), field) if field.exists());
+        if parts.len() != identity.len() || !parts.iter().chain(&identity).all(is_unsigned) {
+            return fault(
+                names,
+                format!("`{key}` has a dimension for each of `identity`, all unsigned"),
+            );
+        }
+        Ok(parts)
+    };
     Ok(Some(Entities {
+        target: other(&table.target, "target")?,
+        receiver: other(&table.receiver, "receiver")?,
+        wildcards: table.wildcards.clone(),
+        munitions: munitions(file, declared, &identity)?,
+        radios: table.radios.as_ref().map(|it| radios(file, declared, format, it)).transpose()?,
         is_geocentric: geocentric.is_some_and(|axes| position.iter().all(|n| axes.contains(n))),
         velocity: component.map(|(scalar, _)| scalar),
         identity,
@@ -121,6 +170,56 @@ pub(super) fn compile(
         locators,
         deactivated,
     }))
+}
+
+fn munitions(
+    file: &SpaceFile,
+    declared: &Declared,
+    identity: &[u8],
+) -> Result<[[Field; MAX_AXES]; MAX_LAYOUTS]> {
+    let mut all = <[[Field; MAX_AXES]; MAX_LAYOUTS]>::zeroed();
+    for (layout, fields) in file.layout.iter().zip(&mut all[1..]) {
+        let Some(offsets) = &layout.munition else { continue };
+        let most = identity.len().min(MAX_AXES);
+        if !(1..=most).contains(&offsets.get_ref().len()) {
+            return fault(
+                offsets,
+                format!("give the offsets of the last 1 to {most} parts of its id"),
+            );
+        }
+        let parts = identity.iter().rev().zip(offsets.get_ref().iter().rev());
+        for (field, (&part, &offset)) in fields.iter_mut().rev().zip(parts) {
+            *field = Field { offset, ..declared.types[usize::from(part)].1 };
+        }
+    }
+    Ok(all)
+}
+
+fn radios(
+    file: &SpaceFile,
+    declared: &Declared,
+    format: &Format,
+    name: &Spanned<String>,
+) -> Result<Radios> {
+    let table = &file.inheritance[inheritance::find(file, name)?];
+    let frequency = declared.list(&table.dimensions, "dimensions", MAX_VALUES)?[0];
+    let mut fields = <[[Field; MAX_AXES]; MAX_LAYOUTS]>::zeroed();
+    for ((layout, role), fields) in file.layout.iter().zip(&format.roles[1..]).zip(&mut fields[1..])
+    {
+        if layout.provides.as_ref() == Some(name) {
+            let float = |offset: &Spanned<u16>| {
+                typed(
+                    &Spanned::new(offset.span(), "f32".into()),
+                    file.byte_order,
+                    *offset.get_ref(),
+                )
+            };
+            let bandwidth = layout.bandwidth.as_ref().map(float).transpose()?.map(|it| it.1);
+            let number = role.key[table.key.get_ref().len() - 1];
+            *fields = [role.values[0], bandwidth.unwrap_or_default(), number];
+        }
+    }
+    Ok(Radios { frequency, fields })
 }
 
 fn deactivation_flags(file: &SpaceFile) -> Result<[Option<(u16, u8)>; MAX_LAYOUTS]> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::num::{NonZeroU8, NonZeroU64};
+use std::num::{NonZeroU8, NonZeroU16, NonZeroU64};
 
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
@@ -33,6 +33,8 @@ pub struct SpaceFile {
     #[serde(default)]
     pub layout: Vec<Layout>,
     pub entity: Option<Entity>,
+    #[serde(default)]
+    pub inheritance: Vec<Inheritance>,
 }
 
 /// A dimension: its type, or a table that says more.
@@ -78,6 +80,43 @@ pub struct Entity {
     pub position: Option<Names>,
     /// The type of each component.
     pub velocity: Option<Spanned<String>>,
+    pub target: Option<Names>,
+    pub receiver: Option<Names>,
+    #[serde(default)]
+    pub wildcards: Vec<u32>,
+    /// The name of an inheritance.
+    pub radios: Option<Spanned<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Inheritance {
+    pub name: Spanned<String>,
+    pub key: Names,
+    pub dimensions: Names,
+    pub seconds: Spanned<f64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Shape {
+    pub start: u16,
+    pub count: Number,
+    pub kind: Number,
+    pub bits: Number,
+    pub last_other: u32,
+    pub reach: u32,
+    pub geometry: Vec<Spanned<Geometry>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Geometry {
+    pub kind: u32,
+    pub length: u16,
+    pub points: Vec<NonZeroU16>,
+    #[serde(default)]
+    pub sizes: Vec<NonZeroU16>,
 }
 
 #[derive(Clone, Copy, Deserialize, Eq, PartialEq)]
@@ -98,7 +137,7 @@ pub struct Header {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct RecordTable {
-    pub discriminator: Option<Discriminator>,
+    pub discriminator: Option<Number>,
     pub length: Option<Length>,
     pub size: Option<Spanned<u16>>,
     pub first_byte: Option<Spanned<FirstByte>>,
@@ -117,9 +156,10 @@ pub struct Flag {
     pub mask: NonZeroU8,
 }
 
+/// A field that is no dimension.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Discriminator {
+pub struct Number {
     pub offset: u16,
     pub r#type: Spanned<String>,
 }
@@ -129,7 +169,7 @@ pub struct Discriminator {
 pub struct Length {
     pub offset: u16,
     pub r#type: Spanned<String>,
-    pub unit: Option<std::num::NonZeroU16>,
+    pub unit: Option<NonZeroU16>,
     #[serde(default)]
     pub plus: u16,
 }
@@ -146,7 +186,7 @@ pub struct FirstByte {
 pub struct MinLength {
     pub offset: Option<u16>,
     pub r#type: Option<Spanned<String>>,
-    pub unit: Option<std::num::NonZeroU16>,
+    pub unit: Option<NonZeroU16>,
     pub plus: u16,
 }
 
@@ -158,6 +198,13 @@ pub struct Layout {
     pub min_length: Option<Spanned<MinLength>>,
     #[serde(default)]
     pub companion: bool,
+    pub provides: Option<Spanned<String>>,
+    pub inherits: Option<Spanned<String>>,
+    #[serde(default)]
+    pub needs_provider: bool,
+    pub shape: Option<Spanned<Shape>>,
+    pub munition: Option<Spanned<Vec<u16>>>,
+    pub bandwidth: Option<Spanned<u16>>,
     pub locates: Option<Spanned<String>>,
     pub velocity: Option<Spanned<u16>>,
     pub deactivated: Option<Spanned<Flag>>,

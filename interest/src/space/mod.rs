@@ -6,6 +6,7 @@ mod entities;
 mod file;
 mod fingerprint;
 mod framing;
+mod inheritance;
 mod notation;
 
 use std::path::Path;
@@ -17,7 +18,7 @@ use router_common::{MAX_DIMENSIONS, set_bits};
 
 use self::compile::Compiled;
 pub use self::compile::{Dimension, RecordType};
-pub use self::entities::Entities;
+pub use self::entities::{Entities, Radios};
 pub use self::fingerprint::{Edition, Fingerprint};
 pub use self::notation::{Id, Notation};
 use crate::{Diagnostic, DiagnosticExt, suggest, text};
@@ -78,6 +79,10 @@ pub trait SpaceExt: Sized {
     fn format(&self) -> &Format;
     /// The space as it has grown, the first edition first.
     fn editions(&self) -> &[Edition];
+    /// The space as a channel with `inherit` reads it, if it has anything to inherit.
+    fn inheriting(&self) -> Option<Self>;
+    /// Whether it is the result of that.
+    fn inherits(&self) -> bool;
     /// By layout.
     fn record_types(&self) -> &[RecordType];
     /// The dimension that picks the layout, if one does.
@@ -128,6 +133,15 @@ impl SpaceExt for Space {
 
     fn editions(&self) -> &[Edition] {
         &self.0.editions
+    }
+
+    fn inheriting(&self) -> Option<Self> {
+        let has_roles = self.format().roles.iter().any(|role| role.flags != 0);
+        has_roles.then(|| Self(Arc::new(Compiled::clone(&self.0).inheriting())))
+    }
+
+    fn inherits(&self) -> bool {
+        self.format().inherits != 0
     }
 
     fn record_types(&self) -> &[RecordType] {

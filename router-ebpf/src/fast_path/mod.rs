@@ -18,13 +18,16 @@ use crate::flow::{Flow, Resolve};
 use crate::follow::{self, Scannable};
 use crate::frame::Bytes;
 use crate::headers::{ETHERNET, ETHERTYPE, IPV4, IPV6, Ip, Udp};
+use crate::inherit::{self, Inheriting};
 use crate::packet::{CopyCounter, PortCounters};
 use crate::packet_sample::{self, SampleSource};
 use crate::remember::{self, Arriving};
 use crate::verdict::Verdict;
 
 /// A frame that its program can redirect.
-pub trait Redirect: Resolve + Searchable + Scannable + SampleSource + Arriving {
+pub trait Redirect:
+    Resolve + Searchable + Scannable + Inheriting + SampleSource + Arriving
+{
     /// The counter of the packets that the program handles.
     const PROGRAM: Counter;
 
@@ -95,11 +98,14 @@ pub fn forward<F: Redirect>(frame: &F) -> Option<Verdict> {
     (flow.is_plain != 0).then_some(())?;
     let (number, port) = (flow.channel(), flow.port.into());
     follow::sample(frame, number, port, payload[0] - Udp::LENGTH);
+    if inherit::is_on(&channel.format) {
+        frame.read_providers(number, port, payload);
+    }
 
     let counters = PortCounters::of(number, port)?;
     counters.prefetch();
     let candidates = channel.interested.get() & flow.allowed;
-    let (ports, outcome) = if candidates == 0 {
+    let (mut ports, outcome) = if candidates == 0 {
         cold_path();
         let subscribers = channel.subscribers(1 << (port & 63));
         (0, channel.admit(subscribers, true, flow.is_refused != 0, flow.ttl()).err()?)
@@ -108,6 +114,9 @@ pub fn forward<F: Redirect>(frame: &F) -> Option<Verdict> {
         (!has_gateway && frame.can_redirect(datagram, candidates)).then_some(())?;
         classify(frame, number, payload, candidates, flow.prefiltered)
     };
+    if inherit::is_on(&channel.format) {
+        ports = inherit::decide(ports, candidates);
+    }
     frame.log(number, port, ports);
     if uses_remember() && (candidates != 0 || outcome == Counter::NoSubscriber) {
         remember::copy(frame, number, port, [ETHERNET, length], ports);
@@ -123,6 +132,9 @@ pub fn forward<F: Redirect>(frame: &F) -> Option<Verdict> {
         }
         Verdict::Drop
     };
+    if inherit::is_on(&channel.format) {
+        inherit::commit();
+    }
     counters.count_arrival(F::PROGRAM, length);
     counters.count(outcome);
     packet_sample::sample(frame, number, port, payload, ports);

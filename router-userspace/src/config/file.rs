@@ -72,6 +72,7 @@ pub struct Channel {
     pub forward_ttl_1: bool,
     #[serde(default)]
     pub marking: bool,
+    pub inherit: Option<Spanned<bool>>,
     pub remember: Option<Spanned<toml::Value>>,
 }
 

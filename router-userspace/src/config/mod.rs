@@ -107,7 +107,7 @@ impl ConfigReader<'_> {
         let local = || PortConfig { name: mode::LOCAL.into(), cost: COST, max_boxes: None };
         ports.extend(is_host.then(local));
         let link_ports = self.link_ports(&file, &mut ports)?;
-        let mut channels = self.channels(&file.channel)?;
+        let mut channels = self.channels(&file)?;
         self.add_local_addresses(&file, &mut channels)?;
         for interest in &file.interest {
             let (number, port) =
@@ -127,10 +127,14 @@ impl ConfigReader<'_> {
             .map(|key| key.as_ref().map_or(Ok(None), |it| self.listener(it)));
         let (page, metrics) = (page?, metrics?);
         let interfaces = &ports[..file.interface.len()];
+        let is_uplink = |(_, table): &(Port, &file::Interface)| {
+            table.uplink.as_ref().is_some_and(|key| *key.get_ref())
+        };
         let plan = dataplane::Plan {
             channels: channels.iter().zip(&file.channel).map(plan).collect(),
-            follows: self.follows(&file, interfaces, &channels)?,
+            follows: self.follows(&file, (&ports, interfaces.len()), &channels)?,
             remembered: self.remembered(&file, &channels)?,
+            uplinks: Port::all().zip(&file.interface).filter(is_uplink).map(|it| it.0).collect(),
             mode: file.mode,
             gateways: self.gateways(&file.gateway, interfaces, &channels)?,
         };
@@ -206,7 +210,8 @@ impl ConfigReader<'_> {
         tables.iter().map(port).collect()
     }
 
-    fn channels(&self, tables: &[file::Channel]) -> Result<Vec<ChannelConfig>> {
+    fn channels(&self, file: &File) -> Result<Vec<ChannelConfig>> {
+        let tables = &file.channel;
         self.check_list("channel", tables.iter().map(|table| &table.name).collect(), MAX_CHANNELS)?;
         let mut channels: Vec<ChannelConfig> = Vec::new();
         for table in tables {
@@ -225,6 +230,7 @@ impl ConfigReader<'_> {
                     true => error,
                     false => self.error(&table.space, error.message()),
                 })?;
+            let space = self.opted_in(file, table, space)?;
             let cost = table.traffic.as_ref().map_or(Ok(Cost::Volume), |path| {
                 captures::traffic(&self.folder.join(path.get_ref()), &space)
                     .map_err(|error| self.error(path, format!("{error:#}")))

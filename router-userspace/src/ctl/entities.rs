@@ -10,9 +10,13 @@ pub fn render(all: Vec<Followed>) -> String {
     all.into_iter().map(followed).collect::<Vec<_>>().join("\n\n")
 }
 
-fn followed(Followed { channel, interface, count, overflow, entities, .. }: Followed) -> String {
+fn followed(followed: Followed) -> String {
+    let Followed { channel, interface, count, overflow, engaged, radios, entities, .. } = followed;
     let noun = if count == 1 { "entity" } else { "entities" };
     let mut lines = vec![format!("{channel} on {interface}: {count} {noun}")];
+    lines.extend((radios > 0).then(|| format!("Radios whose frequencies it gets: {radios}")));
+    lines
+        .extend((engaged > 0).then(|| format!("Entities that it gets for engagements: {engaged}")));
     lines.extend(overflow.map(|cause| format!("It gets the whole channel for now: {cause}.")));
     let unlisted = count.saturating_sub(entities.len());
     if !entities.is_empty() {

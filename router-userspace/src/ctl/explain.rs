@@ -90,7 +90,7 @@ fn record((record, number): (&ExplainedRecord, usize)) -> String {
     let extent = record.length.zip(record.offset);
     let extent = extent.map(|(length, offset)| format!(", {length} bytes at {offset}"));
     let mut lines = vec![format!("Record {number}{}", extent.unwrap_or_default())];
-    let values = record.values.iter().map(|it| format!("{}={}", it.dimension, it.value));
+    let values = record.values.iter().map(|it| format!("{}={}", it.dimension, it.text));
     lines.extend((!record.values.is_empty()).then(|| Vec::from_iter(values).join(" ")));
     if record.companion {
         lines.push("It is a companion, and is ignored in matching.".into());
@@ -106,14 +106,18 @@ fn verdicts(Explanation { records, interfaces, .. }: &Explanation) -> String {
         let mut lines = vec![verdict.text.clone()];
         lines.extend(verdict.subscribers.iter().map(|it| subscriber(it, records.len() > 1)));
         lines.extend((verdict.unlisted > 0).then(|| format!("and {} more", verdict.unlisted)));
-        let sent = if verdict.sent { "sent" } else { "not sent" };
+        let sent = match verdict.sent {
+            true if verdict.depends => "depends",
+            true => "sent",
+            false => "not sent",
+        };
         [verdict.interface.clone(), sent.into(), lines.join("\n")]
     });
     table(["Interface", "Verdict", "Why"], rows)
 }
 
 fn subscriber(subscriber: &Subscriber, has_several_records: bool) -> String {
-    let Subscriber { kind, name, address, matches, nearest, record, fails, partial, refusal } =
+    let Subscriber { kind, name, address, matches, text, record, partial, refusal, .. } =
         subscriber;
     let noun = match kind {
         Kind::Host => "host",
@@ -129,13 +133,10 @@ fn subscriber(subscriber: &Subscriber, has_several_records: bool) -> String {
         Some(number) if has_several_records => format!("record {number}"),
         _ => "it".into(),
     };
-    let among = if *partial { ", of those looked at," } else { "" };
-    let filter = nearest.as_ref().map(|nearest| match matches {
-        true => format!("{who} wants {it}: {nearest}"),
-        false => format!(
-            "{who} has the nearest box{among} {nearest}\n  but {it} fails {}",
-            fails.join(" and ")
-        ),
+    let among = if *partial { " (only some of its boxes were looked at)" } else { "" };
+    let filter = text.as_ref().map(|text| match matches {
+        true => format!("{who} wants {it}: {text}"),
+        false => format!("{who} does not want {it}: {text}{among}"),
     });
     let refusal = refusal.as_ref().map(|refusal| match kind {
         Kind::Join => format!("{who} is {refusal}"),

@@ -7,11 +7,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::HumanBytes;
+use interest::{Filter, SpaceExt};
 use router_common::search::Outcome;
 use router_index::Matcher;
 use serde::Serialize;
 
 use super::options::FilterOptions;
+use super::simulated_site::SimulatedSite;
 use super::{breakdown, print, print_json};
 use crate::breakdown::{Breakdown, Labeller, Lists};
 use crate::captures::{self, Port, Ports, Recording};
@@ -34,6 +36,15 @@ pub struct Match {
     /// Write the datagrams that match to this pcapng file, or to - for standard output
     #[arg(long, value_name = "FILE")]
     write: Option<PathBuf>,
+    /// Read it as a channel with `inherit = true` does
+    #[arg(long)]
+    inherit: bool,
+    /// Estimate a [[follow]] of this radius, such as 20km. --where then picks the site's own records
+    #[arg(long, value_name = "RADIUS")]
+    follow: Option<String>,
+    /// As `radios = true` in that [[follow]]
+    #[arg(long, requires = "follow")]
+    radios: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -51,6 +62,9 @@ struct Report {
     unread_length: u64,
     /// The unmatched datagrams that are fragmented at MTU 1500, and then reach every subscriber.
     oversize: u64,
+    /// With `--follow`: the site's own datagrams, which count nowhere else.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    own: Option<u64>,
     remarks: Vec<String>,
     ports: Vec<Port>,
     #[serde(flatten)]
@@ -59,18 +73,32 @@ struct Report {
 
 impl Match {
     pub fn run(self) -> Result<()> {
-        let (space, filter) = self.selection.load()?;
-        let (labeller, matcher) = (Labeller::new(&space), Matcher::new(space.clone(), filter)?);
+        let (mut space, filter) = self.selection.load()?;
+        if self.inherit || self.radios {
+            let lacking = || format!("the space `{}` has no [[inheritance]]", space.name());
+            space = space.inheriting().with_context(lacking)?;
+        }
+        let site = |radius| SimulatedSite::new(&space, filter.clone(), radius, self.radios);
+        let mut site = self.follow.as_deref().map(site).transpose()?;
+        let filter = if site.is_some() { Filter::default() } else { filter };
+        let (labeller, mut matcher) = (Labeller::new(&space), Matcher::new(space.clone(), filter)?);
         let mut recording = self.write.as_deref().map(|path| self.create(path)).transpose()?;
         let (mut report, mut breakdown) = (Report::default(), Breakdown::default());
         let mut ports = Ports::new(&space, self.port, captures::PATIENCE);
         let remarks = captures::read_channel(&self.capture, &mut ports, |datagram| {
-            let (matched, outcome) = matcher.matches(&datagram.payload);
+            if let Some(site) = &mut site
+                && site.observe(datagram.time, &datagram.payload, &mut matcher)?
+            {
+                return Ok(());
+            }
+            let (matched, outcome) = matcher.matches_next(datagram.time, &datagram.payload);
             report.count(datagram.payload.len(), matched, outcome);
             breakdown.add_payload(&labeller, &datagram.payload, matched);
             recording.iter_mut().filter(|_| matched).try_for_each(|it| it.write(&datagram))
         })?;
         report.remarks = ports.doubt().into_iter().chain(remarks).collect();
+        report.own = site.as_ref().map(|site| site.own);
+        report.remarks.extend(site.map(|site| site.summary()));
         report.ports = ports.list();
         report.lists = Some(breakdown.lists(&space, self.limit, 1.0));
         if let Some(recording) = &mut recording {

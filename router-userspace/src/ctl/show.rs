@@ -125,6 +125,7 @@ fn or_dash(value: Option<impl ToString>) -> String {
 fn status(status: Status) -> String {
     let local_addresses = super::local_addresses::render(&status.local_addresses);
     let remembered = super::remembered::render(&status.remembered);
+    let inheritance = super::inheritance::render(&status.router.channels);
     let Status {
         version,
         up_seconds,
@@ -188,7 +189,7 @@ fn status(status: Status) -> String {
         parts.push(super::links::states(&links));
     }
     parts.extend(local_addresses);
-    parts.extend(remembered);
+    parts.extend(remembered.into_iter().chain(inheritance));
     parts.extend(super::members::render(&router.members));
     if !router.one_way.is_empty() {
         let rows = router.one_way.into_iter().map(|it| {

@@ -81,6 +81,7 @@ impl MetricsSnapshot {
         self.encode_steps(&mut scrape)?;
         self.encode_channels(&mut scrape)?;
         self.encode_remembered(&mut scrape)?;
+        self.encode_inheritance(&mut scrape)?;
         self.encode_links(&mut scrape)?;
         self.encode_members(&mut scrape)?;
         self.encode_counters(&mut scrape)?;
@@ -171,6 +172,17 @@ impl MetricsSnapshot {
             "Interfaces whose filters are wider until a change is merged",
             |it| it.widened.len(),
         )
+    }
+
+    fn encode_inheritance(&self, scrape: &mut Scrape) -> Result<()> {
+        let rows = self.status.router.channels.iter().filter_map(|channel| {
+            Some((
+                labels(&[("channel", &channel.name)]),
+                channel.inheritance.as_ref()?.uncertain.len(),
+            ))
+        });
+        let help = "Interfaces whose records inherit nothing, since a router behind them does not";
+        scrape.gauge("inheritance_uncertain_interfaces", help, rows)
     }
 
     fn encode_remembered(&self, scrape: &mut Scrape) -> Result<()> {

@@ -127,6 +127,7 @@ enum Wake {
     /// AFSP messages, or a timer.
     Signalling,
     Joins,
+    EntityReports,
     Link(links::Event),
     Remember(remember::Report),
     Installed(Installed),
@@ -173,6 +174,7 @@ impl Daemon {
                 // Read before running the timers, so that no neighbour times out wrongly.
                 Wake::Signalling => self.receive(),
                 Wake::Joins => self.joins.receive(),
+                Wake::EntityReports => self.follower.hurry(&mut self.dataplane.entity_reports),
                 Wake::Link(event) => self.receive_from_links(event),
                 Wake::Remember(report) => self.remember.relay(report, &mut self.router),
                 Wake::Installed(Installed { channel, epoch }) => {
@@ -200,6 +202,9 @@ impl Daemon {
             () = self.interfaces.readable() => Wake::Signalling,
             () = time::sleep_until(deadline.into()) => Wake::Signalling,
             () = self.joins.readable() => Wake::Joins,
+            result = self.follower.readable(&self.dataplane.entity_reports) => {
+                result.map(|()| Wake::EntityReports)?
+            }
             event = self.links.next() => Wake::Link(event?),
             // Until it has taken over, some neighbours may have no session.
             report = self.remember.next(), if !self.router.is_recovering() => Wake::Remember(report?),

@@ -1,11 +1,15 @@
 //! The maps through which the programs report entities, for `[[follow]]`.
 
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use anyhow::Result;
 use aya::maps::{Array, MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use router_common::follow::{EntityReport, SamplerSlot};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 
 use super::mapped::Mapped;
 use super::object;
@@ -50,6 +54,14 @@ impl EntityReports {
     pub fn take(&mut self) -> impl Iterator<Item = EntityReport> {
         std::iter::from_fn(|| bytemuck::try_pod_read_unaligned(&self.reports.next()?).ok())
             .take(RING_BYTES / size_of::<EntityReport>())
+    }
+
+    /// It becomes readable on a report that should not wait.
+    #[allow(unsafe_code, reason = "the map layer: tokio cannot tell that a descriptor stays open")]
+    pub fn watch(&self) -> io::Result<AsyncFd<OwnedFd>> {
+        let descriptor = self.reports.as_fd().try_clone_to_owned()?;
+        // SAFETY: it owns its descriptor, and never changes it.
+        Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
     }
 
     /// When a slot last missed a record, and why.

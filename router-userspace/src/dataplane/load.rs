@@ -32,6 +32,10 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         loader.map_max_entries("ARRIVALS", arrivals::RING_BYTES);
     }
     loader.map_max_entries("PACKET_SAMPLES", packet_samples::RING_BYTES as u32);
+    let inherits = u64::from(plan.uses_inheritance());
+    if inherits != 0 {
+        loader.map_max_entries("PROVIDERS", router_common::inherit::table::BUCKETS);
+    }
     if plan.mode == Mode::Router {
         loader.map_max_entries("OVERSIZE", fragmenter::RING_BYTES);
     }
@@ -43,9 +47,8 @@ pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
         .override_global("USES_ADDRESSES", &addresses, true)
         .override_global("FOLLOWED_PORTS", &followed, true)
         .override_global("LAST_CHANNEL", &last_channel, true)
-        // `top` may ask for samples at any time.
-        .override_global("USES_PAGE", &1u64, true)
         .override_global("USES_REMEMBER", &remembered, true)
+        .override_global("USES_INHERITANCE", &inherits, true)
         .override_global("REORDERS_READS", &REORDERS_READS, true)
         .map_max_entries("CHANNELS", channels)
         .map_max_entries("COUNTERS", channels * MAX_PORTS as u32)

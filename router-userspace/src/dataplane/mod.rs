@@ -20,6 +20,7 @@ mod plan;
 mod port_sets;
 mod ports;
 mod programs;
+mod providers;
 mod requirements;
 mod subnets;
 mod xdp_offloads;
@@ -55,6 +56,7 @@ pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::{Ports, check as check_link};
 pub use self::programs::{Programs, Unverified};
+pub use self::providers::Providers;
 pub use self::requirements::requirements;
 
 const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS);
@@ -67,6 +69,8 @@ pub struct Dataplane {
     pub packet_samples: PacketSamples,
     /// The packets that they copy, if any channel has `remember`, until its thread takes this.
     pub arrivals: Option<Arrivals>,
+    /// What records inherit.
+    pub providers: Providers,
     /// The maps that survive a restart.
     pub pinned_maps: PinnedMaps,
     /// What became of the packets.
@@ -97,6 +101,7 @@ pub struct Filters {
     channels: Arc<Mapped<Channel>>,
     arena: Arena,
     indexes: Vec<Index>,
+    uplinks: PortSet,
 }
 
 fn index_root(channel: &Channel) -> IndexRoot<'_> {
@@ -116,12 +121,12 @@ impl Filters {
         &mut self,
         Update { channel, added, removed, .. }: &Update,
     ) -> std::io::Result<()> {
-        self.indexes[channel.0].update(
-            &mut self.arena,
-            index_root(&self.channels[channel.0]),
-            added,
-            removed,
-        )
+        let (index, channel) = (&mut self.indexes[channel.0], &self.channels[channel.0]);
+        let before = channel.interested.ports();
+        if channel.format.inherits != 0 && added.iter().any(|(port, _)| !before.contains(*port)) {
+            providers::note_gaps(channel, before, self.uplinks);
+        }
+        index.update(&mut self.arena, index_root(channel), added, removed)
     }
 }
 
@@ -145,6 +150,7 @@ impl Dataplane {
             arrivals: (!plan.remembered.is_empty()).then(arrivals).transpose()?,
             entity_reports: EntityReports::new(&ebpf, &plan.follows)?,
             packet_samples: PacketSamples::new(&ebpf)?,
+            providers: Providers::new(&ebpf, plan)?,
             pinned_maps: PinnedMaps::new(&ebpf)?,
             counters,
             attached: BTreeMap::new(),
@@ -154,7 +160,7 @@ impl Dataplane {
             advertised: vec![HashSet::new(); plan.channels.len()],
         };
         let ports = Ports::new(&mut ebpf, plan, mapped.clone())?;
-        let filters = Filters { channels: mapped, arena, indexes };
+        let filters = Filters { channels: mapped, arena, indexes, uplinks: plan.uplinks };
         let classifiers = load::classifiers(plan).into_iter().map(|(name, _)| name).collect();
         Ok((dataplane, filters, ports, Unverified(ebpf, classifiers)))
     }
@@ -195,10 +201,16 @@ impl Dataplane {
         channel.active.set_ports(channel.active.ports() & forwarding.active);
         watch_routers(channel, forwarding);
         channel.active.set_ports(forwarding.active);
+        let inherits = channel.format.inherits != 0;
+        if inherits {
+            self.providers.set(number, channel, &forwarding.inheritance);
+        }
         for (arrival, port) in channel.ingress.iter().zip(Port::all()) {
             let shortcut =
                 forwarding.senders.shortcuts.iter().find(|shortcut| shortcut.from == port);
-            arrival.prefiltered.set_ports(shortcut.map_or(PortSet::EMPTY, |shortcut| shortcut.to));
+            // A router that inherits sends more than it is asked for.
+            let prefiltered = shortcut.filter(|_| !inherits).map(|shortcut| shortcut.to);
+            arrival.prefiltered.set_ports(prefiltered.unwrap_or_default());
             let address =
                 shortcut.map(|shortcut| Address::from(shortcut.address)).unwrap_or_default();
             arrival

@@ -32,6 +32,8 @@ pub struct Plan {
     pub follows: Vec<Following>,
     /// The channels that have `remember`, each with the time-out of its entities.
     pub remembered: Vec<(ChannelId, Duration)>,
+    /// The ports on which a plain multicast router sends only while this one joins.
+    pub uplinks: PortSet,
     /// Whether the programs forward, or only filter.
     pub mode: Mode,
 }
@@ -84,6 +86,10 @@ impl Plan {
 
     pub(super) fn uses_addresses(&self) -> bool {
         self.channels.iter().any(|channel| !channel.local_addresses.is_empty())
+    }
+
+    pub(super) fn uses_inheritance(&self) -> bool {
+        self.channels.iter().any(|channel| channel.space.inherits())
     }
 
     pub(super) fn followed_ports(&self) -> PortSet {

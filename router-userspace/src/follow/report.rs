@@ -17,6 +17,12 @@ pub struct Followed {
     pub boxes_made: u64,
     /// Why the interface gets the whole channel for now, if it does.
     pub overflow: Option<String>,
+    /// The entities of other sites that it gets because they are in an engagement with its own.
+    #[serde(default)]
+    pub engaged: usize,
+    /// Its radios whose frequencies are followed.
+    #[serde(default)]
+    pub radios: usize,
     /// As many of the entities as were asked for, by id.
     pub entities: Vec<Entity>,
 }

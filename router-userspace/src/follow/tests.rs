@@ -34,22 +34,15 @@ struct Rig {
 impl Rig {
     /// Each rule is a filter, a radius and a time-out in seconds.
     fn new(space: Space, rules: &[(&str, f64, u64)], limit: usize) -> Self {
+        let entities = space.entities().unwrap();
         let rule = |&(filter, radius, seconds): &(&str, f64, u64)| Rule {
             filter: Filter::parse(filter, &space).unwrap(),
-            radius,
-            margin: radius / 10.0,
             timeout: Duration::from_secs(seconds),
+            ..Rule::new(radius, entities)
         };
-        let (rules, entities) =
-            (rules.iter().map(rule).collect(), space.entities().unwrap().clone());
-        let following = Following {
-            channel: ChannelId(0),
-            port: Port(0),
-            space,
-            entities,
-            rules,
-            within: None,
-        };
+        let rules = rules.iter().map(rule).collect();
+        let following =
+            Following { rules, ..Following::new(ChannelId(0), Port(0), &space, entities) };
         let (sampler, tracker) = (following.sampler(), Tracker::new(following, limit));
         Self {
             sampler,

@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fmt, mem};
 
 use foldhash::HashMap;
-use interest::{Bound, Hyperbox, Scalar, SpaceExt};
+use interest::{Bound, Hyperbox, Keys, Scalar, SpaceExt};
 use router_common::MAX_DIMENSIONS;
 use router_common::follow::{EntityKey, EntityReport};
 
@@ -12,7 +12,7 @@ use super::motion::{Cuboid, Motion, Vector};
 use super::{Following, Rule, report};
 
 /// How often silent entities are looked at.
-const SWEEP: Duration = Duration::from_millis(500);
+pub const SWEEP: Duration = Duration::from_millis(500);
 /// Metres a second, about Mach 6.
 const PLAUSIBLE_ON_EARTH: f64 = 2000.0;
 
@@ -67,7 +67,7 @@ pub struct Tracker {
 #[derive(Clone)]
 struct Entity {
     /// The last known key of each dimension, since not every record has all.
-    keys: [Option<u64>; MAX_DIMENSIONS],
+    keys: Keys,
     source: u64,
     last_seen: Duration,
     motion: Option<Motion>,
@@ -148,7 +148,7 @@ impl Tracker {
             *key = report.key(dimension).or(*key);
         }
         self.policy.following.space.derive(&mut entity.keys);
-        if let Some(position) = self.policy.position(report) {
+        if let Some(position) = self.policy.position(|axis| report.key(axis)) {
             let motion = entity.motion.get_or_insert_with(|| Motion::new(time, position));
             motion.update(
                 time,
@@ -192,13 +192,40 @@ impl Tracker {
         mem::take(&mut self.amendment)
     }
 
-    /// The series and id of an entity that `hyperbox` is held for.
-    pub fn entity_with_box(&self, hyperbox: &Hyperbox) -> Option<(String, String)> {
-        let holds = |entity: &Entity| entity.held.as_ref().is_some_and(|(_, it)| it == hyperbox);
+    /// The series and id of an entity whose box `is_sought`.
+    pub fn entity_with_box(
+        &self,
+        is_sought: impl Fn(&Hyperbox) -> bool,
+    ) -> Option<(String, String)> {
+        let holds = |entity: &Entity| entity.held.as_ref().is_some_and(|(_, it)| is_sought(it));
         self.entities
             .iter()
             .find(|(_, entity)| holds(entity))
             .map(|(entity_key, _)| self.name(entity_key))
+    }
+
+    /// As [`super::Site::keys_of`].
+    pub fn keys_of(&self, named: &[Option<u64>]) -> Option<Keys> {
+        let identity = self.following().entities.identity.iter().map(|&it| usize::from(it));
+        let is_named =
+            |keys: &Keys| identity.clone().all(|n| named[n].is_none() || named[n] == keys[n]);
+        let all = self.entities.values().filter(|entity| is_named(&entity.keys));
+        Some(all.max_by_key(|entity| entity.last_seen)?.keys)
+    }
+
+    /// As [`super::Site::nearest`].
+    pub fn nearest(&self, keys: &[Option<u64>]) -> Option<(String, f64, f64)> {
+        let place = self.policy.position(|axis| keys[usize::from(axis)])?;
+        let measure = |(entity_key, entity): (&EntityKey, &Entity)| {
+            let (own, rule) =
+                (entity.motion.as_ref()?.position, self.policy.rule(entity, self.swept)?);
+            let distance = own.iter().zip(place).map(|(a, b)| a - b).fold(0.0, f64::hypot);
+            Some((*entity_key, distance, rule.radius))
+        };
+        let all = self.entities.iter().filter_map(measure);
+        let (entity_key, distance, radius) =
+            all.min_by(|a, b| (a.1 - a.2).total_cmp(&(b.1 - b.2)))?;
+        Some((self.name(&entity_key).1, distance, radius))
     }
 
     fn name(&self, entity_key: &EntityKey) -> (String, String) {
@@ -212,6 +239,8 @@ impl Tracker {
     pub fn report(&self, now: Duration, names: [String; 2], limit: usize) -> report::Followed {
         let following = self.following();
         let mut listed: Vec<_> = self.entities.iter().collect();
+        // Those of other sites are known only so as to find the ones that `around` names.
+        listed.retain(|(_, entity)| !following.rules[0].is_around || entity.held.is_some());
         listed.sort_unstable_by_key(|(entity_key, _)| *entity_key);
         let describe = |(entity_key, entity): (&EntityKey, &Entity)| {
             let (series, id) = self.name(entity_key);
@@ -236,13 +265,15 @@ impl Tracker {
             reports: self.reports,
             boxes_made: self.boxes_made,
             overflow: self.overflow().map(|cause| cause.to_string()),
+            engaged: 0,
+            radios: 0,
             entities: listed.into_iter().take(limit).map(describe).collect(),
         }
     }
 }
 
 /// A link without MAC addresses that has a router has no hosts.
-fn is_from_router(source: u64, routers: &[u64]) -> bool {
+pub fn is_from_router(source: u64, routers: &[u64]) -> bool {
     routers.iter().any(|&router| source == router || source == 0)
 }
 
@@ -264,10 +295,10 @@ impl Policy {
         }
     }
 
-    fn position(&self, report: &EntityReport) -> Option<Vector> {
+    fn position(&self, key: impl Fn(u8) -> Option<u64>) -> Option<Vector> {
         let mut position = Vector::default();
         for (part, &axis) in position.iter_mut().zip(&self.following.entities.position) {
-            *part = self.following.scalar(axis).value(report.key(axis)?);
+            *part = self.following.scalar(axis).value(key(axis)?);
         }
         position.iter().all(|part| part.is_finite()).then_some(position)
     }
@@ -280,8 +311,12 @@ impl Policy {
     fn rule(&self, entity: &Entity, now: Duration) -> Option<&Rule> {
         let key = |dimension: u8| entity.keys[usize::from(dimension)];
         self.following.rules.iter().find(|rule| {
+            // Else an observer would follow every entity of which it has seen only an update.
+            let is_certain =
+                |it: &Hyperbox| it.bounds().iter().all(|it| key(it.dimension).is_some());
+            let passes = |it: &Hyperbox| it.matches(key) && (!rule.is_around || is_certain(it));
             now <= entity.last_seen + rule.timeout + self.refresh
-                && rule.filter.boxes().iter().any(|hyperbox| hyperbox.matches(key))
+                && rule.filter.boxes().iter().any(passes)
         })
     }
 

@@ -48,6 +48,7 @@ impl Joins {
                 let plain_listeners = if here.uplink
                     || settings.followed.contains(&(channel, port))
                     || settings.remembered.contains(&channel)
+                    || dataplane.channel(channel).format.inherits != 0
                     || own.contains(&(device, group))
                 {
                     PlainListeners::Router

@@ -3,6 +3,7 @@
 mod addresses;
 mod configs;
 mod gateways;
+mod inherit;
 mod keygen;
 mod links;
 mod matching;

@@ -11,6 +11,7 @@ use testbed::{CHANNEL, Config, Network, PATIENCE, Topology};
 use crate::builds::{Build, FIXTURES};
 use crate::support::bare_host::BareHost;
 use crate::support::keys::keyed;
+use crate::support::pdus::Pdu;
 use crate::support::*;
 
 /// `r1` has the build `first`, and the others take turns. Each host differs from its router.
@@ -216,4 +217,29 @@ fn a_released_router_forwards_replays_and_passes_over_their_facts() -> Result<()
     }
     assert!(all[0].0.settle(0).is_empty());
     assert_nothing_rejected(&network)
+}
+
+#[test]
+#[ignore = "cargo xtask compat"]
+fn a_released_router_tests_the_dimensions_that_it_knows() -> Result<()> {
+    let of = |force: u8, country: u8| Pdu::state((1, 1), 0.0).with(18, [force]).with(23, [country]);
+    let sent = [of(1, 225), of(1, 224), of(2, 225)];
+    for (first, arriving) in [(Build::Released, 1), (Build::Current, 2)] {
+        let network = mix(pair(), first, &Config::default())?;
+        let host = network.node("h2");
+        Build::Current.install_on(host);
+        let (_held, receiver) =
+            (host.subscribe("force = 1 and country = 225")?, host.receiver(CHANNEL)?);
+        network.node("h1").sender(CHANNEL)?.send_all(&sent)?;
+        assert_receives(&receiver, &sent[..arriving]);
+        assert_eq!(network.node("r1").counters()?.on("r2", "sent"), 2);
+        if first == Build::Released {
+            assert_has(
+                &table(network.node("r2"), &["doctor"])?,
+                "has an older edition of the space",
+            );
+        }
+        assert_nothing_rejected(&network)?;
+    }
+    Ok(())
 }

@@ -124,7 +124,7 @@ fn every_verdict_is_the_kernels() -> Result<()> {
     assert_eq!(answers[4]["records"][1]["companion"], true);
     let oddities = [6, 7, 8].map(|frame| &answers[frame]["records"][0]["oddities"]);
     assert_eq!(json!(oddities), json!([["length-zero"], ["length-past-end"], ["not-a-number"]]));
-    assert_eq!(answers[8]["records"][0]["absent"], json!(["x", "frequency"]));
+    assert_has(&answers[8]["records"][0]["absent"].to_string(), r#"["x","frequency","lat","lon","#);
 
     let ask = |values: &str| {
         let arguments = format!("explain --channel exercise --from h1 {values}");
@@ -133,12 +133,9 @@ fn every_verdict_is_the_kernels() -> Result<()> {
     let text = ask("force=1 lat=36.1 lon=-123")?;
     assert_has(
         &text,
-        "h3 sent a filter matches\nthis router's [[interest]] wants it: force in 1..1 and x",
+        "h3 sent a filter matches\nthis router's [[interest]] wants it: force = friendly and x",
     );
-    assert_has(
-        &text,
-        &format!("host at {h2} has the nearest box force in 2..2\nbut it fails force in 2..2"),
-    );
+    assert_has(&text, &format!("host at {h2} does not want it: it fails force = opposing"));
     assert_has(&ask("force=1 lat=37 lon=-123")?, "h3 not sent no filter matches");
     assert_has(&ask("force=1 x=36 y=-123 z=0")?, "as if degrees were written for metres");
     assert_has(&ask("force=1 --ttl 1")?, "h3 not sent its TTL is 1");
@@ -190,7 +187,7 @@ fn joins_and_followed_entities_are_named_and_cells_are_the_kernels() -> Result<(
     })?;
     let text = table(router, &question)?;
     assert_has(&text, &format!("the join of 239.2.0.4 at {} wants it: ", gridded.address()));
-    assert_has(&text, "this router's [[follow]] of entity 1:1:1:1 wants it: x in ");
+    assert_has(&text, "this router's [[follow]] of entity 1:1:1:1 wants it: a region ");
     assert_has(&text, &format!("the join of 239.1.2.3 at {} is ignored: ", follower.address()));
 
     let mut frames = Frames::new(source);

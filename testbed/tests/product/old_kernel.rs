@@ -28,7 +28,7 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     let gateway = "[[gateway]]\nchannel = 'exercise'\ninterface = 'h3'\nfirst-group = '239.2.0.0'\n\
                    catch-all = '239.3.0.0'\ngrid = [{ dimension = 'x', from = 0, size = 1000, cells = 4 }]";
     let everything = dual_config().setting("page = true").append(follow);
-    let remembered = channel_table("exercise", CHANNEL, "dis") + "remember = true";
+    let remembered = channel_table("exercise", CHANNEL, "dis") + "remember = true\ninherit = true";
     let config = everything.clone().channels(remembered).append(gateway);
     let config = config.interface("h1", "path = 'generic'");
     let config = config.interface("h2", "addresses = { six = '[ff15::3]:3000' }");

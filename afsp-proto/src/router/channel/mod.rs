@@ -47,6 +47,7 @@ use super::aggregator::{Merged, Source};
 use super::audience::PlainListeners;
 use super::budgets::Budgets;
 use super::config::{ChannelConfig, Mode};
+use super::inheriting::Inheriting;
 use super::output::{Forwarding, Notice, Output, WatchedRouter};
 use super::policy::Policy;
 use super::remembering::Remembering;
@@ -70,6 +71,7 @@ pub struct Channel {
     pub watchers: Watchers,
     pub marking: Marking,
     pub remembering: Option<Remembering>,
+    pub inheriting: Inheriting,
     pub plain_listeners: BTreeMap<Port, PlainListeners>,
     /// The ports that may want more than has been asked for there.
     pub uncertain: PortSet,
@@ -115,6 +117,7 @@ impl Channel {
             watchers: Watchers::new(id, config.address),
             marking: Marking { version: 0, is_on: config.marking, by },
             remembering: None,
+            inheriting: Inheriting::default(),
             plain_listeners: BTreeMap::new(),
             uncertain: PortSet::EMPTY,
             watched_routers: Vec::new(),
@@ -227,9 +230,11 @@ impl Channel {
         let (old, senders) = (&self.forwarding, &self.second_pass.senders);
         if (old.active, old.open, old.marking, &old.routers, &old.senders)
             != (active, open, marking, &self.watched_routers, senders)
+            || old.inheritance != self.inheriting.forwarding
         {
             let (routers, senders) = (self.watched_routers.clone(), senders.clone());
-            self.forwarding = Forwarding { active, open, marking, routers, senders };
+            let inheritance = self.inheriting.forwarding.clone();
+            self.forwarding = Forwarding { active, open, marking, routers, senders, inheritance };
             output.forwarding.push((self.id, self.forwarding.clone()));
         }
     }

@@ -1,15 +1,16 @@
 //! Describing a channel.
 
-use interest::HyperboxExt;
 use interest::text::printable;
+use interest::{HyperboxExt, SpaceExt};
 
 use super::Channel;
 use super::regions::Links;
+use crate::router::Inheritance;
 use crate::router::aggregator::Aggregator;
 use crate::router::config::PortConfig;
 use crate::router::job::Query;
 use crate::router::output::Shortcut;
-use crate::router::report::{Boxes, ChannelSummary, Filters, Region};
+use crate::router::report::{Boxes, ChannelSummary, Filters, InheritanceSummary, Region};
 use crate::router::union::Union;
 use crate::session::{Session, Sessions};
 use crate::wire::facts::Refused;
@@ -20,7 +21,13 @@ fn names(ports: &[PortConfig], set: PortSet) -> Vec<String> {
 }
 
 impl Channel {
-    pub fn summary(&self, ports: &[PortConfig], is_ready: bool) -> ChannelSummary {
+    pub fn summary(
+        &self,
+        ports: &[PortConfig],
+        is_ready: bool,
+        sessions: &Sessions,
+    ) -> ChannelSummary {
+        let older = sessions.routers().filter(|it| it.outbox.has_projected(self.config.address));
         let sizes = || self.dispatcher.sizes().filters.values();
         ChannelSummary {
             name: self.config.name.clone(),
@@ -37,6 +44,15 @@ impl Channel {
             boxes: sizes().map(|size| size.len).sum(),
             out_of_room: sizes().any(|size| size.is_simplified),
             widened: names(ports, self.dispatcher.covered_ports()),
+            older_space: names(ports, older.map(|session| session.port).collect()),
+            inheritance: self.config.space.inherits().then(|| {
+                let Inheritance { not_inheriting, upstream, .. } = &self.forwarding.inheritance;
+                let uncertain = upstream.iter().filter(|(_, basis)| basis.is_none());
+                InheritanceSummary {
+                    not_inheriting: names(ports, *not_inheriting),
+                    uncertain: names(ports, uncertain.map(|(port, _)| *port).collect()),
+                }
+            }),
         }
     }
 

@@ -3,6 +3,7 @@
 mod counters;
 mod drivers;
 mod finding;
+mod inheritance;
 mod joins;
 mod links;
 mod local_addresses;
@@ -137,6 +138,7 @@ impl Doctor {
                 .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
             findings.extend(local_addresses::check(&now.status));
             findings.extend(remembered::check(&now.status));
+            findings.extend(inheritance::check(&now.status));
             findings.extend(counters::check(&now));
             findings.extend(now.status.links.iter().flat_map(links::check));
             findings.extend(now.status.router.members.iter().flat_map(members::check));

@@ -26,6 +26,8 @@ pub struct PacketContext<'a> {
     pub is_whole: bool,
     /// Why the programs would not filter it.
     pub unread: Option<String>,
+    /// Whether it is of an entity whose position was not given, and is not known.
+    pub lacks_position: bool,
     pub inquiry: Inquiry,
     /// The channel's joins.
     pub joins: Vec<Join>,

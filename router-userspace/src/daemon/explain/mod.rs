@@ -2,10 +2,13 @@
 
 mod context;
 mod destination;
+mod known;
 mod subscribers;
 mod values;
 mod verdict;
+mod wording;
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -13,7 +16,7 @@ use afsp_proto::router::{Matches, Mode, Query};
 use afsp_proto::{Port, PortSet};
 use anyhow::{Context, Result};
 use interest::text::printable;
-use interest::{Space, suggest};
+use interest::{Space, describe_value, suggest};
 use router_common::MAX_RECORDS;
 use router_common::counters::Counter;
 use router_common::walk::WalkStep;
@@ -63,12 +66,14 @@ impl Daemon {
             }
         };
         let space = &self.plan.channels[channel.0].space;
-        let (packet, (records, end)) = match &question.content {
+        let (packet, (mut records, end)) = match &question.content {
             Content::Packet(packet) => (Some(packet), Decoder::new(space).read(&packet.payload)),
             Content::Values(values) => {
                 (None, (vec![values::record(space, values)?], WalkStep::End))
             }
         };
+        let completed = records.iter_mut().filter_map(|it| self.complete(channel, from, it));
+        remarks.extend(BTreeSet::from_iter(completed));
 
         // Each with its number among all the records.
         let (numbers, keys): (Vec<_>, Vec<_>) = (1..)
@@ -112,6 +117,7 @@ impl Daemon {
             numbers: &numbers,
             is_whole: end == WalkStep::End,
             unread,
+            lacks_position: records.iter().any(|record| known::lacks_position(space, record)),
             inquiry,
             joins,
         };
@@ -147,11 +153,13 @@ impl Daemon {
 
 fn describe(space: &Space, record: &DecodedRecord) -> explanation::ExplainedRecord {
     let (mut values, mut absent) = (Vec::new(), Vec::new());
-    for (dimension, key) in space.dimensions().iter().zip(&record.keys) {
+    for ((dimension, key), number) in space.dimensions().iter().zip(&record.keys).zip(0..) {
         let name = dimension.name.clone();
         match *key {
             Some(key) => {
-                values.push(Value { dimension: name, value: dimension.scalar.literal(key) })
+                let (value, text) =
+                    (dimension.scalar.literal(key), describe_value(space, number, key));
+                values.push(Value { dimension: name, value, text })
             }
             None => absent.push(name),
         }

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use afsp_proto::{Port, Role, router};
-use interest::{Filter, Hyperbox};
+use interest::{Filter, Hyperbox, HyperboxExt};
 
 use super::context::PacketContext;
+use super::wording;
 use crate::explanation::{Kind, Subscriber};
 use crate::joins::Reason;
 use crate::joins::report::Join;
@@ -27,6 +28,8 @@ impl PacketContext<'_> {
             nearest: None,
             record: None,
             fails: Vec::new(),
+            text: None,
+            depends: false,
             partial: false,
             refusal: Some(join.meaning.clone()),
         }));
@@ -47,10 +50,8 @@ impl PacketContext<'_> {
             (Kind::Interest, None, None)
         } else if let Some(join) = self.joins_on(port).filter(|join| join.counts).find(draws) {
             (Kind::Join, Some(join.group.to_string()), Some(join.host))
-        } else if let Some(tracker) = self.daemon.follower.tracker(self.channel, port) {
-            let entity =
-                tracker.entity_with_box(hyperbox).map(|(series, id)| format!("{series} {id}"));
-            (Kind::Follow, entity, None)
+        } else if let Some(site) = self.daemon.follower.site(self.channel, port) {
+            (Kind::Follow, site.purpose_of(hyperbox), None)
         } else {
             // It has only just left, or is past those that are listed.
             (Kind::Join, Some("a group".into()), None)
@@ -77,8 +78,21 @@ impl PacketContext<'_> {
             let tests = hyperbox.bounds().iter().map(|&bound| Hyperbox::new([bound]));
             tests.filter(|test| !test.matches(|n| *self.keys[*record].get(usize::from(n))?))
         });
+        let failed = Hyperbox::new(fails.clone().flat_map(|test| test.bounds().to_vec()));
         let fails: Vec<_> = fails.map(|test| test.display(space).to_string()).collect();
         let matches = nearest.is_some() && fails.is_empty();
+        let text = nearest.as_ref().map(|(hyperbox, record)| {
+            let site =
+                self.daemon.follower.site(self.channel, *port).filter(|_| neighbour.is_none());
+            let keys = &self.keys[*record];
+            if matches {
+                wording::wanted(space, hyperbox)
+            } else {
+                wording::unwanted(space, &failed, keys, site)
+            }
+        });
+        let depends = self.lacks_position
+            && nearest.as_ref().is_some_and(|(it, _)| it.mask() & wording::place(space) != 0);
         Subscriber {
             kind,
             name,
@@ -87,6 +101,8 @@ impl PacketContext<'_> {
             nearest: nearest.as_ref().map(|(hyperbox, _)| hyperbox.display(space).to_string()),
             record: nearest.as_ref().map(|(_, record)| self.numbers[*record]),
             fails,
+            text,
+            depends,
             partial: *is_partial && !matches,
             refusal: refusal.as_ref().map(ToString::to_string),
         }

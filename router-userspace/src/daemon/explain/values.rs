@@ -34,6 +34,7 @@ pub fn record(space: &Space, arguments: &[String]) -> Result<DecodedRecord> {
             ensure!(before.is_none(), "give either `{name}` or `lat` and `lon`");
         }
     }
+    space.derive(&mut keys);
     Ok(DecodedRecord::new(space, keys))
 }
 
@@ -50,15 +51,40 @@ fn parse_argument(
     let names = space.dimensions().iter().map(|dimension| dimension.name.as_str());
     let geodetic = GEODETIC.iter().filter(|_| space.geocentric().is_some());
 
-    let is_new = if let Some(number) = names.clone().position(|known| known == name) {
+    let number = names.clone().position(|known| known == name);
+    // A derived dimension follows from the position, so it gives that.
+    let derived =
+        space.geodetic().and_then(|all| all.iter().position(|&it| number == Some(it.into())));
+    let coordinate = match number {
+        Some(_) => derived.map(|n| &GEODETIC[n]),
+        None => geodetic.clone().find(|(known, ..)| *known == name),
+    };
+
+    let is_new = if let Some(number) = number.filter(|_| coordinate.is_none()) {
         let scalar = space.dimensions()[number].scalar;
         let key = key(space, number, value).with_context(|| format!("this is no {scalar}"))?;
         keys[number].replace(key).is_none()
-    } else if let Some(&(name, limit, unit)) = geodetic.clone().find(|(known, ..)| *known == name) {
+    } else if let Some(id) = space.ids().iter().find(|id| id.name == name) {
+        let parts = Vec::from_iter(value.split(':'));
+        ensure!(
+            parts.len() == id.parts.len(),
+            "write {} numbers, with `:` between",
+            id.parts.len()
+        );
+        let mut is_new = true;
+        for (number, part) in id.parts.iter().map(|&it| usize::from(it)).zip(parts) {
+            let scalar = space.dimensions()[number].scalar;
+            let key =
+                key(space, number, part).with_context(|| format!("each part is a {scalar}"))?;
+            is_new &= keys[number].replace(key).is_none();
+        }
+        is_new
+    } else if let Some(&(name, limit, unit)) = coordinate {
         let value = value.parse().ok().filter(|value: &f64| value.abs() <= limit);
         let value = value.with_context(|| format!("write -{limit} to {limit}, in {unit}"))?;
         coordinates.insert(name, value).is_none()
     } else {
+        let names = names.chain(space.ids().iter().map(|id| id.name.as_str()));
         let hint = suggest(name, names.chain(geodetic.map(|(name, ..)| *name)));
         bail!("the space `{}` has no such dimension{hint}", space.name());
     };
@@ -69,6 +95,12 @@ fn parse_argument(
 /// The filter language reads the number, so that it means what it does in a filter.
 fn key(space: &Space, number: usize, value: &str) -> Option<u64> {
     let Dimension { name, scalar, .. } = &space.dimensions()[number];
+    if space.notation(number as u8).is_text {
+        let bytes = value.trim_matches('"').bytes().chain(std::iter::repeat(0));
+        return Some(
+            bytes.take(scalar.width().into()).fold(0, |key, byte| key << 8 | u64::from(byte)),
+        );
+    }
     value.chars().all(|c| c.is_ascii_alphanumeric() || "+-._".contains(c)).then_some(())?;
     let filter = Filter::parse(&format!("{name} = {value}"), space).ok()?;
     let [hyperbox] = filter.boxes() else { return None };
@@ -95,6 +127,8 @@ mod tests {
             [Some(0), Some(255), None, Some(u64::MAX - 1)]
         );
         assert_eq!(read("lat=0;lon=0;alt=63"), read("x=6378200;y=0;z=0"));
+        assert_eq!(read("lat=0;lon=0;altitude=63"), read("x=6378200;y=0;z=0"));
+        assert_eq!(read("id=1:2:3"), read("site=1;application=2;entity=3"));
     }
 
     #[test]

@@ -27,7 +27,13 @@ impl PacketContext<'_> {
         let (reason, mut text) = self.early_verdict(port).unwrap_or_else(decide);
         let sent =
             matches!(reason, Reason::Match | Reason::Simplified | Reason::Unread | Reason::Unsure);
+        let depends =
+            reason == Reason::Match && subscribers.iter().all(|it| it.depends || !it.matches);
+        if depends {
+            text = "only while the entity is in a region that is wanted here".into();
+        }
         let mut verdict = Verdict {
+            depends,
             interface: self.interface(port).name.clone(),
             sent,
             reason,

@@ -11,6 +11,7 @@ pub mod joins;
 pub mod keys;
 pub mod marks;
 mod paths;
+pub mod pdus;
 pub mod scope;
 pub mod simulator;
 mod stream;
