@@ -21,14 +21,27 @@ pub enum Request {
     Setup,
     Status,
     Neighbours,
-    Filters { limit: usize },
-    Entities { limit: usize },
+    Filters {
+        limit: usize,
+    },
+    Entities {
+        limit: usize,
+    },
     Counters,
     Joins,
     Links,
+    Health,
     Reload,
-    Mark { channel: String, on: bool },
-    Traffic { channel: Option<String>, after: Option<Duration> },
+    /// Even if it drops a live interface for a missing one.
+    ForceReload,
+    Mark {
+        channel: String,
+        on: bool,
+    },
+    Traffic {
+        channel: Option<String>,
+        after: Option<Duration>,
+    },
 }
 
 pub type Reply<T> = Result<T, String>;
@@ -118,6 +131,50 @@ pub struct Rejected {
     pub meaning: String,
     pub count: u64,
     pub last_from: SocketAddr,
+    #[serde(default)]
+    pub interfaces: Vec<RejectedOn>,
+}
+
+/// Those of them that arrived on one interface.
+#[derive(Deserialize, Serialize)]
+pub struct RejectedOn {
+    pub interface: String,
+    pub count: u64,
+    /// A sender that uses both versions of IP is named by its IPv4 address.
+    pub last_from: SocketAddr,
+}
+
+/// The troubles that no packet counter shows.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Health {
+    pub alerts: Vec<Alert>,
+    pub queues: Vec<Queue>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Alert {
+    /// Names the kind of trouble in `doctor`, the log and the metrics.
+    pub check: String,
+    pub interface: String,
+    /// The interface, or a channel or neighbour on it.
+    pub subject: String,
+    /// Whether wanted packets are being lost for certain, or most likely.
+    pub is_fault: bool,
+    pub text: String,
+    pub remedy: String,
+}
+
+/// An interface's root queueing discipline.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Queue {
+    pub interface: String,
+    pub qdisc: String,
+    /// Since afspd started.
+    pub dropped: u64,
+}
+
+impl Queue {
+    pub const REMEDY: &str = "see `tc -s qdisc`; narrow the filters beyond it, raise its rate, or lengthen it for bursts";
 }
 
 #[derive(Deserialize, Serialize)]
@@ -146,6 +203,9 @@ impl Counters {
 pub struct Reloaded {
     /// False if the config was the same, and only the keys were read again.
     pub changed: bool,
+    /// The interfaces of a new config that do not exist.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<String>,
 }
 
 /// What `afspctl doctor` needs of the config.
@@ -153,4 +213,7 @@ pub struct Reloaded {
 pub struct Setup {
     /// The text of each channel's space.
     pub spaces: Vec<String>,
+    /// The interfaces that have a gateway.
+    #[serde(default)]
+    pub gateways: Vec<String>,
 }

@@ -53,7 +53,9 @@ pub use self::inheriting::Inheritance;
 pub use self::inquiry::{Inquiry, Requester, Subscriber};
 use self::job::Outcome;
 pub use self::job::{Finished, Job, Query};
-pub use self::output::{Forwarding, KnownSenders, Notice, Output, Shortcut, Update, WatchedRouter};
+pub use self::output::{
+    Departure, Forwarding, KnownSenders, Notice, Output, Shortcut, Update, WatchedRouter,
+};
 use self::policy::Policy;
 pub use self::remembering::{GrantChange, MemoryEvent, NeighbourRouter};
 use self::restart::Recovery;

@@ -9,7 +9,7 @@ use interest::text::printable;
 use super::admission::Verdict;
 use super::aggregator::Source;
 use super::channel::Channel;
-use super::output::Notice;
+use super::output::{Departure, Notice};
 use super::subscription::Change;
 use super::{Job, Mode, Router, report};
 use crate::keys::Key;
@@ -38,6 +38,10 @@ impl Router {
             key: session.key,
             up_seconds: session.up_since.map_or(0, |since| (now - since).as_secs()),
             boxes: session.inbox.box_count(),
+            channels: (session.inbox.all::<Carries>())
+                .filter(|_| session.hop.role == Role::Router)
+                .map(|(address, it)| report::CarriedChannel { name: printable(&it.name), address })
+                .collect(),
             problems: (session.inbox.all::<Carries>())
                 .filter_map(|(address, _)| self.numbers.get(&address))
                 .flat_map(|&number| self.channels[number.0].problems(session))
@@ -63,6 +67,16 @@ impl Router {
             session.hop.address,
             self.ports[usize::from(session.port.0)].name
         )
+    }
+
+    fn departure(&self, session: &Session, reason: CloseReason) -> Departure {
+        let name = session.inbox.get::<About>(&()).map(|about| printable(&about.name));
+        Departure {
+            interface: self.ports[usize::from(session.port.0)].name.clone(),
+            name: name.unwrap_or_else(|| session.hop.address.ip().to_string()),
+            reason: reason.to_string(),
+            is_planned: matches!(reason, CloseReason::Goodbye | CloseReason::Key),
+        }
     }
 
     pub(super) fn process_session_events(&mut self) {
@@ -93,6 +107,9 @@ impl Router {
                     ));
                     let forwards =
                         !self.end_hosts.remove(&session.id) && session.hop.role == Role::Router;
+                    if forwards {
+                        self.output.departures.push(self.departure(&session, reason));
+                    }
                     if forwards
                         && self.mode == Mode::Router
                         && self.attachments.contains_key(&session.port)

@@ -28,6 +28,21 @@ pub struct Output {
     pub transmits: Vec<Transmit>,
     /// Things for the operator to know.
     pub notices: Vec<Notice>,
+    /// The neighbouring routers whose sessions have ended.
+    pub departures: Vec<Departure>,
+}
+
+/// A neighbouring router that has gone. Its text is printable.
+#[derive(Debug)]
+pub struct Departure {
+    /// The interface that it was on.
+    pub interface: String,
+    /// Its name, or its address if it had stated none.
+    pub name: String,
+    /// Why the session ended.
+    pub reason: String,
+    /// Whether an operator stopped it, or withdrew its key.
+    pub is_planned: bool,
 }
 
 /// Where a channel's packets may go, filters aside.

@@ -107,6 +107,15 @@ pub struct InheritanceSummary {
     pub uncertain: Vec<String>,
 }
 
+/// A channel of a neighbouring router.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct CarriedChannel {
+    /// Its name there.
+    pub name: String,
+    /// Its group and port.
+    pub address: SocketAddr,
+}
+
 /// A neighbour.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Neighbour {
@@ -126,6 +135,9 @@ pub struct Neighbour {
     pub up_seconds: u64,
     /// The boxes that it has stated.
     pub boxes: usize,
+    /// A router's channels.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub channels: Vec<CarriedChannel>,
     /// Refusals, by either side.
     pub problems: Vec<String>,
 }

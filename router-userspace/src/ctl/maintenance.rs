@@ -1,6 +1,7 @@
 //! `reload` and `clear`.
 
 use anyhow::Result;
+use clap::Args;
 use serde_json::json;
 
 use super::show::DaemonOptions;
@@ -9,14 +10,30 @@ use crate::control::{Reloaded, Request};
 use crate::dataplane::Pins;
 use crate::run_dir::RunDir;
 
-impl DaemonOptions {
-    pub fn reload(self) -> Result<()> {
-        self.show(Request::Reload, |Reloaded { changed }| match changed {
-            true => "The new config is in force.".into(),
+#[derive(Args)]
+pub struct Reload {
+    /// Go on even if the config drops an interface that is up, and names a new one that is missing
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    daemon: DaemonOptions,
+}
+
+impl Reload {
+    pub fn run(self) -> Result<()> {
+        let request = if self.force { Request::ForceReload } else { Request::Reload };
+        self.daemon.show(request, |Reloaded { changed, missing }| match changed {
+            true if missing.is_empty() => "The new config is in force.".into(),
+            true => format!(
+                "The new config is in force, but these interfaces do not exist yet: {}.",
+                missing.join(", ")
+            ),
             false => "The config is the same. Any keys were read again.".into(),
         })
     }
+}
 
+impl DaemonOptions {
     pub fn clear(self) -> Result<()> {
         let mut was_attached = false;
         if self.run_dir.try_exists()? {

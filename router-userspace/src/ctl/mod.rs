@@ -66,7 +66,7 @@ pub enum Arguments {
     /// Check a config of afspd, and the files that it names
     Validate(validate::Validate),
     /// Have the daemon read its config and keys again. If they are bad, the old ones stay
-    Reload(show::DaemonOptions),
+    Reload(maintenance::Reload),
     /// Detach the programs of a daemon that has died
     Clear(show::DaemonOptions),
     /// Show the daemon's interfaces and channels
@@ -113,7 +113,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
             print(Keys::generate(role, name.as_deref())?.trim_end())
         }
         Arguments::Validate(command) => command.run(),
-        Arguments::Reload(daemon) => daemon.reload(),
+        Arguments::Reload(command) => command.run(),
         Arguments::Clear(daemon) => daemon.clear(),
         Arguments::Status(daemon) => daemon.status(),
         Arguments::Show(command) => command.run(),

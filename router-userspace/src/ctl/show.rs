@@ -102,7 +102,11 @@ impl DaemonOptions {
             _ => anyhow!("cannot reach afspd in {folder}: {error}"),
         })?;
         // A reload waits for the verifier, and then for the neighbours.
-        let timeout = if matches!(request, Request::Reload) { 12 * TIMEOUT } else { TIMEOUT };
+        let timeout = if matches!(request, Request::Reload | Request::ForceReload) {
+            12 * TIMEOUT
+        } else {
+            TIMEOUT
+        };
         stream.set_read_timeout(Some(timeout))?;
         let reply = writeln!(stream, "{}", serde_json::to_string(request)?)
             .and_then(|()| io::read_to_string(stream));

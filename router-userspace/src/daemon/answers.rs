@@ -43,7 +43,9 @@ pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> 
             };
             encode(handle.call(traffic).await?).await
         }
-        Request::Reload => encode(reload(handle.clone()).await?).await,
+        Request::Health => encode(super::health::check(handle).await?).await,
+        Request::Reload => encode(reload(handle.clone(), false).await?).await,
+        Request::ForceReload => encode(reload(handle.clone(), true).await?).await,
         Request::Status => encode(handle.call(|daemon| Ok(daemon.status())).await?).await,
         Request::Neighbours => {
             encode(handle.call(|daemon| Ok(daemon.router.neighbours(Instant::now()))).await?).await
@@ -87,7 +89,15 @@ async fn filters(handle: &DaemonHandle, limit: usize) -> Result<Vec<Filters>> {
 
 impl Daemon {
     fn setup(&self) -> Setup {
-        Setup { spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect() }
+        let settings = self.joins.settings();
+        Setup {
+            spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect(),
+            gateways: settings
+                .gateways
+                .iter()
+                .map(|it| settings.port(it.port).name.clone())
+                .collect(),
+        }
     }
 
     /// The channel that has a name or an address.

@@ -92,7 +92,7 @@ impl Interfaces {
     }
 
     /// Reads the messages that wait.
-    pub fn receive(&mut self, mut take: impl FnMut(Port, SocketAddr, &[u8])) {
+    pub fn receive(&mut self, mut take: impl FnMut(&str, Port, SocketAddr, &[u8])) {
         let start = Instant::now();
         for _ in (0..self.all.len()).take_while(|_| start.elapsed() < READ_BUDGET) {
             let (interface, port) = (&self.all[self.next], Port(self.next as u8));
@@ -103,9 +103,9 @@ impl Interfaces {
                 if self.mode == Mode::Router
                     || !own.iter().flatten().any(|own| own.ip() == from.ip())
                 {
-                    take(port, from, bytes);
+                    take(&interface.name, port, from, bytes);
                 } else if self.local.is_some() {
-                    take(Mode::LOCAL, from, bytes);
+                    take(&interface.name, Mode::LOCAL, from, bytes);
                 }
                 // In filter-only mode, nothing forwards to this machine's applications.
             });

@@ -15,7 +15,7 @@ use router_common::counters::Counter;
 use super::Daemon;
 use super::counter_rows::CounterRows;
 use super::steps::{BUCKETS, Steps};
-use crate::control::{Offload, Remembered, State, Status};
+use crate::control::{Health, Offload, Remembered, State, Status};
 use crate::links::report::Link;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
@@ -26,12 +26,19 @@ pub struct MetricsSnapshot {
     counters: CounterRows,
     neighbours: Vec<Neighbour>,
     steps: Steps,
+    health: Health,
 }
 
 impl Daemon {
     pub(super) fn metrics_snapshot(&self) -> MetricsSnapshot {
         let (neighbours, counters) = (self.router.neighbours(Instant::now()), self.counters());
-        MetricsSnapshot { status: self.status(), counters, neighbours, steps: self.steps }
+        MetricsSnapshot {
+            status: self.status(),
+            counters,
+            neighbours,
+            steps: self.steps,
+            health: self.process.history.latest(),
+        }
     }
 }
 
@@ -78,6 +85,7 @@ impl MetricsSnapshot {
     pub fn encode(&self) -> Result<String> {
         let mut scrape = Scrape(String::new());
         self.encode_router(&mut scrape)?;
+        self.encode_health(&mut scrape)?;
         self.encode_steps(&mut scrape)?;
         self.encode_channels(&mut scrape)?;
         self.encode_remembered(&mut scrape)?;
@@ -136,6 +144,28 @@ impl MetricsSnapshot {
             "AFSP messages that were dropped",
             rows,
         )
+    }
+
+    fn encode_health(&self, scrape: &mut Scrape) -> Result<()> {
+        let mut alerts = BTreeMap::<_, u32>::new();
+        for it in &self.health.alerts {
+            let level = if it.is_fault { "fault" } else { "note" };
+            let pairs = [("check", &*it.check), ("interface", &it.interface), ("level", level)];
+            *alerts.entry(labels(&pairs)).or_default() += 1;
+        }
+        scrape.gauge("troubles", "Findings of `afspctl doctor` that no counter shows", alerts)?;
+        let queues = self.health.queues.iter();
+        let rows = queues.map(|it| (labels(&[("interface", &it.interface)]), it.dropped));
+        let help = "Packets of any traffic that the queueing discipline dropped";
+        scrape.family(("queue_dropped_packets_total", "counter"), help, rows)?;
+        let rows = self.status.rejected.iter().flat_map(|all| {
+            let on = all.interfaces.iter();
+            on.map(|it| {
+                (labels(&[("interface", &it.interface), ("reason", &all.reason)]), it.count)
+            })
+        });
+        let help = "AFSP messages that were dropped, by where they arrived";
+        scrape.family(("interface_rejected_messages_total", "counter"), help, rows)
     }
 
     fn encode_steps(&self, scrape: &mut Scrape) -> Result<()> {

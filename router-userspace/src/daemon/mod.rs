@@ -13,6 +13,7 @@ mod counter_rows;
 mod events;
 mod explain;
 mod follower;
+mod health;
 mod http;
 mod indexer;
 mod interface_setup;
@@ -111,6 +112,7 @@ struct Process {
     pins: Option<Pins>,
     handle: DaemonHandle,
     started: Instant,
+    history: health::History,
     /// Serialises reloads.
     reloading: tokio::sync::Mutex<()>,
 }
@@ -184,7 +186,7 @@ impl Daemon {
                 Wake::Event(Event::Call(function)) => function(self),
                 Wake::Completed(completion) => completion(self)?,
                 Wake::Event(Event::Reload) => {
-                    drop(tokio::spawn(reload::reload(self.process.handle.clone())))
+                    drop(tokio::spawn(reload::reload(self.process.handle.clone(), false)))
                 }
                 Wake::Event(Event::GracefulRestart) if self.process.pins.is_some() => {
                     is_exiting = true
@@ -252,6 +254,9 @@ impl Daemon {
                 Notice::Warning(event, text) => warn!(event, "{text}"),
             }
         }
+        for departure in output.departures {
+            self.process.history.departures().note(Instant::now(), departure);
+        }
         for update in output.updates {
             if let Some(Installed { channel, epoch }) = self.indexer.submit(update) {
                 self.router.installed(channel, epoch);
@@ -318,16 +323,16 @@ impl Daemon {
             if let Some((port, from)) = self.interfaces.far_end(&name)
                 && let Err(rejection) = self.router.receive(now, port, from, &bytes)
             {
-                self.rejections.note(now, rejection, from);
+                self.rejections.note(now, rejection, &name, from);
             }
         }
     }
 
     fn receive(&mut self) {
         let now = Instant::now();
-        self.interfaces.receive(|port, from, bytes| {
+        self.interfaces.receive(|name, port, from, bytes| {
             if let Err(rejection) = self.router.receive(now, port, from, bytes) {
-                self.rejections.note(now, rejection, from);
+                self.rejections.note(now, rejection, name, from);
             }
         });
     }

@@ -5,7 +5,8 @@ use std::mem;
 use std::time::Duration;
 
 use afsp_proto::router::Mode;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use interest::suggest;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
@@ -15,23 +16,24 @@ use super::events::DaemonHandle;
 use super::prepared::PreparedConfig;
 use super::takeover::Predecessor;
 use crate::config::Config;
-use crate::control::Reloaded;
+use crate::control::{Reloaded, State, Status};
 use crate::dataplane::{self, Hooks, Programs, check_link};
-use crate::netlink;
+use crate::netlink::{self, Link};
 use crate::run_dir::RestartState;
 
 /// Ends once the new config is in force, or has been refused.
-pub async fn reload(handle: DaemonHandle) -> Result<Reloaded> {
-    let outcome = attempt(&handle).await.context("the old config and keys stay in force");
+pub async fn reload(handle: DaemonHandle, is_forced: bool) -> Result<Reloaded> {
+    let outcome =
+        attempt(&handle, is_forced).await.context("the old config and keys stay in force");
     match &outcome {
-        Ok(Reloaded { changed: true }) => info!(event = "reload", "the new config is in force"),
+        Ok(Reloaded { changed: true, .. }) => info!(event = "reload", "the new config is in force"),
         Ok(_) => info!(event = "reload", "the config is the same; read the keys again"),
         Err(error) => warn!(event = "reload-refused", "{error:#}"),
     }
     outcome
 }
 
-async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
+async fn attempt(handle: &DaemonHandle, is_forced: bool) -> Result<Reloaded> {
     let process = handle.call(|daemon| Ok(daemon.process.clone())).await?;
     let _turn = process.reloading.lock().await;
     let reader = process.clone();
@@ -43,7 +45,14 @@ async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
 
     if config.sources == handle.call(|daemon| Ok(daemon.sources.clone())).await? {
         handle.call(|daemon| daemon.replace_keys(config)).await?;
-        return Ok(Reloaded { changed: false });
+        process.history.departures().forget();
+        return Ok(Reloaded { changed: false, missing: Vec::new() });
+    }
+    let old = handle.call(|daemon| Ok(daemon.status())).await?;
+    let links = spawn_blocking(netlink::links).await??;
+    let missing = missing_interfaces(&config, &links);
+    if !is_forced {
+        check_for_slips(&old, &config, &missing, &links)?;
     }
     let loader = process.clone();
     let (prepared, programs) = spawn_blocking(move || {
@@ -56,7 +65,38 @@ async fn attempt(handle: &DaemonHandle) -> Result<Reloaded> {
     let check = move || check_interfaces(&prepared.config, setup.lock().hooks()).map(|()| prepared);
     let prepared = spawn_blocking(check).await??;
     handle.call(|daemon| daemon.replace_config(prepared, programs)).await?;
-    taken_over(handle).await.map(|()| Reloaded { changed: true })
+    process.history.departures().forget();
+    taken_over(handle).await.map(|()| Reloaded { changed: true, missing })
+}
+
+fn missing_interfaces(config: &Config, links: &[Link]) -> Vec<String> {
+    let names = config.router.ports[..config.paths.len()].iter().map(|port| &port.name);
+    names.filter(|name| !links.iter().any(|link| link.is_named(name))).cloned().collect()
+}
+
+/// A mistyped name would cut a site off, and perhaps the operator with it.
+fn check_for_slips(
+    old: &Status,
+    config: &Config,
+    missing: &[String],
+    links: &[Link],
+) -> Result<()> {
+    let is_kept = |link: &Link| config.router.ports.iter().any(|port| link.is_named(&port.name));
+    let live = old.interfaces.iter().filter(|it| it.state == State::Up).map(|it| it.name.as_str());
+    let is_dropped = |name: &&str| {
+        old.links.iter().all(|site| site.name != *name)
+            && links.iter().any(|link| link.is_named(name) && !is_kept(link))
+    };
+    let dropped = Vec::from_iter(live.filter(is_dropped));
+    let new = missing.iter().find(|name| old.interfaces.iter().all(|it| it.name != **name));
+    let Some(new) = new.filter(|_| !dropped.is_empty()) else { return Ok(()) };
+    let hint = suggest(new, dropped.iter().copied());
+    bail!(
+        "this would stop forwarding on {}, and there is no interface `{new}`{} \
+         Correct the config, or use `afspctl reload --force`",
+        dropped.join(", "),
+        if hint.is_empty() { "." } else { &hint }
+    )
 }
 
 async fn taken_over(handle: &DaemonHandle) -> Result<()> {

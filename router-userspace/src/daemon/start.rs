@@ -45,7 +45,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     });
     let (pins, started, reloading) = (pins.ok(), Instant::now(), Default::default());
     let mut hooks = run_dir.hooks(pins.clone());
-    let process = Arc::new(Process { arguments, run_dir, pins, handle, started, reloading });
+    let history = Default::default();
+    let process =
+        Arc::new(Process { arguments, run_dir, pins, handle, started, history, reloading });
     let mut restart_state = restart_state.unwrap_or_default();
     let predecessor = pinned_maps
         .map(|pinned_maps| Predecessor::new(pinned_maps, restart_state.slot_identities.clone()));
@@ -77,6 +79,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Ok(()) => {
             daemon.servers.serve(servers, &process.handle);
             info!(event = "start", "afspd {} is running", env!("CARGO_PKG_VERSION"));
+            tokio::spawn(super::health::watch(process.handle.clone()));
             // Without a service manager this does nothing.
             let _ = sd_notify::notify(false, &[sd_notify::NotifyState::Ready]);
             daemon.serve(&mut events).await

@@ -82,6 +82,10 @@ pub struct Joins {
 }
 
 impl Joins {
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
     pub fn new(settings: Settings) -> Self {
         let both = settings.each_port().flat_map(|(port, _)| [(port, false), (port, true)]);
         let needed = both.filter(|&(port, is_v6)| settings.has_groups(port, is_v6));

@@ -8,6 +8,7 @@ use afsp_proto::{ChannelId, Port};
 
 use crate::gateway::Gateway;
 
+#[derive(Clone)]
 pub struct Settings {
     /// In the order of their numbers.
     pub ports: Vec<PortSettings>,
@@ -27,6 +28,7 @@ pub struct Settings {
     pub mode: Mode,
 }
 
+#[derive(Clone)]
 pub struct PortSettings {
     pub name: String,
     /// Whether joins count.

@@ -99,7 +99,8 @@ fn each_trouble_of_a_router_is_found() -> Result<()> {
         all.sort();
         all
     };
-    assert_eq!(examine(router)?, sorted(&["fault no-subscriber exercise"]));
+    let idle = ["note no-neighbour h2", "note no-neighbour h3", "note no-neighbour h4"];
+    assert_eq!(examine(router)?, sorted(&[&idle[..], &["fault no-subscriber exercise"]].concat()));
 
     let _held = (h2.subscribe("pdu = 1")?, h3.receiver(CHANNEL)?);
     let keys = key_file(&network, "host", &[&key(1, "h3", "host")])?;

@@ -55,4 +55,5 @@ mod sites;
 mod statistics;
 mod subscriptions;
 mod top;
+mod troubles;
 mod tunnels;

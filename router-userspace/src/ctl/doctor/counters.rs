@@ -7,7 +7,7 @@ use router_common::counters::Counter;
 use super::Snapshot;
 use super::finding::{Finding, Level};
 use super::router::ONE_WAY_REMEDY;
-use crate::control::Counters;
+use crate::control::{Counters, Queue};
 
 /// A counter that should stay at 0.
 struct CounterCheck {
@@ -145,7 +145,7 @@ fn packets(count: u64) -> String {
     format!("{count} packet{}", if count == 1 { "" } else { "s" })
 }
 
-pub fn check(Snapshot { status, counters }: &Snapshot) -> Vec<Finding> {
+pub fn check(Snapshot { status, counters, health }: &Snapshot) -> Vec<Finding> {
     let mut findings = Vec::new();
     for row in counters {
         let subject = format!("{} on {}", row.channel, row.interface);
@@ -162,13 +162,23 @@ pub fn check(Snapshot { status, counters }: &Snapshot) -> Vec<Finding> {
                 .extend(Some(row.get(counter)).filter(|n| *n > 0).map(|n| finding(n).at(level)));
         }
     }
-    findings
-        .extend(status.router.channels.iter().map(|it| traffic(it, counters, status.router.mode)));
+    findings.extend(
+        status
+            .router
+            .channels
+            .iter()
+            .map(|it| traffic(it, counters, &health.queues, status.router.mode)),
+    );
     findings
 }
 
 /// Whether a channel has both senders and subscribers.
-fn traffic(channel: &ChannelSummary, counters: &[Counters], mode: Mode) -> Finding {
+fn traffic(
+    channel: &ChannelSummary,
+    counters: &[Counters],
+    queues: &[Queue],
+    mode: Mode,
+) -> Finding {
     let ChannelSummary { name, address, boxes, .. } = channel;
     let rows = counters.iter().filter(|row| row.channel == *name);
     let total = |counter| rows.clone().map(|row| row.get(counter)).sum::<u64>();
@@ -176,7 +186,15 @@ fn traffic(channel: &ChannelSummary, counters: &[Counters], mode: Mode) -> Findi
         Mode::Router => (total(Counter::Received), total(Counter::Forwarded)),
         _ => (total(Counter::Sent) + total(Counter::Filtered), total(Counter::Sent)),
     };
-    let tally = format!("{} seen, {passed} passed on", packets(seen));
+    let mut tally = format!("{} seen, {passed} passed on", packets(seen));
+    let is_used = |queue: &&Queue| {
+        rows.clone().any(|it| it.interface == queue.interface && it.get(Counter::Sent) > 0)
+    };
+    for Queue { interface, dropped, .. } in
+        queues.iter().filter(is_used).filter(|it| it.dropped > 0)
+    {
+        tally += &format!(", of which the queue of {interface} dropped up to {dropped}");
+    }
     if *boxes == 0 {
         let remedy = "run `afspctl subscribe` on a receiver, or add an `[[interest]]`; a firewall must pass UDP port 3455";
         // A listener on the router needs no subscription here.

@@ -87,7 +87,7 @@ mod tests {
         let checks = |link: &Link, path: &str, reason: &str| {
             let interface = json!({"name": "eth0", "state": "up", "path": path, "reason": reason, "by_tc_to": []});
             let findings = driver(link, &serde_json::from_value(interface).unwrap());
-            Vec::from_iter(findings[1..].iter().map(|finding| finding.check))
+            Vec::from_iter(findings[1..].iter().map(|finding| finding.check.clone()))
         };
         let nic = Link { xdp_redirects: true, mtu: 9000, ..Link::default() };
         assert!(checks(&nic, "native", "the driver supports XDP").is_empty());

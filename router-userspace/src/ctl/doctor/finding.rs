@@ -19,7 +19,7 @@ pub enum Level {
 pub struct Finding {
     pub level: Level,
     /// Names the kind of finding, for programs.
-    pub check: &'static str,
+    pub check: String,
     /// The interface, channel or neighbour that it is about.
     pub subject: String,
     pub text: String,
@@ -27,13 +27,13 @@ pub struct Finding {
 }
 
 impl Finding {
-    pub fn ok(check: &'static str, subject: &str, text: impl Into<String>) -> Self {
+    pub fn ok(check: &str, subject: &str, text: impl Into<String>) -> Self {
         let (subject, text) = (printable(subject), printable(&text.into()));
-        Self { level: Level::Ok, check, subject, text, remedy: None }
+        Self { level: Level::Ok, check: check.into(), subject, text, remedy: None }
     }
 
     pub fn note(
-        check: &'static str,
+        check: &str,
         subject: &str,
         text: impl Into<String>,
         remedy: impl AsRef<str>,
@@ -46,7 +46,7 @@ impl Finding {
     }
 
     pub fn fault(
-        check: &'static str,
+        check: &str,
         subject: &str,
         text: impl Into<String>,
         remedy: impl AsRef<str>,

@@ -1,8 +1,10 @@
 //! `doctor`: looking for the usual reasons that packets do not arrive.
 
+mod arrivals;
 mod counters;
 mod drivers;
 mod finding;
+mod health;
 mod inheritance;
 mod joins;
 mod links;
@@ -21,11 +23,12 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use interest::Space;
 
+use self::arrivals::Arrivals;
 use self::finding::{Finding, Report};
 use self::payloads::PayloadStats;
 use super::show::DaemonOptions;
 use super::{print, print_json};
-use crate::control::{Counters, Request, SOCKET, Setup, Status};
+use crate::control::{Counters, Health, Request, SOCKET, Setup, Status};
 use crate::netlink::{self, Link};
 use crate::{captures, dataplane};
 
@@ -63,6 +66,7 @@ fn parse_watch(text: &str) -> Result<Duration, &'static str> {
 struct Snapshot {
     status: Status,
     counters: Vec<Counters>,
+    health: Health,
 }
 
 impl Doctor {
@@ -87,7 +91,13 @@ impl Doctor {
         let snapshot = || {
             let ask = |_| {
                 let status = self.daemon.ask(&Request::Status)?;
-                anyhow::Ok(Snapshot { status, counters: self.daemon.ask(&Request::Counters)? })
+                // An older daemon has no answer to this.
+                let health = self.daemon.ask(&Request::Health).unwrap_or_default();
+                anyhow::Ok(Snapshot {
+                    status,
+                    health,
+                    counters: self.daemon.ask(&Request::Counters)?,
+                })
             };
             setup.as_ref().map(ask).transpose()
         };
@@ -106,19 +116,24 @@ impl Doctor {
         };
         let links: Vec<_> =
             all_links.iter().filter(|link| link.running).filter(is_in_use).collect();
-        if before.is_some() && self.capture.is_none() {
+        let mut arrivals = Arrivals::default();
+        if let Some((setup, before)) =
+            setup.as_ref().zip(before.as_ref()).filter(|_| self.capture.is_none())
+        {
+            let each = |it: sample::Arrival| {
+                stats.add(it.source, it.destination, it.payload);
+                arrivals.add(&it, setup, &before.status);
+            };
             findings.extend(
-                sample::take(&links, self.watch.unwrap_or(SAMPLE_TIME), &mut stats).err().map(
-                    |error| {
-                        let text = format!("none could be sampled: {error}");
-                        Finding::note(
-                            "payloads",
-                            "packets",
-                            text,
-                            "run this as root, or give it --capture",
-                        )
-                    },
-                ),
+                sample::take(&links, self.watch.unwrap_or(SAMPLE_TIME), each).err().map(|error| {
+                    let text = format!("none could be sampled: {error}");
+                    Finding::note(
+                        "payloads",
+                        "packets",
+                        text,
+                        "run this as root, or give it --capture",
+                    )
+                }),
             );
         } else {
             std::thread::sleep(self.watch.unwrap_or_default());
@@ -140,6 +155,8 @@ impl Doctor {
             findings.extend(remembered::check(&now.status));
             findings.extend(inheritance::check(&now.status));
             findings.extend(counters::check(&now));
+            findings.extend(health::check(&now));
+            findings.extend(arrivals.findings(&now));
             findings.extend(now.status.links.iter().flat_map(links::check));
             findings.extend(now.status.router.members.iter().flat_map(members::check));
         }
@@ -224,9 +241,19 @@ impl Snapshot {
             let old = old.map(|it| it.statistics).unwrap_or_default();
             row.statistics = row.statistics.combine(old, u64::saturating_sub);
         }
+        for queue in &mut self.health.queues {
+            let old = before.health.queues.iter().find(|old| old.interface == queue.interface);
+            queue.dropped = queue.dropped.saturating_sub(old.map_or(0, |old| old.dropped));
+        }
         self.status.rejected.retain_mut(|row| {
             let old = before.status.rejected.iter().find(|old| old.reason == row.reason);
             row.count = row.count.saturating_sub(old.map_or(0, |old| old.count));
+            row.interfaces.retain_mut(|on| {
+                let old = old
+                    .and_then(|old| old.interfaces.iter().find(|it| it.interface == on.interface));
+                on.count = on.count.saturating_sub(old.map_or(0, |old| old.count));
+                on.count > 0
+            });
             row.count > 0
         });
     }

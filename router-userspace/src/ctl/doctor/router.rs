@@ -1,5 +1,7 @@
 //! Checks of a daemon's interfaces, neighbours and trees.
 
+use std::net::SocketAddr;
+
 use afsp_proto::router::report::{Neighbour, OneWay};
 
 use super::finding::{Finding, Level};
@@ -16,7 +18,7 @@ pub fn check(status: &Status, neighbours: &[Neighbour]) -> Vec<Finding> {
     let interfaces =
         status.interfaces.iter().filter(|it| !is_link(it) || it.state == State::Failed);
     let mut findings: Vec<_> = interfaces.filter_map(interface).collect();
-    findings.extend(status.rejected.iter().filter_map(rejected));
+    findings.extend(status.rejected.iter().flat_map(rejected));
     for Neighbour { address, interface, problems, .. } in neighbours {
         let subject = format!("{} on {interface}", address.ip());
         let remedy = "give both ends the same space, and a key whose policy allows the request";
@@ -93,10 +95,10 @@ fn interface(Interface { name, state, address, reason, .. }: &Interface) -> Opti
     }
 }
 
-fn rejected(Rejected { reason, meaning, count, last_from }: &Rejected) -> Option<Finding> {
+fn rejected(Rejected { reason, meaning, count, last_from, interfaces }: &Rejected) -> Vec<Finding> {
     let (level, check, remedy) = match reason.as_str() {
         // A goodbye is sent three times.
-        "replayed" => return None,
+        "replayed" => return Vec::new(),
         "unsigned" | "signed" => (Level::Fault, "keys", "use keys at both ends, or at neither"),
         "unknown_key" | "wrong_secret" => (
             Level::Fault,
@@ -117,8 +119,18 @@ fn rejected(Rejected { reason, meaning, count, last_from }: &Rejected) -> Option
             "if the count keeps rising, find out what runs at that address",
         ),
     };
-    let text = format!(
-        "an AFSP message from here was dropped: {meaning}. Dropped for this reason, from any sender: {count}"
-    );
-    Some(Finding::note(check, &last_from.ip().to_string(), text, remedy).at(level))
+    let finding = |from: &SocketAddr, on: &str, count| {
+        let text = format!(
+            "its AFSP message{on} was dropped: {meaning}. Dropped for this reason, from any sender{on}: {count}"
+        );
+        Finding::note(check, &from.ip().to_string(), text, remedy).at(level)
+    };
+    match &interfaces[..] {
+        // An older daemon does not say where.
+        [] => vec![finding(last_from, "", *count)],
+        all => all
+            .iter()
+            .map(|it| finding(&it.last_from, &format!(" on {}", it.interface), it.count))
+            .collect(),
+    }
 }

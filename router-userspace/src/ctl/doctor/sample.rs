@@ -12,35 +12,42 @@ use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockFilter;
 
-use super::payloads::PayloadStats;
 use crate::link_socket::LinkSocket;
 use crate::netlink::Link;
 
 /// The most packets that are read on each interface. Its socket is then closed.
 const PACKETS: usize = 1000;
 
+/// A UDP datagram that was read.
+pub struct Arrival<'a> {
+    pub link: &'a Link,
+    pub source: IpAddr,
+    pub destination: SocketAddr,
+    pub payload: &'a [u8],
+}
+
 /// Returns after `time`, even on an error.
-pub fn take(links: &[&Link], time: Duration, stats: &mut PayloadStats) -> io::Result<()> {
+pub fn take(links: &[&Link], time: Duration, each: impl FnMut(Arrival)) -> io::Result<()> {
     let end = Instant::now() + time;
-    let result = read_until(end, links, stats);
+    let result = read_until(end, links, each);
     sleep(end.saturating_duration_since(Instant::now()));
     result
 }
 
-fn read_until(end: Instant, links: &[&Link], stats: &mut PayloadStats) -> io::Result<()> {
-    let open = |link: &&Link| {
-        Ok((LinkSocket::listening(link, libc::ETH_P_ALL, filter(link))?, link.index, PACKETS))
-    };
-    let mut taps = links.iter().map(open).collect::<io::Result<Vec<_>>>()?;
+fn read_until(end: Instant, links: &[&Link], mut each: impl FnMut(Arrival)) -> io::Result<()> {
+    let mut taps = Vec::new();
+    for &link in links {
+        taps.push((LinkSocket::listening(link, libc::ETH_P_ALL, filter(link))?, link, PACKETS));
+    }
     let mut buffer = vec![0; 1 << 16];
     while let Some(left) = end.checked_duration_since(Instant::now()) {
         let mut waits: Vec<_> =
             taps.iter().map(|(tap, ..)| PollFd::new(tap.as_fd(), PollFlags::POLLIN)).collect();
         poll(&mut waits, PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX))?;
-        taps.retain_mut(|(tap, ifindex, room)| {
-            if let Ok(Some((length, _))) = tap.get_ref().receive(*ifindex, &mut buffer) {
+        taps.retain_mut(|(tap, link, room)| {
+            if let Ok(Some((length, _))) = tap.get_ref().receive(link.index, &mut buffer) {
                 *room -= 1;
-                add(stats, &buffer[..length]);
+                read(link, &buffer[..length]).into_iter().for_each(&mut each);
             }
             *room > 0
         });
@@ -66,7 +73,7 @@ fn filter(link: &Link) -> [SockFilter; 4] {
     ]
 }
 
-fn add(stats: &mut PayloadStats, packet: &[u8]) -> Option<()> {
+fn read<'a>(link: &'a Link, packet: &'a [u8]) -> Option<Arrival<'a>> {
     let packet = SlicedPacket::from_ip(packet).ok()?;
     let (from, to): (IpAddr, IpAddr) = match packet.net? {
         NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
@@ -74,6 +81,6 @@ fn add(stats: &mut PayloadStats, packet: &[u8]) -> Option<()> {
         _ => return None,
     };
     let TransportSlice::Udp(udp) = packet.transport? else { return None };
-    stats.add(from, SocketAddr::new(to, udp.destination_port()), udp.payload());
-    Some(())
+    let destination = SocketAddr::new(to, udp.destination_port());
+    Some(Arrival { link, source: from, destination, payload: udp.payload() })
 }

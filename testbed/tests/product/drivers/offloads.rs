@@ -42,7 +42,7 @@ fn are_turned_off_for_xdp_and_put_back() -> Result<()> {
     // `h2` loses its program, without which igb drops what XDP sends to it, and `h3` is left out.
     let reduced = config.clone().interface("h2", "path = 'tc'").replace_interface("h3", "absent");
     router.write_config(&reduced)?;
-    router.query(&["reload"])?;
+    router.query(&["reload", "--force"])?;
     wait_for_paths(router, &[("h1", "native"), ("h2", "tc")])?;
     assert_eq!(all()?, [changed[0].clone(), before[1].clone(), before[2].clone()]);
     assert!(reported(router, "h2")?.is_empty());
