@@ -1,184 +1,194 @@
-// Asks the daemon, and hands its answers to the parts of the page.
+// Asks the daemon, and hands its answers to the parts of the page. The address says what is shown.
 
+import { amend, chosen, go } from "./address.js";
+import { ask, repeat } from "./daemon.js";
+import { byId, fill, html, offer, say } from "./dom.js";
+import { ZOOM_STEP, listen } from "./gestures.js";
 import { CLASSES, Histogram } from "./histogram.js";
-import { byId, number, offer, say, showHeading, showInterfaces, showMembers, showNeighbours } from "./panels.js";
-import { FADE, Plot } from "./plot.js";
-import { Flat, Globe } from "./projection.js";
+import { History } from "./history.js";
+import { showNeighbours, showNetwork } from "./network.js";
+import { FADE } from "./paint.js";
+import { showClasses, showFindings, showHeading, showMembers, showTraffic, showWarnings } from "./panels.js";
+import { LAYERS, MAP, Scene, plot } from "./scene.js";
+import * as why from "./why.js";
 
-/** All in milliseconds. */
-const POLL = 250;
-const REGIONS_POLL = 1000;
-const PATIENCE = 3000;
 const MOST_DOTS = 1500;
-const LAYERS = ["request", "simplified", "response"];
-const MAP = "map";
 
-const plot = new Plot(byId("plot"));
 const histogram = new Histogram(byId("histogram"));
-const pause = (time) => new Promise((resume) => setTimeout(resume, time));
 
 /** What is known of one channel in one run of the daemon. */
 let watch = null;
-/** What is drawn of it. A new choice makes a new one, and answers meant for the old are dropped. */
 let scene = null;
+let faults = 0;
 
-async function ask(view, query) {
-  const response = await fetch(`view/${view}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(PATIENCE) });
-  if (!response.ok) throw Object.assign(new Error(await response.text()), { isRefusal: true });
-  return response.json();
+/** What the address asks for, with the usual choice for whatever it lacks or the router has not. */
+function resolve(state) {
+  const [asked, notices] = [chosen(), []];
+  const pick = (key, noun, names, usual) => {
+    if (names.includes(asked[key])) return asked[key];
+    if (asked[key]) notices.push(`There is no ${noun} “${asked[key]}” here, so this shows ${usual === MAP ? "the map" : usual}.`);
+    // Written down, so that the same is shown after the config has been put in another order.
+    else amend({ [key]: usual });
+    return usual;
+  };
+  const { dimensions, position, is_geocentric: isGeocentric } = state;
+  const interfaces = state.counters.map((row) => row.interface);
+  const axes = [...(isGeocentric ? [MAP] : []), ...dimensions.filter((_, n) => !state.axes[n].is_text)];
+  const flat = position.length >= 2 ? position.map((n) => dimensions[n]) : [axes[0], axes[1] ?? axes[0]];
+  const own = state.status.channels[state.channel].name;
+  const subject = {
+    name: pick("channel", "channel", [own], own),
+    interface: pick("interface", "interface", interfaces, interfaces[0]),
+    way: pick("way", "direction", ["in", "out"], "out"),
+  };
+  let pair = ["across", "up"].map((key, k) => pick(key, "dimension", axes, isGeocentric ? MAP : flat[k] ?? dimensions[0]));
+  if (pair.includes(MAP)) pair = [MAP, MAP];
+
+  const labelled = (names, map) => names.map((name) => [name, name === MAP ? map : name]);
+  offer("channel", labelled(state.status.channels.map((it) => it.name)), subject.name);
+  offer("port", labelled(interfaces), subject.interface);
+  offer("across", labelled(axes, "longitude"), pair[0]);
+  offer("up", labelled(axes, "latitude"), pair[1]);
+  return { subject, pair, notices };
 }
 
-function startWatch(state, channel) {
-  const { status, dimensions, position, is_geocentric: isGeocentric } = state;
-  offer("channel", status.channels.map(({ name }, n) => [n, name]));
-  offer("port", status.interfaces.map(({ name }, n) => [n, name]));
-  const old = byId("across").dataset.choices;
-  const axes = dimensions.map((name, n) => [n, name]);
-  offer("across", isGeocentric ? [[MAP, "longitude"], ...axes] : axes);
-  offer("up", isGeocentric ? [[MAP, "latitude"], ...axes] : axes);
-  if (old !== byId("across").dataset.choices) {
-    const usual = position.length >= 2 ? position : [0, Math.min(1, axes.length - 1)];
-    [byId("across").value, byId("up").value] = isGeocentric ? [MAP, MAP] : usual;
+/** Shows the part of the plane that the address names. */
+function restorePlace() {
+  const place = chosen().at?.split("_").map(Number);
+  plot.restore(place?.length === 4 && place.every(Number.isFinite) && place[2] > 0 && place[3] > 0 ? place : null);
+}
+
+function show() {
+  const { state } = watch;
+  const { subject, pair, notices } = resolve(state);
+  const key = JSON.stringify([watch.key, subject, pair]);
+  if (scene?.key !== key) {
+    if (scene) scene.isOver = true;
+    scene = Object.assign(new Scene(subject, pair, state), { key });
+    byId("way").value = subject.way;
+    restorePlace();
+    why.reset(scene);
+    showTraffic(null, subject);
+    fetchTraffic();
   }
-  watch = { run: [status.node, status.run].join(), channel, state, dots: [], last: 0, past: [] };
-  histogram.reset();
-  startScene();
+  const hidden = chosen().hide?.split("_") ?? [];
+  LAYERS.forEach((layer) => (byId(`show-${layer}`).checked = !hidden.includes(layer)));
+  byId("find").hidden = !state.has_entities;
+  scene.hide(hidden);
+  scene.showDots(watch);
+  scene.fetchRegions(state.revision);
+
+  const channel = state.status.channels[state.channel];
+  showHeading(state.status, channel);
+  showWarnings(watch, notices, faults);
+  showNetwork(watch, subject.interface);
+  showNeighbours(watch);
+  showClasses(watch);
+  showMembers(state.status, channel);
 }
 
-function startScene() {
-  const { position } = watch.state;
-  const axes = [byId("across").value, byId("up").value];
-  const isSquare = axes.every((axis) => position.includes(+axis));
-  const projection = axes[0] === MAP ? new Globe(position) : new Flat(axes.map(Number), isSquare);
-  scene = { projection, port: +byId("port").value, way: byId("way").value, regions: null, shapes: {}, asked: -Infinity };
-  plot.reset(projection);
-  LAYERS.forEach((layer) => say(layer, "…"));
-  showDots();
-}
-
-async function fetchRegions() {
-  const [own, { revision }] = [scene, watch.state];
-  if (own.isAsking || own.revision === revision || performance.now() < own.asked + REGIONS_POLL) return;
-  [own.isAsking, own.asked] = [true, performance.now()];
-  try {
-    own.regions = await ask("regions", { channel: watch.channel, port: own.port, way: own.way, axes: own.projection.axes });
-    own.anchor = own.projection.anchor;
-    const shapes = {};
-    for (const layer of LAYERS) {
-      shapes[layer] = [];
-      for (const [n, box] of (own.regions[layer]?.boxes ?? []).entries()) {
-        const shape = own.projection.shape(box);
-        if (shape) shapes[layer].push(shape);
-        // Lets the browser draw a frame.
-        if (n % 400 === 399) await pause(0);
-      }
-    }
-    [own.shapes, own.revision] = [shapes, revision];
-    if (own === scene) showRegions();
-  } catch {
-    // The next poll says what is wrong, and tries again.
+function update(state) {
+  const [now, channel] = [performance.now(), state.status.channels[state.channel]];
+  const key = JSON.stringify([state.status.node, state.status.run, channel.name]);
+  if (watch?.key !== key) {
+    watch = { key, dots: [], last: 0, history: new History() };
+    histogram.reset();
   }
-  own.isAsking = false;
-}
-
-function showRegions() {
-  for (const layer of scene.regions ? LAYERS : []) {
-    const { count, shown } = scene.regions[layer] ?? {};
-    say(layer, count === undefined ? "none" : shown < count ? `${number(shown)} of ${number(count)}` : number(count));
-  }
-  plot.setLayers(Object.fromEntries(Object.entries(scene.shapes).filter(([layer]) => byId(`show-${layer}`).checked)));
-  showEmpty();
-}
-
-function showDots() {
-  const { port, way, projection } = scene;
-  const isMine = ({ from, toward }) => (way === "in" ? from === port : toward === port || (from !== null && from !== port));
-  const mine = watch.dots.filter(isMine).map(({ values, passed, time }) => ({
-    point: projection.point(values),
-    isPassed: way === "in" ? passed.length > 0 : passed.includes(port),
-    time,
-  }));
-  const passed = mine.filter((dot) => dot.isPassed).length;
-  say("passed", number(passed));
-  say("dropped", number(mine.length - passed));
-  plot.setDots(mine.filter((dot) => dot.point));
-  const [{ share }, unplaced] = [watch.state, mine.length - plot.dots.length];
-  const remarks = [share < 0.7 && `1 packet in ${number(1 / Math.min(share, 0.5))}`, unplaced && `${number(unplaced)} off these axes`];
-  say("sampling", remarks.filter(Boolean).join("; "));
-  // Boxes with an open side can be placed once anything else has been.
-  if (scene.regions && scene.anchor !== projection.anchor) scene.revision = null;
-  showEmpty();
-}
-
-function showEmpty() {
-  const isEmpty = scene.regions && !scene.regions.request.count && !plot.dots.length;
-  const text = scene.way === "out"
-    ? "Nobody on this link has asked for anything, and no packet is passing.\nRun “afspctl subscribe” on a host there."
-    : "Nobody wants anything from this link, and no packet is arriving.";
-  say("plot-empty", isEmpty ? text : "");
-}
-
-function showCounters(state, channel, now) {
-  const total = ({ counters }, name) => counters.reduce((sum, row) => sum + row[name], 0);
-  const [first, last] = [watch.past[0], watch.past.at(-1)];
-  if (last) {
-    const counts = CLASSES.map((name) => total(state, name) - total(last, name));
-    histogram.add(now / 1000, (now - last.time) / 1000, counts);
-  }
-  CLASSES.forEach((name) => say(name, number(total(state, name))));
+  const counts = CLASSES.map((name) => state.counters.reduce((sum, row) => sum + row[name], 0));
+  if (watch.counts) histogram.add(now / 1000, (now - watch.time) / 1000, counts.map((count, n) => count - watch.counts[n]));
   const quiet = channel.marking ? "Marking is on, but no packet has come." : `Marking is off. Switch it on with\n“afspctl mark ${channel.name} on”.`;
   say("histogram-empty", histogram.draw(now / 1000) ? "" : quiet);
 
-  const rate = (row, port) => (first ? (1000 * (row.sent - first.counters[port].sent)) / (now - first.time) : 0);
-  showInterfaces(state, channel, state.counters.map(rate));
-  watch.past = [...watch.past.slice(-7), { time: now, counters: state.counters }];
+  const fresh = state.dots.map((dot) => ({ ...dot, time: now }));
+  const dots = [...watch.dots.filter((dot) => now < dot.time + FADE), ...fresh].slice(-MOST_DOTS);
+  Object.assign(watch, { state, counts, dots, time: now, last: fresh.at(-1)?.number ?? watch.last });
+  watch.history.add(now, state);
+  show();
 }
+
+let heard = null;
 
 async function poll() {
-  const chosen = +byId("channel").value;
-  const state = await ask("state", { channel: chosen, after: watch?.channel === chosen ? watch.last : 0 });
-  if (watch?.run !== [state.status.node, state.status.run].join() || watch.channel !== chosen) startWatch(state, chosen);
-  const [now, channel] = [performance.now(), state.status.channels[chosen]];
-  watch.state = state;
-  watch.last = state.dots.at(-1)?.number ?? watch.last;
-  const fresh = state.dots.map((dot) => ({ ...dot, time: now }));
-  watch.dots = [...watch.dots.filter((dot) => now < dot.time + FADE), ...fresh].slice(-MOST_DOTS);
-
-  showHeading(state.status, channel);
-  say("verb", channel.marking ? "Marked" : "Dropped");
-  showCounters(state, channel, now);
-  showMembers(state.status, channel);
-  showNeighbours(state);
-  showDots();
-  fetchRegions();
+  const name = chosen().channel;
+  const state = await ask("state", { name, after: watch && watch.asked === name ? watch.last : 0 }).catch((error) => {
+    const since = heard ? ` since ${heard.toLocaleTimeString()}` : "";
+    say("link", error.isRefusal ? `afspd refuses: ${error.message}` : `Disconnected${since}. Trying again…`);
+  });
+  document.body.classList.toggle("lost", !state);
+  if (!state || name !== chosen().channel) return;
+  heard = new Date();
+  update(state);
+  watch.asked = chosen().channel;
+  say("link", "● Live");
 }
 
-for (const id of ["port", "way"]) byId(id).onchange = () => watch && startScene();
+// When these fail, `poll` says why.
+async function fetchTraffic() {
+  const own = scene;
+  const answer = own && (await ask("traffic", own.subject).catch(() => undefined));
+  if (own && own === scene && answer !== undefined) showTraffic(answer, own.subject);
+}
+
+async function fetchNetwork() {
+  const own = watch;
+  if (own) own.network = await ask("network", scene.subject).catch(() => own.network);
+}
+
+async function fetchFindings() {
+  const report = await ask("findings", {}, 30000).catch((error) => {
+    if (error.isRefusal) fill("findings", html("li", { class: "trouble" }, `It could not run: ${error.message}`));
+  });
+  faults = report?.faults ?? 0;
+  if (report) showFindings(report);
+}
+
+const search = () => why.search(chosen().find ?? "");
+
+let steering = null;
+plot.onSteer = (place) => {
+  // Browsers limit how often the address may change.
+  clearTimeout(steering);
+  const [own, at] = [scene, place?.map((it, n) => +it.toPrecision(n < 2 ? 12 : 4)).join("_")];
+  steering = setTimeout(() => own === scene && amend({ at }), 200);
+};
+listen(plot, why.point);
+byId("fit").onclick = () => plot.fit();
+byId("zoom-in").onclick = () => plot.zoom(1 / ZOOM_STEP);
+byId("zoom-out").onclick = () => plot.zoom(ZOOM_STEP);
+
+byId("channel").onchange = ({ target }) => go({ channel: target.value, across: "", up: "", at: "", find: "" });
+byId("port").onchange = ({ target }) => go({ interface: target.value, at: "" });
+byId("way").onchange = ({ target }) => go({ way: target.value, at: "" });
 for (const [id, otherId, k] of [["across", "up", 1], ["up", "across", 0]]) {
   // Longitude and latitude come as a pair.
-  byId(id).onchange = () => {
-    const [own, other] = [byId(id), byId(otherId)];
-    if (own.value === MAP) other.value = MAP;
-    else if (other.value === MAP) other.value = watch.state.position[+own.value === watch.state.position[k] ? 1 - k : k];
-    startScene();
+  byId(id).onchange = ({ target: { value } }) => {
+    const position = watch.state.position.map((n) => watch.state.dimensions[n]);
+    let other = byId(otherId).value;
+    if (value === MAP) other = MAP;
+    else if (other === MAP) other = position[value === position[k] ? 1 - k : k];
+    go({ [id]: value, [otherId]: other, at: "" });
   };
 }
-for (const layer of LAYERS) byId(`show-${layer}`).onchange = () => scene && showRegions();
-byId("fit").onclick = () => plot.fit();
-
-for (let heard = null; ; await pause(POLL)) {
-  // The kernel samples only while someone asks.
-  if (document.hidden) continue;
-  const error = await poll().then(() => null, (error) => error);
-  document.body.classList.toggle("lost", error !== null);
-  if (!error) {
-    heard = new Date();
-    say("link", "● Live");
-  } else if (error.isRefusal) {
-    // A daemon that has restarted may have fewer channels.
-    byId("channel").value = 0;
-    say("link", `afspd refuses: ${error.message}`);
-  } else {
-    say("link", `Disconnected${heard ? ` since ${heard.toLocaleTimeString()}` : ""}. Trying again…`);
-  }
+for (const layer of LAYERS) {
+  byId(`show-${layer}`).onchange = () => go({ hide: LAYERS.filter((it) => !byId(`show-${it}`).checked).join("_") });
 }
+byId("find").value = chosen().find ?? "";
+byId("find").oninput = ({ target }) => (amend({ find: target.value.trim() }), search());
+addEventListener("click", ({ target }) => {
+  const { find, show } = target.dataset ?? {};
+  if (find) go({ find });
+  if (show) byId(show).scrollIntoView({ block: "center" });
+  if (target.closest?.("a[href^='#']")) byId("regions").scrollIntoView({ block: "nearest" });
+});
+addEventListener("hashchange", () => {
+  byId("find").value = chosen().find ?? "";
+  // Another channel is shown once its state has come.
+  if (!watch || watch.asked !== chosen().channel) return;
+  show();
+  restorePlace();
+  search();
+});
+
+repeat(250, poll);
+repeat(1000, () => Promise.all([fetchTraffic(), fetchNetwork(), search()]));
+repeat(10000, fetchFindings);

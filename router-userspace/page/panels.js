@@ -1,45 +1,8 @@
-// The heading and the tables. Whatever the daemon says goes in as text, never as markup.
+// The heading, the warnings and the smaller tables.
 
-export const byId = (id) => document.getElementById(id);
-export const number = (value) => Math.round(value).toLocaleString("en");
-
-export function say(id, text) {
-  if (byId(id).textContent !== text) byId(id).textContent = text;
-}
-
-/** Gives a list these values and labels. It is left alone if it has them, since it may be open. */
-export function offer(id, choices) {
-  const [list, key] = [byId(id), JSON.stringify(choices)];
-  if (list.dataset.choices === key) return;
-  const chosen = list.value;
-  list.dataset.choices = key;
-  list.replaceChildren(...choices.map(([value, label]) => new Option(label, value, false, `${value}` === chosen)));
-}
-
-function cell(content, className = "", colSpan = 1) {
-  const element = Object.assign(document.createElement("td"), { className, colSpan });
-  element.append(content);
-  return element;
-}
-
-function fill(id, rows) {
-  const body = document.createElement("tbody");
-  rows.forEach((cells) => body.insertRow().append(...cells));
-  // An unchanged table keeps what is selected in it.
-  const old = byId(id);
-  body.id = id;
-  if (!body.isEqualNode(old)) old.replaceWith(body);
-}
-
-function bytes(count) {
-  const power = Math.min(4, Math.floor(Math.log10(Math.max(count, 1)) / 3));
-  return `${(count / 1000 ** power).toFixed(power ? 1 : 0)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
-}
-
-function age(seconds) {
-  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= size) ?? [1, "s"];
-  return `${Math.floor(seconds / size)} ${unit}`;
-}
+import { byId, bytes, cell, fill, html, number, plural, row, say } from "./dom.js";
+import { CLASSES } from "./histogram.js";
+import { losses } from "./history.js";
 
 export function showHeading(status, channel) {
   document.title = `${status.name} · afspd`;
@@ -47,31 +10,64 @@ export function showHeading(status, channel) {
   const filters = channel.marking ? "filters mark, and drop nothing" : "filters drop";
   const memory = status.remembered.filter((it) => it.channel === channel.name).map((it) => `${number(it.entities)} remembered`);
   say("about", [channel.address, `space ${channel.space}`, `${status.mode} mode`, filters, ...memory].join(" · "));
-  const routers = `${status.routers} router${status.routers === 1 ? "" : "s"}`;
-  say("tree", `root ${channel.root}, ${routers}, ${channel.settled ? "settled" : "settling"}`);
 }
 
-/** `rates` has the packets a second that each interface sends. */
-export function showInterfaces({ status, counters }, channel, rates) {
-  const onTree = counters.filter((row) => channel.forwarding.includes(row.interface));
-  fill("interfaces", status.interfaces.map(({ name, state }, port) => {
-    const own = counters[port];
-    const offered = status.mode === "router"
-      ? onTree.reduce((sum, row) => sum + (row === own ? 0 : row.received_bytes), 0)
-      : own.sent_bytes + own.drop_filtered_bytes;
-    const saved = Math.max(0, offered - own.sent_bytes + own.marked_bytes);
-    const place = [
-      [state !== "up", state, "trouble"],
-      [channel.blocked.includes(name), "blocked", "quiet"],
-      [!onTree.includes(own), "joining", "quiet"],
-      [channel.unfiltered.includes(name), "unfiltered", ""],
-      [true, "active", ""],
-    ].find(([holds]) => holds);
-    const start = [cell(name, "name"), cell(place[1], place[2]), cell(number(rates[port] ?? 0), "number")];
-    if (!offered || !onTree.includes(own)) return [...start, cell("no traffic", "quiet", 2)];
-    const bar = Object.assign(document.createElement("progress"), { value: saved / offered });
-    return [...start, cell(bar), cell(`${Math.floor((100 * saved) / offered)}% · ${bytes(saved)}`, "number")];
-  }));
+/** The most losses that are put above the plot. */
+const WARNINGS = 3;
+
+export function showWarnings({ state, history }, notices, faults) {
+  const lost = state.counters.flatMap((it) => losses(history, it.interface)).sort((a, b) => b.count - a.count);
+  const texts = [
+    ...notices,
+    ...lost.slice(0, WARNINGS).map(({ count, text }) => `In ${history.period}, ${plural(count, "packet")} ${text}`),
+    faults && html("button", { class: "plain", "data-show": "findings" }, `Doctor has found ${plural(faults, "fault")}.`),
+  ];
+  fill("warnings", texts.filter(Boolean).map((text) => html("li", {}, text)));
+}
+
+export function showFindings({ findings }) {
+  const shown = findings.filter((it) => it.level !== "ok").reverse().map(({ level, subject, text, remedy }) => html(
+    "li", {},
+    html("b", { class: level === "fault" ? "trouble" : "note" }, level === "fault" ? "Fault " : "Note "),
+    `${subject}: ${text}`,
+    remedy && html("small", {}, `\nRemedy: ${remedy}`),
+  ));
+  const isWell = findings.every((it) => it.level !== "fault");
+  fill("findings", isWell && html("li", { class: "good" }, "No fault was found."), shown);
+}
+
+export function showClasses({ state: { counters }, history }) {
+  for (const name of CLASSES) {
+    const rate = counters.reduce((sum, it) => sum + history.rate(it.interface, name), 0);
+    say(name, `${rate > 0 && rate < 10 ? rate.toFixed(1) : number(rate)}/s`);
+    say(`${name}-total`, `${number(counters.reduce((sum, it) => sum + it[name], 0))} in all`);
+  }
+  say("class-period", `each second, over ${history.period}`);
+}
+
+/** `answer` is a row of `afspctl top`. */
+export function showTraffic(answer, { way, interface: name }) {
+  const traffic = answer?.[way === "out" ? "sent" : "received"];
+  const method = answer?.exact ? "exact" : "estimated from a sample";
+  say("traffic-about", answer ? `${way === "out" ? "sent by" : "received on"} ${name} in the last ${Math.max(1, Math.round(answer.seconds))} s, ${method}` : "");
+  if (!traffic?.bytes) return fill("traffic", row(cell(answer ? "No packet." : "Counting…", "quiet")));
+
+  const line = (label, size) => row(
+    cell(label, "name"),
+    cell(bytes(size), "number"),
+    cell([`${Math.round((100 * size) / traffic.bytes)}% `, html("progress", { value: size / traffic.bytes })], "number"),
+  );
+  const titles = { types: "Type", applications: "Application", entities: "Entity" };
+  const lists = Object.entries(titles).filter(([key]) => traffic[key]).flatMap(([key, title]) => {
+    const { by, rows, others } = traffic[key];
+    const label = (name) => (name && key === "entities" ? html("button", { class: "plain", "data-find": name }, name) : name ?? "none");
+    return [
+      row(html("th", { colspan: 3, class: "name" }, `${title} (${by})`)),
+      ...rows.map((it) => line(label(it.name), it.bytes)),
+      others.records && line("others", others.bytes),
+    ];
+  });
+  fill("traffic", lists, traffic.unread_bytes > traffic.bytes / 200 && line("not read, as fragments are not", traffic.unread_bytes));
 }
 
 const TROUBLES = {
@@ -85,26 +81,11 @@ const TROUBLES = {
 const total = (count) => (count < 1e9 ? number(count) : count.toExponential(1));
 
 export function showMembers({ members }, channel) {
-  const rows = members.filter((row) => row.channel === channel.name).flatMap((row) => {
-    const counts = [row.lost, row.requests, row.repairs, row.missed].map((count) => cell(total(count), "number"));
-    const troubles = Object.entries(TROUBLES).filter(([name]) => row[name]).map(([name, text]) => `${text}: ${total(row[name])}`);
-    return [[cell(row.interface, "name"), ...counts], ...(troubles.length ? [[cell(troubles.join(" · "), "trouble", 5)]] : [])];
+  const rows = members.filter((it) => it.channel === channel.name).flatMap((it) => {
+    const counts = [it.lost, it.requests, it.repairs, it.missed].map((count) => cell(total(count), "number"));
+    const troubles = Object.entries(TROUBLES).filter(([name]) => it[name]).map(([name, text]) => `${text}: ${total(it[name])}`);
+    return [row(cell(it.interface, "name"), counts), troubles.length && row(cell(troubles.join(" · "), "trouble", 5))];
   });
   byId("delivery").hidden = !rows.length;
   fill("members", rows);
-}
-
-export function showNeighbours({ neighbours, neighbour_count: count }) {
-  say("neighbour-count", count > neighbours.length ? `${neighbours.length} of ${number(count)}` : "");
-  const rows = neighbours.flatMap((neighbour) => [
-    [
-      cell(neighbour.interface),
-      cell(neighbour.name ?? neighbour.address.replace(/:\d+$/, ""), "name"),
-      cell(neighbour.role),
-      cell(number(neighbour.boxes), "number"),
-      cell(age(neighbour.up_seconds), "number"),
-    ],
-    ...neighbour.problems.map((problem) => [cell(problem, "trouble", 5)]),
-  ]);
-  fill("neighbours", rows.length ? rows : [[cell("No host or router has a session.", "quiet", 5)]]);
 }

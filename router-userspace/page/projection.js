@@ -1,117 +1,125 @@
-// From a record's values to a point of the plot, and from a box to a shape.
+// From a record's values to a point of the plot, and from a box to shapes.
 //
-// A shape is {left, right, bottom, top}, any of which may be infinite, and may have the `corners` of
-// a polygon within those. One that `isOpen` has no end of its own, so the view is not fitted to it.
+// A shape lies within {left, right, bottom, top}, any of which may be infinite. It fills that, unless
+// it has the `corners` of a polygon, or a function that gives its `spans` across at each height. One
+// that `isOpen` has no end of its own, so the view is not fitted to it.
+
+import { A, DEGREE, clip, geodetic, levelCut, spans, wrap } from "./surface.js";
 
 const EVERYWHERE = { left: -Infinity, right: Infinity, bottom: -Infinity, top: Infinity, isOpen: true };
+const OPEN = [null, null];
+/** No axis goes beyond this. */
+const FAR = 1e15;
+/** The longest diagonal, in metres, of a box under which the earth counts as flat. */
+const SMALL = 200e3;
+
+const isUnbounded = (sides) => sides.flat().every((side) => side === null);
+
+/** Senders write 0, 0, 0 for "no position". */
+const isPlace = (position) => !position.includes(null) && Math.hypot(...position) > A / 2;
 
 /** Two dimensions as they are. */
 export class Flat {
-  constructor(axes, isSquare) {
+  constructor(axes, { position, is_geocentric: isGeocentric, geodetic, axes: scales }) {
+    const isSquare = axes.every((axis) => position.includes(axis));
+    const isOfPlace = (axis) => isGeocentric && [...position, ...(geodetic ?? [])].includes(axis);
     this.axes = axes;
-    this.isSquare = isSquare;
-  }
-
-  point(values) {
-    const point = this.axes.map((axis) => values[axis]);
-    return point.includes(null) ? null : point;
-  }
-
-  shape([[left, right], [bottom, top]]) {
-    return { left: left ?? -Infinity, right: right ?? Infinity, bottom: bottom ?? -Infinity, top: top ?? Infinity };
-  }
-
-  /** The width of a unit across, in units up, if the two can be compared. */
-  aspect() {
-    return this.isSquare ? 1 : null;
-  }
-
-  label(text) {
-    return text;
-  }
-}
-
-// WGS 84.
-const A = 6378137;
-const B = 6356752.314245;
-const DEGREE = Math.PI / 180;
-/** How many metres a box with an open side is drawn beyond the known positions. */
-const REACH = 1e6;
-
-const isNearEarth = (position) => Math.abs(Math.hypot(...position) - A) < 0.1 * A;
-
-/** Longitude and latitude in radians, by one round of Bowring's formula. */
-function geodetic([x, y, z]) {
-  const p = Math.hypot(x, y);
-  const angle = Math.atan2(z * A, p * B);
-  const latitude = Math.atan2(
-    z + ((A * A - B * B) / B) * Math.sin(angle) ** 3,
-    p - ((A * A - B * B) / A) * Math.cos(angle) ** 3,
-  );
-  return [Math.atan2(y, x), latitude];
-}
-
-/** The part of a convex polygon on which `margin` is not negative. */
-function clip(corners, margin) {
-  return corners.flatMap((from, n) => {
-    const to = corners[(n + 1) % corners.length];
-    const [a, b] = [margin(from), margin(to)];
-    const crossing = a < 0 !== b < 0 ? [from.map((at, k) => at + ((to[k] - at) * a) / (a - b))] : [];
-    return a < 0 ? crossing : [from, ...crossing];
-  });
-}
-
-/** Earth-centred x, y and z as longitude and latitude. A box is drawn as its level cross-section. */
-export class Globe {
-  constructor(axes) {
-    this.axes = axes;
-    /** The first position seen. Boxes with no middle are cut level with it. */
-    this.anchor = null;
-  }
-
-  #degrees(position) {
-    if (!this.anchor) {
-      this.anchor = position;
-      this.meridian = geodetic(position)[0] / DEGREE;
-    }
-    const [longitude, latitude] = geodetic(position).map((angle) => angle / DEGREE);
-    // The wrap of longitude goes on the far side of the earth.
-    return [longitude - 360 * Math.round((longitude - this.meridian) / 360), latitude];
-  }
-
-  point(values) {
-    const position = this.axes.map((axis) => values[axis]);
-    return !position.includes(null) && isNearEarth(position) ? this.#degrees(position) : null;
-  }
-
-  shape(sides) {
-    const middle = sides.map(([low, high]) => (low === null || high === null ? NaN : (low + high) / 2));
-    const isOpen = !isNearEarth(middle);
-    const centre = isOpen ? this.anchor : middle;
-    if (!centre || sides.flat().every((side) => side === null)) return EVERYWHERE;
-
-    const reach = isOpen ? REACH : Math.hypot(...sides.map(([low, high]) => high - low));
-    const [longitude, latitude] = geodetic(centre);
-    const east = [-Math.sin(longitude), Math.cos(longitude), 0];
-    const north = [-Math.sin(latitude) * east[1], Math.sin(latitude) * east[0], Math.cos(latitude)];
-    let cut = [[-1, -1], [1, -1], [1, 1], [-1, 1]].map(([e, n]) =>
-      centre.map((at, k) => at + reach * (e * east[k] + n * north[k])),
-    );
-    sides.forEach(([low, high], k) => {
-      if (low !== null) cut = clip(cut, (corner) => corner[k] - low);
-      if (high !== null) cut = clip(cut, (corner) => high - corner[k]);
+    this.position = axes.some(isOfPlace) ? position : null;
+    this.scales = axes.map((axis) => {
+      const [[low, high], far] = [scales[axis].limits, isOfPlace(axis) ? 8 * A : FAR];
+      return { ...scales[axis], limits: [Math.max(low ?? -far, -far), Math.min(high ?? far, far)] };
     });
-    if (!cut.length) return null;
-    const corners = cut.map((corner) => this.#degrees(corner));
-    const [xs, ys] = [0, 1].map((k) => corners.map((corner) => corner[k]));
-    return { left: Math.min(...xs), right: Math.max(...xs), bottom: Math.min(...ys), top: Math.max(...ys), corners, isOpen };
+    /** The width of a unit across, in units up, if the two can be compared. */
+    this.aspect = () => (isSquare ? 1 : null);
   }
 
-  aspect(latitude) {
-    return Math.max(Math.cos(latitude * DEGREE), 0.05);
+  point(values) {
+    const [point, position] = [this.axes, this.position].map((axes) => axes?.map((axis) => values[axis]));
+    return point.includes(null) || (position && !position.includes(null) && !isPlace(position)) ? null : point;
   }
 
-  label(text) {
-    return `${text}°`;
+  shapes(sides) {
+    if (isUnbounded(sides)) return [EVERYWHERE];
+    // A box around one whole number has a width.
+    const [[left, right], [bottom, top]] = sides.map(([low, high], k) => {
+      const margin = 0.4 * this.scales[k].step;
+      return [(low ?? -Infinity) - margin, (high ?? Infinity) + margin];
+    });
+    return [{ left, right, bottom, top }];
   }
+}
+
+/** Earth-centred x, y and z as longitude and latitude. */
+export class Globe {
+  /** In the middle of the map, so that the traffic is not cut in two at its edge. */
+  #meridian = null;
+  /** Large boxes are drawn where they cross this height, in metres. */
+  height = 0;
+
+  constructor(position, derived) {
+    this.position = position;
+    this.axes = [...position, ...(derived?.slice(0, 2) ?? [])];
+  }
+
+  get scales() {
+    const meridian = this.#meridian ?? 0;
+    return [{ limits: [meridian - 180, meridian + 180], step: 0, sides: "WE" }, { limits: [-90, 90], step: 0, sides: "SN" }];
+  }
+
+  aspect = (latitude) => Math.max(Math.cos(latitude * DEGREE), 0.05);
+
+  /** A longitude as the map has it. The first decides where the map's edge is. */
+  place(longitude) {
+    this.#meridian ??= Math.abs(longitude) > 150 ? 180 : 0;
+    return wrap(longitude, this.#meridian);
+  }
+
+  /** It has the height as well. */
+  point(values) {
+    const position = this.position.map((axis) => values[axis]);
+    if (!isPlace(position)) return null;
+    const [longitude, latitude, height] = geodetic(position);
+    return [this.place(longitude), latitude, height];
+  }
+
+  shapes([xs, ys, zs, latitudes = OPEN, longitudes = OPEN]) {
+    const cube = [xs, ys, zs];
+    if (isUnbounded(cube)) return isUnbounded([latitudes, longitudes]) ? [EVERYWHERE] : this.#rectangles(latitudes, longitudes);
+
+    const curved = { spans: (latitude) => spans([...cube, latitudes, longitudes], latitude, this.height, this.#meridian ?? 0) };
+    const middle = cube.map(([low, high]) => (low === null || high === null ? null : (low + high) / 2));
+    const diagonal = Math.hypot(...cube.map(([low, high]) => high - low));
+    if (!isPlace(middle) || diagonal > A) return [{ ...EVERYWHERE, ...curved }];
+
+    const [longitude, latitude] = geodetic(middle);
+    const [own, shift] = [this.place(longitude), this.place(longitude) - longitude];
+    let corners = levelCut(cube, middle, diagonal).map(geodetic).map(([x, y]) => [wrap(x, own), y]);
+    const isFlat = diagonal < SMALL && Math.abs(latitude) < 85;
+    if (isFlat) corners = clip(clip(corners, 1, latitudes), 0, longitudes.map((side) => side === null ? null : side + shift));
+    if (!corners.length) return [];
+    const [across, up] = [0, 1].map((k) => corners.map((corner) => corner[k]));
+    const bounds = { left: Math.min(...across), right: Math.max(...across), bottom: Math.min(...up), top: Math.max(...up) };
+    return [isFlat ? { ...bounds, corners } : { ...bounds, ...curved }];
+  }
+
+  /** Two if the map's edge cuts it. */
+  #rectangles([bottom, top], [west, east]) {
+    const band = { bottom: bottom ?? -Infinity, top: top ?? Infinity };
+    if (west === null && east === null) return [{ ...band, left: -Infinity, right: Infinity }];
+    const [left, right] = [Math.max(west ?? -180, -180), Math.min(east ?? 180, 180)];
+    this.place((left + right) / 2);
+    const [low, high] = this.scales[0].limits;
+    const parts = [0, 360].map((turn) => ({ ...band, left: Math.max(left + turn, low), right: Math.min(right + turn, high) }));
+    return parts.filter((part) => part.left < part.right || (left === right && part.left === part.right));
+  }
+}
+
+export function contains(shape, [x, y]) {
+  if (shape.spans) return shape.spans(y).some(([low, high]) => low <= x && x <= high);
+  if (x < shape.left || x > shape.right || y < shape.bottom || y > shape.top) return false;
+  const turns = (shape.corners ?? []).map(([ax, ay], n, corners) => {
+    const [bx, by] = corners[(n + 1) % corners.length];
+    return (bx - ax) * (y - ay) - (by - ay) * (x - ax);
+  });
+  return turns.every((turn) => turn >= 0) || turns.every((turn) => turn <= 0);
 }

@@ -65,6 +65,13 @@ impl Router {
         self.channels[channel.0].parts().matches(records.iter().map(point).collect())
     }
 
+    /// Who has asked for just this box.
+    pub fn inquire_about_box(&self, channel: ChannelId, hyperbox: &Hyperbox) -> Inquiry {
+        let mut inquiry = self.inquire(channel, &Matches::of_box(hyperbox));
+        inquiry.subscribers.retain(|it| it.nearest.as_ref().is_some_and(|it| it.0 == *hyperbox));
+        inquiry
+    }
+
     /// Who wants any of those records.
     pub fn inquire(&self, channel: ChannelId, matches: &Matches) -> Inquiry {
         let requester = |session: &Session| {

@@ -21,6 +21,7 @@ mod job_queue;
 mod lost_routers;
 mod marking;
 mod neighbours;
+mod network;
 mod output;
 mod policy;
 mod remembering;
@@ -53,6 +54,7 @@ pub use self::inheriting::Inheritance;
 pub use self::inquiry::{Inquiry, Requester, Subscriber};
 use self::job::Outcome;
 pub use self::job::{Finished, Job, Query};
+pub use self::network::{Network, NetworkLink};
 pub use self::output::{
     Departure, Forwarding, KnownSenders, Notice, Output, Shortcut, Update, WatchedRouter,
 };

@@ -100,6 +100,11 @@ impl View {
         self.segments.extend((!segment.is_empty()).then_some(segment));
     }
 
+    /// The ends on each link or LAN.
+    pub fn segments(&self) -> impl Iterator<Item = Vec<End>> {
+        self.segments.iter().map(|segment| segment.iter().map(|(end, _)| *end).collect())
+    }
+
     /// Whether two ports are on one link.
     pub fn joins(&self, ends: [End; 2]) -> bool {
         let [a, b] = ends.map(|end| self.segment_of.get(&end));

@@ -120,6 +120,10 @@ impl Session {
         self.silence() <= now
     }
 
+    pub fn round_trip(&self) -> Option<std::time::Duration> {
+        self.sender.round_trip()
+    }
+
     /// Whether the neighbour has long acknowledged nothing of what it is sent.
     pub fn is_unresponsive(&self, now: Instant) -> bool {
         self.sender.stalled_since().is_some_and(|since| since + limits::UNANSWERED <= now)

@@ -47,6 +47,10 @@ struct Queued {
 }
 
 impl Sender {
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.round_trip.map(|(smoothed, _)| smoothed)
+    }
+
     /// How many chunks have been made so far.
     pub fn chunks(&self) -> u64 {
         self.chunks

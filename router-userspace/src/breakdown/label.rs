@@ -121,6 +121,6 @@ impl Names<'_> {
     }
 
     fn value(&self, dimension: u8, key: u64) -> String {
-        self.0.dimensions()[usize::from(dimension)].scalar.literal(key)
+        interest::describe_value(self.0, dimension, key)
     }
 }

@@ -12,7 +12,7 @@ use super::{print, print_json, table};
 use crate::captures;
 use crate::control::Request;
 use crate::explanation::{
-    Content, ExplainedRecord, Explanation, Kind, Packet, Question, Subscriber,
+    Content, ExplainedRecord, Explanation, Kind, Packet, Question, Subscriber, Verdict,
 };
 
 #[derive(Args)]
@@ -103,22 +103,24 @@ fn record((record, number): (&ExplainedRecord, usize)) -> String {
 
 fn verdicts(Explanation { records, interfaces, .. }: &Explanation) -> String {
     let rows = interfaces.iter().map(|verdict| {
-        let mut lines = vec![verdict.text.clone()];
-        lines.extend(verdict.subscribers.iter().map(|it| subscriber(it, records.len() > 1)));
-        lines.extend((verdict.unlisted > 0).then(|| format!("and {} more", verdict.unlisted)));
         let sent = match verdict.sent {
             true if verdict.depends => "depends",
             true => "sent",
             false => "not sent",
         };
-        [verdict.interface.clone(), sent.into(), lines.join("\n")]
+        [verdict.interface.clone(), sent.into(), why(verdict, records.len() > 1)]
     });
     table(["Interface", "Verdict", "Why"], rows)
 }
 
-fn subscriber(subscriber: &Subscriber, has_several_records: bool) -> String {
-    let Subscriber { kind, name, address, matches, text, record, partial, refusal, .. } =
-        subscriber;
+pub fn why(verdict: &Verdict, has_several_records: bool) -> String {
+    let mut lines = vec![verdict.text.clone()];
+    lines.extend(verdict.subscribers.iter().map(|it| subscriber(it, has_several_records)));
+    lines.extend((verdict.unlisted > 0).then(|| format!("and {} more", verdict.unlisted)));
+    lines.join("\n")
+}
+
+pub fn who(Subscriber { kind, name, address, .. }: &Subscriber) -> String {
     let noun = match kind {
         Kind::Host => "host",
         Kind::Router => "router",
@@ -128,7 +130,12 @@ fn subscriber(subscriber: &Subscriber, has_several_records: bool) -> String {
         Kind::Join => "the join of",
     };
     let who = [Some(noun.into()), name.clone(), address.map(|address| format!("at {address}"))];
-    let who = Vec::from_iter(who.into_iter().flatten()).join(" ");
+    Vec::from_iter(who.into_iter().flatten()).join(" ")
+}
+
+fn subscriber(subscriber: &Subscriber, has_several_records: bool) -> String {
+    let Subscriber { kind, matches, text, record, partial, refusal, .. } = subscriber;
+    let who = who(subscriber);
     let it = match record {
         Some(number) if has_several_records => format!("record {number}"),
         _ => "it".into(),

@@ -5,7 +5,7 @@ mod breakdown;
 mod discover;
 pub(crate) mod doctor;
 mod entities;
-mod explain;
+pub(crate) mod explain;
 mod inheritance;
 mod joins;
 mod links;

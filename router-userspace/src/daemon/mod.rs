@@ -53,6 +53,7 @@ use self::follower::Follower;
 use self::http::Servers;
 use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
+use self::page::Savings;
 use self::rejections::Rejections;
 use self::sampling::Sampling;
 use self::scans::Scans;
@@ -89,6 +90,8 @@ struct Daemon {
     rejections: Rejections,
     remember: Remember,
     sampling: Sampling,
+    /// Only if the page is served.
+    savings: Option<Savings>,
     scans: Scans,
     servers: Servers,
     steps: Steps,
@@ -232,6 +235,7 @@ impl Daemon {
     fn advance(&mut self, woken: Instant) -> bool {
         let output = self.router.advance(Instant::now());
         for (channel, forwarding) in &output.forwarding {
+            self.close_savings(*channel, forwarding.active);
             self.dataplane.set_forwarding(*channel, forwarding);
             self.save_marking(*channel);
         }

@@ -11,6 +11,7 @@ use super::follower::Follower;
 use super::http::Servers;
 use super::indexer::Indexer;
 use super::interfaces::Interfaces;
+use super::page::Savings;
 use super::takeover::Predecessor;
 use super::{Arguments, Daemon, Process};
 use crate::config::Config;
@@ -55,7 +56,7 @@ impl Daemon {
         predecessor: Option<Predecessor>,
         last: Option<&Interfaces>,
     ) -> Result<Self> {
-        let Config { key_file, sources, paths, plan, joins, router, .. } = config;
+        let Config { key_file, sources, paths, plan, joins, router, page, .. } = config;
         let interfaces = Interfaces::new(&router, paths, ports, last);
         let follower = Follower::new(&plan.follows, &router);
         let interests = router.channels.iter().map(|channel| channel.interests.clone()).collect();
@@ -78,6 +79,7 @@ impl Daemon {
             steps: Default::default(),
             dataplane,
             sampling: Default::default(),
+            savings: page.map(|_| Savings::new()),
             follower,
             indexer: Indexer::start(filters)?,
             interfaces,

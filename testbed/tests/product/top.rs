@@ -142,7 +142,7 @@ fn match_shares_out_a_recording_as_tshark_does() -> Result<()> {
     let names = [&["udp.length", "dis.pdu_type", "dis.exer_id"], &id[..]].concat();
     let packets = fields(&capture, &names)?;
     let size = |packet: &[String]| packet[0].parse::<usize>().unwrap() - 8;
-    // The largest first, whatever they are called.
+    assert_eq!(report["types"]["rows"][0]["name"], "entity_state");
     let mut types = Vec::from_iter(sums(packets.iter().map(|it| (it[1].clone(), size(it)))));
     types.sort_by_key(|(_, bytes)| std::cmp::Reverse(*bytes));
     let listed =

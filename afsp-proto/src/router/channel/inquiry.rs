@@ -30,6 +30,12 @@ pub struct Matches {
 }
 
 impl Matches {
+    /// As if one box had been found on every port, and there were no record to come near.
+    pub(in crate::router) fn of_box(hyperbox: &Hyperbox) -> Self {
+        let boxes = PortSet::ALL.iter().map(|port| (port, (hyperbox.clone(), 0))).collect();
+        Self { points: Vec::new(), wanted: PortSet::EMPTY, boxes }
+    }
+
     fn find(points: Vec<Hyperbox>, Aggregator { table, filters, .. }: &Aggregator) -> Self {
         let asking = filters.iter().filter(|(_, filter)| filter.len() > 0);
         let asking = asking.map(|(port, _)| *port).collect::<PortSet>();

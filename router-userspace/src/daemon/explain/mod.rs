@@ -1,5 +1,6 @@
 //! Working out what the data plane would do with a packet, and why.
 
+mod askers;
 mod context;
 mod destination;
 mod known;

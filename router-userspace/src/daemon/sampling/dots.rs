@@ -1,12 +1,13 @@
-//! The latest sampled records of a channel, which the page draws.
+//! The latest sampled records of a channel, which the page draws, explains and searches.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
 
-use afsp_proto::PortSet;
-use interest::Space;
+use foldhash::HashMap;
+use interest::{Space, SpaceExt};
 use router_common::maps::PacketSample;
 use router_common::walk::WalkStep;
-use serde::Serialize;
 
 use super::payload;
 use crate::dataplane;
@@ -14,8 +15,30 @@ use crate::records::{Anomaly, DecodedRecord, Decoder};
 
 /// The packets a second to draw of a busy channel.
 const RATE: f64 = 400.0;
-/// The dots that are kept.
-const KEPT: usize = 1000;
+/// The dots that are kept: more than a page shows, so that each of those can be explained.
+const KEPT: usize = 3000;
+/// The most that one answer has.
+const LISTED: usize = 1000;
+/// A page draws what it is given as new, so it is given nothing older.
+const FRESH: Duration = Duration::from_secs(5);
+/// The entities whose last record is kept.
+const ENTITIES: usize = 1 << 14;
+/// For so long, a record with fewer dimensions does not take the place of an entity's last.
+const HEARTBEAT: Duration = Duration::from_secs(12);
+
+/// A record, with the verdict on its datagram.
+pub struct Dot {
+    pub number: u64,
+    pub time: Duration,
+    /// One for each dimension.
+    pub keys: Vec<Option<u64>>,
+    /// Its place among the records of `payload`.
+    pub record: usize,
+    pub payload: Arc<[u8]>,
+    /// As in [`PacketSample`].
+    pub port: u16,
+    pub passed: u64,
+}
 
 pub struct Dots {
     space: Space,
@@ -26,80 +49,96 @@ pub struct Dots {
     credit: f64,
     /// The number of the last dot.
     last: u64,
-    dots: VecDeque<Dot>,
+    dots: VecDeque<Arc<Dot>>,
+    /// By identity.
+    entities: HashMap<Vec<u64>, Arc<Dot>>,
 }
 
-/// A record, with the verdict on its datagram.
-#[derive(Clone, Serialize)]
-pub struct Dot {
-    number: u64,
-    /// One for each dimension.
-    values: Vec<Option<f64>>,
-    /// The ingress port, if the packet was tested against the filters of all the others.
-    from: Option<u8>,
-    /// Or else the one egress port whose filter it was tested against.
-    toward: Option<u8>,
-    /// The ports that want it.
-    passed: Vec<u8>,
+impl Dot {
+    /// The ingress port, if it was tested against the filters of all the others.
+    pub fn from(&self) -> Option<u8> {
+        (self.port & PacketSample::EGRESS == 0).then_some(self.port as u8)
+    }
+
+    pub fn identity(&self, space: &Space) -> Option<Vec<u64>> {
+        space.entities()?.identity.iter().map(|&it| self.keys[usize::from(it)]).collect()
+    }
 }
 
 impl Dots {
     pub fn new(space: &Space) -> Self {
         // Numbers must keep rising for a page that has been away.
         let last = dataplane::now().as_micros() as u64;
-        let decoder = Decoder::new(space);
-        Self { space: space.clone(), decoder, share: 1.0, credit: 0.0, last, dots: [].into() }
+        let (decoder, (dots, entities)) = (Decoder::new(space), Default::default());
+        Self { space: space.clone(), decoder, share: 1.0, credit: 0.0, last, dots, entities }
     }
 
-    pub fn since(&self, after: u64) -> Vec<Dot> {
-        self.dots.iter().filter(|dot| dot.number > after).cloned().collect()
+    pub fn since(&self, after: u64) -> Vec<Arc<Dot>> {
+        let newest = self.dots.iter().skip(self.dots.len().saturating_sub(LISTED));
+        let oldest = dataplane::now().saturating_sub(FRESH);
+        newest.filter(|dot| dot.number > after && dot.time >= oldest).cloned().collect()
+    }
+
+    pub fn get(&self, number: u64) -> Option<Arc<Dot>> {
+        self.dots.iter().chain(self.entities.values()).find(|dot| dot.number == number).cloned()
+    }
+
+    /// The last record of each entity.
+    pub fn entities(&self) -> Vec<Arc<Dot>> {
+        self.entities.values().cloned().collect()
     }
 
     /// Prepares for so many samples a second.
-    pub fn expect(&mut self, rate: f64) {
+    pub(super) fn expect(&mut self, rate: f64) {
         self.share = (RATE / rate).min(1.0);
     }
 
-    pub fn add(&mut self, sample: &PacketSample) {
+    pub(super) fn add(&mut self, sample: &PacketSample) {
         self.credit += self.share;
-        if self.credit < 1.0 {
-            return;
-        }
-        self.credit -= 1.0;
-        let (port, is_egress) = (sample.port as u8, sample.port & PacketSample::EGRESS != 0);
-        for keys in whole_records(&self.decoder, payload(sample)) {
-            let values = self.space.dimensions().iter().zip(keys);
+        let is_drawn = self.credit >= 1.0;
+        self.credit = self.credit.fract();
+        let (payload, time) = (Arc::<[u8]>::from(payload(sample)), dataplane::now());
+        for (record, keys) in whole_records(&self.decoder, &payload) {
             self.last += 1;
-            self.dots.push_back(Dot {
-                number: self.last,
-                values: values.map(|(it, key)| Some(it.scalar.value(key?))).collect(),
-                from: (!is_egress).then_some(port),
-                toward: is_egress.then_some(port),
-                passed: PortSet(sample.passed).iter().map(|port| port.0).collect(),
-            });
+            let (number, payload, PacketSample { port, passed, .. }) =
+                (self.last, payload.clone(), *sample);
+            let dot = Arc::new(Dot { number, time, keys, record, payload, port, passed });
+            self.note_entity(&dot);
+            self.dots.extend(is_drawn.then_some(dot));
         }
         self.dots.drain(..self.dots.len().saturating_sub(KEPT));
     }
+
+    fn note_entity(&mut self, dot: &Arc<Dot>) {
+        let Some(identity) = dot.identity(&self.space) else { return };
+        if self.entities.len() >= ENTITIES {
+            let mut numbers = Vec::from_iter(self.entities.values().map(|dot| dot.number));
+            let median = *numbers.select_nth_unstable(ENTITIES / 2).1;
+            self.entities.retain(|_, dot| dot.number > median);
+        }
+        let known = |dot: &Dot| dot.keys.iter().flatten().count();
+        let last = self.entities.entry(identity).or_insert_with(|| dot.clone());
+        if known(dot) >= known(last) || dot.time > last.time + HEARTBEAT {
+            *last = dot.clone();
+        }
+    }
 }
 
-/// The keys of the records to draw. A sample may have been truncated in the middle of a bundle.
-fn whole_records(
-    decoder: &Decoder,
-    payload: &[u8],
-) -> impl Iterator<Item = Vec<Option<u64>>> + use<> {
+/// The places and keys of the records to draw. A sample may have been truncated in the middle of
+/// a bundle.
+fn whole_records(decoder: &Decoder, payload: &[u8]) -> Vec<(usize, Vec<Option<u64>>)> {
     let (records, end) = decoder.read(payload);
     let may_be_truncated = payload.len() == PacketSample::SNAP_LENGTH;
-    let is_whole = move |record: &DecodedRecord| {
+    let is_whole = |record: &DecodedRecord| {
         end == WalkStep::End
             || may_be_truncated && !record.anomalies.contains(&Anomaly::LengthPastEnd)
     };
-    records.into_iter().filter(is_whole).filter(|it| !it.is_companion).map(|it| it.keys)
+    let drawn = records.into_iter().enumerate().filter(|(_, it)| is_whole(it) && !it.is_companion);
+    drawn.map(|(place, record)| (place, record.keys)).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use interest::SpaceExt;
-
     use super::*;
 
     #[test]
@@ -109,7 +148,7 @@ mod tests {
         let (dis, bundle) = (Space::load("dis").unwrap(), entity_state.repeat(12));
         let truncated = &bundle[..PacketSample::SNAP_LENGTH];
         assert_eq!(dis.records(truncated), None);
-        assert_eq!(whole_records(&Decoder::new(&dis), truncated).count(), 10);
-        assert_eq!(whole_records(&Decoder::new(&dis), &bundle[..3 * 144]).count(), 3);
+        assert_eq!(whole_records(&Decoder::new(&dis), truncated).len(), 10);
+        assert_eq!(whole_records(&Decoder::new(&dis), &bundle[..3 * 144]).len(), 3);
     }
 }

@@ -23,7 +23,7 @@ const RATE: f64 = 2000.0;
 /// How often the share that is sampled is adjusted, and the counters are read.
 const PERIOD: Duration = Duration::from_secs(1);
 /// Sampling stops when nobody has asked for this long.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Sampling(BTreeMap<ChannelId, Watched>);
@@ -40,10 +40,13 @@ pub struct Watched {
 }
 
 impl Watched {
-    /// The dots after number `after`, and the share of packets that become dots.
-    pub fn dots(&mut self, after: u64) -> (Vec<Dot>, f64) {
-        let dots = self.dots.get_or_insert_with(|| Dots::new(self.meter.space()));
-        (dots.since(after), self.share * dots.share)
+    pub fn dots(&mut self) -> &Dots {
+        self.dots.get_or_insert_with(|| Dots::new(self.meter.space()))
+    }
+
+    /// The share of packets that become dots.
+    pub fn share_drawn(&self) -> f64 {
+        self.dots.as_ref().map_or(0.0, |dots| self.share * dots.share)
     }
 
     /// Aims at [`RATE`]. Returns whether the share has changed.

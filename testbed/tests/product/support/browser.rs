@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
-use std::sync::mpsc;
+use std::sync::{Mutex, MutexGuard, PoisonError, mpsc};
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
@@ -19,6 +19,9 @@ use super::eventually;
 const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run --no-proxy-server \
     --disable-background-networking --disable-component-update --disable-sync --remote-debugging-pipe";
 
+/// Several at once would starve each other on a small machine.
+static TURN: Mutex<()> = Mutex::new(());
+
 /// One tab.
 pub struct Browser {
     child: Child,
@@ -27,11 +30,13 @@ pub struct Browser {
     serial: u64,
     /// What the tab has reported unasked.
     events: Vec<Value>,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Browser {
     /// Runs in a node's namespace, from which nothing outside can be reached.
     pub fn open(node: Node, url: &str) -> Result<Self> {
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
         let mut command = node.command("sh");
         command.args(["-c", r#"exec "$@" 3<&0 4>&1 </dev/null >/dev/null"#, "sh"]);
         command.arg(env::var_os("CHROMIUM").unwrap_or("chromium".into()));
@@ -47,7 +52,8 @@ impl Browser {
             let texts = BufReader::new(output).split(0).map_while(Result::ok);
             texts.flat_map(|text| serde_json::from_slice(&text)).try_for_each(|it| sender.send(it))
         });
-        let mut browser = Self { child, messages, session: None, serial: 0, events: Vec::new() };
+        let mut browser =
+            Self { child, messages, session: None, serial: 0, events: Vec::new(), _turn };
         let tab = browser.call("Target.createTarget", json!({"url": "about:blank"}))?;
         let attach = json!({"targetId": tab["targetId"], "flatten": true});
         browser.session = Some(browser.call("Target.attachToTarget", attach)?["sessionId"].take());
@@ -102,7 +108,8 @@ impl Browser {
         self.run(&format!(
             "{{ const list = document.getElementById('{id}');
                 list.value = [...list.options].find((it) => it.text === '{label}').value;
-                list.dispatchEvent(new Event('change')); }}"
+                list.dispatchEvent(new Event('change'));
+                new Promise((resume) => setTimeout(resume)) }}"
         ))
         .map(drop)
     }

@@ -1,12 +1,20 @@
 //! The live page, in a real browser. Screenshots are left in `target/tmp`.
 
+mod figures;
+mod input;
+mod traffic;
+mod viewing;
+mod why;
+
 use std::net::TcpStream;
+use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 use testbed::dis::{Field, Filter, Region};
 use testbed::{CHANNEL, Config, Node};
 
+use self::traffic::{Beacon, earth_centred, entity_at};
 use crate::support::browser::Browser;
 use crate::support::http::{ADDRESS, http};
 use crate::support::marks::*;
@@ -63,16 +71,20 @@ fn it_shows_regions_packets_classes_and_its_own_troubles() -> Result<()> {
     assert_eq!(page.text("plot-empty")? + &page.text("histogram-empty")?, "");
     page.screenshot("page-map")?;
 
+    assert_ne!(page.text("nwnr")?, "0/s");
     stream.finish()?;
     for class in ["wr", "nwnr", "nwr", "wnr"] {
         eventually(class, || {
-            Ok(page.text(class)?.replace(',', "") == router.counters()?.total(class).to_string())
+            let total = format!("{} in all", router.counters()?.total(class));
+            Ok(page.text(&format!("{class}-total"))?.replace(',', "") == total)
         })?;
     }
+    // These are rates, and so fall once the traffic has ended.
+    eventually("the rate to fall", || Ok(page.text("nwnr")? == "0/s"))?;
     let counters = router.counters()?;
     let offered = counters.on("r1", "received_bytes");
     let saved = offered - counters.on("h3", "sent_bytes") + counters.on("h3", "marked_bytes");
-    page.wait_for_text("interfaces", &format!("h3 active 0 {}%", 100 * saved / offered))?;
+    assert_has(&page.figure("h3", "Would save")?, &format!("{}% ", 100 * saved / offered));
 
     let _stream = Stream::start(network.node("h1"))?;
     page.choose("way", "Leaving by")?;
@@ -121,8 +133,8 @@ fn it_draws_10_000_boxes_in_their_place() -> Result<()> {
     let drawn = page.run(&format!(
         "import('./projection.js').then(({{ Globe }}) => {{
             const [globe, at] = [new Globe([0, 1, 2]), [{x}, {y}, {z}]];
-            const {{ left, right, bottom, top }} = globe.shape(at.map((it) => [it - 1, it + 1]));
-            return [globe.point(at), [left, bottom], [right, top]];
+            const {{ left, right, bottom, top }} = globe.shapes(at.map((it) => [it - 1, it + 1]))[0];
+            return [globe.point(at).slice(0, 2), [left, bottom], [right, top]];
         }})"
     ))?;
     for [across, up] in serde_json::from_value::<[[f64; 2]; 3]>(drawn)? {
@@ -204,7 +216,7 @@ fn it_is_read_only_private_and_served_only_when_asked() -> Result<()> {
         ("GET /view/state?channel=1", ADDRESS, 400, "no such channel"),
         ("GET /view/state?channel=-1", ADDRESS, 400, "invalid digit"),
         ("GET /view/regions?channel=0&port=9&way=in&axes=0", ADDRESS, 400, "no such interface"),
-        ("GET /view/regions?channel=0&port=0&way=in&axes=0,16", ADDRESS, 400, "dimensions"),
+        ("GET /view/regions?channel=0&port=0&way=in&axes=0,32", ADDRESS, 400, "dimensions"),
     ] {
         let answer = http(router, line, host)?;
         assert!(
