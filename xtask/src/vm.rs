@@ -6,8 +6,11 @@ use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::host::{self, as_root, output, root, run};
 
@@ -21,7 +24,12 @@ const MACHINE: &str = "-machine q35 -accel tcg -cpu Nehalem -smp 2 -m 4G -nograp
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap";
 /// Debian's default qdisc is fq_codel, which drops packets whenever the emulator has to wait.
 const KERNEL_OPTIONS: &str = "console=ttyS0 quiet oops=panic panic=-1 mitigations=off \
-    init_on_alloc=0 sysctl.net.core.default_qdisc=pfifo_fast";
+    init_on_alloc=0 no_timer_check sysctl.net.core.default_qdisc=pfifo_fast";
+/// On a busy machine the guest can lose its timer interrupt while it boots, and then hangs.
+const BOOT_TIME: Duration = Duration::from_secs(90);
+const BOOTS: usize = 3;
+/// What the guest prints once it has booted.
+const BOOTED: &str = "Linux ";
 const VERDICT: &str = "the tests ended with status ";
 /// A test prints this, a card's number and `on` or `off` to give or take that card's carrier.
 const CARRIER: &str = "carrier of card ";
@@ -55,11 +63,17 @@ impl Guest {
              --include-ignored --color never --test-threads 1 {filters}",
             root().join("testbed")
         );
-        let mut qemu = self.qemu();
-        qemu.arg("-kernel").arg(folder.join(format!("boot/vmlinuz-{version}")));
-        qemu.arg("-initrd").arg(initramfs(&folder, &version, self.modules, &command)?);
-        qemu.args(["-append", KERNEL_OPTIONS]);
-        watch(qemu).with_context(|| format!("on Linux {version}"))
+        let initramfs = initramfs(&folder, &version, self.modules, &command)?;
+        for _ in 0..BOOTS {
+            let mut qemu = self.qemu();
+            qemu.arg("-kernel").arg(folder.join(format!("boot/vmlinuz-{version}")));
+            qemu.arg("-initrd").arg(&initramfs).args(["-append", KERNEL_OPTIONS]);
+            if watch(qemu).with_context(|| format!("on Linux {version}"))? {
+                return Ok(());
+            }
+            eprintln!("The guest has not booted in {BOOT_TIME:?}");
+        }
+        bail!("Linux {version} does not boot")
     }
 
     /// Each cable is a bridge between two taps, in a network namespace that ends with qemu.
@@ -88,14 +102,28 @@ impl Guest {
     }
 }
 
-/// Runs qemu and shows its console. It fails unless tests have run and passed.
-fn watch(mut qemu: Command) -> Result<()> {
+/// Runs qemu and shows its console. It gives whether the guest has booted, and then fails unless
+/// tests have run and passed.
+fn watch(mut qemu: Command) -> Result<bool> {
     let mut qemu = qemu.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
     let (mut keyboard, console) =
         qemu.stdin.take().zip(qemu.stdout.take()).context("no console")?;
     let (mut has_passed, mut is_empty) = (false, false);
-    for line in BufReader::new(console).split(b'\n') {
+    let (mut boot_deadline, (sender, lines)) = (Some(Instant::now() + BOOT_TIME), mpsc::channel());
+    thread::spawn(move || BufReader::new(console).split(b'\n').try_for_each(|it| sender.send(it)));
+    loop {
+        let left = boot_deadline.map_or(Duration::MAX, |it| it.duration_since(Instant::now()));
+        let line = match lines.recv_timeout(left) {
+            Ok(line) => line,
+            Err(RecvTimeoutError::Disconnected) => break,
+            Err(RecvTimeoutError::Timeout) => {
+                // Ctrl-A x ends qemu.
+                write!(keyboard, "\x01x")?;
+                return Ok(qemu.wait().map(|_| false)?);
+            }
+        };
         let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        boot_deadline.take_if(|_| line.contains(BOOTED));
         has_passed |= line.strip_prefix(VERDICT) == Some("0");
         is_empty |= line == "running 0 tests";
         if let Some((_, change)) = line.split_once(CARRIER) {
@@ -109,7 +137,7 @@ fn watch(mut qemu: Command) -> Result<()> {
     qemu.wait()?;
     ensure!(!is_empty, "no test has that name");
     ensure!(has_passed, "the tests have failed");
-    Ok(())
+    Ok(true)
 }
 
 /// The folder that the newest such kernel is unpacked in, and its version.

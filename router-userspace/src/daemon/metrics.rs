@@ -3,6 +3,7 @@
 //! It is written directly. A registry takes over a kilobyte for each of up to half a million lines.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 use std::time::Instant;
 
@@ -279,8 +280,11 @@ impl MetricsSnapshot {
     }
 
     fn encode_counters(&self, scrape: &mut Scrape) -> Result<()> {
+        let inheriting = self.status.router.channels.iter().filter(|it| it.inheritance.is_some());
+        let inheriting = BTreeSet::from_iter(inheriting.map(|channel| channel.name.as_str()));
         let rows = self.counters.read(|channel, interface, counters| {
-            (labels(&[("channel", channel), ("interface", interface)]), counters)
+            let labels = labels(&[("channel", channel), ("interface", interface)]);
+            (labels, counters, inheriting.contains(channel))
         })?;
         for &counter in Counter::ALL {
             let (name, help) = match counter.name().strip_suffix("_bytes") {
@@ -289,7 +293,12 @@ impl MetricsSnapshot {
                 }
                 None => (format!("{}_packets", counter.name()), counter.meaning().into()),
             };
-            let rows = rows.iter().map(|(labels, counters)| (labels, counters.get(counter)));
+            let is_general = !matches!(
+                counter,
+                Counter::Inherited | Counter::NoProvider | Counter::ExtraProvider
+            );
+            let rows = rows.iter().filter(|(.., inherits)| is_general || *inherits);
+            let rows = rows.map(|(labels, counters, _)| (labels, counters.get(counter)));
             scrape.family((&(name + "_total"), "counter"), &help, rows)?;
         }
         Ok(())

@@ -133,7 +133,7 @@ fn every_verdict_is_the_kernels() -> Result<()> {
     let text = ask("force=1 lat=36.1 lon=-123")?;
     assert_has(
         &text,
-        "h3 sent a filter matches\nthis router's [[interest]] wants it: force = friendly and x",
+        "h3 sent a filter matches\nthis router's [[interest]] wants it: force = friendly, in a region 100 km",
     );
     assert_has(&text, &format!("host at {h2} does not want it: it fails force = opposing"));
     assert_has(&ask("force=1 lat=37 lon=-123")?, "h3 not sent no filter matches");

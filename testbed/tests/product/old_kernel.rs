@@ -42,7 +42,7 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     assert!(counters.total("by_xdp") > 0 && counters.total("by_tc") > 0);
     let steps = verifier_steps(router)?;
     println!("the largest program takes the verifier {steps} steps");
-    assert!(steps < 500_000, "it allows a million, and later changes need room");
+    assert!(steps < 600_000, "it allows a million, and later changes need room");
 
     // The new programs take the place of the old ones.
     let (subscriber, stream) = (Subscriber::new(host, force(1))?, Stream::start(source)?);

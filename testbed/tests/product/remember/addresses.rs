@@ -58,7 +58,9 @@ fn local_addresses_and_shared_subnets_apply() -> Result<()> {
         let sources = simulator.assert_hears(wanted.iter().chain(&own));
         assert_eq!(sources.contains(&IpAddr::from([192, 168, 1, 1])), !wanted.is_empty());
     }
-    assert_eq!(r2.counters()?.on("h2", "replayed"), 100);
+    assert_eq!(r1.counters()?.on("r2", "replayed"), 100);
+    // It also replays those of the first time that came before its own filter was installed.
+    assert!(r2.counters()?.on("h2", "replayed") >= 100);
     Ok(())
 }
 
