@@ -8,6 +8,8 @@ use core::hint::cold_path;
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::opaque;
+
 /// The key of zero in signed and float types.
 pub const ZERO: u64 = 1 << 63;
 
@@ -107,6 +109,13 @@ impl Field {
         self.decode(self.word(payload, record)?)
     }
 
+    /// The same by a call, which spares the verifier its branches at each use.
+    #[inline(always)]
+    pub fn key_by_call<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
+        let key = opaque(afsp_key(bytemuck::cast(self), self.word(payload, record)?));
+        (key | u64::from(!self.flags & Self::FLOAT) != 0).then_some(key)
+    }
+
     /// The same for a field that is known to be an integer.
     #[inline(always)]
     pub fn integer_key<P: Payload + ?Sized>(self, payload: &P, record: Extent) -> Option<u64> {
@@ -167,4 +176,11 @@ impl Field {
     fn has(self, flag: u8) -> bool {
         self.flags & flag != 0
     }
+}
+
+/// [`Field::decode`], with 0 for NaN: no float has that key.
+#[allow(unsafe_code, reason = "the BPF layer: only a function with a name is global")]
+#[cfg_attr(target_arch = "bpf", unsafe(no_mangle), inline(never))]
+extern "C" fn afsp_key(field: u64, word: u64) -> u64 {
+    bytemuck::cast::<_, Field>(field).decode(word).unwrap_or(0)
 }

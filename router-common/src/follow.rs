@@ -287,7 +287,7 @@ impl Sampling {
                 break;
             }
             let dimension = take_dimension(&mut dimensions);
-            if let Some(key) = fields[dimension].key(payload, extent) {
+            if let Some(key) = fields[dimension].key_by_call(payload, extent) {
                 self.report.set(dimension, key);
                 if sampler.class >> dimension & 1 != 0 {
                     self.reported.class = mix(mix(self.reported.class, dimension as u64 + 1), key);
@@ -296,7 +296,7 @@ impl Sampling {
             compiler_barrier();
         }
         for axis in 0..MAX_AXES {
-            if let Some(key) = locator.velocity[axis].key(payload, extent) {
+            if let Some(key) = locator.velocity[axis].key_by_call(payload, extent) {
                 self.report.set(MAX_DIMENSIONS + axis, key);
                 if locator.series == Locator::RADIO {
                     self.reported.class = mix(!self.reported.class, key);

@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::field::{Extent, Field, Payload};
+use crate::field::{Extent, Field, Payload, ZERO};
 use crate::geodetic::{fixed, metres};
 use crate::{compiler_barrier, opaque};
 
@@ -94,8 +94,8 @@ impl ShapeWalk {
         shape: &Shape,
         payload: &P,
     ) -> Option<Option<[u64; 3]>> {
-        let kind = shape.kind.integer_key(payload, self.rest)?;
-        let stated = (shape.bits.integer_key(payload, self.rest)? / 8).min(u16::MAX.into());
+        let kind = shape.kind.key_by_call(payload, self.rest)?;
+        let stated = (shape.bits.key_by_call(payload, self.rest)? / 8).min(u16::MAX.into());
         if kind > shape.last_other {
             self.geometry = shape.geometries.iter().position(|it| kind == it.kind.into())? as u32;
             compiler_barrier();
@@ -113,8 +113,7 @@ impl ShapeWalk {
         // Unless the parts fill the record, a wrong length may have hidden one.
         (self.rest.end.wrapping_sub(self.rest.start) < shape.bits.end()).then_some(())?;
         // What is everywhere, such as the weather, is put at the earth's centre or at 0°N 0°E.
-        let is_placed =
-            |key| fixed(key, shape.mantissa.into()).is_some_and(|it| it.unsigned_abs() > metres(2));
+        let is_placed = |key| distance(key, ZERO, shape.mantissa) > metres(2);
         let [x, y, z] = self.first;
         (x != 0 && (is_placed(y) || is_placed(z))).then_some(Some(self.first))
     }
@@ -129,8 +128,8 @@ impl ShapeWalk {
         self.radius = 0;
         for offset in geometry.sizes {
             if offset != 0 {
-                let key = Field { offset, ..shape.size }.key(payload, self.rest)?;
-                self.radius += fixed(key, (f32::MANTISSA_DIGITS - 1).into())?.unsigned_abs();
+                let key = Field { offset, ..shape.size }.key_by_call(payload, self.rest)?;
+                self.radius += distance(key, ZERO, f32::MANTISSA_DIGITS - 1);
             }
             compiler_barrier();
         }
@@ -138,16 +137,28 @@ impl ShapeWalk {
             let (start, is_first) = (geometry.points[point], self.first[0] == 0);
             for axis in 0..if start == 0 { 0 } else { 3 } {
                 let offset = start.wrapping_add(axis as u16 * u16::from(shape.coordinate.width));
-                let key = Field { offset, ..shape.coordinate }.key(payload, self.rest)?;
+                let key = Field { offset, ..shape.coordinate }.key_by_call(payload, self.rest)?;
                 if is_first {
                     self.first[axis] = key;
                 }
-                let value = |key| fixed(key, shape.mantissa.into());
-                let distance = value(key)?.abs_diff(value(self.first[axis])?);
-                (distance + self.radius <= shape.reach).then_some(())?;
+                let reach = self.radius + distance(key, self.first[axis], shape.mantissa);
+                (reach <= shape.reach).then_some(())?;
                 compiler_barrier();
             }
         }
         Some(())
     }
+}
+
+#[inline(always)]
+fn distance(a: u64, b: u64, mantissa: u32) -> u64 {
+    opaque(afsp_distance(a, b, mantissa.into()))
+}
+
+/// Between two floats' keys, as [`fixed`] gives it, or more than any reach. It is a global function
+/// so that the verifier checks it only once.
+#[allow(unsafe_code, reason = "the BPF layer: only a function with a name is global")]
+#[cfg_attr(target_arch = "bpf", unsafe(no_mangle), inline(never))]
+extern "C" fn afsp_distance(a: u64, b: u64, mantissa: u64) -> u64 {
+    fixed(a, mantissa).zip(fixed(b, mantissa)).map_or(1 << 60, |(a, b)| a.abs_diff(b))
 }
