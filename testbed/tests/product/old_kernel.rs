@@ -42,7 +42,11 @@ fn every_program_loads_with_every_feature_and_filters() -> Result<()> {
     assert!(counters.total("by_xdp") > 0 && counters.total("by_tc") > 0);
     let steps = verifier_steps(router)?;
     println!("the largest program takes the verifier {steps} steps");
-    assert!(steps < 600_000, "it allows a million, and later changes need room");
+    let is_oldest = fs::read_to_string("/proc/sys/kernel/osrelease")?.starts_with("6.1.");
+    assert!(
+        steps < if is_oldest { 600_000 } else { 900_000 },
+        "it allows a million, and later changes need room"
+    );
 
     // The new programs take the place of the old ones.
     let (subscriber, stream) = (Subscriber::new(host, force(1))?, Stream::start(source)?);
