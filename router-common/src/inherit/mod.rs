@@ -190,14 +190,14 @@ impl Pass {
             if !field.exists() {
                 break;
             }
-            note.tag = mix(note.tag, field.key_by_call(payload, extent)?);
+            note.tag = mix(note.tag, field.key(payload, extent)?);
             compiler_barrier();
         }
         for n in 0..MAX_VALUES {
             if role.flags & Role::PROVIDES == 0 {
                 break;
             }
-            if let Some(key) = role.values[n].key_by_call(payload, extent) {
+            if let Some(key) = role.values[n].key(payload, extent) {
                 (note.values[n], note.stated) = (key, note.stated | 1 << n);
             }
             compiler_barrier();

@@ -43,6 +43,14 @@ pub struct Bucket {
 impl Bucket {
     #[inline(always)]
     pub(super) fn find(&self, tag: u64) -> Option<u32> {
+        // Most keys have the way that they prefer. BPF has no prefetch instruction, but these loads
+        // overlap that entry's cache misses with the tags'.
+        let preferred = tag as u32 % WAYS as u32;
+        self.entry(preferred).time.get();
+        self.entry(preferred).values[MAX_VALUES - 1].get();
+        if self.holds(preferred, tag) {
+            return Some(preferred);
+        }
         let way = (0..WAYS).position(|way| self.tags[way].get() == tag)?;
         Some(way as u32)
     }
@@ -57,7 +65,7 @@ impl Bucket {
         &self.entries[opaque(way.into()) as usize % WAYS]
     }
 
-    /// Gives a key the entry that has been idle for longest.
+    /// Gives a key the entry that has been idle for longest, or among equals the one that it prefers.
     #[inline(always)]
     pub(super) fn claim(&self, tag: u64) -> u32 {
         // With the way in its low bits, the least time is found with no branch for the verifier.
@@ -68,9 +76,10 @@ impl Bucket {
         let idle = |way: usize| {
             let Entry { time, rotated, .. } = &self.entries[way];
             let (time, rotated) = (time.get(), rotated.get());
-            (time ^ rotated ^ lesser(time, rotated)) & !(WAYS as u64 - 1) | way as u64
+            (time ^ rotated ^ lesser(time, rotated)) & !(WAYS as u64 - 1)
+                | ((way as u64 ^ tag) % WAYS as u64)
         };
-        let way = opaque((1..WAYS).map(idle).fold(idle(0), lesser)) as usize % WAYS;
+        let way = opaque((1..WAYS).map(idle).fold(idle(0), lesser) ^ tag) as usize % WAYS;
         let entry = &self.entries[way];
         self.tags[way].set(tag);
         entry.time.set(0);
