@@ -29,10 +29,23 @@ impl CounterRows {
     }
 
     pub fn report(&self) -> Result<Vec<Counters>> {
+        self.report_from(0)
+    }
+
+    /// On a large router, the zeros would take tens of megabytes.
+    pub fn report_nonzero(&self) -> Result<Vec<Counters>> {
+        self.report_from(1)
+    }
+
+    fn report_from(&self, least: u64) -> Result<Vec<Counters>> {
         self.read(|channel, interface, counters| Counters {
             channel: channel.into(),
             interface: interface.into(),
-            counts: Counter::ALL.iter().map(|&it| (it.name().into(), counters.get(it))).collect(),
+            counts: Counter::ALL
+                .iter()
+                .filter(|&&it| counters.get(it) >= least)
+                .map(|&it| (it.name().into(), counters.get(it)))
+                .collect(),
         })
     }
 }

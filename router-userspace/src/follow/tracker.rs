@@ -241,7 +241,9 @@ impl Tracker {
         let mut listed: Vec<_> = self.entities.iter().collect();
         // Those of other sites are known only so as to find the ones that `around` names.
         listed.retain(|(_, entity)| !following.rules[0].is_around || entity.held.is_some());
-        listed.sort_unstable_by_key(|(entity_key, _)| *entity_key);
+        if limit > 0 {
+            listed.sort_unstable_by_key(|(entity_key, _)| *entity_key);
+        }
         let describe = |(entity_key, entity): (&EntityKey, &Entity)| {
             let (series, id) = self.name(entity_key);
             let (motion, axes) = (entity.motion.as_ref(), following.entities.position.len());

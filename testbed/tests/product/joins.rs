@@ -31,9 +31,12 @@ fn office() -> Topology {
 
 #[test]
 fn a_join_of_any_version_draws_the_whole_channel_until_the_leave() -> Result<()> {
-    let network = start_with(pair().with_ip(Ip::Dual), &dual_config())?;
+    let network = Network::build(pair().with_ip(Ip::Dual))?;
     let [first, last, sender] = ["r1", "r2", "h1"].map(|name| network.node(name));
+    // Linux answers a query that it heard before this in the newer version.
     force_older_versions(network.node("h3"))?;
+    network.start_routers(&dual_config())?;
+    network.wait_until_settled()?;
 
     for channel in BOTH {
         for (host, protocol) in ["h2", "h3"].into_iter().zip(protocols(channel)) {

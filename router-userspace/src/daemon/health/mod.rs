@@ -76,13 +76,12 @@ impl Alert {
 pub async fn check(handle: &DaemonHandle) -> Result<Health> {
     let copy = |daemon: &mut Daemon| {
         let (status, neighbours) = (daemon.status(), daemon.router.neighbours(Instant::now()));
-        let (counters, follower) = (daemon.counters(), daemon.follower.clone());
+        let (counters, followed) = (daemon.counters(), daemon.follower.report(0)?);
         let (settings, process) = (daemon.joins.settings().clone(), daemon.process.clone());
         // Until a new run has taken over, it knows only some of its neighbours.
         let is_known = !daemon.router.is_recovering();
         Ok(move || {
-            let (counters, followed, links) =
-                (counters.report()?, follower.report(0)?, netlink::links()?);
+            let (counters, links) = (counters.report_nonzero()?, netlink::links()?);
             let facts = Facts { status, neighbours, counters, followed, settings, links };
             let queues = lock(&process.history.queues).read(&facts)?;
             let mut alerts = Vec::new();

@@ -34,6 +34,8 @@ pub struct Savings {
 struct Ledger {
     last: Counters,
     sums: Sums,
+    /// The mean size of what was last offered. A copy can fail after its arrival has been summed.
+    size: f64,
 }
 
 /// IP bytes.
@@ -60,15 +62,15 @@ impl Savings {
 }
 
 /// Losses are counted in packets, which are taken to be of the mean size.
-fn share(counters: &Counters, losses: &[Counter], packets: f64) -> f64 {
-    let lost: u64 = losses.iter().map(|&loss| counters.get(loss)).sum();
+fn refused_share(counters: &Counters, packets: f64) -> f64 {
+    let lost: u64 = REFUSED.iter().map(|&loss| counters.get(loss)).sum();
     (lost as f64 / packets.max(1.0)).min(1.0)
 }
 
 /// The packets and bytes that have arrived on a port and could be forwarded.
 fn forwardable(new: &Counters) -> [f64; 2] {
     let all = [Counter::Received, Counter::ReceivedBytes].map(|it| new.get(it) as f64);
-    all.map(|amount| amount * (1.0 - share(new, &REFUSED, all[0])))
+    all.map(|amount| amount * (1.0 - refused_share(new, all[0])))
 }
 
 impl Daemon {
@@ -98,14 +100,16 @@ impl Daemon {
                     .map(|counter| new.get(counter) as f64);
             let others = || arrived.iter().filter(|(other, _)| other != port);
             let [packets, bytes] = [0, 1].map(|n| others().map(|(_, it)| it[n]).sum::<f64>());
+            let Ledger { sums, size, .. } = ledgers.entry((channel, *port)).or_default();
+            if packets > 0.0 {
+                *size = bytes / packets;
+            }
+            let unsent: u64 = UNSENT.iter().map(|&loss| new.get(loss)).sum();
             let offered = match self.plan.mode {
-                Mode::Router if active.contains(*port) => {
-                    bytes * (1.0 - share(new, &UNSENT, packets))
-                }
+                Mode::Router if active.contains(*port) => bytes - *size * unsent as f64,
                 Mode::Router => sent,
                 _ => sent + filtered,
             };
-            let sums = &mut ledgers.entry((channel, *port)).or_default().sums;
             sums.offered += offered;
             sums.saved += offered - sent;
             sums.marked += marked;
