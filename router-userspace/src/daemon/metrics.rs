@@ -282,9 +282,10 @@ impl MetricsSnapshot {
     fn encode_counters(&self, scrape: &mut Scrape) -> Result<()> {
         let inheriting = self.status.router.channels.iter().filter(|it| it.inheritance.is_some());
         let inheriting = BTreeSet::from_iter(inheriting.map(|channel| channel.name.as_str()));
+        let remembering = BTreeSet::from_iter(self.status.remembered.iter().map(|it| &*it.channel));
         let rows = self.counters.read(|channel, interface, counters| {
             let labels = labels(&[("channel", channel), ("interface", interface)]);
-            (labels, counters, inheriting.contains(channel))
+            (labels, counters, inheriting.contains(channel), remembering.contains(channel))
         })?;
         for &counter in Counter::ALL {
             let (name, help) = match counter.name().strip_suffix("_bytes") {
@@ -293,12 +294,13 @@ impl MetricsSnapshot {
                 }
                 None => (format!("{}_packets", counter.name()), counter.meaning().into()),
             };
-            let is_general = !matches!(
-                counter,
-                Counter::Inherited | Counter::NoProvider | Counter::ExtraProvider
-            );
-            let rows = rows.iter().filter(|(.., inherits)| is_general || *inherits);
-            let rows = rows.map(|(labels, counters, _)| (labels, counters.get(counter)));
+            let rows = rows.iter().filter(|(.., inherits, remembers)| match counter {
+                Counter::Inherited | Counter::NoProvider | Counter::ExtraProvider => *inherits,
+                Counter::Replayed | Counter::ReplayOutdated | Counter::ReplayFailed => *remembers,
+                Counter::RememberMissed | Counter::RememberFull => *remembers,
+                _ => true,
+            });
+            let rows = rows.map(|(labels, counters, ..)| (labels, counters.get(counter)));
             scrape.family((&(name + "_total"), "counter"), &help, rows)?;
         }
         Ok(())

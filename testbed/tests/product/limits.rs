@@ -100,7 +100,7 @@ fn a_scrape_of_the_largest_router_costs_what_it_reports() -> Result<()> {
     let grown = kilobytes(router, "VmHWM")? - before;
     println!("{} kB in {:.2?}, with {grown} kB more memory", answer.len() / 1000, start.elapsed());
     assert_has(&answer, r#"afspd_channel_boxes{channel="c255"} 0"#);
-    assert!(grown < 50_000, "it took {grown} kB");
+    assert!(grown < answer.len() as u64 / 1000 * 3 / 2, "it took {grown} kB");
     Ok(())
 }
 
