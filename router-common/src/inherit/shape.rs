@@ -160,5 +160,7 @@ fn distance(a: u64, b: u64, mantissa: u32) -> u64 {
 #[allow(unsafe_code, reason = "the BPF layer: only a function with a name is global")]
 #[cfg_attr(target_arch = "bpf", unsafe(no_mangle), inline(never))]
 extern "C" fn afsp_distance(a: u64, b: u64, mantissa: u64) -> u64 {
-    fixed(a, mantissa).zip(fixed(b, mantissa)).map_or(1 << 60, |(a, b)| a.abs_diff(b))
+    // The payload of a `None` would be a register that the verifier knows to be unset.
+    let value = |key, far: i64| opaque(fixed(key, mantissa).unwrap_or(far).cast_unsigned());
+    value(a, 1 << 59).cast_signed().abs_diff(value(b, -1 << 59).cast_signed())
 }
