@@ -9,7 +9,6 @@ pub mod ctl;
 pub mod daemon;
 pub mod dataplane;
 mod explanation;
-pub mod follow;
 pub mod gateway;
 mod joins;
 mod link_socket;
@@ -21,6 +20,8 @@ mod run_dir;
 
 use std::io;
 use std::process::ExitCode;
+
+pub use follow;
 
 /// Runs a program to its end, and reports an error as one message.
 pub fn main(name: &str, program: impl Future<Output = anyhow::Result<()>>) -> ExitCode {

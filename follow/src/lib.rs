@@ -6,6 +6,7 @@
 mod concerns;
 mod ids;
 mod motion;
+mod observer;
 pub mod report;
 mod site;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use afsp_proto::{ChannelId, Port};
 use interest::{Bound, Entities, Filter, Hyperbox, HyperboxExt, Scalar, Space, SpaceExt, UNITS};
 use router_common::follow::{Locator, MAX_AXES, Quantizer, Sampler};
 
+pub use self::observer::Observer;
 pub use self::site::Site;
 pub use self::tracker::{Amendment, Overflow, Tracker};
 
