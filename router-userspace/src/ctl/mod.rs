@@ -14,7 +14,6 @@ mod maintenance;
 mod mark;
 mod matching;
 mod members;
-mod options;
 mod receiver;
 mod record;
 mod remembered;
@@ -31,9 +30,9 @@ use std::io::{self, Write};
 use afsp_proto::{Keys, Role, limits};
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use cli::{options, stop_signal};
 use comfy_table::{Table, presets};
 use serde::Serialize;
-use tokio::signal::unix::{SignalKind, signal};
 
 /// Subscribes to content-filtered multicast, and inspects and controls afspd.
 #[derive(Parser)]
@@ -123,18 +122,6 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Mark(command) => command.run(),
         Arguments::Audit(command) => command.run().await,
     }
-}
-
-/// Resolves on SIGINT or SIGTERM. From this call on, neither signal kills the process.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }
 
 /// Unlike `println!`, this does not panic when the reader of a pipe has gone.

@@ -6,8 +6,8 @@ use std::time::Duration;
 use afsp::{Channel, Client, Status};
 use anyhow::{Result, bail};
 use clap::Args;
+use cli::Hangups;
 use interest::{Filter, FilterExt};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
 use super::options::{self, ClientOptions, FilterOptions};
@@ -80,7 +80,7 @@ impl Registration {
         boxes: usize,
         announce: fn(String),
     ) -> Result<()> {
-        let mut hangup = signal(SignalKind::hangup())?;
+        let mut hangups = Hangups::new()?;
         let (mut status, mut warn_at, mut has_worked) = (None, None, false);
         loop {
             tokio::select! {
@@ -105,10 +105,8 @@ impl Registration {
                         _ => eprintln!("waiting: a router has the {what}, but not all routers have confirmed it"),
                     }
                 }
-                _ = hangup.recv() => match self.access.auth() {
-                    _ if self.access.key_file.is_none() => return Ok(()),
-                    Ok(auth) => client.set_auth(auth),
-                    Err(error) => eprintln!("the old keys stay in use: {error:#}"),
+                () = hangups.next() => if !self.access.reload(|auth| client.set_auth(auth)) {
+                    return Ok(());
                 },
             }
         }

@@ -8,6 +8,7 @@ use clap::Args;
 use interest::{Diagnostic, DiagnosticExt, Filter, FilterExt, Parsed, Space, text};
 
 #[derive(Args)]
+#[allow(missing_docs, reason = "clap would show it")]
 pub struct FilterOptions {
     /// The content space: `dis`, `objects`, or a file
     #[arg(long)]
@@ -18,6 +19,7 @@ pub struct FilterOptions {
 }
 
 impl FilterOptions {
+    /// Reads both, and shows the filter's warnings.
     pub fn load(&self) -> Result<(Space, Filter)> {
         let space = Space::load(&self.space)?;
         let filter =
@@ -42,11 +44,13 @@ pub fn parse<T>(
     Ok(parsed.filter)
 }
 
+/// Shows a warning on standard error.
 pub fn warn(warning: &Diagnostic) {
     eprintln!("warning: {warning}");
 }
 
 #[derive(Args)]
+#[allow(missing_docs, reason = "clap would show it")]
 pub struct ClientOptions {
     /// Sign with the first key of this file. SIGHUP reads it again
     #[arg(
@@ -65,10 +69,21 @@ pub struct ClientOptions {
 }
 
 impl ClientOptions {
+    /// Reads the keys.
     pub fn auth(&self) -> Result<Auth> {
         Ok(self.key_file.as_deref().map(Keys::load).transpose()?.map_or(Auth::None, Auth::Keys))
     }
 
+    /// Acts on SIGHUP: passes the keys to `set` anew. Without a key file it gives false, and the
+    /// command should end.
+    pub fn reload(&self, set: impl FnOnce(Auth)) -> bool {
+        if let Err(error) = self.auth().map(set) {
+            eprintln!("the old keys stay in use: {error:#}");
+        }
+        self.key_file.is_some()
+    }
+
+    /// Starts to look for routers.
     pub fn connect(&self) -> Result<Client> {
         Ok(Client::start(self.auth()?, self.interface.as_deref())?)
     }
