@@ -6,6 +6,8 @@ use std::time::Duration;
 use interest::{Bound, Hyperbox};
 use router_common::follow::MAX_IDENTITY;
 
+use super::MAX_ENTITIES;
+
 /// With more ranges than this, the least significant part that tells them apart is given up.
 const MAX_RANGES: usize = 1024;
 
@@ -44,11 +46,12 @@ impl Ids {
         self.until.contains_key(id)
     }
 
-    /// Gives whether it is new.
-    pub fn insert(&mut self, id: Id, until: Duration) -> bool {
+    /// Gives whether it is new, or `None` if there is no room for it.
+    pub fn insert(&mut self, id: Id, until: Duration) -> Option<bool> {
+        (self.len() < MAX_ENTITIES || self.contains(&id)).then_some(())?;
         let is_new = self.until.insert(id, until).is_none();
         self.has_changed |= is_new;
-        is_new
+        Some(is_new)
     }
 
     pub fn expire(&mut self, now: Duration) {

@@ -3,10 +3,10 @@
 //! The kernel samples their records, and a [`Site`] turns its reports into boxes.
 //! `docs/guide/follow.md` describes it.
 
-mod concerns;
 mod ids;
 mod motion;
 mod observer;
+mod relevance;
 pub mod report;
 mod site;
 #[cfg(test)]

@@ -6,7 +6,7 @@ use interest::{Hyperbox, Keys, SpaceExt};
 use router_common::follow::{EntityReport, Locator};
 use router_common::inherit::Role;
 
-use super::concerns::Concerns;
+use super::relevance::Relevance;
 use super::tracker::{Amendment, Overflow, Tracker, is_from_router};
 use super::{Following, MARGIN, MAX_ENTITIES, Rule, bits, product, report};
 
@@ -14,7 +14,7 @@ use super::{Following, MARGIN, MAX_ENTITIES, Rule, bits, product, report};
 #[derive(Clone)]
 pub struct Site {
     groups: Vec<Group>,
-    concerns: Concerns,
+    relevance: Relevance,
     /// The MAC addresses of the other routers on the link.
     routers: Vec<u64>,
     /// Boxes that never change, until they are handed out.
@@ -34,7 +34,7 @@ struct Group {
 impl Site {
     /// `following` has at least one rule.
     pub fn new(following: &Following) -> Self {
-        let (space, concerns) = (&following.space, Concerns::new(following));
+        let (space, relevance) = (&following.space, Relevance::new(following));
         let is_emission = |layout: usize| {
             space.format().roles[layout].flags & Role::NEEDS_PROVIDER != 0
                 && space.record_types()[layout].dimensions & bits(&following.entities.position) != 0
@@ -48,7 +48,7 @@ impl Site {
                 let tracker = Tracker::new(Following { rules, ..following.clone() }, MAX_ENTITIES);
                 groups.push(Group { tracker, scope, is_around, is_for_emissions });
             };
-            let scope = product(only.boxes(), &[concerns.remainder()]);
+            let scope = product(only.boxes(), &[relevance.left_to_regions()]);
             add(rules.clone(), scope.clone(), false);
             if (0..space.record_types().len()).any(is_emission) {
                 let farther = rules.into_iter().map(|rule| Rule {
@@ -62,7 +62,7 @@ impl Site {
         let located = following.types(|layout| following.entities.locators[layout].series != 0);
         let observed = following.rules.iter().filter(|rule| rule.is_around);
         let standing = observed.flat_map(|rule| product(rule.filter.boxes(), &located)).collect();
-        Self { groups, concerns, routers: Vec::new(), standing }
+        Self { groups, relevance, routers: Vec::new(), standing }
     }
 
     /// Sets the MAC addresses of the other routers on the link. What they forward is not the site's.
@@ -79,8 +79,8 @@ impl Site {
         let groups = self.groups.iter_mut().filter(|it| is_entity && (is_here || it.is_around));
         groups.for_each(|group| group.tracker.receive(report));
         let is_own = is_here && !is_from_router(report.source, &self.routers);
-        let is_news = (is_own || !is_entity) && self.concerns.receive(report, is_own);
-        is_news && !is_entity
+        let wants_more = (is_own || !is_entity) && self.relevance.receive(report, is_own);
+        wants_more && !is_entity
     }
 
     /// Says that a record was missed at `time`, on its own port if `is_here`.
@@ -88,7 +88,7 @@ impl Site {
         let groups = self.groups.iter_mut().filter(|group| is_here || group.is_around);
         groups.for_each(|group| group.tracker.miss(time, cause));
         if is_here {
-            self.concerns.miss(time);
+            self.relevance.miss(time, cause);
         }
     }
 
@@ -100,13 +100,13 @@ impl Site {
             all.added.extend(product(&added, scope));
             all.removed.extend(product(&removed, scope));
         }
-        self.concerns.advance(now, &mut all);
+        self.relevance.advance(now, &mut all);
         all
     }
 
     /// Why it asks for the whole channel, if it does.
     pub fn overflow(&self) -> Option<Overflow> {
-        self.groups.iter().find_map(|group| group.tracker.overflow())
+        self.groups.iter().find_map(|group| group.tracker.overflow()).or(self.relevance.overflow())
     }
 
     /// What a box is held for, in words.
@@ -117,7 +117,7 @@ impl Site {
         };
         let entity =
             self.groups.iter().find_map(entity).map(|(series, id)| format!("{series} {id}"));
-        entity.or_else(|| self.concerns.holds(hyperbox).then(|| "its own entities".into()))
+        entity.or_else(|| self.relevance.holds(hyperbox).then(|| "its own entities".into()))
     }
 
     /// The last known keys of one of its entities, which has each key of the identity in `named`.
@@ -142,7 +142,7 @@ impl Site {
                 (all.count + more.count, all.boxes_made + more.boxes_made);
             all.entities.extend(more.entities);
         }
-        (all.engaged, all.radios) = self.concerns.counts();
+        (all.engaged, all.radios) = self.relevance.counts();
         all.overflow = self.overflow().map(|cause| cause.to_string());
         all
     }

@@ -347,3 +347,76 @@ fn positions_of_every_type_are_followed_to_its_ends() {
         assert!(!rig.passes(&record(positions[0])) && rig.passes(&[1]), "{scalar}");
     }
 }
+
+/// A site that follows engagements and radios, with the boxes that it has asked for.
+struct SiteRig {
+    following: Following,
+    sampler: Sampler,
+    site: Site,
+    boxes: Vec<Hyperbox>,
+}
+
+impl SiteRig {
+    fn new() -> Self {
+        let space = Space::load("dis").unwrap().inheriting().unwrap();
+        let entities = space.entities().unwrap();
+        let following = Following {
+            rules: vec![Rule::new(1000.0, entities)],
+            samples_targets: true,
+            engagement: Some(ENGAGEMENT),
+            radios: true,
+            ..Following::new(ChannelId(0), Port(0), &space, entities)
+        };
+        Self { sampler: following.sampler(), site: Site::new(&following), following, boxes: vec![] }
+    }
+
+    fn send(&mut self, seconds: u64, payload: &[u8]) {
+        let mut sampling = Sampling::zeroed();
+        sampling.start(0, seconds * 1_000_000_000, HOST);
+        sampling.read(&self.sampler, self.following.space.format(), payload);
+        assert!(sampling.needs_report(&self.sampler, None));
+        self.site.receive(&sampling.report, true);
+    }
+
+    /// Whether the site then gets the state of an entity that is far away.
+    fn gets(&mut self, seconds: u64, id: u32) -> bool {
+        let Amendment { added, removed } = self.site.advance(Duration::from_secs(seconds));
+        self.boxes.extend(added);
+        self.boxes.retain(|held| !removed.contains(held));
+        let state = with_id(pdu(STATE, 0, 1, east(1e6), STILL), 12, id);
+        Filter::from_iter(self.boxes.clone()).matches(&self.following.space, &state)
+    }
+}
+
+/// With the id at `offset` made of `number`, and none of its parts a wildcard.
+fn with_id(mut pdu: Vec<u8>, offset: usize, number: u32) -> Vec<u8> {
+    let parts = [1, 1 + (number >> 15) as u16, 1 + (number & 0x7fff) as u16];
+    pdu[offset..][..6].copy_from_slice(parts.map(u16::to_be_bytes).as_flattened());
+    pdu
+}
+
+#[test]
+fn past_the_limit_on_engagements_a_site_gets_everything_and_old_ones_are_renewed() {
+    let (mut rig, limit) = (SiteRig::new(), MAX_ENTITIES as u32);
+    let shot = |target| with_id(with_id(pdu(DETONATION, 0, 0, ORIGIN, STILL), 12, 0), 18, target);
+    (1..=limit).for_each(|target| rig.send(1, &shot(target)));
+    assert!(rig.gets(1, limit) && !rig.gets(1, limit + 1));
+    rig.send(10, &shot(limit + 1));
+    rig.send(50, &shot(7));
+    assert!(rig.gets(50, limit + 1) && rig.gets(69, limit + 1));
+    assert_eq!(rig.site.overflow(), Some(Overflow::Engagements(MAX_ENTITIES)));
+    assert!(rig.gets(71, 7) && !rig.gets(71, 8) && !rig.gets(71, limit + 1));
+    assert_eq!(rig.site.overflow(), None);
+}
+
+#[test]
+fn past_the_limit_on_senders_a_site_gets_everything() {
+    let (mut rig, limit) = (SiteRig::new(), MAX_ENTITIES as u32);
+    // A Data PDU has an id, but no position for a tracker to follow.
+    let data = |sender| with_id(pdu(20, 0, 0, STILL, STILL), 12, sender);
+    (0..limit).chain([0]).for_each(|sender| rig.send(1, &data(sender)));
+    assert!(!rig.gets(1, 2 * limit));
+    rig.send(2, &data(limit));
+    assert!(rig.gets(2, 2 * limit));
+    assert_eq!(rig.site.overflow(), Some(Overflow::Entities(MAX_ENTITIES)));
+}

@@ -34,6 +34,10 @@ pub enum Overflow {
     Fragments,
     /// There are more than so many.
     Entities(usize),
+    /// More than so many entities of other sites are in an engagement with its own.
+    Engagements(usize),
+    /// There are more than so many.
+    Radios(usize),
 }
 
 impl fmt::Display for Overflow {
@@ -44,6 +48,10 @@ impl fmt::Display for Overflow {
                 f.write_str("its hosts send bundles in fragments, which hide entities")
             }
             Self::Entities(limit) => write!(f, "there are more than {limit} entities"),
+            Self::Engagements(limit) => {
+                write!(f, "its entities are in engagements with more than {limit} others")
+            }
+            Self::Radios(limit) => write!(f, "there are more than {limit} radios"),
         }
     }
 }

@@ -4,6 +4,7 @@ mod arrivals;
 mod counters;
 mod drivers;
 mod finding;
+mod follow;
 mod health;
 mod inheritance;
 mod joins;
@@ -151,6 +152,8 @@ impl Doctor {
             findings.extend(router::check(&now.status, &neighbours));
             findings
                 .extend(joins::check(&self.daemon.ask(&Request::Joins)?, now.status.up_seconds));
+            let followed: Vec<_> = self.daemon.ask(&Request::Entities { limit: 0 })?;
+            findings.extend(followed.iter().filter_map(follow::check));
             findings.extend(local_addresses::check(&now.status));
             findings.extend(remembered::check(&now.status));
             findings.extend(inheritance::check(&now.status));

@@ -182,7 +182,16 @@ fn a_site_follows_its_radios_through_retuning_and_a_reload() -> Result<()> {
     second.write_config(&inheriting().append(follow("h2", "radios = true\ntimeout = '99s'")))?;
     second.query(&["reload"])?;
     assert_eq!(second.query(&["show", "entities"])?[0]["radios"], 1);
-    check(source, &receiver, &[(false, talk(1)), (true, talk(4))])
+    check(source, &receiver, &[(false, talk(1)), (true, talk(4))])?;
+
+    let cause = "for now: there are more than 4096 radios";
+    drop(receiver);
+    own.send_all((2..4200).map(|radio| Pdu::transmitter((2, 1), radio, 40 * MHZ)))?;
+    second.wait_for_log(cause)?;
+    assert_has(&table(second, &["show", "entities"])?, cause);
+    assert_has(&table(second, &["doctor"])?, cause);
+    wait_for_request(first, "r2", "\"all\"", true)?;
+    check(source, &host.receiver(CHANNEL)?, &[(true, talk(1))])
 }
 
 /// Eight sites around a hub, each tuned to four of forty nets, and talking on them.

@@ -1,5 +1,5 @@
-//! What concerns a site from any distance: records aimed at or addressed to its entities, the other
-//! side of their engagements, and the voice that its radios are tuned to.
+//! What is relevant to a site from any distance: records aimed at or addressed to its entities, the
+//! other side of their engagements, and the voice that its radios are tuned to.
 
 use std::time::Duration;
 
@@ -9,16 +9,16 @@ use router_common::follow::{EntityKey, EntityReport, Locator, MAX_AXES};
 use router_common::inherit::Role;
 
 use super::ids::{self, Id, Ids};
-use super::tracker::{Amendment, SWEEP};
+use super::tracker::{Amendment, Overflow, SWEEP};
 use super::{Following, MAX_ENTITIES, product};
 
 /// A radio's old frequency is kept this long, so that one which scans does not lose a word.
 const LINGER: Duration = Duration::from_secs(2);
-/// With more radios than this, the site gets all voice.
+/// With more radios than this, the site gets the whole channel.
 const MAX_RADIOS: usize = 4096;
 
 #[derive(Clone)]
-pub struct Concerns {
+pub struct Relevance {
     following: Following,
     /// What the rules deliver at all.
     only: Vec<Hyperbox>,
@@ -29,14 +29,14 @@ pub struct Concerns {
     /// With the time until which each holds.
     radios: HashMap<EntityKey, (Bound, Duration)>,
     lingering: Vec<(Bound, Duration)>,
-    /// Until then a report may have been missed, so nothing is left out.
-    open: Option<Duration>,
+    /// With the time until which something may be unknown, so that nothing is left out.
+    overflow: Option<(Overflow, Duration)>,
     is_stale: bool,
     swept: Duration,
     held: HashSet<Hyperbox>,
 }
 
-impl Concerns {
+impl Relevance {
     pub fn new(following: &Following) -> Self {
         let only = following.rules.iter().flat_map(|rule| rule.only.boxes()).cloned();
         let timeout = following.rules.iter().map(|rule| rule.timeout).max().unwrap_or_default();
@@ -48,7 +48,7 @@ impl Concerns {
             engaged: Ids::default(),
             radios: HashMap::default(),
             lingering: Vec::new(),
-            open: None,
+            overflow: None,
             is_stale: true,
             swept: Duration::ZERO,
             held: HashSet::default(),
@@ -56,7 +56,7 @@ impl Concerns {
     }
 
     /// What every other box of the site must be cut to: the records that are not decided here.
-    pub fn remainder(&self) -> Hyperbox {
+    pub fn left_to_regions(&self) -> Hyperbox {
         let Following { entities: Entities { receiver, radios, .. }, .. } = &self.following;
         let receiver = receiver.last().filter(|_| self.following.owns_receivers());
         let frequency = radios.as_ref().filter(|_| self.following.radios).map(|it| &it.frequency);
@@ -68,18 +68,17 @@ impl Concerns {
     pub fn receive(&mut self, report: &EntityReport, is_own: bool) -> bool {
         let (time, series) = (Duration::from_nanos(report.time), report.entity_key.series);
         let Some(id) = self.id(report, &self.following.entities.identity) else { return false };
-        let mut is_news = false;
-        if is_own && (self.own.len() < MAX_ENTITIES || self.own.contains(&id)) {
-            is_news = self.own.insert(id, time + self.lifetime);
-        } else if is_own {
-            self.miss(time);
+        let mut wants_more = false;
+        if is_own {
+            wants_more = (self.own.insert(id, time + self.lifetime))
+                .unwrap_or_else(|| self.miss(time, Overflow::Entities(MAX_ENTITIES)));
         }
         if series == Locator::ENGAGEMENT {
-            is_news |= self.engage(report, id, is_own) == Some(true);
+            wants_more |= self.engage(report, id, is_own) == Some(true);
         } else if is_own && series & 0xffff == Locator::RADIO {
-            is_news |= self.tune(report) == Some(true);
+            wants_more |= self.tune(report) == Some(true);
         }
-        is_news
+        wants_more
     }
 
     fn id(&self, report: &EntityReport, parts: &[u8]) -> Option<Id> {
@@ -98,13 +97,13 @@ impl Concerns {
             false if self.own.contains(&target) => &[shooter, munition],
             false => &[],
         };
-        if self.engaged.len() >= MAX_ENTITIES {
-            return Some(false);
-        }
         let wildcards = &self.following.entities.wildcards;
         let is_one = |id: &&Id| !wildcards.iter().any(|&it| id.last() == Some(&it.into()));
         let others = others.iter().filter(is_one).filter(|id| !self.own.contains(id));
-        Some(others.filter(|&&id| self.engaged.insert(id, until)).count() > 0)
+        let inserted = Vec::from_iter(others.map(|&id| self.engaged.insert(id, until)));
+        let has_opened =
+            inserted.contains(&None) && self.open(until, Overflow::Engagements(MAX_ENTITIES));
+        Some(has_opened || inserted.contains(&Some(true)))
     }
 
     fn tune(&mut self, report: &EntityReport) -> Option<bool> {
@@ -115,21 +114,33 @@ impl Concerns {
         let half = bandwidth / 2.0 / self.following.space.notation(frequency).scale;
         let [low, high] = [-half, half].map(|offset| scalar.key(scalar.value(key) + offset));
         let band = Bound::new(frequency, low.min(key), high.max(key));
-        if self.radios.len() + self.lingering.len() >= MAX_RADIOS {
-            self.miss(time);
-            return Some(self.is_stale);
+        let wants_more = self.radios.get(&report.entity_key).is_none_or(|(old, _)| *old != band);
+        if wants_more && self.radios.len() + self.lingering.len() >= MAX_RADIOS {
+            return Some(self.miss(time, Overflow::Radios(MAX_RADIOS)));
         }
         let old = self.radios.insert(report.entity_key, (band, time + self.lifetime));
-        let is_news = old.is_none_or(|(old, _)| old != band);
-        self.lingering.extend(old.filter(|_| is_news).map(|(old, _)| (old, time + LINGER)));
-        self.is_stale |= is_news;
-        Some(is_news)
+        self.lingering.extend(old.filter(|_| wants_more).map(|(old, _)| (old, time + LINGER)));
+        self.is_stale |= wants_more;
+        Some(wants_more)
     }
 
-    /// Says that a record was missed at `time`.
-    pub fn miss(&mut self, time: Duration) {
-        self.is_stale |= self.open.is_none();
-        self.open = self.open.max(Some(time + self.lifetime));
+    /// Says that a record was missed at `time`. Gives whether the site now wants more.
+    pub fn miss(&mut self, time: Duration, cause: Overflow) -> bool {
+        // It may have begun an engagement.
+        self.open(time + self.lifetime.max(self.following.engagement.unwrap_or_default()), cause)
+    }
+
+    /// Asks for the whole channel. Gives whether that is new.
+    fn open(&mut self, until: Duration, cause: Overflow) -> bool {
+        let old = self.overflow;
+        self.overflow = old.filter(|(_, later)| *later > until).or(Some((cause, until)));
+        self.is_stale |= old.is_none();
+        old.is_none()
+    }
+
+    /// Why it asks for the whole channel, if it does.
+    pub fn overflow(&self) -> Option<Overflow> {
+        self.overflow.map(|(cause, _)| cause)
     }
 
     /// Acts on the time, and adds all changes since the last call.
@@ -142,7 +153,7 @@ impl Concerns {
             self.radios.retain(|_, (_, until)| now <= *until);
             self.lingering.retain(|(_, until)| now <= *until);
             self.is_stale |= self.radios.len() + self.lingering.len() != bands
-                || self.open.take_if(|until| now > *until).is_some();
+                || self.overflow.take_if(|(_, until)| now > *until).is_some();
         }
         if self.own.take_changed()
             | self.engaged.take_changed()
@@ -158,7 +169,7 @@ impl Concerns {
     fn wanted(&self) -> Vec<Hyperbox> {
         let Following { space, entities, engagement, .. } = &self.following;
         let Entities { identity, target, receiver, wildcards, locators, radios, .. } = entities;
-        if self.open.is_some() {
+        if self.overflow.is_some() {
             return vec![Hyperbox::all()];
         }
         let mut wanted = Vec::new();
