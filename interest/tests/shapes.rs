@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use geographiclib_rs::{DirectGeodesic, Geodesic, PolygonArea, Winding};
-use interest::{Filter, Hyperbox, Scalar, SpaceExt};
+use interest::{Filter, FilterExt, Hyperbox, Scalar, SpaceExt};
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 use serde_json::json;
@@ -259,6 +259,20 @@ fn an_edge_that_may_go_either_way_round_goes_both() {
     let band = inside(&geojson(&[vec![rectangle(-180.0, 180.0)]]), "");
     assert!(band.is_exact(&entity_at(15.0, 77.0, 0.0), true));
     assert!(band.is_exact(&entity_at(25.0, 77.0, 0.0), false));
+}
+
+#[test]
+fn an_edge_that_is_taken_to_cross_the_date_line_gets_a_warning() {
+    let warnings = |text: String| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        let filter = format!("inside(\"{}\")", file.path().display());
+        let warnings = Filter::parse_in("".as_ref(), &filter, &dis()).unwrap().warnings;
+        warnings.iter().filter(|it| it.to_string().contains("more than 270 degrees")).count()
+    };
+    assert_eq!(warnings(kml(&rectangle(-170.0, 170.0))), 1);
+    assert_eq!(warnings(geojson(&[vec![rectangle(170.0, -170.0)]])), 1);
+    assert_eq!(warnings(kml(&rectangle(170.0, 190.0))), 0);
 }
 
 #[test]

@@ -26,6 +26,7 @@ pub struct Drawing {
     points: usize,
     has_chords: bool,
     goes_both_ways: bool,
+    goes_short_way: bool,
     /// How many points and open lines it has.
     pub(super) without_area: usize,
 }
@@ -123,6 +124,7 @@ impl Drawing {
         self.points += readings.rings.iter().map(Vec::len).sum::<usize>();
         self.has_chords |= readings.has_chords;
         self.goes_both_ways |= readings.goes_both_ways;
+        self.goes_short_way |= readings.goes_short_way;
         Ok(Ring::new(&readings.rings))
     }
 
@@ -141,7 +143,12 @@ impl Drawing {
              covered; to cross the date line write 190 for -170, and otherwise add a corner midway"
                 .into()
         });
-        left_out.into_iter().chain(both_ways)
+        let short_way = self.goes_short_way.then(|| {
+            "an edge spans more than 270 degrees of longitude, and is taken to cross the date line; \
+             if it does, write 190 for -170, and otherwise add a corner midway"
+                .into()
+        });
+        left_out.into_iter().chain(both_ways).chain(short_way)
     }
 }
 

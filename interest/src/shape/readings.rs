@@ -21,6 +21,8 @@ pub struct Readings {
     pub rings: Vec<Vec<Point>>,
     /// Whether one goes across the date line and another the long way round.
     pub goes_both_ways: bool,
+    /// Whether the long way round would make a sound ring too, and is left out.
+    pub goes_short_way: bool,
     /// Whether one is made of chords.
     pub has_chords: bool,
 }
@@ -35,12 +37,14 @@ pub fn readings(
     let short = unwrap(&written);
     let curved = if format == Format::Kml { curve(&short, room)? } else { Vec::new() };
     let has_chords = curved.len() > short.len();
-    let goes_both_ways = short != written && may_be_as_written(&written, is_hole, format);
+    let is_ambiguous = short != written && is_sound_as_written(&written);
+    let goes_both_ways = is_ambiguous && is_likely_as_written(&written, is_hole, format);
+    let goes_short_way = is_ambiguous && !goes_both_ways;
     let mut rings = vec![close(short)];
     rings.extend(has_chords.then(|| close(curved)));
     rings.extend(goes_both_ways.then_some(written));
     let fits = rings.iter().map(Vec::len).sum::<usize>() <= room;
-    fits.then_some(Readings { rings, goes_both_ways, has_chords })
+    fits.then_some(Readings { rings, goes_both_ways, goes_short_way, has_chords })
 }
 
 /// With each edge going the short way.
@@ -60,22 +64,31 @@ fn unwrap(ring: &[Point]) -> Vec<Point> {
     points
 }
 
-/// Whether it makes sense that the edges of more than 180 degrees are that long.
-fn may_be_as_written(ring: &[Point], is_hole: bool, format: Format) -> bool {
-    let step = |edge: &[Point]| (edge[1].lon - edge[0].lon).abs();
-    let long = || ring.windows(2).filter(|edge| step(edge) > HALF_TURN);
+fn step(edge: &[Point]) -> f64 {
+    (edge[1].lon - edge[0].lon).abs()
+}
+
+fn long_edges(ring: &[Point]) -> impl Iterator<Item = &[Point]> {
+    ring.windows(2).filter(|edge| step(edge) > HALF_TURN)
+}
+
+/// Whether the edges of more than 180 degrees can be that long.
+fn is_sound_as_written(ring: &[Point]) -> bool {
+    let long = || long_edges(ring);
+    let circles_pole = long().count() % 2 == 1
+        && long().all(|edge| step(edge) > JUMP)
+        && long().any(|edge| step(edge) < TURN);
     // The first few tell, and all of them could take long.
-    if long().take(16).any(|edge| ring.windows(2).any(|other| cross(edge, other))) {
-        return false;
-    }
-    if long().any(|edge| step(edge) <= JUMP) {
-        return true;
-    }
+    !circles_pole && !long().take(16).any(|edge| ring.windows(2).any(|other| cross(edge, other)))
+}
+
+/// Whether they are as likely to be that long as to cross the date line.
+fn is_likely_as_written(ring: &[Point], is_hole: bool, format: Format) -> bool {
     // RFC 7946 has outlines run anticlockwise and holes clockwise. As written, a ring that jumps
     // at the date line runs the other way from what was meant.
     let twice_area: f64 = ring.windows(2).map(|edge| side(ring[0], edge[0], edge[1])).sum();
-    let circles_pole = long().count() % 2 == 1 && long().any(|edge| step(edge) < TURN);
-    format == Format::GeoJson && !circles_pole && twice_area != 0.0 && (twice_area > 0.0) != is_hole
+    long_edges(ring).any(|edge| step(edge) <= JUMP)
+        || format == Format::GeoJson && twice_area != 0.0 && (twice_area > 0.0) != is_hole
 }
 
 /// Positive if `point` is left of the line from `from` to `to`.
