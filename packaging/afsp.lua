@@ -108,6 +108,7 @@ local nothing, channel, node, mark = all(), address("channel"), id("node"), u64(
 local service_id = all(id("service.host"), u32("service.number"))
 local service = all(text("service.qualifier"), text("service.contact"), text("service.status"))
 local adjacency = all(u8("record.port"), u16("record.cost"), list(all(id("record.neighbour"), u8("record.its_port"))))
+local figures = all(text("survey.interface"), u32("survey.milliseconds"), u64("survey.sent"), u64("survey.received"), u64("survey.offered"), u64("survey.saved"), u64("survey.lost"), u32("survey.round_trip"), bool("survey.link"), u32("survey.path_loss"))
 
 -- Each has a name, a subject and a value.
 local FACTS = {
@@ -132,6 +133,7 @@ local FACTS = {
     { "Inherits", channel, id("inherits.basis") },
     { "Watch", channel, u64("watch.number") },
     { "Totals", channel, all(u64("totals.series"), u64("totals.lost"), u64("totals.requests"), u64("totals.repairs"), u64("totals.missed"), u64("totals.cut_off"), u64("totals.senders_lost"), u64("totals.throttled"), u64("totals.degraded")) },
+    { "Survey", node, all(u64("survey.sequence"), list(channel), list(all(channel, u8("survey.port"), figures))) },
 }
 
 local function fact(has_value)

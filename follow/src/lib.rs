@@ -17,7 +17,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use afsp_proto::{ChannelId, Port};
-use interest::{Bound, Entities, Filter, Hyperbox, HyperboxExt, Scalar, Space, SpaceExt, UNITS};
+use interest::{Bound, Entities, Filter, Hyperbox, HyperboxExt, Scalar, Space, SpaceExt, mask_of};
 use router_common::follow::{Locator, MAX_AXES, Quantizer, Sampler};
 
 pub use self::observer::Observer;
@@ -41,13 +41,6 @@ pub const ENGAGEMENT: Duration = Duration::from_secs(60);
 
 /// The radii and margins that are accepted.
 pub const LENGTHS: RangeInclusive<f64> = 1e-9..=1e18;
-
-/// A length with its unit, such as `20km`.
-pub fn metres(text: &str) -> Option<f64> {
-    UNITS
-        .iter()
-        .find_map(|(unit, it)| Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * it))
-}
 
 /// One `[[follow]]` table. Lengths are in the units of the position.
 #[derive(Clone, Debug)]
@@ -136,11 +129,11 @@ impl Following {
         let mut tested = tested.map(Hyperbox::mask).fold(0, |bits, more| bits | more);
         let geodetic = &self.space.format().geodetic;
         if u64::from(tested) & geodetic.mask != 0 {
-            tested |= bits(&geodetic.axes);
+            tested |= mask_of(&geodetic.axes);
         }
         let mut locators = self.entities.locators;
         for (n, layout) in self.space.record_types().iter().enumerate() {
-            let read = bits(identity) | bits(position) | tested;
+            let read = mask_of(identity) | mask_of(position) | tested;
             locators[n] =
                 self.locator(n, Locator { dimensions: read & layout.fields, ..locators[n] });
         }
@@ -154,7 +147,7 @@ impl Following {
         Sampler {
             refresh: self.refresh().as_nanos() as u64,
             channel: self.channel.0 as u32,
-            class: tested & !bits(identity),
+            class: tested & !mask_of(identity),
             identity: std::array::from_fn(|n| identity[n % identity.len()]),
             quantizers: std::array::from_fn(quantizer),
             position: axes,
@@ -166,18 +159,18 @@ impl Following {
     fn locator(&self, layout: usize, usual: Locator) -> Locator {
         let Entities { identity, target, munitions, radios, .. } = &self.entities;
         let fields = self.space.record_types()[layout].fields;
-        let has = |dimensions: &[u8]| !dimensions.is_empty() && bits(dimensions) & !fields == 0;
+        let has = |dimensions: &[u8]| !dimensions.is_empty() && mask_of(dimensions) & !fields == 0;
         let radio = radios.as_ref().filter(|_| self.radios).map(|it| it.fields[layout]);
         let (series, dimensions, velocity) = match radio.filter(|fields| fields[0].exists()) {
             _ if usual.series != 0 && self.sampled().next().is_some() => return usual,
             Some(fields) => (Locator::RADIO, 0, fields),
             _ if self.samples_targets && has(target) => {
-                (Locator::ENGAGEMENT, bits(target), munitions[layout])
+                (Locator::ENGAGEMENT, mask_of(target), munitions[layout])
             }
             _ if self.owns_receivers() && has(identity) => (Locator::SENDER, 0, Default::default()),
             _ => (0, 0, Default::default()),
         };
-        Locator { series, dimensions: (dimensions | bits(identity)) & fields, velocity }
+        Locator { series, dimensions: (dimensions | mask_of(identity)) & fields, velocity }
     }
 
     /// Whether a record that is addressed to one entity comes here only if that is here.
@@ -198,7 +191,7 @@ impl Following {
 
     /// The same for the layouts that state all of some dimensions.
     fn types_with(&self, dimensions: &[u8]) -> Vec<Hyperbox> {
-        self.types(|n| bits(dimensions) & !self.space.record_types()[n].fields == 0)
+        self.types(|n| mask_of(dimensions) & !self.space.record_types()[n].fields == 0)
     }
 
     fn sampled(&self) -> impl Iterator<Item = &Rule> {
@@ -218,10 +211,6 @@ impl Following {
     fn refresh(&self) -> Duration {
         self.sampled().map(|rule| rule.timeout / 4).fold(REFRESH, Duration::min)
     }
-}
-
-fn bits(dimensions: &[u8]) -> u32 {
-    dimensions.iter().fold(0, |bits, number| bits | 1 << number)
 }
 
 /// Each of `a` cut to each of `b`.

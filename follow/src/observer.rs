@@ -9,7 +9,7 @@ use interest::text::printable;
 use interest::{Space, SpaceExt};
 use router_common::follow::{ReadOutcome, Sampler, Sampling};
 
-use super::{Amendment, ENGAGEMENT, Following, LENGTHS, Rule, Site, metres};
+use super::{Amendment, ENGAGEMENT, Following, LENGTHS, Rule, Site};
 
 /// One `[[follow]]` table with every default, as the option `--follow` gives.
 pub struct Observer {
@@ -25,7 +25,7 @@ impl Observer {
         let entities = space.entities().with_context(|| lacking("[entity] table"))?;
         ensure!(!radios || entities.radios.is_some(), lacking("`radios`"));
         let bare = || radius.parse().ok().filter(|_| !entities.is_geocentric);
-        let length = metres(radius).or_else(bare).filter(|it| LENGTHS.contains(it));
+        let length = interest::metres(radius).or_else(bare).filter(|it| LENGTHS.contains(it));
         let length = length.with_context(|| {
             format!("--follow: `{:.40}` is no length such as 20km", printable(radius))
         })?;

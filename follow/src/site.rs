@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use interest::{Hyperbox, Keys, SpaceExt};
+use interest::{Hyperbox, Keys, SpaceExt, mask_of};
 use router_common::follow::{EntityReport, Locator};
 use router_common::inherit::Role;
 
 use super::relevance::Relevance;
 use super::tracker::{Amendment, Overflow, Tracker, is_from_router};
-use super::{Following, MARGIN, MAX_ENTITIES, Rule, bits, product, report};
+use super::{Following, MARGIN, MAX_ENTITIES, Rule, product, report};
 
 /// Turns the kernel's reports into boxes. It has no I/O and no clock.
 #[derive(Clone)]
@@ -37,7 +37,8 @@ impl Site {
         let (space, relevance) = (&following.space, Relevance::new(following));
         let is_emission = |layout: usize| {
             space.format().roles[layout].flags & Role::NEEDS_PROVIDER != 0
-                && space.record_types()[layout].dimensions & bits(&following.entities.position) != 0
+                && space.record_types()[layout].dimensions & mask_of(&following.entities.position)
+                    != 0
         };
         let (mut groups, mut rules) = (Vec::new(), following.rules.clone());
         rules.sort_by_key(|rule| rule.is_around);

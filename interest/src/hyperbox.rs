@@ -230,3 +230,8 @@ pub(crate) fn covers(outer: &[Bound], inner: &[Bound]) -> bool {
         outer.low <= inner.low && inner.high <= outer.high
     })
 }
+
+/// A bit for each of some dimensions.
+pub fn mask_of(dimensions: &[u8]) -> u32 {
+    dimensions.iter().fold(0, |mask, dimension| mask | 1 << dimension)
+}

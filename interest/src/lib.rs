@@ -15,6 +15,7 @@ mod bounds;
 mod box_map;
 mod diagnostic;
 mod filter;
+mod ground;
 mod hyperbox;
 mod scalar;
 mod shape;
@@ -24,8 +25,9 @@ pub mod text;
 
 pub use box_map::{BoxMap, Containment};
 pub use diagnostic::{Diagnostic, DiagnosticExt, suggest};
-pub use filter::{Filter, FilterExt, Parsed, UNITS, describe_value};
-pub use hyperbox::{Bound, Hyperbox, HyperboxExt};
+pub use filter::{Filter, FilterExt, Parsed, describe_value, metres};
+pub use ground::ground_distance;
+pub use hyperbox::{Bound, Hyperbox, HyperboxExt, mask_of};
 pub use scalar::Scalar;
 pub use simplify::{Changes, Cost, Sample, Simplifier, simplify};
 pub use space::{

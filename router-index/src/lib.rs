@@ -38,6 +38,11 @@ use self::port_counts::PortCounts;
 use self::subindex::{Context, Subindex};
 use self::views::{Layouts, View};
 
+/// A box that holds the position of every shape that touches `hyperbox`, as the index has it.
+pub fn widen_for_shapes(space: &Space, hyperbox: &Hyperbox) -> Hyperbox {
+    Layouts::new(space).widen(hyperbox)
+}
+
 /// The subindex for boxes when all others are in use. It serves all layouts, and holds boxes whole.
 const SHARED: usize = MAX_GRIDS - 1;
 

@@ -1,6 +1,6 @@
 //! What a box is to each layout of a space.
 
-use interest::{Bound, Hyperbox, HyperboxExt, RecordType, Scalar, Space, SpaceExt};
+use interest::{Bound, Hyperbox, HyperboxExt, RecordType, Scalar, Space, SpaceExt, mask_of};
 use router_common::format::Format;
 use router_common::geodetic::metres;
 use router_common::inherit::Role;
@@ -61,7 +61,7 @@ impl Layouts {
     pub fn to_read(&self, layout: usize, tested: u32) -> u64 {
         let (layout, geodetic) = (&self.space.record_types()[layout], self.space.format().geodetic);
         let unstated = tested & layout.dimensions & !layout.fields;
-        let axes = geodetic.axes.iter().fold(0, |bits, axis| bits | 1 << axis);
+        let axes = mask_of(&geodetic.axes);
         let needed = if u64::from(unstated) & geodetic.mask == 0 { tested } else { tested | axes };
         u64::from(needed & layout.fields) | u64::from(unstated) << 32
     }

@@ -3,7 +3,7 @@
 import { byId, fill, svg } from "./dom.js";
 
 /** Pixels. */
-const COLUMN = 200;
+const COLUMN = 194;
 const ROW = 46;
 const BOX = 76;
 
@@ -11,12 +11,12 @@ const short = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}â
 
 /** A LAN of three or more routers is a node of its own. Gives the nodes, and the edges by their two ends. */
 function arrange({ routers, links }) {
-  const nodes = routers.map((name) => ({ name, next: [], children: [] }));
+  const nodes = routers.map((name, number) => ({ name, number, next: [], children: [] }));
   const edges = links.flatMap((link) => {
     if (link.ends.length === 2) return [{ ends: link.ends.map((end) => nodes[end]), link }];
     const lan = { next: [], children: [] };
     nodes.push(lan);
-    return link.ends.map((end) => ({ ends: [nodes[end], lan], link: end ? {} : link }));
+    return link.ends.map((end) => ({ ends: [nodes[end], lan], link: end ? { ...link, interface: null } : link }));
   });
   for (const { ends: [a, b] } of edges) a.next.push(b), b.next.push(a);
 
@@ -35,10 +35,12 @@ function arrange({ routers, links }) {
     node.children.forEach(place);
   };
   place(nodes[0]);
-  return { nodes: reached, edges, width: reached.at(-1).x + BOX + 2, height: (rows + 0.2) * ROW };
+  // A link within a column bends to its right.
+  const margin = edges.some(({ ends: [a, b] }) => a.depth === b.depth) ? BOX : BOX / 2;
+  return { nodes: reached, edges, width: reached.at(-1).x + margin + 2, height: (rows + 0.2) * ROW };
 }
 
-/** `describe` gives the `href`, the `lines` of text and the `kind` of one of this router's interfaces. */
+/** `describe` takes one of this router's interfaces, or another's figures. It gives `lines` of text, and for the first an `href` and a `kind`. */
 export function showGraph(network, describe) {
   const { nodes, edges, width, height } = arrange(network);
   const drawn = new Map();
@@ -54,10 +56,13 @@ export function showGraph(network, describe) {
       : a.children.includes(b)
         ? `M${a.x} ${a.y} H${bend} V${b.y + sag} H${b.x}`
         : `M${a.x + BOX / 2} ${a.y} L${b.x - BOX / 2} ${b.y + sag}`;
-    if (!link.interface) return svg("path", { d });
-    const { href, lines, kind } = describe(link.interface);
+    const answer = link.figures[link.ends.indexOf(a.number)];
+    if (!link.interface && !answer) return svg("path", { d });
+    const { href, lines, kind } = describe(link.interface, answer);
     const text = (line, n) => svg("text", { x: (bend + b.x - BOX / 2) / 2, y: b.y + (n ? 15 : -6) }, short(line, 19));
-    return svg("a", { href, class: kind }, svg("title", {}, lines.join(", ")), svg("path", { d }), sag ? [] : lines.map(text));
+    // Only the link by which a node is reached has room for text.
+    const parts = [svg("title", {}, lines.join(", ")), svg("path", { d }), sag || !a.children.includes(b) ? [] : lines.map(text)];
+    return href ? svg("a", { href, class: kind }, ...parts) : svg("g", { class: "far" }, ...parts);
   };
   const node = ({ name, x, y }, n) => name === undefined
     ? svg("circle", { cx: x, cy: y, r: 6 }, svg("title", {}, "A LAN"))

@@ -33,9 +33,11 @@ export class History {
   /** The same for a link to another site. */
   linkChange = (name, counter) => this.#change("links", name, counter);
   rate = (name, counter) => this.change(name, counter) / (this.seconds || 1);
+  /** The share of what was counted as sent that the interface's queue did not drop. */
+  delivered = (name) => Math.max(0, 1 - this.change(name, "drop_queue") / (this.change(name, "queued") || 1));
 }
 
-/** The ways to lose a packet that someone may want, each worded to follow "3 packets". */
+/** The ways to lose a packet that someone may want, each worded to follow "3 packets". `survey.rs` adds up the same. */
 const ARRIVING = {
   drop_ttl: (name) => `arrived on ${name} with a TTL of 1, and could not be forwarded. Raise the sender's multicast TTL.`,
   drop_malformed: (name) => `arrived on ${name} with a wrong checksum or length.`,
@@ -44,6 +46,7 @@ const ARRIVING = {
 const LEAVING = {
   drop_mtu: (name) => `passed the filter, but could not be cut to fit the MTU of ${name}.`,
   drop_send_failed: (name) => `passed the filter, but could not leave by ${name}: its queue was full, or it was down.`,
+  drop_queue: (name) => `or so passed the filter, but the queue of ${name} dropped them. See “tc -s qdisc”.`,
   drop_xdp_transmit: (name) => `passed the filter, but the transmit ring of ${name} was full.`,
 };
 const ON_LINK = {

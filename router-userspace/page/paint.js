@@ -79,7 +79,7 @@ export function paintShape(pen, view, shape, { fill, ink, grain }) {
   if (right < 0 || bottom < 0 || left > view.width || top > view.height) return 0;
   const [width, height] = [right - left, bottom - top];
   if (width < 4 && height < 4) {
-    pen.globalAlpha = 0.7;
+    pen.globalAlpha = 0.45;
     pen.fillRect(left, top, Math.max(width, 1.5), Math.max(height, 1.5));
     return 0.25;
   }

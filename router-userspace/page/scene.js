@@ -100,7 +100,7 @@ export class Scene {
     this.#lacking = axes.filter((axis) => mine.every((dot) => dot.values[axis] === null)).map((axis) => `“${state.dimensions[axis]}”`);
 
     const lost = way === "out" ? losses(history, name).reduce((sum, it) => sum + (it.isLeaving ? it.count : 0), 0) : 0;
-    const isLosing = lost > history.change(name, "sent");
+    const isLosing = lost > history.change(name, "sent") * history.delivered(name);
     const isMarking = state.status.channels[state.channel].marking;
     const passed = mine.filter((dot) => dot.isPassed).length;
     plot.passedColour = isLosing ? "wnr" : "passed";

@@ -213,7 +213,4 @@ pub struct Reloaded {
 pub struct Setup {
     /// The text of each channel's space.
     pub spaces: Vec<String>,
-    /// The interfaces that have a gateway.
-    #[serde(default)]
-    pub gateways: Vec<String>,
 }

@@ -3,8 +3,10 @@
 #![allow(unsafe_code, reason = "no crate makes the address of a packet socket, or has its options")]
 
 use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{LinkAddr, recvfrom, setsockopt, sockopt};
@@ -113,6 +115,21 @@ impl AsRawFd for LinkSocket {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
+}
+
+/// A datagram's source, destination and payload.
+pub type Udp<'a> = (IpAddr, SocketAddr, &'a [u8]);
+
+/// The datagram in a packet that was received, if it has a whole one.
+pub fn read_udp(packet: &[u8]) -> Option<Udp<'_>> {
+    let packet = SlicedPacket::from_ip(packet).ok()?;
+    let (from, to): (IpAddr, IpAddr) = match packet.net? {
+        NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
+        NetSlice::Ipv6(ip) => (ip.header().source().into(), ip.header().destination().into()),
+        _ => return None,
+    };
+    let TransportSlice::Udp(udp) = packet.transport? else { return None };
+    Some((from, SocketAddr::new(to, udp.destination_port()), udp.payload()))
 }
 
 /// The start of a filter, which refuses all but untagged frames of `protocol` on their way in.

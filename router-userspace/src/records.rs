@@ -3,7 +3,10 @@
 use interest::{Space, SpaceExt};
 use router_common::field::{Extent, Field};
 use router_common::format::Format;
+use router_common::inherit::table::Bucket;
+use router_common::inherit::{Pass, Role};
 use router_common::walk::{Walk, WalkStep};
+use router_common::{MAX_DIMENSIONS, set_bits};
 use serde::{Deserialize, Serialize};
 
 /// A `z` below this, in metres, can be a height. Real earth-centred positions are much farther out.
@@ -67,6 +70,17 @@ fn is_in_degrees(space: &Space, keys: &[Option<u64>]) -> bool {
         if x.max(y) > 0.0 && x.max(y) <= 360.0 && x.min(y) <= 90.0 && z < MAX_HEIGHT)
 }
 
+/// The layout of a record that has a type.
+pub fn layout(space: &Space, keys: &[Option<u64>]) -> Option<usize> {
+    let key = keys[usize::from(space.discriminator()?)]?;
+    Some(space.record_types().iter().position(|layout| layout.keys.contains(&key)).unwrap_or(0))
+}
+
+/// That layout, if the space inherits and its [`Role`] has `flag`.
+pub fn layout_with(space: &Space, keys: &[Option<u64>], flag: u16) -> Option<usize> {
+    layout(space, keys).filter(|&it| space.inherits() && space.format().roles[it].flags & flag != 0)
+}
+
 pub struct Decoder {
     space: Space,
     /// With no layout marked as a companion, so that the walk tells where those are too.
@@ -101,10 +115,23 @@ impl Decoder {
                 let anomaly = if is_there { Anomaly::NotANumber } else { Anomaly::CutOff };
                 record.anomalies.extend(field.exists().then_some(anomaly));
             }
+            if self.space.inherits() && self.format.roles[layout].flags & Role::HAS_SHAPE != 0 {
+                self.add_position(payload, walk.index(), &mut record.keys);
+            }
             record.anomalies.sort_unstable();
             record.anomalies.dedup();
             records.push(record);
         }
+    }
+
+    /// Gives the record `index` the position of its shape, if that has one.
+    fn add_position(&self, payload: &[u8], index: usize, keys: &mut [Option<u64>]) {
+        let (mut pass, no_providers): (Box<Pass>, &[Bucket]) = (bytemuck::zeroed_box(), &[]);
+        let (mut position, mut present) = ([0; MAX_DIMENSIONS], 0);
+        pass.run(&self.format, payload, &no_providers);
+        pass.supply(&self.format, index, &mut position, &mut present);
+        set_bits(present).for_each(|dimension| keys[dimension] = Some(position[dimension]));
+        self.space.derive(keys);
     }
 
     fn length_anomaly(&self, payload: &[u8], extent: Extent) -> Option<Anomaly> {

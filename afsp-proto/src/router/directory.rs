@@ -43,7 +43,7 @@ impl Services {
         });
         let queries: Vec<(_, Vec<_>)> = queries.collect();
 
-        let mut directories = flood::gather(sessions, node, &mut self.own);
+        let mut directories = flood::gather(sessions.routers(), node, &mut self.own);
         directories.retain(|origin, directory| {
             directory.sequence > 0 && view.link_states.contains_key(origin)
         });

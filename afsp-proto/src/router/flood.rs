@@ -6,14 +6,18 @@
 use std::collections::BTreeMap;
 
 use crate::NodeId;
-use crate::session::Sessions;
+use crate::session::{Session, Sessions};
 use crate::wire::facts::Flooded;
 
 /// The newest fact from each router, among `own` and those that neighbours state. If a false one
 /// goes round in this router's name, `own` is renumbered to displace it (as in RFC 2328, 13.4).
-pub fn gather<F: Flooded>(sessions: &Sessions, node: NodeId, own: &mut F) -> BTreeMap<NodeId, F> {
+pub fn gather<'a, F: Flooded>(
+    neighbours: impl Iterator<Item = &'a Session>,
+    node: NodeId,
+    own: &mut F,
+) -> BTreeMap<NodeId, F> {
     let mut newest: BTreeMap<NodeId, F> = BTreeMap::new();
-    for (origin, fact) in sessions.routers().flat_map(|session| session.inbox.all::<F>()) {
+    for (origin, fact) in neighbours.flat_map(|session| session.inbox.all::<F>()) {
         if newest.get(&origin).is_none_or(|known| supersedes(&fact, known)) {
             newest.insert(origin, fact);
         }

@@ -32,7 +32,12 @@ pub struct Inheritance {
 pub struct Inheriting {
     pub forwarding: Inheritance,
     stated: BTreeMap<PeerId, Inherits>,
+    /// What those were worked out from. It is `None` once a neighbour has changed its Inherits.
+    pub inputs: Option<Inputs>,
 }
+
+/// The peers, whether the tree is agreed on, and whether this run has taken over.
+type Inputs = (Vec<(PeerId, Port)>, [bool; 2]);
 
 impl Router {
     pub(super) fn update_inheritance(&mut self) {
@@ -43,6 +48,11 @@ impl Router {
             // An end host sends this router everything.
             let peers = channel.peers.iter().filter(|(id, _)| !self.end_hosts.contains(id));
             let peers = Vec::from_iter(peers.map(|(id, peer)| (id, peer.port)));
+            let inputs = Some((peers.clone(), [channel.tree.settled, self.recovery.is_none()]));
+            if channel.inheriting.inputs == inputs {
+                continue;
+            }
+            channel.inheriting.inputs = inputs;
             let mut new = Inheritance { is_settled: channel.tree.settled, ..Default::default() };
             for &(id, port) in &peers {
                 let fact = sessions.get(id).and_then(|it| it.inbox.get::<Inherits>(&address));

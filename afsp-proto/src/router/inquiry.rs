@@ -53,16 +53,24 @@ pub struct Requester {
     pub name: Option<String>,
 }
 
+/// Gives the place of a record that a box passes though it need not hold it, as one with a shape.
+pub type Reaches = Box<dyn Fn(&Hyperbox) -> Option<usize> + Send>;
+
 impl Router {
     /// The first half of an inquiry about `records`, each of which has a key for every dimension or
-    /// lacks it.
-    pub fn matches(&self, channel: ChannelId, records: &[Vec<Option<u64>>]) -> Query<Matches> {
+    /// lacks it. With `reaches`, every box is looked at.
+    pub fn matches(
+        &self,
+        channel: ChannelId,
+        records: &[Vec<Option<u64>>],
+        reaches: Option<Reaches>,
+    ) -> Query<Matches> {
         // Every bound contains an empty one, just as it passes a record that lacks the dimension.
         let bound = |(key, dimension): (&Option<u64>, u8)| {
             key.map_or(Bound::empty(dimension), |key| Bound::new(dimension, key, key))
         };
         let point = |keys: &Vec<_>| Hyperbox::new(keys.iter().zip(0..).map(bound));
-        self.channels[channel.0].parts().matches(records.iter().map(point).collect())
+        self.channels[channel.0].parts().matches(records.iter().map(point).collect(), reaches)
     }
 
     /// Who has asked for just this box.

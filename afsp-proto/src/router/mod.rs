@@ -30,6 +30,7 @@ mod restart;
 mod statistics;
 mod subscribers;
 mod subscription;
+mod survey;
 mod table;
 mod topology;
 mod trees;
@@ -51,7 +52,7 @@ pub use self::channel::Matches;
 pub use self::config::{ChannelConfig, Config, Mode, PortConfig};
 use self::directory::Services;
 pub use self::inheriting::Inheritance;
-pub use self::inquiry::{Inquiry, Requester, Subscriber};
+pub use self::inquiry::{Inquiry, Reaches, Requester, Subscriber};
 use self::job::Outcome;
 pub use self::job::{Finished, Job, Query};
 pub use self::network::{Network, NetworkLink};
@@ -62,6 +63,8 @@ use self::policy::Policy;
 pub use self::remembering::{GrantChange, MemoryEvent, NeighbourRouter};
 use self::restart::Recovery;
 use self::statistics::MemberCounters;
+pub use self::survey::LinkFigures;
+use self::survey::Surveys;
 use self::topology::Topology;
 use crate::session::{Endpoint, PeerId};
 use crate::wire::facts::About;
@@ -79,6 +82,7 @@ pub struct Router {
     channels: Vec<Channel>,
     numbers: BTreeMap<SocketAddr, ChannelId>,
     services: Services,
+    surveys: Surveys,
     members: MemberCounters,
     budgets: Budgets,
     mode: Mode,
@@ -133,6 +137,7 @@ impl Router {
             attachments: BTreeMap::new(),
             topology,
             services: Services::default(),
+            surveys: Surveys::default(),
             members: MemberCounters::default(),
             budgets,
             mode,
@@ -264,6 +269,7 @@ impl Router {
             };
             output.notices.extend((left_out > 0).then(warning));
         }
+        self.flood_surveys(now);
         self.report_to_memory(now);
         self.finish_restating();
         self.output.transmits = self.endpoint.transmits(now);
@@ -280,6 +286,7 @@ impl Router {
     pub fn deadline(&self) -> Option<Instant> {
         let own = [self.endpoint.deadline(), self.topology.deadline(), self.budgets.deadline()];
         let own = own.into_iter().chain([self.recovery.as_ref().map(Recovery::deadline)]);
+        let own = own.chain([self.surveys.deadline()]);
         self.channels.iter().map(Channel::deadline).chain(own).flatten().min()
     }
 

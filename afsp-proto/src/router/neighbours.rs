@@ -15,8 +15,8 @@ use super::{Job, Mode, Router, report};
 use crate::keys::Key;
 use crate::session::{Changes, CloseReason, Event, PeerId, Session, Sessions};
 use crate::wire::facts::{
-    About, Agreed, Carries, Cover, Directory, Generation, InForce, LinkState, LocalAddress,
-    Marking, Query, Refused, Remembers, Response, Stated, Totals, Watch,
+    About, Agreed, Carries, Cover, Directory, Generation, InForce, Inherits, LinkState,
+    LocalAddress, Marking, Query, Refused, Remembers, Response, Stated, Survey, Totals, Watch,
 };
 use crate::wire::transaction::SetKind;
 use crate::{ChannelId, Port, Refusal, Role, Service};
@@ -135,6 +135,7 @@ impl Router {
             rechecked = self.endpoint.sessions.up().map(|session| session.id).collect();
         }
         if !rechecked.is_empty() {
+            self.surveys.is_stale = true;
             // A fresh check reads whole sets, so it must not be followed by older changes.
             self.process_changes();
             for id in rechecked {
@@ -232,10 +233,14 @@ impl Router {
             u64::from(changes.any::<LocalAddress>() || changes.any::<Remembers>());
         self.due.view |= changes.any::<LinkState>();
         self.due.services |= changes.any::<Directory>();
+        self.surveys.is_stale |= changes.any::<Survey>();
         let number = |address| self.numbers.get(&address).copied();
         self.due.trees.extend(changes.subjects::<Agreed>().filter_map(number));
         for number in changes.subjects::<InForce>().filter_map(number) {
             self.channels[number.0].peers.process_confirmation(session);
+        }
+        for number in changes.subjects::<Inherits>().filter_map(number) {
+            self.channels[number.0].inheriting.inputs = None;
         }
         for number in changes.subjects::<Response>().filter_map(number) {
             self.channels[number.0].second_pass.supply_changed();

@@ -118,7 +118,7 @@ impl Topology {
         {
             self.own = old;
         }
-        let known = flood::gather(sessions, self.node, &mut self.own);
+        let known = flood::gather(sessions.routers(), self.node, &mut self.own);
         // Only a link state that was stated in a session is known to speak of that session.
         let is_given_up = |session: &&Session| {
             let lists_it = |link_state: &LinkState| {

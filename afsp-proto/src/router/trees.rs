@@ -102,6 +102,7 @@ impl Router {
             self.topology.lost_routers.wake(now, routers, sessions);
             if !(mem::take(&mut self.due.view) | self.topology.wake(now)) {
                 self.due.services |= self.topology.view.id != old;
+                self.surveys.is_stale |= is_view_new;
                 return is_view_new;
             }
             is_view_new = true;

@@ -7,6 +7,7 @@ use interest::{Edition, Fingerprint, Hyperbox, Space, SpaceExt};
 use super::transaction::FactId;
 use super::{Malformed, Wire, wire_struct};
 use crate::host::Statistics;
+use crate::router::LinkFigures;
 use crate::{NodeId, Port, Refusal, Service};
 
 /// A kind of fact. Each has at most one value for a subject.
@@ -53,6 +54,7 @@ facts! {
     19: Inherits, about SocketAddr, trails false;
     20: Watch, about SocketAddr, trails true;
     21: Totals, about SocketAddr, trails false;
+    22: Survey, about NodeId, trails false;
 }
 
 /// A router's introduction.
@@ -270,6 +272,25 @@ pub struct Directory {
 wire_struct!(Directory { sequence, services });
 
 impl Flooded for Directory {
+    fn sequence(&self) -> u64 {
+        self.sequence
+    }
+
+    fn renumber(&mut self, sequence: u64) {
+        self.sequence = sequence;
+    }
+}
+
+/// What a router asks of all the others for its live page, and what it answers to theirs.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub struct Survey {
+    pub sequence: u64,
+    pub asked: Vec<SocketAddr>,
+    pub answers: Vec<((SocketAddr, Port), LinkFigures)>,
+}
+wire_struct!(Survey { sequence, asked, answers });
+
+impl Flooded for Survey {
     fn sequence(&self) -> u64 {
         self.sequence
     }

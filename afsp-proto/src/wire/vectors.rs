@@ -11,6 +11,7 @@ use super::transaction::{Operation, SetId, SetKind};
 use super::{Malformed, Wire, object};
 use crate::delta::Delta;
 use crate::host::Statistics;
+use crate::router::LinkFigures;
 use crate::session::Outbox;
 use crate::{Auth, Keys, NodeId, Port, Reason, Refusal, Rejection, Role, Service};
 
@@ -140,6 +141,20 @@ fn facts() {
     check_fact(channel(), Watch(2));
     let statistics = Statistics { lost: 1, repairs: 3, degraded: 8, ..Statistics::default() };
     check_fact(channel(), Totals { series: 9, statistics });
+    let figures = LinkFigures {
+        interface: "wan0".into(),
+        milliseconds: 10_000,
+        sent_bytes: 1,
+        received_bytes: 2,
+        offered_bytes: 4,
+        saved_bytes: 3,
+        lost_packets: 5,
+        round_trip_us: 40_000,
+        is_link: true,
+        path_loss_ppm: 6,
+    };
+    let answers = vec![((channel(), Port(3)), figures)];
+    check_fact(ROUTER, Survey { sequence: 7, asked: vec![channel()], answers });
 }
 
 #[test]

@@ -20,5 +20,6 @@ mod responses;
 mod restarts;
 mod security;
 mod statistics;
+mod surveys;
 mod unwanted;
 mod world;

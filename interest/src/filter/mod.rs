@@ -22,7 +22,7 @@ use self::parser::Parser;
 pub use self::print::describe_value;
 pub(crate) use self::print::{describe, display};
 use self::union::IfMissing;
-pub use self::units::UNITS;
+pub use self::units::metres;
 use crate::{BoxMap, Diagnostic, Hyperbox, Space, SpaceExt};
 
 /// Words that cannot name a dimension.

@@ -3,7 +3,7 @@
 use crate::{Space, SpaceExt, suggest};
 
 /// The units of length, and their metres.
-pub const UNITS: [(&str, f64); 9] = [
+const UNITS: [(&str, f64); 9] = [
     ("m", 1.0),
     ("km", 1000.0),
     ("ft", 0.3048),
@@ -14,6 +14,12 @@ pub const UNITS: [(&str, f64); 9] = [
     ("cm", 0.01),
     ("mm", 0.001),
 ];
+
+/// A length with its unit, such as `20km`.
+pub fn metres(text: &str) -> Option<f64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    Some(number.trim().parse::<f64>().ok()? * factor(&text[number.len()..], "m")?)
+}
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub enum Quantity {

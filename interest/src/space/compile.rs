@@ -158,10 +158,11 @@ fn geodetic(declared: &Declared, geocentric: Option<[u8; 3]>) -> Result<Geodetic
         let message = "a derived dimension needs `geocentric`: three floats of one type, in metres";
         return fault(declared.names[first], message);
     };
+    let derived = [lat, lon, altitude].map(|number| number as u8);
     Ok(Geodetic {
-        mask: all.iter().fold(0, |bits, number| bits | 1 << number),
+        mask: crate::mask_of(&derived).into(),
         axes,
-        derived: [lat, lon, altitude].map(|number| number as u8),
+        derived,
         mantissa: mantissa(axes[0]) as u16,
     })
 }

@@ -11,7 +11,7 @@ use toml::{Spanned, Value};
 
 use super::file::{self, File};
 use super::{ConfigReader, Result};
-use crate::follow::{ENGAGEMENT, Following, LENGTHS, Rule, metres};
+use crate::follow::{ENGAGEMENT, Following, LENGTHS, Rule};
 
 const TIMEOUTS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(24);
 
@@ -198,7 +198,7 @@ impl ConfigReader<'_> {
 
     fn length(&self, value: &Spanned<Value>, needs_unit: bool) -> Result<f64> {
         let length = match value.get_ref() {
-            Value::String(text) => metres(text),
+            Value::String(text) => interest::metres(text),
             Value::Integer(number) if !needs_unit => Some(*number as f64),
             Value::Float(number) if !needs_unit => Some(*number),
             _ => None,

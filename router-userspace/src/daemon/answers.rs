@@ -89,15 +89,7 @@ async fn filters(handle: &DaemonHandle, limit: usize) -> Result<Vec<Filters>> {
 
 impl Daemon {
     fn setup(&self) -> Setup {
-        let settings = self.joins.settings();
-        Setup {
-            spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect(),
-            gateways: settings
-                .gateways
-                .iter()
-                .map(|it| settings.port(it.port).name.clone())
-                .collect(),
-        }
+        Setup { spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect() }
     }
 
     /// The channel that has a name or an address.
@@ -111,7 +103,7 @@ impl Daemon {
         })
     }
 
-    fn link_reports(&self) -> Vec<Link> {
+    pub(super) fn link_reports(&self) -> Vec<Link> {
         let with_drops = |Published { mut report, .. }| {
             let dropped = self.interfaces.dropped(&report.name);
             report

@@ -53,7 +53,7 @@ use self::follower::Follower;
 use self::http::Servers;
 use self::indexer::{Indexer, Installed};
 use self::interfaces::Interfaces;
-use self::page::Savings;
+use self::page::{Readings, Savings};
 use self::rejections::Rejections;
 use self::sampling::Sampling;
 use self::scans::Scans;
@@ -90,8 +90,9 @@ struct Daemon {
     rejections: Rejections,
     remember: Remember,
     sampling: Sampling,
-    /// Only if the page is served.
+    /// Only if the page is served, or another router has asked for figures.
     savings: Option<Savings>,
+    readings: Readings,
     scans: Scans,
     servers: Servers,
     steps: Steps,
@@ -156,6 +157,7 @@ impl Daemon {
             let is_tick = now >= leased + TICK / 2;
             if is_tick {
                 self.poll_senders();
+                self.answer_surveys();
             }
             self.follower.run(
                 now,

@@ -80,6 +80,7 @@ impl Daemon {
             dataplane,
             sampling: Default::default(),
             savings: page.map(|_| Savings::new()),
+            readings: Default::default(),
             follower,
             indexer: Indexer::start(filters)?,
             interfaces,

@@ -4,6 +4,7 @@ mod arrivals;
 mod attached;
 mod counter_map;
 mod entity_reports;
+mod flows;
 mod fragmenter;
 mod fragments;
 mod group_macs;
@@ -45,6 +46,7 @@ pub use self::arrivals::{Arrival, Arrivals, Envelope};
 pub use self::attached::Attached;
 pub use self::counter_map::CounterMap;
 pub use self::entity_reports::EntityReports;
+pub use self::flows::{Flow, FlowCache};
 use self::fragmenter::Fragmenter;
 pub use self::fragments::split as split_into_fragments;
 pub use self::hooks::Hooks;
@@ -56,7 +58,7 @@ pub use self::pins::Pins;
 pub use self::plan::{ChannelPlan, Plan};
 pub use self::ports::{Ports, check as check_link};
 pub use self::programs::{Programs, Unverified};
-pub use self::providers::Providers;
+use self::providers::Providers;
 pub use self::requirements::requirements;
 
 const _: () = assert!(MAX_WATCHED_ROUTERS == afsp_proto::limits::WATCHED_ROUTERS);
@@ -69,12 +71,13 @@ pub struct Dataplane {
     pub packet_samples: PacketSamples,
     /// The packets that they copy, if any channel has `remember`, until its thread takes this.
     pub arrivals: Option<Arrivals>,
-    /// What records inherit.
-    pub providers: Providers,
+    /// Who sends where.
+    pub flows: FlowCache,
     /// The maps that survive a restart.
     pub pinned_maps: PinnedMaps,
     /// What became of the packets.
     pub counters: CounterMap,
+    providers: Providers,
     /// A copy of [`Ports::attached`].
     attached: BTreeMap<Port, Attached>,
     logger: Option<aya_log::EbpfLogger<&'static dyn log::Log>>,
@@ -150,6 +153,7 @@ impl Dataplane {
             arrivals: (!plan.remembered.is_empty()).then(arrivals).transpose()?,
             entity_reports: EntityReports::new(&ebpf, &plan.follows)?,
             packet_samples: PacketSamples::new(&ebpf)?,
+            flows: FlowCache::new(&ebpf)?,
             providers: Providers::new(&ebpf, plan)?,
             pinned_maps: PinnedMaps::new(&ebpf)?,
             counters,

@@ -6,11 +6,11 @@ use afsp_proto::{ChannelId, Port, PortSet};
 use anyhow::Result;
 use aya::Ebpf;
 use router_common::inherit::table::Bucket;
-use router_common::inherit::{self, Role, Upstream};
+use router_common::inherit::{self, Upstream};
 use router_common::maps::Channel;
 
 use super::mapped::Mapped;
-use super::{Plan, object};
+use super::{Dataplane, Plan, object};
 
 /// The table of providers, and what the config says of its use.
 pub struct Providers {
@@ -45,16 +45,24 @@ impl Providers {
             }
         }
     }
+}
 
-    /// What a record would inherit now if it arrived on `port`, by the keys of [`Role::key`].
-    pub fn peek(
+impl Dataplane {
+    /// What a record of a layout would inherit now if it arrived on `port`.
+    pub fn inherited(
         &self,
-        (number, channel): (ChannelId, &Channel),
-        port: Port,
-        record: (&Role, &[u64]),
-    ) -> Vec<(u8, u64)> {
-        let place = (&channel.inheritance, [number.0 as u32, port.0.into()]);
-        inherit::peek(record, place, &&*self.table, super::now().as_nanos() as u64).collect()
+        (channel, port): (ChannelId, Port),
+        layout: usize,
+        keys: &[Option<u64>],
+    ) -> Option<Vec<(u8, u64)>> {
+        let Channel { format, inheritance, .. } = self.channel(channel);
+        let (role, fields) = (&format.roles[layout], &format.layouts[layout]);
+        let parts = role.key.iter().take_while(|field| field.exists());
+        let key = parts.map(|part| *keys.get(fields.iter().position(|field| field == part)?)?);
+        let (key, table) = (key.collect::<Option<Vec<_>>>()?, &*self.providers.table);
+        let place = (inheritance, [channel.0 as u32, port.0.into()]);
+        let values = inherit::peek((role, &key), place, &table, super::now().as_nanos() as u64);
+        Some(Vec::from_iter(values)).filter(|values| !values.is_empty())
     }
 }
 

@@ -16,7 +16,7 @@ use netlink_socket2::NetlinkSocket;
 use nix::libc;
 
 pub use self::offloads::{Offloads, VLAN_STRIPPING, strips_vlans};
-pub use self::queues::queue_drops;
+pub use self::queues::queue_counts;
 pub use self::subnet::Subnet;
 pub use self::watcher::Watcher;
 

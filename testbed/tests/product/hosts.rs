@@ -11,6 +11,7 @@ use crate::support::joins::*;
 use crate::support::keys::*;
 use crate::support::marks::*;
 use crate::support::*;
+use crate::top::{assert_lists, top};
 
 /// `h1`, `h2` and `h3` on a LAN, and `far` beyond its router.
 fn office() -> Topology {
@@ -107,8 +108,15 @@ fn what_only_a_neighbour_wants_wakes_no_application() -> Result<()> {
             assert_receives(&receivers[0], force(1).select(&sent));
             assert_receives(&receivers[1], force(2).select(&sent));
         }
-        let sent = send_burst_to(host, channel)?;
-        assert_receives(&receivers[1], force(2).select(&sent));
+        let mut sent = Vec::new();
+        let report = top(host, || {
+            sent = send_burst_to(host, channel)?;
+            assert_receives(&receivers[1], force(2).select(&sent));
+            Ok(())
+        })?;
+        if channel.is_ipv4() {
+            assert_lists(&report["eth0"]["sent"], force(2).select(&sent));
+        }
         let [two, three] = [2, 3].map(|number| force(number).select(&sent).len());
         let counters = host.counters()?;
         assert_eq!(counters.on("local", "drop_filtered"), 2 * two + three);

@@ -27,7 +27,8 @@ fn top_text(router: Node, options: &[&str], work: impl FnOnce() -> Result<()>) -
 
 /// The same as JSON, by interface.
 pub fn top(router: Node, work: impl FnOnce() -> Result<()>) -> Result<BTreeMap<String, Value>> {
-    let rows: Vec<Value> = serde_json::from_str(&top_text(router, &["--json"], work)?)?;
+    let rows: Vec<Value> =
+        serde_json::from_str(&top_text(router, &["--json", "--channel", "exercise"], work)?)?;
     Ok(rows.into_iter().map(|row| (row["interface"].as_str().unwrap().into(), row)).collect())
 }
 

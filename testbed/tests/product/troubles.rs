@@ -4,12 +4,12 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use serde_json::Value;
-use testbed::{CHANNEL, Config, Network, Node, PATIENCE, Signal, wait_for};
+use testbed::{CHANNEL, Config, Ip, Network, Node, PATIENCE, Signal, wait_for};
 
 use crate::doctor::examine;
 use crate::support::explaining::Frames;
 use crate::support::http::{ADDRESS, http};
-use crate::support::joins::send_burst_to;
+use crate::support::joins::{dual_config, send_burst_to};
 use crate::support::keys::{key, key_file, keyed};
 use crate::support::*;
 
@@ -19,17 +19,12 @@ fn config() -> Config {
     Config::default().setting(format!("metrics = '{ADDRESS}'"))
 }
 
-/// Runs `doctor`, with `meanwhile` over and over, until it has `LEVEL CHECK SUBJECT`. Gives the text
-/// and the remedy.
-fn finding_during(
-    router: Node,
-    wanted: &str,
-    meanwhile: impl Fn() -> Result<()>,
-) -> Result<String> {
+/// Runs `doctor` until it has `LEVEL CHECK SUBJECT`. Gives the text and the remedy.
+fn finding(router: Node, wanted: &str) -> Result<String> {
     let run_dir = router.run_dir().display().to_string();
     wait_for(wanted, PATIENCE, || {
         let mut doctor = router.afspctl(&["doctor", "--json", "--run-dir", &run_dir])?;
-        eventually("doctor to end", || meanwhile().map(|()| !doctor.is_running()))?;
+        eventually("doctor to end", || Ok(!doctor.is_running()))?;
         let report: Value = doctor.stdout().parse()?;
         let join = |it: &Value, keys: &[&str]| {
             Vec::from_iter(keys.iter().filter_map(|key| it[key].as_str())).join(" ")
@@ -38,10 +33,6 @@ fn finding_during(
         let found = all.find(|it| join(it, &["level", "check", "subject"]) == wanted);
         Ok(found.map(|it| join(it, &["text", "remedy"])))
     })
-}
-
-fn finding(router: Node, wanted: &str) -> Result<String> {
-    finding_during(router, wanted, || Ok(()))
 }
 
 fn wait_for_metric(router: Node, line: &str) -> Result<()> {
@@ -174,21 +165,41 @@ fn a_lan_that_nothing_asks_for() -> Result<()> {
 
 #[test]
 fn dis_to_no_channel_and_one_source_at_two_sites() -> Result<()> {
-    let network = start(single())?;
-    let [router, h1, h2] = ["r1", "h1", "h2"].map(|name| network.node(name));
-    let state = burst(1).swap_remove(0).payload;
-    for address in ["239.1.2.3:3001", "239.1.2.4:3000", BROADCAST] {
-        let sender = h1.sender(address.parse::<SocketAddr>()?)?;
-        let text = finding_during(router, "fault no-channel h1", || sender.send(&state))?;
-        assert_has(&text, &format!("DIS from {} arrives for {address}", h1.address()));
-    }
-
-    let mut frames = [h1, h2].map(Frames::new);
+    let network = Path::Native.start(
+        single().with_ip(Ip::Dual),
+        dual_config().setting(format!("metrics = '{ADDRESS}'")),
+    )?;
+    let [router, h1, h2, h3] = ["r1", "h1", "h2", "h3"].map(|name| network.node(name));
+    let (state, other) = (burst(1).swap_remove(0).payload, vec![9; 144]);
+    let strays = ["239.1.2.3:3001", "239.1.2.4:3000", BROADCAST, "[ff15::9]:3000"];
+    let senders = strays.iter().map(|it| (*it, &state)).chain([("239.1.2.5:5353", &other)]);
+    let senders = senders.map(|(to, it)| Ok((h1.sender(to.parse::<SocketAddr>()?)?, it)));
+    let senders = senders.collect::<Result<Vec<_>>>()?;
+    let mut frames = [h2, h3].map(Frames::new);
     for each in &mut frames {
         each.add_changed(&state, |ip| ip.source = [192, 168, 1, 10])?;
     }
-    let send = || frames.iter().try_for_each(Frames::send);
-    assert_has(&finding_during(router, "note shared-source 192.168.1.10", send)?, "on h1 and h2");
+    let mut sends = Vec::<Box<dyn Fn() -> Result<()>>>::new();
+    sends.extend(senders.iter().map(|(sender, it)| Box::new(move || sender.send(it)) as _));
+    sends.extend(frames.iter().map(|it| Box::new(|| it.send()) as _));
+    let mut send = || {
+        // Of two flows that have the same place in the cache, only the later is seen.
+        sends.reverse();
+        sends.iter().try_for_each(|send| send())
+    };
+    // With no doctor running.
+    let events = ["no-channel\" interface=\"h1", "shared-source\" interface=\"h2"];
+    eventually("the log", || {
+        let log = send().and_then(|()| router.log())?;
+        Ok(events.iter().chain(&strays).all(|it| log.contains(it)))
+    })?;
+    let metrics = http(router, "GET /metrics", ADDRESS)?;
+    assert_has(&metrics, r#"{check="no-channel",interface="h1",level="fault"} 4"#);
+    assert_has(&metrics, r#"{check="shared-source",interface="h2",level="note"} 1"#);
+    let text = finding(router, &format!("fault no-channel {BROADCAST} on h1"))?;
+    assert_has(&text, &format!("DIS from {} arrives", h1.address()));
+    assert_has(&finding(router, "note shared-source 192.168.1.10")?, "on h2 and h3");
+    assert_eq!(router.counters()?.total("by_tc"), 0);
     Ok(())
 }
 

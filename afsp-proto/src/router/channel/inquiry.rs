@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use interest::{Hyperbox, Space};
+use interest::{Hyperbox, Space, SpaceExt, ground_distance};
 
 use super::Parts;
 use crate::router::aggregator::Aggregator;
-use crate::router::inquiry::{Inquiry, Requester, Subscriber};
+use crate::router::inquiry::{Inquiry, Reaches, Requester, Subscriber};
 use crate::router::job::Query;
 use crate::session::{Session, Sessions};
 use crate::{Port, PortSet};
@@ -36,7 +36,11 @@ impl Matches {
         Self { points: Vec::new(), wanted: PortSet::EMPTY, boxes }
     }
 
-    fn find(points: Vec<Hyperbox>, Aggregator { table, filters, .. }: &Aggregator) -> Self {
+    fn find(
+        points: Vec<Hyperbox>,
+        reaches: Option<Reaches>,
+        Aggregator { table, filters, .. }: &Aggregator,
+    ) -> Self {
         let asking = filters.iter().filter(|(_, filter)| filter.len() > 0);
         let asking = asking.map(|(port, _)| *port).collect::<PortSet>();
         let (mut wanted, mut boxes) = (PortSet::EMPTY, BTreeMap::new());
@@ -49,6 +53,13 @@ impl Matches {
                 if wanted == asking { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
         }
+        for (port, filter) in filters.iter().filter(|_| reaches.is_some()) {
+            let reached = |it: &Hyperbox| reaches.as_ref()?(it).map(|record| (it.clone(), record));
+            if let Some(found) = filter.boxes(table).find_map(reached) {
+                boxes.entry(*port).or_insert(found);
+                wanted |= *port;
+            }
+        }
         let passes = |member: &Hyperbox| points.iter().any(|point| member.contains(point));
         let simplified =
             filters.iter().filter(|(_, it)| !it.is_exact() && it.boxes(table).any(passes));
@@ -58,9 +69,9 @@ impl Matches {
 
 impl Parts<'_> {
     /// Each of `points` is the least box around a record.
-    pub fn matches(&self, points: Vec<Hyperbox>) -> Query<Matches> {
+    pub fn matches(&self, points: Vec<Hyperbox>, reaches: Option<Reaches>) -> Query<Matches> {
         let aggregator = self.dispatcher.share();
-        Query::new(move || Matches::find(points, &aggregator.lock()))
+        Query::new(move || Matches::find(points, reaches, &aggregator.lock()))
     }
 
     pub fn inquire(
@@ -116,9 +127,10 @@ fn nearest<'a>(
     measured.min_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|(_, pair)| pair)
 }
 
-/// The failed tests of integers, which mostly name kinds, and then the sum of the gaps in floats.
+/// The failed tests of integers, which mostly name kinds, and then the sum of the gaps in floats
+/// and on the map.
 fn distance(space: &Space, member: &Hyperbox, point: &Hyperbox) -> (u8, f64) {
-    let (mut kinds, mut gaps) = (0, 0.0);
+    let (mut kinds, mut gaps, mut is_elsewhere) = (0, 0.0, false);
     for bound in member.bounds() {
         let at = point.bound(bound.dimension);
         let Some(dimension) = space.dimensions().get(usize::from(bound.dimension)) else {
@@ -127,12 +139,17 @@ fn distance(space: &Space, member: &Hyperbox, point: &Hyperbox) -> (u8, f64) {
         if bound.low <= at.low && at.high <= bound.high {
             continue;
         }
-        if dimension.scalar.mantissa() == 0 || bound.is_empty() {
+        let is_on_map = space.geodetic().is_some_and(|it| it[..2].contains(&{ bound.dimension }));
+        if bound.is_empty() || dimension.scalar.mantissa() == 0 && !is_on_map {
             kinds += 1;
+        } else if is_on_map {
+            is_elsewhere = true;
         } else {
             let side = if at.low < bound.low { bound.low } else { bound.high };
             gaps += (dimension.scalar.value(side) - dimension.scalar.value(at.low)).abs();
         }
     }
-    (kinds, gaps)
+    let key = |dimension| Some(point.bound(dimension)).filter(|it| !it.is_empty()).map(|it| it.low);
+    let on_ground = is_elsewhere.then(|| ground_distance(space, member, key));
+    (kinds, gaps + on_ground.flatten().unwrap_or(0.0))
 }

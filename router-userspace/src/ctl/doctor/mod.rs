@@ -1,6 +1,5 @@
 //! `doctor`: looking for the usual reasons that packets do not arrive.
 
-mod arrivals;
 mod counters;
 mod drivers;
 mod finding;
@@ -24,12 +23,12 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use interest::Space;
 
-use self::arrivals::Arrivals;
 use self::finding::{Finding, Report};
 use self::payloads::PayloadStats;
 use super::show::DaemonOptions;
 use super::{print, print_json};
 use crate::control::{Counters, Health, Request, SOCKET, Setup, Status};
+use crate::link_socket::Udp;
 use crate::netlink::{self, Link};
 use crate::{captures, dataplane};
 
@@ -117,14 +116,8 @@ impl Doctor {
         };
         let links: Vec<_> =
             all_links.iter().filter(|link| link.running).filter(is_in_use).collect();
-        let mut arrivals = Arrivals::default();
-        if let Some((setup, before)) =
-            setup.as_ref().zip(before.as_ref()).filter(|_| self.capture.is_none())
-        {
-            let each = |it: sample::Arrival| {
-                stats.add(it.source, it.destination, it.payload);
-                arrivals.add(&it, setup, &before.status);
-            };
+        if setup.is_some() && self.capture.is_none() {
+            let each = |(source, to, payload): Udp| stats.add(source, to, payload);
             findings.extend(
                 sample::take(&links, self.watch.unwrap_or(SAMPLE_TIME), each).err().map(|error| {
                     let text = format!("none could be sampled: {error}");
@@ -159,7 +152,6 @@ impl Doctor {
             findings.extend(inheritance::check(&now.status));
             findings.extend(counters::check(&now));
             findings.extend(health::check(&now));
-            findings.extend(arrivals.findings(&now));
             findings.extend(now.status.links.iter().flat_map(links::check));
             findings.extend(now.status.router.members.iter().flat_map(members::check));
         }

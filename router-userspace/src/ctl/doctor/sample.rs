@@ -2,39 +2,29 @@
 //! misses what XDP forwards or drops.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use etherparse::{NetSlice, SlicedPacket, TransportSlice};
 use nix::libc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::SockFilter;
 
-use crate::link_socket::LinkSocket;
+use crate::link_socket::{LinkSocket, Udp, read_udp};
 use crate::netlink::Link;
 
 /// The most packets that are read on each interface. Its socket is then closed.
 const PACKETS: usize = 1000;
 
-/// A UDP datagram that was read.
-pub struct Arrival<'a> {
-    pub link: &'a Link,
-    pub source: IpAddr,
-    pub destination: SocketAddr,
-    pub payload: &'a [u8],
-}
-
 /// Returns after `time`, even on an error.
-pub fn take(links: &[&Link], time: Duration, each: impl FnMut(Arrival)) -> io::Result<()> {
+pub fn take(links: &[&Link], time: Duration, each: impl FnMut(Udp)) -> io::Result<()> {
     let end = Instant::now() + time;
     let result = read_until(end, links, each);
     sleep(end.saturating_duration_since(Instant::now()));
     result
 }
 
-fn read_until(end: Instant, links: &[&Link], mut each: impl FnMut(Arrival)) -> io::Result<()> {
+fn read_until(end: Instant, links: &[&Link], mut each: impl FnMut(Udp)) -> io::Result<()> {
     let mut taps = Vec::new();
     for &link in links {
         taps.push((LinkSocket::listening(link, libc::ETH_P_ALL, filter(link))?, link, PACKETS));
@@ -47,7 +37,7 @@ fn read_until(end: Instant, links: &[&Link], mut each: impl FnMut(Arrival)) -> i
         taps.retain_mut(|(tap, link, room)| {
             if let Ok(Some((length, _))) = tap.get_ref().receive(link.index, &mut buffer) {
                 *room -= 1;
-                read(link, &buffer[..length]).into_iter().for_each(&mut each);
+                read_udp(&buffer[..length]).into_iter().for_each(&mut each);
             }
             *room > 0
         });
@@ -71,16 +61,4 @@ fn filter(link: &Link) -> [SockFilter; 4] {
         SockFilter::new((BPF_RET | BPF_K) as u16, 0, 0, u32::MAX),
         SockFilter::new((BPF_RET | BPF_K) as u16, 0, 0, 0),
     ]
-}
-
-fn read<'a>(link: &'a Link, packet: &'a [u8]) -> Option<Arrival<'a>> {
-    let packet = SlicedPacket::from_ip(packet).ok()?;
-    let (from, to): (IpAddr, IpAddr) = match packet.net? {
-        NetSlice::Ipv4(ip) => (ip.header().source().into(), ip.header().destination().into()),
-        NetSlice::Ipv6(ip) => (ip.header().source().into(), ip.header().destination().into()),
-        _ => return None,
-    };
-    let TransportSlice::Udp(udp) = packet.transport? else { return None };
-    let destination = SocketAddr::new(to, udp.destination_port());
-    Some(Arrival { link, source: from, destination, payload: udp.payload() })
 }

@@ -1,11 +1,11 @@
 //! Completing a record with what the router knows of its entity or radio.
 
 use afsp_proto::{ChannelId, Port};
-use interest::{Space, SpaceExt};
+use interest::{RecordType, Space, SpaceExt};
 use router_common::inherit::Role;
 
 use crate::daemon::Daemon;
-use crate::records::DecodedRecord;
+use crate::records::{DecodedRecord, layout, layout_with};
 
 impl Daemon {
     /// Adds what a record of a packet inherits, or all that is known of the entity that some typed
@@ -20,32 +20,27 @@ impl Daemon {
         if lacks_position(space, record) {
             assume_state(space, record);
         }
-        let layout = layout(space, record);
-        let role = layout.map(|layout| &space.format().roles[layout]).filter(|_| space.inherits());
-        if role.is_some_and(|role| role.flags & Role::HAS_SHAPE != 0) {
-            return Some(
-                "Its shape is not tested here. It goes only where that is in or near a filter."
-                    .into(),
-            );
-        }
-        let (found, port) = match role.filter(|role| role.flags & Role::INHERITS != 0) {
-            Some(role) => self.provided(channel, from, (role, layout?), record),
-            None if lacks_position(space, record) => self.last_seen(channel, from, record),
-            None => return None,
-        }
-        .unzip();
-        let Some(port) = port else {
-            return Some(match role.filter(|role| role.flags & Role::INHERITS != 0) {
-                Some(_) => "Its provider is unknown or stale here, so it inherits nothing.".into(),
-                None => {
-                    "This router does not know where that entity is. Ask the router of its own \
-                         LAN, or add lat= and lon=."
-                        .into()
-                }
-            });
+        let with = |flag| layout_with(space, &record.keys, flag);
+        let found = match (with(Role::HAS_SHAPE), with(Role::INHERITS)) {
+            (Some(_), _) if has_position(space, record) => Err(
+                "Its position is the first point of its shape, so it also goes to the regions near that.",
+            ),
+            (Some(_), _) => Err(
+                "Its shape is missing, too large or of an unknown kind, so it has no position.",
+            ),
+            (_, Some(layout)) => (self.provided(channel, from, layout, record))
+                .ok_or("Its provider is unknown or stale here, so it inherits nothing."),
+            _ if lacks_position(space, record) => self.last_seen(channel, from, record).ok_or(
+                "This router does not know where that entity is. Ask the router of its own LAN, or add lat= and lon=.",
+            ),
+            _ => return None,
+        };
+        let (found, port) = match found {
+            Ok(found) => found,
+            Err(remark) => return Some(remark.into()),
         };
         let mut added = Vec::new();
-        for (dimension, key) in found.into_iter().flatten() {
+        for (dimension, key) in found {
             let place = &mut record.keys[usize::from(dimension)];
             if place.is_none() && space.notation(dimension).margin == 0 {
                 *place = Some(key);
@@ -64,27 +59,23 @@ impl Daemon {
             .filter(move |it| from.is_none_or(|from| from == *it))
     }
 
-    /// What the kernel's table has for a record of that role and layout.
+    /// What the kernel's table has for a record of that layout.
     fn provided(
         &self,
         channel: ChannelId,
         from: Option<Port>,
-        (role, layout): (&Role, usize),
+        layout: usize,
         record: &DecodedRecord,
     ) -> Option<(Vec<(u8, u64)>, Port)> {
-        let fields = &self.plan.channels[channel.0].space.format().layouts[layout];
-        let parts = role.key.iter().take_while(|field| field.exists());
-        let parts = parts.map(|part| fields.iter().position(|field| field == part));
-        let parts: Vec<_> = parts.collect::<Option<_>>()?;
+        let format = self.plan.channels[channel.0].space.format();
+        let (fields, key) = (&format.layouts[layout], &format.roles[layout].key);
         // People leave out the exercise, which comes first.
-        let first = record.keys[parts[0]].map_or(0..=u8::MAX.into(), |key| key..=key);
-        let rest: Vec<_> = parts[1..].iter().map(|&n| record.keys[n]).collect::<Option<_>>()?;
-        let state = (channel, self.dataplane.channel(channel));
+        let first = fields.iter().position(|field| *field == key[0])?;
+        let mut keys = record.keys.clone();
         self.arrivals(from).find_map(|port| {
-            first.clone().find_map(|first| {
-                let key = [&[first], &rest[..]].concat();
-                let values = self.dataplane.providers.peek(state, port, (role, &key));
-                (!values.is_empty()).then_some((values, port))
+            record.keys[first].map_or(0..=u8::MAX.into(), |key| key..=key).find_map(|key| {
+                keys[first] = Some(key);
+                Some((self.dataplane.inherited((channel, port), layout, &keys)?, port))
             })
         })
     }
@@ -97,11 +88,9 @@ impl Daemon {
     ) -> Option<(Vec<(u8, u64)>, Port)> {
         let space = &self.plan.channels[channel.0].space;
         let position = space.entities()?.position[0];
-        let mut roles = space.format().roles.iter().zip(space.record_types()).zip(0..);
-        let inheritor = roles
-            .find(|((_, layout), _)| space.inherits() && layout.inherited >> position & 1 != 0);
-        let provided =
-            inheritor.and_then(|((role, _), n)| self.provided(channel, from, (role, n), record));
+        let inherits_it = |it: &RecordType| space.inherits() && it.inherited >> position & 1 != 0;
+        let inheritor = space.record_types().iter().position(inherits_it);
+        let provided = inheritor.and_then(|layout| self.provided(channel, from, layout, record));
         provided.or_else(|| {
             self.arrivals(from).find_map(|port| {
                 let keys = self.follower.site(channel, port)?.keys_of(&record.keys)?;
@@ -112,10 +101,8 @@ impl Daemon {
     }
 }
 
-/// The layout of a record that has a type.
-fn layout(space: &Space, record: &DecodedRecord) -> Option<usize> {
-    let key = record.keys[usize::from(space.discriminator()?)]?;
-    Some(space.record_types().iter().position(|layout| layout.keys.contains(&key)).unwrap_or(0))
+fn has_position(space: &Space, record: &DecodedRecord) -> bool {
+    space.geocentric().is_some_and(|[x, ..]| record.keys[usize::from(x)].is_some())
 }
 
 /// Gives a record that has no type that of an entity's state.
@@ -132,5 +119,5 @@ pub fn lacks_position(space: &Space, record: &DecodedRecord) -> bool {
     let has = |dimension: &u8| record.keys[usize::from(*dimension)].is_some();
     entities.identity.last().is_some_and(has)
         && !entities.position.iter().any(has)
-        && layout(space, record).is_none_or(|layout| entities.locators[layout].series != 0)
+        && layout(space, &record.keys).is_none_or(|layout| entities.locators[layout].series != 0)
 }

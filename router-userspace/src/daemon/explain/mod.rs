@@ -4,6 +4,7 @@ mod askers;
 mod context;
 mod destination;
 mod known;
+mod shapes;
 mod subscribers;
 mod values;
 mod verdict;
@@ -84,7 +85,7 @@ impl Daemon {
             .unzip();
         let run = self.restart_state.run;
         let Some((_, matches)) = searched.filter(|(when, _)| *when == run) else {
-            let search = self.router.matches(channel, &keys);
+            let search = self.router.matches(channel, &keys, shapes::reaches(space, &keys));
             return Ok(ControlFlow::Continue(search.map(move |matches| (run, matches))));
         };
         let inquiry = self.router.inquire(channel, &matches);

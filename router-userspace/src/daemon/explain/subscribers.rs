@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use afsp_proto::{Port, Role, router};
-use interest::{Filter, Hyperbox, HyperboxExt};
+use interest::{Bound, Filter, Hyperbox, HyperboxExt};
 
 use super::context::PacketContext;
+use super::shapes::as_tested;
 use super::wording;
 use crate::explanation::{Kind, Subscriber};
 use crate::joins::Reason;
@@ -75,11 +76,17 @@ impl PacketContext<'_> {
             (None, None) => (Kind::Interest, None, None),
         };
         let fails = nearest.iter().flat_map(|(hyperbox, record)| {
-            let tests = hyperbox.bounds().iter().map(|&bound| Hyperbox::new([bound]));
-            tests.filter(|test| !test.matches(|n| *self.keys[*record].get(usize::from(n))?))
+            let keys = &self.keys[*record];
+            let tests = hyperbox.bounds().iter().copied();
+            tests.filter(|test: &Bound| {
+                // How far it is widened on one dimension depends on the others.
+                let bound = as_tested(space, hyperbox, keys).bound(test.dimension);
+                !Hyperbox::new([bound]).matches(|n| *keys.get(usize::from(n))?)
+            })
         });
-        let failed = Hyperbox::new(fails.clone().flat_map(|test| test.bounds().to_vec()));
-        let fails: Vec<_> = fails.map(|test| test.display(space).to_string()).collect();
+        let failed = Hyperbox::new(fails.clone());
+        let fails: Vec<_> =
+            fails.map(|test| Hyperbox::new([test]).display(space).to_string()).collect();
         let matches = nearest.is_some() && fails.is_empty();
         let text = nearest.as_ref().map(|(hyperbox, record)| {
             let site =

@@ -1,13 +1,13 @@
 //! Why a box passes a record or does not, in names and distances.
 
-use interest::{Bound, Hyperbox, HyperboxExt, Space, SpaceExt};
+use interest::{Bound, Hyperbox, HyperboxExt, Space, SpaceExt, ground_distance, mask_of};
 
 use crate::follow::Site;
 
 /// A bit for each dimension that says where an entity is.
 pub fn place(space: &Space) -> u32 {
-    let position = space.entities().into_iter().flat_map(|it| it.position.iter().copied());
-    position.chain(space.geodetic().into_iter().flatten()).fold(0, |bits, it| bits | 1 << it)
+    space.entities().map_or(0, |it| mask_of(&it.position))
+        | space.geodetic().map_or(0, |it| mask_of(&it))
 }
 
 /// The tests of a box. Earth-centred metres mean nothing to people, so they are summed up.
@@ -30,6 +30,7 @@ pub fn unwanted(
     site: Option<&Site>,
 ) -> String {
     let (region, others) = split(space, failed);
+    let (on_ground, others) = split_map(space, others, keys);
     let mut causes = Vec::new();
     let nearest = site.and_then(|site| site.nearest(keys)).filter(|_| space.geocentric().is_some());
     let is_elsewhere = failed.mask() & place(space) != 0;
@@ -38,12 +39,12 @@ pub fn unwanted(
         causes.push(format!(
             "it is {distance} from the site's nearest entity, {id}; the radius is {radius}"
         ));
-    } else if !region.is_empty() {
+    } else if !region.is_empty() || on_ground > 0.0 {
         let outside = |bound: &Bound| {
             let key = keys[usize::from(bound.dimension)].unwrap_or_default();
             value(space, *bound, key) - value(space, *bound, key.clamp(bound.low, bound.high))
         };
-        let distance = region.iter().map(outside).fold(0.0, f64::hypot);
+        let distance = region.iter().map(outside).fold(on_ground, f64::hypot);
         causes.push(format!("it is {} outside the nearest region", metres(distance)));
     } else if site.is_some() && is_elsewhere {
         return "the site has no entity to be near".into();
@@ -61,6 +62,16 @@ fn split(space: &Space, hyperbox: &Hyperbox) -> (Vec<Bound>, Hyperbox) {
     };
     let (region, others): (Vec<_>, Vec<_>) = hyperbox.bounds().iter().copied().partition(is_axis);
     (region, Hyperbox::new(others))
+}
+
+/// How far a record is from a box's latitudes and longitudes, and the box's other tests.
+fn split_map(space: &Space, hyperbox: Hyperbox, keys: &[Option<u64>]) -> (f64, Hyperbox) {
+    let distance = ground_distance(space, &hyperbox, |n| keys[usize::from(n)]);
+    let Some((distance, [lat, lon, _])) = distance.zip(space.geodetic()) else {
+        return (0.0, hyperbox);
+    };
+    let others = hyperbox.bounds().iter().filter(|it| ![lat, lon].contains(&{ it.dimension }));
+    (distance, Hyperbox::new(others.copied()))
 }
 
 fn value(space: &Space, bound: Bound, key: u64) -> f64 {

@@ -14,14 +14,6 @@ use crate::joins::PortSettings;
 const HEARTBEAT_SECONDS: u64 = 60;
 
 impl Facts {
-    /// Of one channel, or of all.
-    fn count(&self, channel: Option<&str>, interface: &str, counter: Counter) -> u64 {
-        let rows = self.counters.iter().filter(|it| it.interface == interface);
-        rows.filter(|it| channel.is_none_or(|name| it.channel == name))
-            .map(|it| it.get(counter))
-            .sum()
-    }
-
     /// The interfaces of the config that are up.
     fn ports(&self) -> impl Iterator<Item = (Port, &PortSettings)> {
         let is_up = |name: &str| {

@@ -4,35 +4,59 @@ mod departures;
 mod interfaces;
 mod queues;
 mod routers;
+mod sources;
+mod strays;
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use afsp_proto::Port;
+use afsp_proto::router::Mode;
 use afsp_proto::router::report::Neighbour;
 use anyhow::Result;
+use router_common::counters::Counter;
 use tokio::task::spawn_blocking;
 use tracing::{debug, info, warn};
 
 use self::departures::Departures;
-use self::queues::Queues;
+pub use self::queues::QueueLoss;
+use self::queues::{QueueLosses, Queues};
+use self::sources::Sources;
+use self::strays::Strays;
 use super::Daemon;
 use super::events::DaemonHandle;
 use crate::control::{Alert, Counters, Health, Status};
+use crate::dataplane::Flow;
 use crate::follow::report::Followed;
 use crate::joins::Settings;
 use crate::netlink::{self, Link};
 
 /// How often the log and the metrics are brought up to date.
 const INTERVAL: Duration = Duration::from_secs(2);
+/// A sender is forgotten after this long: a little over DIS's slowest usual heartbeat.
+const SILENCE: Duration = Duration::from_secs(65);
+/// The most alerts of a kind that senders can cause.
+const MAX_ALERTS: usize = 8;
 
 /// What lasts from one check to the next, and through reloads.
 #[derive(Default)]
 pub struct History {
     departures: Mutex<Departures>,
-    /// The main loop never locks this one, which is held while the kernel answers.
+    /// The main loop never locks these two, which are held while the kernel answers.
     queues: Mutex<Queues>,
+    senders: Mutex<Senders>,
+    queue_losses: Mutex<QueueLosses>,
     latest: Mutex<Health>,
+}
+
+/// What the flow cache has shown. Each run of the router has its own.
+#[derive(Default)]
+struct Senders {
+    run: u32,
+    stamps: Vec<u64>,
+    sources: Sources,
+    strays: Strays,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -42,6 +66,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl History {
     pub fn departures(&self) -> MutexGuard<'_, Departures> {
         lock(&self.departures)
+    }
+
+    /// As of the last check.
+    pub fn queue_loss(&self, channel: &str, interface: &str) -> QueueLoss {
+        lock(&self.queue_losses)
+            .get(&(channel.into(), interface.into()))
+            .copied()
+            .unwrap_or_default()
     }
 
     /// The result of the last check.
@@ -58,6 +90,27 @@ struct Facts {
     followed: Vec<Followed>,
     settings: Settings,
     links: Vec<Link>,
+    /// Those that have had a packet since the last check.
+    flows: Vec<Flow>,
+}
+
+impl Facts {
+    /// Of one channel, or of all.
+    fn count(&self, channel: Option<&str>, interface: &str, counter: Counter) -> u64 {
+        let rows = self.counters.iter().filter(|it| it.interface == interface);
+        rows.filter(|it| channel.is_none_or(|name| it.channel == name))
+            .map(|it| it.get(counter))
+            .sum()
+    }
+
+    /// The flows from other machines, where it is afspd that forwards.
+    fn arrivals(&self) -> impl Iterator<Item = (Port, &Flow)> {
+        self.flows.iter().filter(|_| self.settings.mode == Mode::Router).filter_map(|flow| {
+            let link = self.links.iter().find(|link| link.index == flow.ifindex)?;
+            let (port, _) = self.settings.each_port().find(|(_, it)| link.is_named(&it.name))?;
+            (link.mac != Some(flow.source_mac)).then_some((port, flow))
+        })
+    }
 }
 
 impl Alert {
@@ -78,19 +131,29 @@ pub async fn check(handle: &DaemonHandle) -> Result<Health> {
         let (status, neighbours) = (daemon.status(), daemon.router.neighbours(Instant::now()));
         let (counters, followed) = (daemon.counters(), daemon.follower.report(0)?);
         let (settings, process) = (daemon.joins.settings().clone(), daemon.process.clone());
+        let cache = daemon.dataplane.flows.clone();
         // Until a new run has taken over, it knows only some of its neighbours.
         let is_known = !daemon.router.is_recovering();
         Ok(move || {
-            let (counters, links) = (counters.report_nonzero()?, netlink::links()?);
-            let facts = Facts { status, neighbours, counters, followed, settings, links };
-            let queues = lock(&process.history.queues).read(&facts)?;
-            let mut alerts = Vec::new();
+            // Held from here, so that two checks at once take their readings in order.
+            let mut queues = lock(&process.history.queues);
+            let (links, counters) = (netlink::links()?, counters.report_nonzero()?);
+            let mut senders = lock(&process.history.senders);
+            if senders.run != status.router.run {
+                *senders = Senders { run: status.router.run, ..Senders::default() };
+            }
+            let flows = cache.read(&mut senders.stamps)?;
+            let facts = Facts { status, neighbours, counters, followed, settings, links, flows };
+            let mut health = Health { queues: queues.read(&facts)?, alerts: Vec::new() };
+            *lock(&process.history.queue_losses) = queues.losses.clone();
+            let alerts = &mut health.alerts;
+            alerts.extend(senders.sources.check(&facts));
+            alerts.extend(senders.strays.check(&facts, Instant::now()));
             if is_known {
                 alerts.extend(routers::check(&facts));
                 alerts.extend(interfaces::check(&facts));
                 alerts.extend(process.history.departures().check(&facts, Instant::now()));
             }
-            let health = Health { alerts, queues };
             lock(&process.history.latest).clone_from(&health);
             anyhow::Ok(health)
         })

@@ -1,5 +1,5 @@
-//! The live page: its files and its JSON views. Nothing here changes the router. The views are
-//! private to the daemon and its own page, and may change.
+//! The live page: its files and its JSON views. Nothing here changes what is forwarded. The views
+//! are private to the daemon and its own page, and may change.
 
 mod axes;
 mod findings;
@@ -7,6 +7,7 @@ mod network;
 mod regions;
 mod savings;
 mod state;
+mod survey;
 mod why;
 
 use afsp_proto::{ChannelId, Port};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_urlencoded::from_str;
 
 pub use self::savings::Savings;
+pub use self::survey::Readings;
 use super::Daemon;
 use super::events::DaemonHandle;
 

@@ -1,6 +1,6 @@
 //! The network's routers, the hosts that speak no AFSP, and who is using an interface.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use afsp_proto::router::Network;
 use anyhow::{Context, Result};
@@ -39,9 +39,11 @@ struct Followed {
 
 pub async fn view(handle: &DaemonHandle, subject: Subject) -> Result<View> {
     let copy = move |daemon: &mut Daemon| {
-        let name = daemon.counters().channels.swap_remove(subject.channel(daemon)?.0).1;
+        let (channel, now) = (subject.channel(daemon)?, Instant::now());
+        let name = daemon.counters().channels.swap_remove(channel.0).1;
+        daemon.router.survey(now, channel);
         let joins = daemon.joins.report(&daemon.router, &daemon.dataplane).joins;
-        Ok((name, daemon.router.network(), joins, daemon.follower.clone()))
+        Ok((name, daemon.router.network(now, channel), joins, daemon.follower.clone()))
     };
     let (channel, network, mut joins, follower) = handle.call(copy).await?;
     // The others are among the neighbours.

@@ -40,19 +40,19 @@ struct Ledger {
 
 /// IP bytes.
 #[derive(Clone, Copy, Default, Serialize)]
-struct Sums {
+pub(super) struct Sums {
     /// What would have left with no filter.
-    offered: f64,
+    pub offered: f64,
     /// What did not. Counters are not read at one instant, so it can be a little below 0.
-    saved: f64,
+    pub saved: f64,
     /// What left with a mark.
-    marked: f64,
+    pub marked: f64,
 }
 
 #[derive(Serialize)]
 pub struct Saved {
     seconds: u64,
-    interfaces: BTreeMap<String, Sums>,
+    pub(super) interfaces: BTreeMap<String, Sums>,
 }
 
 impl Savings {
@@ -118,6 +118,8 @@ impl Daemon {
     }
 
     pub(super) fn saved(&mut self, channel: ChannelId) -> Result<Saved> {
+        // A router that serves no page keeps them once another has asked for its figures.
+        self.savings.get_or_insert_with(Savings::new);
         self.settle(channel)?;
         let Savings { since, ledgers } = self.savings.get_or_insert_with(Savings::new);
         let sums =

@@ -14,6 +14,7 @@ use super::savings::Saved;
 use crate::control::{Counters, Status};
 use crate::daemon::Daemon;
 use crate::daemon::events::DaemonHandle;
+use crate::daemon::health::QueueLoss;
 
 /// The most neighbours that are listed.
 const NEIGHBOURS: usize = 100;
@@ -74,12 +75,18 @@ impl Daemon {
         let floats = (0..).zip(space.dimensions()).filter(|(_, it)| it.scalar.mantissa() > 0);
         let mut counters = self.counters();
         counters.channels.retain(|(number, _)| *number == channel);
+        let mut counters = counters.report()?;
+        for Counters { channel, interface, counts } in &mut counters {
+            let QueueLoss { given, dropped, .. } =
+                self.process.history.queue_loss(channel, interface);
+            counts.extend([("queued".into(), given), ("drop_queue".into(), dropped as u64)]);
+        }
         Ok(State {
             status,
             neighbours,
             neighbour_count,
             channel: channel.0,
-            counters: counters.report()?,
+            counters,
             savings: self.saved(channel)?,
             dimensions: space.dimensions().iter().map(|it| it.name.clone()).collect(),
             axes: axes(&space),

@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use afsp_proto::{ChannelId, Port};
 use foldhash::HashMap;
 use interest::{Space, SpaceExt};
+use router_common::inherit::Role;
 use router_common::maps::PacketSample;
 use router_common::walk::WalkStep;
 
 use super::payload;
-use crate::dataplane;
-use crate::records::{Anomaly, DecodedRecord, Decoder};
+use crate::dataplane::{self, Dataplane};
+use crate::records::{Anomaly, DecodedRecord, Decoder, layout_with};
 
 /// The packets a second to draw of a busy channel.
 const RATE: f64 = 400.0;
@@ -93,12 +95,13 @@ impl Dots {
         self.share = (RATE / rate).min(1.0);
     }
 
-    pub(super) fn add(&mut self, sample: &PacketSample) {
+    pub(super) fn add(&mut self, sample: &PacketSample, dataplane: &Dataplane) {
         self.credit += self.share;
         let is_drawn = self.credit >= 1.0;
         self.credit = self.credit.fract();
         let (payload, time) = (Arc::<[u8]>::from(payload(sample)), dataplane::now());
-        for (record, keys) in whole_records(&self.decoder, &payload) {
+        for (record, mut keys) in whole_records(&self.decoder, &payload) {
+            self.inherit(sample, dataplane, &mut keys);
             self.last += 1;
             let (number, payload, PacketSample { port, passed, .. }) =
                 (self.last, payload.clone(), *sample);
@@ -107,6 +110,16 @@ impl Dots {
             self.dots.extend(is_drawn.then_some(dot));
         }
         self.dots.drain(..self.dots.len().saturating_sub(KEPT));
+    }
+
+    /// The table is read a moment after the kernel did, and may have a later provider by then.
+    fn inherit(&self, sample: &PacketSample, dataplane: &Dataplane, keys: &mut [Option<u64>]) {
+        let Some(layout) = layout_with(&self.space, keys, Role::INHERITS) else { return };
+        let place = (ChannelId(sample.channel.into()), Port(sample.port as u8));
+        for (dimension, key) in dataplane.inherited(place, layout, keys).unwrap_or_default() {
+            keys[usize::from(dimension)] = Some(key);
+        }
+        self.space.derive(keys);
     }
 
     fn note_entity(&mut self, dot: &Arc<Dot>) {

@@ -149,7 +149,7 @@ impl Daemon {
             if let Some(watched) = self.sampling.0.get_mut(&channel) {
                 watched.adjusted.1 += 1;
                 watched.meter.add(&sample, self.dataplane.channel(channel), watched.share);
-                watched.dots.iter_mut().for_each(|dots| dots.add(&sample));
+                watched.dots.iter_mut().for_each(|dots| dots.add(&sample, &self.dataplane));
             }
         }
         if count == PacketSamples::CAPACITY {

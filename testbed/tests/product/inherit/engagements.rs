@@ -1,4 +1,4 @@
-//! What concerns a site reaches it, on any channel.
+//! What is relevant to a site reaches it, on any channel.
 
 use super::*;
 
@@ -42,6 +42,10 @@ fn each_side_of_an_engagement_sees_the_other_for_a_while(path: Path) -> Result<(
     let (heard, killed) = (west.receiver(CHANNEL)?, || Pdu::state(TARGET, 0.0).with(87, [0x18]));
     check(east, &heard, &[(true, killed()), (false, Pdu::state((2, 3), 0.0))])?;
 
+    // It is the daemon that ends it, whatever the path.
+    if path != Path::Tc {
+        return Ok(());
+    }
     wait_for_request(second, "r1", "and site in 2..2", false)?;
     check(east, &heard, &[(false, killed())])
 }

@@ -70,22 +70,32 @@ fn a_shape_goes_wherever_it_may_touch(path: Path) -> Result<()> {
     let network = path.start(single(), inheriting())?;
     let [source, host] = ["h1", "h2"].map(|name| network.node(name));
     let _held = host.subscribe("x in -2800100..-2799900")?;
-    check(
-        source,
-        &host.receiver(CHANNEL)?,
-        &[
-            (true, Pdu::route(&[0.0])),
-            (false, Pdu::route(&[50.0, 55.0, 45.0])),
-            // Neither end is in the region.
-            (true, Pdu::route(&[-5.0, 4.9])),
-            (true, Pdu::route(&[50.0, 55.0, 0.0])),
-            (true, Pdu::route(&[])),
-            (true, Pdu::route(&[50.0, f64::NAN])),
-            // A plume, and a count that runs past the end.
-            (true, Pdu::route(&[50.0]).with(32, [0x60, 0, 0, 0])),
-            (true, Pdu::route(&[50.0]).with(29, [2])),
-        ],
-    )
+    let pdus = [
+        (true, Pdu::route(&[0.0])),
+        (false, Pdu::route(&[50.0, 55.0, 45.0])),
+        // Neither end is in the region.
+        (true, Pdu::route(&[-5.0, 4.9])),
+        (true, Pdu::route(&[50.0, 55.0, 0.0])),
+        (true, Pdu::route(&[])),
+        (true, Pdu::route(&[50.0, f64::NAN])),
+        // A plume, and a count that runs past the end.
+        (true, Pdu::route(&[50.0]).with(32, [0x60, 0, 0, 0])),
+        (true, Pdu::route(&[50.0]).with(29, [2])),
+        (true, Pdu::route(&[10.0])),
+        (false, Pdu::route(&[10.2])),
+    ];
+    check(source, &host.receiver(CHANNEL)?, &pdus)?;
+    if path != Path::Tc {
+        return Ok(());
+    }
+    let file = write_capture(&network, pdus.iter().map(|(_, pdu)| pdu))?;
+    for ((is_sent, _), frame) in pdus.iter().zip(1..) {
+        let arguments = ["explain", "--capture", &file, "--frame", &frame.to_string()];
+        let text = table(network.node("r1"), &arguments)?;
+        assert_has(&text, if *is_sent { "h2 sent a filter matches" } else { "h2 not sent" });
+        assert!(frame != 2 || text.contains("it is 50 km outside the nearest region"), "{text}");
+    }
+    Ok(())
 }
 
 #[test]

@@ -7,7 +7,7 @@ mod radios;
 use anyhow::Result;
 use testbed::{CHANNEL, Config, Network, Node, Receiver, Topology};
 
-use crate::support::pdus::Pdu;
+use crate::support::pdus::{Pdu, write_capture};
 use crate::support::*;
 
 const MHZ: u64 = 1_000_000;
@@ -46,10 +46,15 @@ fn wait_for_trust(network: &Network) -> Result<()> {
 
 /// Waits until a router has been asked on `interface` for a box whose text has `part`, or no longer.
 fn wait_for_request(router: Node, interface: &str, part: &str, is_there: bool) -> Result<()> {
-    eventually(&format!("`{part}` in the request: {is_there}"), || {
+    wait_for_requests(router, interface, &[part], is_there)
+}
+
+fn wait_for_requests(router: Node, interface: &str, parts: &[&str], is_there: bool) -> Result<()> {
+    eventually(&format!("{parts:?} in the request: {is_there}"), || {
         let rows = router.query(&["show", "filters", "--limit", "1000"])?;
         let row = rows.as_array().into_iter().flatten().find(|row| row["interface"] == interface);
-        Ok(row.is_some_and(|row| row["request"]["boxes"].to_string().contains(part) == is_there))
+        let boxes = row.map(|row| row["request"]["boxes"].to_string());
+        Ok(boxes.is_some_and(|boxes| parts.iter().all(|part| boxes.contains(part) == is_there)))
     })
 }
 

@@ -219,14 +219,13 @@ fn eight_sites_save_most_of_their_voice_and_lose_no_word() -> Result<()> {
         })
     };
     tune_all()?;
+    let band = |net| format!("frequency in {}..", hertz(net) - 12_500);
     for (router, site) in routers.iter().zip(0..) {
-        for part in nets(site).map(|net| format!("frequency in {}..", hertz(net) - 12_500)) {
-            wait_for_request(hub, router, &part, true)?;
-            routers
-                .iter()
-                .filter(|it| *it != router)
-                .try_for_each(|other| wait_for_request(network.node(other), "hub", &part, true))?;
-        }
+        wait_for_requests(hub, router, &nets(site).map(band).each_ref().map(|it| &**it), true)?;
+        let others = (0..8).filter(|other| *other != site).flat_map(nets);
+        let bands = Vec::from_iter(others.map(band));
+        let bands = Vec::from_iter(bands.iter().map(|it| &**it));
+        wait_for_requests(network.node(router), "hub", &bands, true)?;
     }
     tune_all()?;
     let receivers = hosts.iter().map(|host| network.node(host).receiver(CHANNEL));

@@ -58,6 +58,16 @@ fn only_what_a_filter_has_dropped_counts_as_saved() -> Result<()> {
     router.interface("h1").down()?;
     page.wait_for_text("interfaces", "h1 down")?;
     assert_eq!(page.figure("h2", "Saved")?, "26% · 12.9 kB");
+
+    // Of a packet that needs no fragmenting, only the queue knows that it was lost.
+    router.run("tc", &["qdisc", "add", "dev", "h2", "root", "pfifo", "limit", "0"])?;
+    let sender = network.node("h3").sender(CHANNEL)?;
+    eventually("the queue's loss to show", || {
+        sender.send_all([&wanted; 50])?;
+        let lost: u32 = page.figure("h2", "Lost")?.replace(',', "").parse()?;
+        let is_warned = page.text("warnings")?.contains("but the queue of h2 dropped them");
+        Ok(is_warned && lost >= 50 && page.text("passed-verb")? == "Wanted, but lost")
+    })?;
     assert_eq!(page.faults(), [""; 0]);
     Ok(())
 }
@@ -68,10 +78,11 @@ fn the_network_has_every_router_and_leads_to_each_interface() -> Result<()> {
     let wan = Wan::build(&["a", "b"], Some(Impairment { delay, ..Impairment::default() }))?;
     let follow = "[[follow]]\nchannel = 'exercise'\ninterface = 'a-host'\nradius = '1km'";
     for router in wan.routers() {
-        let config = wan.config(router.name()).setting("page = true");
-        let interest = interest_table("exercise", &format!("{}-host", router.name()), "all");
+        let config = wan.config(router.name());
+        let filter = if router.name() == "b" { "force = 1" } else { "all" };
+        let interest = interest_table("exercise", &format!("{}-host", router.name()), filter);
         router.launch(&if router.name() == "a" {
-            config.append(follow)
+            config.setting("page = true").append(follow)
         } else {
             config.append(interest)
         })?;
@@ -80,12 +91,16 @@ fn the_network_has_every_router_and_leads_to_each_interface() -> Result<()> {
     wan.routers().try_for_each(|router| router.wait_until_settled(3))?;
     let (site, host) = (wan.routers().find(|it| it.name() == "a").unwrap(), wan.host("a"));
     let _joined = host.receiver(CHANNEL)?;
-    let _beacon = Beacon::start(host, &[&entity_at(1, 1, [-123.0, 36.0])])?;
+    let _beacon = Beacon::start(
+        host,
+        [1, 2].map(|n| entity_at(n, n as u8, [-123.0, 36.0])).each_ref().as_slice(),
+    )?;
 
     let mut page = Browser::open(site, URL)?;
-    page.wait_for_text("neighbours", "a-host 1:1:1 followed 1 entity")?;
+    page.wait_for_text("neighbours", "a-host 1:1:1 followed 2 entities")?;
     page.wait_for_text("neighbours", &format!("a-host {} IGMPv3 join nothing", host.address()))?;
-    let routers = "[...document.querySelectorAll('#graph g text')].map((it) => it.textContent)";
+    let routers =
+        "[...document.querySelectorAll('#graph rect + text')].map((it) => it.textContent)";
     assert_eq!(page.run(routers)?, json!(["a", "hub", "b"]));
     assert_eq!(page.run("document.querySelectorAll('#graph path').length")?, 2);
     eventually("a rate", || {
@@ -95,6 +110,15 @@ fn the_network_has_every_router_and_leads_to_each_interface() -> Result<()> {
     let round_trip: f64 = page.figure("hub", "Round trip")?.trim_end_matches(" ms").parse()?;
     assert!(round_trip >= 40.0, "{round_trip}");
     page.wait_for_text("periods", "are over the last ")?;
+
+    // The hub has no page. `b` takes only the friendly one of the two entities.
+    eventually("the hub's figures", || Ok(page.figure("hub to b", "Saved")?.starts_with("50% ")))?;
+    let round_trip: f64 = page.figure("hub to b", "Round trip")?.trim_end_matches(" ms").parse()?;
+    assert!(round_trip >= 40.0, "{round_trip}");
+    assert_eq!(page.figure("hub to b", "Lost")?, "0");
+    eventually("b's figures", || Ok(page.figure("b to hub", "Received")?.ends_with(" kbit/s")))?;
+    page.run("document.getElementById('network').scrollIntoView()")?;
+    page.screenshot("page-network")?;
 
     page.click("#graph a text")?;
     eventually("the link's plot", || Ok(page.chosen("port")? == "hub"))?;

@@ -83,11 +83,11 @@ impl Browser {
         Ok(text.as_str().unwrap_or_default().into())
     }
 
-    /// One cell of an interface's row, by the heading of its column.
+    /// One cell of the row of an interface, or of `ROUTER to ROUTER`, by the heading of its column.
     pub fn figure(&mut self, interface: &str, heading: &str) -> Result<String> {
         let text = self.run(&format!(
-            "[...document.getElementById('interfaces').rows]
-                .find((row) => row.cells[0].innerText === '{interface}')
+            "[...document.querySelectorAll('#network tbody tr')]
+                .find(({{ cells: [a, b] }}) => [a.innerText, `${{a.firstChild.data}} ${{b.innerText}}`].includes('{interface}'))
                 ?.querySelector('[data-label=\"{heading}\"]')?.innerText.trim() ?? ''"
         ))?;
         text.as_str().map(Into::into).context("no text")
@@ -95,6 +95,6 @@ impl Browser {
 
     pub fn wait_for_figure(&mut self, interface: &str, heading: &str, text: &str) -> Result<()> {
         let outcome = eventually(text, || Ok(self.figure(interface, heading)? == text));
-        outcome.with_context(|| format!("the table has {:?}", self.text("interfaces")))
+        outcome.with_context(|| format!("the table has {:?}", self.text("network")))
     }
 }

@@ -2,6 +2,7 @@
 
 mod figures;
 mod input;
+mod scale;
 mod traffic;
 mod viewing;
 mod why;
@@ -18,6 +19,7 @@ use self::traffic::{Beacon, earth_centred, entity_at};
 use crate::support::browser::Browser;
 use crate::support::http::{ADDRESS, http};
 use crate::support::marks::*;
+use crate::support::pdus::{Pdu, place};
 use crate::support::*;
 
 const URL: &str = "http://127.0.0.1:3455/";
@@ -112,59 +114,11 @@ fn it_shows_regions_packets_classes_and_its_own_troubles() -> Result<()> {
     Ok(())
 }
 
-#[test]
-fn it_draws_10_000_boxes_in_their_place() -> Result<()> {
-    let network = start_with(single(), &serving())?;
-    let place =
-        |n: u32| near(35.5 + f64::from(n / 100) / 100.0, -123.5 + f64::from(n % 100) / 80.0, 300.0);
-    let text = Vec::from_iter((0..10_000).map(|n| place(n).to_string())).join(" or ");
-    let file = network.write_file("places", text)?;
-    let _held = network.node("h1").subscribe(format!("@{}", file.display()))?;
-    let _stream = Stream::start(network.node("h2"))?;
-    let mut page = Browser::open(network.node("r1"), URL)?;
-    page.wait_for_text("request", "10,000")?;
-    eventually("all the boxes", || Ok(page.pixels("plot", "request")? > 20_000))?;
-    page.screenshot("page-many")?;
-
-    // The first box of a filter, and a packet, against the testbed's own geodesy.
-    let packet = &burst(1)[0];
-    let [x, y, z] = Field::AXES.map(|axis| packet.records[0][&axis]);
-    let (latitude, longitude, _) = map_3d::ecef2geodetic(x, y, z, map_3d::Ellipsoid::WGS84);
-    let drawn = page.run(&format!(
-        "import('./projection.js').then(({{ Globe }}) => {{
-            const [globe, at] = [new Globe([0, 1, 2]), [{x}, {y}, {z}]];
-            const {{ left, right, bottom, top }} = globe.shapes(at.map((it) => [it - 1, it + 1]))[0];
-            return [globe.point(at).slice(0, 2), [left, bottom], [right, top]];
-        }})"
-    ))?;
-    for [across, up] in serde_json::from_value::<[[f64; 2]; 3]>(drawn)? {
-        assert!(
-            (across - longitude.to_degrees()).abs() < 3e-5
-                && (up - latitude.to_degrees()).abs() < 3e-5
-        );
-    }
-
-    let times = page.run(
-        "(async () => {
-            const [plot, times] = [document.getElementById('plot'), []];
-            for (let n = 0, last = await new Promise(requestAnimationFrame); n < 240; n++) {
-                plot.dispatchEvent(new WheelEvent('wheel', { deltaY: n % 120 < 60 ? -20 : 20, clientX: 400, clientY: 400 }));
-                const now = await new Promise(requestAnimationFrame);
-                times.push(now - last);
-                last = now;
-            }
-            return [120, 228, 239].map((rank) => Math.round(times.sort((a, b) => a - b)[rank]));
-        })()",
-    )?;
-    println!("milliseconds a frame while zooming (median, 95th percentile, longest): {times}");
-    assert_eq!(page.faults(), [""; 0]);
-    Ok(())
-}
-
 on_each_path!(a_dot_has_the_kernels_verdict);
 
 fn a_dot_has_the_kernels_verdict(path: Path) -> Result<()> {
-    let network = path.start(single(), serving())?;
+    let config = serving().channels(channel_table("exercise", CHANNEL, "dis") + "inherit = true");
+    let network = path.start(single(), config)?;
     let (router, sender) = (network.node("r1"), network.node("h1").sender(CHANNEL)?);
     let _subscribers = [
         Subscriber::new(network.node("h2"), force(1))?,
@@ -191,6 +145,17 @@ fn a_dot_has_the_kernels_verdict(path: Path) -> Result<()> {
         assert_eq!((&dot["from"], &dot["passed"]), (&json!(0), &passed[force as usize - 1]));
     }
     assert!(router.counters()?.total(path.counter()) >= dots.len() / 2);
+
+    // An emission has only an id.
+    eventually("inherited values", || {
+        sender.send_all([Pdu::state((9, 9), 5.0).with(18, [2]), Pdu::emission((9, 9))])?;
+        let dots: Vec<Value> = serde_json::from_value(view(router, "state")?["dots"].take())?;
+        let Some(dot) = dots.iter().find(|it| value(it, Field::Pdu) == 23.0) else {
+            return Ok(false);
+        };
+        assert_eq!([value(dot, Field::X), value(dot, Field::Force)], [place(5.0)[0], 2.0]);
+        Ok(true)
+    })?;
     Ok(())
 }
 

@@ -79,7 +79,8 @@ fn a_phone_shows_everything_and_is_steered_by_touch_and_keys() -> Result<()> {
     page.wait_for_text("traffic", "1:1:1:1")?;
     page.wait_for_text("neighbours", name)?;
     page.wait_for_colour("plot", "request")?;
-    let cut_off = "[...document.querySelectorAll('body *:not(.scroll *, option)')]
+    page.wait_for_text("other-ends", "≤")?;
+    let cut_off = "[...document.querySelectorAll('body *:not(svg, svg *, option)')]
         .filter((it) => it.getBoundingClientRect().right > 320).map((it) => it.outerHTML.slice(0, 80))";
     assert_eq!(page.run(cut_off)?, json!([]));
 

@@ -4,6 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::*;
+use crate::support::pdus::write_capture;
 
 /// Moves the mouse onto a place, as often as a change of the view may need.
 fn point_at(page: &mut Browser, place: [f64; 2], answer: &str) -> Result<()> {
@@ -30,20 +31,8 @@ fn pointing_gives_the_words_of_explain_and_who_asked() -> Result<()> {
         .try_for_each(|it| page.wait_for_colour("plot", it))?;
 
     point_at(&mut page, [-122.95, 35.95], "Entity 1:1:1:6 \"<b>6\"")?;
-    let file = network.write_file("foe.pcapng", "")?;
-    let mut writer = capture::Writer::new(std::fs::File::create(&file)?)?;
-    let (source, destination, time) = ("10.0.1.2:9".parse()?, CHANNEL.into(), Duration::ZERO);
-    let payload = foe.clone();
-    writer.write(&capture::Datagram {
-        time,
-        source,
-        destination,
-        ttl: 9,
-        payload,
-        fragmented: false,
-    })?;
-    let explained =
-        table(router, &["explain", "--capture", &file.to_string_lossy(), "--frame", "1"])?;
+    let file = write_capture(&network, [&foe])?;
+    let explained = table(router, &["explain", "--capture", &file, "--frame", "1"])?;
     let reason = explained.lines().find(|line| line.starts_with("host at ")).unwrap();
     assert_has(reason, "force");
     page.wait_for_text("why", "h2: not sent · no filter matches")?;

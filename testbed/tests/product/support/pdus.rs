@@ -1,6 +1,10 @@
 //! PDUs that refer to each other, laid out by IEEE 1278.1. No two have the same bytes.
 
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use testbed::{CHANNEL, Network};
 
 /// A site and an entity. The application is 1.
 pub type Id = (u16, u16);
@@ -89,4 +93,26 @@ impl Pdu {
         self.0.extend(next.0);
         self
     }
+}
+
+/// Writes a capture with a datagram of the channel for each payload, and gives its path.
+pub fn write_capture(
+    network: &Network,
+    payloads: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> Result<String> {
+    let file = network.write_file("written.pcapng", "")?;
+    let mut writer = capture::Writer::new(std::fs::File::create(&file)?)?;
+    let (source, destination, time) = ("10.0.1.2:9".parse()?, CHANNEL.into(), Duration::ZERO);
+    for payload in payloads.into_iter().map(|it| it.as_ref().to_vec()) {
+        let fragmented = false;
+        writer.write(&capture::Datagram {
+            time,
+            source,
+            destination,
+            ttl: 9,
+            payload,
+            fragmented,
+        })?;
+    }
+    Ok(file.display().to_string())
 }
