@@ -23,7 +23,9 @@ mod file;
 mod find;
 mod fragments;
 mod link;
+mod ports;
 mod reader;
+mod remarks;
 mod tunnel;
 mod writer;
 
@@ -34,7 +36,9 @@ pub use envelope::Envelope;
 pub use error::Error;
 pub use find::find;
 pub use fragments::Reassembler;
+pub use ports::{Port, Ports};
 pub use reader::Reader;
+pub use remarks::Remarks;
 pub use writer::Writer;
 
 /// A whole UDP datagram.
@@ -53,25 +57,4 @@ pub struct Datagram {
     pub payload: Vec<u8>,
     /// Whether it was reassembled from fragments.
     pub fragmented: bool,
-}
-
-/// What a [`Reader`] passed over, or had to unwrap.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub struct Remarks {
-    /// Packets of other protocols.
-    pub not_udp: u64,
-    /// Packets that the capture's snap length cut short.
-    pub snapped: u64,
-    /// Packets that were captured whole, but whose headers make no sense.
-    pub malformed: u64,
-    /// Datagrams of which only some fragments were captured.
-    pub incomplete: u64,
-    /// Packets that had already been captured at another place.
-    pub duplicates: u64,
-    /// The first link type that cannot be read, and the packets of all such.
-    pub unknown_link: Option<(u16, u64)>,
-    /// Datagrams that were taken out of tunnels.
-    pub tunnelled: u64,
-    /// Whether the file ends inside a packet, as it does when the capturing program is killed.
-    pub cut_off: bool,
 }

@@ -1,6 +1,5 @@
 //! Reading capture files, with a progress bar and a count of skipped packets, and writing them.
 
-mod ports;
 mod recording;
 
 use std::fs::File;
@@ -8,15 +7,11 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use capture::{Datagram, Envelope, Reader, Remarks};
+use capture::{Datagram, Envelope, Ports, Reader, Remarks};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use interest::{Cost, Sample, Space};
 
-pub use self::ports::{Port, Ports};
 pub use self::recording::Recording;
-
-/// The bytes to hold back while looking for the port of a space's traffic.
-pub const PATIENCE: usize = 32 << 20;
 
 /// Gives `take` the datagrams that `ports` picks. Returns a line for each kind that was skipped.
 pub fn read_channel(
@@ -26,7 +21,7 @@ pub fn read_channel(
 ) -> Result<Vec<String>> {
     let skipped = read(path, |datagram| ports.add(datagram, &mut take))?;
     ports.release(&mut take)?;
-    Ok([ports.remarks(), remarks(skipped)].concat())
+    Ok([ports.remarks("--port"), skipped.lines()].concat())
 }
 
 /// Gives each UDP datagram of a capture to `take`. The path `-` is standard input.
@@ -65,29 +60,6 @@ pub fn find(path: &Path, number: u64) -> Result<(Envelope, Datagram)> {
 
 fn open(path: &Path) -> Result<File> {
     File::open(path).with_context(|| format!("{}: cannot be read", path.display()))
-}
-
-/// A line for each kind of skipped packet.
-fn remarks(remarks: Remarks) -> Vec<String> {
-    let (link_type, unknown) = remarks.unknown_link.unwrap_or_default();
-    let of_link_type = format!("packets of a link type that cannot be read, such as {link_type}");
-    let tunnelled = (remarks.tunnelled > 0)
-        .then(|| format!("Found {} datagrams inside tunnels", remarks.tunnelled));
-    let counts = [
-        (remarks.duplicates, "packets that were captured twice, as `-i any` does on a bridge"),
-        (unknown, &of_link_type),
-        (remarks.not_udp, "packets that are not UDP"),
-        (remarks.snapped, "packets that the snap length cut short"),
-        (remarks.malformed, "malformed packets"),
-        (remarks.incomplete, "datagrams that lack a fragment"),
-        (remarks.cut_off.into(), "last packet, which is cut off"),
-    ];
-    counts
-        .into_iter()
-        .filter(|(count, _)| *count > 0)
-        .map(|(count, what)| format!("Skipped {count} {what}"))
-        .chain(tunnelled)
-        .collect()
 }
 
 /// The cost function for simplification that weighs boxes by a capture's traffic.

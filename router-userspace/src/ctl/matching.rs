@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use capture::{Port, Ports};
 use clap::Args;
 use indicatif::HumanBytes;
 use interest::{Filter, SpaceExt};
@@ -16,7 +17,7 @@ use super::options::FilterOptions;
 use super::simulated_site::SimulatedSite;
 use super::{breakdown, print, print_json};
 use crate::breakdown::{Breakdown, Labeller, Lists};
-use crate::captures::{self, Port, Ports, Recording};
+use crate::captures::{self, Recording};
 
 /// The most UDP payload that crosses a link of MTU 1500 in one piece.
 const UNFRAGMENTED: usize = 1472;
@@ -84,7 +85,7 @@ impl Match {
         let (labeller, mut matcher) = (Labeller::new(&space), Matcher::new(space.clone(), filter)?);
         let mut recording = self.write.as_deref().map(|path| self.create(path)).transpose()?;
         let (mut report, mut breakdown) = (Report::default(), Breakdown::default());
-        let mut ports = Ports::new(&space, self.port, captures::PATIENCE);
+        let mut ports = Ports::new(&space, self.port, Ports::PATIENCE);
         let remarks = captures::read_channel(&self.capture, &mut ports, |datagram| {
             if let Some(site) = &mut site
                 && site.observe(datagram.time, &datagram.payload, &mut matcher)?

@@ -7,13 +7,14 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use capture::Ports;
 use clap::Args;
 use indicatif::HumanBytes;
 use interest::Space;
 use socket2::{Domain, Socket, Type};
 
 use super::print;
-use crate::captures::{self, Ports};
+use crate::captures;
 use crate::config::parse_channel;
 
 #[derive(Args)]
@@ -70,7 +71,7 @@ impl Replay {
         let socket = self.socket()?;
         let (start, mut first, mut sent, mut bytes) = (Instant::now(), None, 0u64, 0);
         // A pipe may be live, and then little can be held back.
-        let patience = if self.capture.as_os_str() == "-" { 4096 } else { captures::PATIENCE };
+        let patience = if self.capture.as_os_str() == "-" { 4096 } else { Ports::PATIENCE };
         let mut ports = Ports::new(&Space::load("dis")?, self.port, patience);
         let remarks = captures::read_channel(&self.capture, &mut ports, |datagram| {
             let recorded = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
-use capture::Datagram;
 use interest::{Space, SpaceExt};
 use router_common::field::Extent;
 use router_common::walk::{Walk, WalkStep};
 use serde::Serialize;
+
+use crate::Datagram;
 
 /// AFSP, links, SSDP, WS-Discovery, mDNS and LLMNR. The ports below 1024 are other services' too.
 const SERVICES: [u16; 6] = [3455, 1666, 1900, 3702, 5353, 5355];
@@ -17,6 +17,7 @@ const ONE_IN: u64 = 8;
 /// The most ports that are named in a line.
 const NAMED: usize = 8;
 
+/// The traffic to one UDP port.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Port {
     port: u16,
@@ -27,6 +28,7 @@ pub struct Port {
     well_formed: u64,
 }
 
+/// Picks a channel's datagrams out of a capture's.
 pub struct Ports {
     space: Space,
     chosen: Option<u16>,
@@ -39,6 +41,9 @@ pub struct Ports {
 }
 
 impl Ports {
+    /// The bytes to hold back from a file while looking for the port of a space's traffic.
+    pub const PATIENCE: usize = 32 << 20;
+
     /// Takes the `chosen` port, or else those that look like the space's. If none does within
     /// `patience` bytes, it takes all but those of well-known services.
     pub fn new(space: &Space, chosen: Option<u16>, patience: usize) -> Self {
@@ -48,11 +53,11 @@ impl Ports {
     }
 
     /// Gives `take` the datagrams that are now known to be the channel's.
-    pub fn add(
+    pub fn add<E>(
         &mut self,
         datagram: Datagram,
-        take: &mut impl FnMut(Datagram) -> Result<()>,
-    ) -> Result<()> {
+        take: &mut impl FnMut(Datagram) -> Result<(), E>,
+    ) -> Result<(), E> {
         let port = datagram.destination.port();
         let seen = self.seen.entry(port).or_insert(Port { port, ..Port::default() });
         seen.datagrams += 1;
@@ -64,7 +69,10 @@ impl Ports {
     }
 
     /// Decides on the datagrams that wait.
-    pub fn release(&mut self, take: &mut impl FnMut(Datagram) -> Result<()>) -> Result<()> {
+    pub fn release<E>(
+        &mut self,
+        take: &mut impl FnMut(Datagram) -> Result<(), E>,
+    ) -> Result<(), E> {
         for datagram in std::mem::take(&mut self.held) {
             let port = datagram.destination.port();
             let is_taken = match self.chosen {
@@ -101,8 +109,8 @@ impl Ports {
             .then(|| format!("Few or none of these are well-formed `{}`", self.space.name()))
     }
 
-    /// Which ports were read, unless that is the only one.
-    pub fn remarks(&self) -> Vec<String> {
+    /// Which ports were read, unless that is the only one. `option` is how the user picks one.
+    pub fn remarks(&self, option: &str) -> Vec<String> {
         let (all, chosen) = (self.list(), self.chosen);
         let describe = |count: fn(&Port) -> u64| {
             let ports = Vec::from_iter(all.iter().filter(|port| count(port) > 0));
@@ -114,7 +122,7 @@ impl Ports {
         let (read, skipped) = (describe(|it| it.read), describe(|it| it.datagrams - it.read));
         let mut remarks = Vec::new();
         if read.0 > 1 {
-            remarks.push(format!("Read the datagrams to {}; --port picks one", read.1));
+            remarks.push(format!("Read the datagrams to {}; {option} picks one", read.1));
         }
         remarks.extend(match (chosen, skipped) {
             _ if all.is_empty() => Some("The capture has no UDP datagram".into()),
@@ -124,7 +132,7 @@ impl Ports {
             }
             (Some(_), (_, others)) => Some(format!("Skipped the datagrams to {others}")),
             (None, (_, others)) => {
-                Some(format!("Skipped other UDP traffic, to {others}; --port reads any port"))
+                Some(format!("Skipped other UDP traffic, to {others}; {option} reads any port"))
             }
         });
         remarks
