@@ -4,6 +4,7 @@
 mod delivery;
 mod forwarding;
 mod links;
+mod python;
 mod report;
 mod signalling;
 mod soak;
@@ -39,7 +40,7 @@ struct Arguments {
     /// The object of bench-ebpf, which xtask builds
     #[arg(long, hide = true)]
     programs: PathBuf,
-    /// Only name the drivers in bench/peers that xtask must build for this run
+    /// Only name the drivers in bench/peers, and `python`, if xtask must build them for this run
     #[arg(long, hide = true)]
     list_peers: bool,
     #[command(flatten)]
@@ -72,6 +73,8 @@ enum Part {
     Links,
     /// Reliable delivery against TCP, NORM and Fast DDS; state-consistent objects
     Delivery,
+    /// The updates a second that Python receives
+    Python,
     /// A mesh under faults
     Soak,
 }
@@ -82,6 +85,9 @@ fn main() -> Result<()> {
     if list_peers {
         if parts.is_empty() || parts.contains(&Part::Delivery) {
             cases.peers().for_each(|peer| println!("{peer}"));
+        }
+        if parts.is_empty() || parts.contains(&Part::Python) {
+            println!("python");
         }
         return Ok(());
     }
@@ -108,6 +114,7 @@ fn main() -> Result<()> {
             Part::Remember => forwarding::remember::run(&report),
             Part::Links => links::run(&report),
             Part::Delivery => delivery::run(&report, &cases),
+            Part::Python => python::run(&report),
             Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),
         }?;

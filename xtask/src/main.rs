@@ -8,6 +8,7 @@ mod fuzz;
 mod host;
 mod old_kernel;
 mod peers;
+mod python;
 mod vm;
 
 use std::ffi::OsString;
@@ -50,11 +51,11 @@ enum Task {
         /// Which of the tests [default: all]
         filters: Vec<OsString>,
     },
-    /// Run the test whose simulators are written on opendis, which this fetches from PyPI
-    Opendis,
-    /// Build the Debian package
+    /// Check all Python with ruff, and the package and its examples with mypy
+    LintPython,
+    /// Build the Debian package and the Python wheel
     Dist {
-        /// Then run what it holds, and what `cargo install --git` makes of the last commit
+        /// Then run what they hold, and what cargo and pip install of the last commit
         #[arg(long)]
         test: bool,
     },
@@ -106,7 +107,7 @@ fn main() -> Result<()> {
         Task::Testbed { arguments } => testbed(arguments),
         Task::Test { arguments } => run(test()?.args(arguments)),
         Task::Compat { record, filters } => compat(record, filters),
-        Task::Opendis => opendis(),
+        Task::LintPython => python::lint(),
         Task::Dist { test } => dist(test),
         Task::OldKernel { filters } => old_kernel::test(&product_tests()?, filters),
         Task::Drivers { filters } => drivers::test(&product_tests()?, filters),
@@ -127,7 +128,11 @@ fn bench(arguments: Vec<OsString>) -> Result<()> {
     let programs = ["--programs".into(), ebpf::link("bench-ebpf")?.into()];
     let (bench, arguments) = (build("bench")?, [&programs[..], &arguments].concat());
     let peers = host::output(Command::new(&bench).arg("--list-peers").args(&arguments));
-    peers::build(&Vec::from_iter(peers.unwrap_or_default().lines()))?;
+    let peers = Vec::from_iter(peers.as_deref().unwrap_or_default().lines());
+    peers::build(&peers)?;
+    if peers.contains(&"python") {
+        python::install_for_bench()?;
+    }
     become_program(&bench, arguments)
 }
 
@@ -164,26 +169,17 @@ fn compat(records: bool, filters: Vec<OsString>) -> Result<()> {
     run(tests()?.args(["--test-threads=1", "upgrade::"]))
 }
 
-fn opendis() -> Result<()> {
-    let folder = host::target().join("opendis");
-    if host::output(Command::new("python3").args(["-m", "pip", "--version"])).is_none() {
-        host::install(&["python3-pip"])?;
-    }
-    let install = ["-m", "pip", "install", "--quiet", "--upgrade", "opendis==1.0", "--target"];
-    run(Command::new("python3").args(install).arg(&folder))?;
-    run(test()?.env("OPENDIS", folder).args(["--test", "product", "--", "--ignored", "opendis"]))
-}
-
 fn dist(is_tested: bool) -> Result<()> {
-    let package = dist::package()?;
+    let (package, wheel) = (dist::package()?, python::wheel()?);
     if is_tested {
         let installed = dist::from_git()?;
+        python::install_as_user(&wheel, &installed)?;
         let mut test = test()?;
         test.env("PACKAGE", &package).env("INSTALLED", &installed);
         let outcome = run(test.args(["--test", "product", "--", "--ignored", "installed::"]));
         run(host::as_root("rm").arg("-rf").arg(installed)).and(outcome)?;
     }
-    println!("{}", package.display());
+    println!("{}\n{}", package.display(), wheel.display());
     Ok(())
 }
 
@@ -199,11 +195,11 @@ fn product_tests() -> Result<PathBuf> {
 /// `cargo test`, with all that the tests need made ready.
 fn test() -> Result<Command> {
     host::install_test_tools()?;
-    // The testbed's tests use afspd, afspctl and libafsp, which `cargo test` need not build.
+    // The testbed's tests use afspd, afspctl and both bindings, which `cargo test` need not build.
     // With the tests, they get the same features, and so nothing is compiled twice.
     run(cargo().args(["build", "--lib", "--bins", "--tests"]))?;
     let mut test: Command = cargo();
-    test.arg("test").env("PROMTOOL", host::promtool()?);
+    test.arg("test").env("PROMTOOL", host::promtool()?).env("PYTHON", python::interpreter()?);
     if std::env::var_os("RUST_TEST_THREADS").is_none() {
         // The tests in namespaces spend most of their time waiting.
         let cores = std::thread::available_parallelism()?.get();
@@ -211,7 +207,7 @@ fn test() -> Result<Command> {
     }
     if !host::is_root() {
         // Only the tests get root, so that `target` stays the user's.
-        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,INSTALLED,OPENDIS,PACKAGE,PROMTOOL,RECORD,RELEASE,RUST_TEST_THREADS']";
+        let runner = "target.'cfg(unix)'.runner = ['sudo', '--preserve-env=CI,CHROMIUM,INSTALLED,PACKAGE,PROMTOOL,PYTHON,RECORD,RELEASE,RUST_TEST_THREADS']";
         test.args(["--config", runner]);
     }
     Ok(test)

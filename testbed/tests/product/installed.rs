@@ -109,3 +109,11 @@ fn from_the_package_and_from_git() -> Result<()> {
         .for_each(|it| assert_has(&listing, it));
     Ok(())
 }
+
+#[test]
+#[ignore = "run `cargo xtask dist --test`"]
+fn python_from_the_wheel_and_from_git() -> Result<()> {
+    let (examples, installed) = (python::Package::assemble()?, given("INSTALLED")?);
+    let interpreters = ["wheel", "git"].map(|source| installed.join(source).join("bin/python"));
+    interpreters.iter().try_for_each(|python| examples.assert_scripts_talk(python, None))
+}

@@ -45,6 +45,7 @@ mod one_way;
 mod own_machine;
 mod page;
 mod policies;
+mod python;
 mod record;
 mod recovery;
 mod reloads;

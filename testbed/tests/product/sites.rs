@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use testbed::dis::{Packet, Region, Scenario};
 use testbed::{Config, Network, Node, PATIENCE};
 
@@ -78,16 +78,11 @@ fn each_site_gets_what_is_near_its_entities() -> Result<()> {
 }
 
 #[test]
-#[ignore = "needs opendis from PyPI: run `cargo xtask opendis`"]
 fn simulators_written_on_opendis_see_each_other() -> Result<()> {
-    let packages = std::env::var("OPENDIS").context("OPENDIS must name the package's folder")?;
-    let network = follow_the_guide()?;
+    let (python, network) = (python::interpreter()?, follow_the_guide()?);
     let run = |host: &str, entities: &[&str]| {
-        let (host, mut python) = (network.node(host), network.node(host).command("python3"));
-        host.spawn(
-            "opendis",
-            python.env("PYTHONPATH", &packages).args(["-uc", SIMULATOR]).args(entities),
-        )
+        let host = network.node(host);
+        host.spawn("opendis", host.command(&python).args(["-Buc", SIMULATOR]).args(entities))
     };
     // Only 11 and 21 are within 20 km of each other.
     let west = run("h1", &["11,36.0,-123.0", "12,40.0,-123.0"])?;

@@ -12,6 +12,7 @@ pub mod keys;
 pub mod marks;
 mod paths;
 pub mod pdus;
+pub mod python;
 pub mod scope;
 pub mod simulator;
 mod stream;
