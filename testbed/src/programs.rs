@@ -39,7 +39,9 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
     path.push(":");
     path.push(env::var_os("PATH").unwrap_or("/usr/bin:/bin".into()));
     path.push(":/usr/sbin:/sbin");
-    let mut command = Command::new(program);
+    // To search another PATH, std would fork, which copies the page tables of every running test.
+    let mut found = env::split_paths(&path).map(|folder| folder.join(program.as_ref()));
+    let mut command = Command::new(found.find(|it| it.is_file()).unwrap_or((&program).into()));
     command.env("PATH", path);
     command
 }
@@ -60,6 +62,6 @@ pub fn run(command: &mut Command, input: &str) -> Result<String> {
 }
 
 fn describe(command: &Command) -> String {
-    let words = [command.get_program()].into_iter().chain(command.get_args());
+    let words = Path::new(command.get_program()).file_name().into_iter().chain(command.get_args());
     words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ")
 }
