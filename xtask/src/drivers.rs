@@ -16,12 +16,18 @@ const GUEST: Guest = Guest {
     cards: &["igb", "igb", "igb", "virtio-net-pci", "vmxnet3", "e1000e"],
 };
 
-/// `tests` is the binary of the product's tests.
-pub fn test(tests: &Path, filters: Vec<OsString>) -> Result<()> {
+/// Installs the emulator and the guest.
+pub fn install() -> Result<()> {
     let devices = host::output(Command::new(vm::QEMU).args(["-device", "help"]));
     // Debian 12's own qemu has no igb.
     if !devices.is_some_and(|devices| devices.contains("\"igb\"")) {
         host::install_backport(vm::QEMU_PACKAGE)?;
     }
+    GUEST.install().map(drop)
+}
+
+/// `tests` is the binary of the product's tests.
+pub fn test(tests: &Path, filters: Vec<OsString>) -> Result<()> {
+    install()?;
     GUEST.test(tests, &filters, &["drivers::"])
 }

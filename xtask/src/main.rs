@@ -43,6 +43,8 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Build the tests, and meanwhile install all that .ci/run needs
+    Prepare,
     /// Build the last release, and test this build against it and beside it
     Compat {
         /// First write the listings in testbed/tests/compat/released anew, from the release
@@ -106,6 +108,7 @@ fn main() -> Result<()> {
         Task::Demo { arguments } => testbed(["demo".into()].into_iter().chain(arguments)),
         Task::Testbed { arguments } => testbed(arguments),
         Task::Test { arguments } => run(test()?.args(arguments)),
+        Task::Prepare => prepare(),
         Task::Compat { record, filters } => compat(record, filters),
         Task::LintPython => python::lint(),
         Task::Dist { test } => dist(test),
@@ -192,12 +195,29 @@ fn product_tests() -> Result<PathBuf> {
     Ok(host::root().join(path.with_context(|| format!("cargo names no binary:\n{report}"))?))
 }
 
+/// The testbed's tests use afspd, afspctl and both bindings, which `cargo test` need not build.
+/// With the tests, they get the same features, and so nothing is compiled twice.
+fn build_tests() -> Result<()> {
+    run(cargo().args(["build", "--lib", "--bins", "--tests"]))
+}
+
+fn prepare() -> Result<()> {
+    let install = || {
+        host::install_test_tools()?;
+        host::promtool()?;
+        python::interpreter()?;
+        ebpf::install()?;
+        drivers::install()
+    };
+    let building = std::thread::spawn(build_tests);
+    let installed = install();
+    building.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(installed)
+}
+
 /// `cargo test`, with all that the tests need made ready.
 fn test() -> Result<Command> {
     host::install_test_tools()?;
-    // The testbed's tests use afspd, afspctl and both bindings, which `cargo test` need not build.
-    // With the tests, they get the same features, and so nothing is compiled twice.
-    run(cargo().args(["build", "--lib", "--bins", "--tests"]))?;
+    build_tests()?;
     let mut test: Command = cargo();
     test.arg("test").env("PROMTOOL", host::promtool()?).env("PYTHON", python::interpreter()?);
     if std::env::var_os("RUST_TEST_THREADS").is_none() {

@@ -48,10 +48,15 @@ pub struct Guest {
 }
 
 impl Guest {
+    /// Fetches what is missing. Gives the kernel's folder and its version.
+    pub fn install(&self) -> Result<(PathBuf, String)> {
+        host::install_missing(&TOOLS)?;
+        kernel(self.kernel)
+    }
+
     /// Runs the tests in the binary `tests` that `filters` name, or else those that `default` does.
     pub fn test(&self, tests: &Path, filters: &[OsString], default: &[&str]) -> Result<()> {
-        host::install_missing(&TOOLS)?;
-        let (folder, version) = kernel(self.kernel)?;
+        let (folder, version) = self.install()?;
         let filters = match filters.is_empty() {
             true => default.join(" "),
             false => filters.join(" ".as_ref()).to_string_lossy().into_owned(),

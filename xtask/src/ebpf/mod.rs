@@ -26,6 +26,11 @@ const FLAGS: [&str; 5] = [
     "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
 ];
 
+/// Installs a toolchain, if there is none.
+pub fn install() -> Result<()> {
+    Toolchain::find().map(drop)
+}
+
 /// Builds the object and puts it where afspd embeds it from.
 pub fn rebuild() -> Result<()> {
     let object = build()?;
