@@ -12,6 +12,7 @@ use interest::{Diagnostic, DiagnosticExt, text};
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::router::ChannelConfig;
 use crate::{Role, limits};
 
 const SECRET: usize = 32;
@@ -174,6 +175,39 @@ pub fn link_seeds(keys: &Keys) -> Vec<[u8; 32]> {
     // No AFSP message begins as this does, so none has the same tag.
     let seed = |key| crate::wire::message::mac(key, b"afsp-link identity").finalize().into_bytes();
     keys.0.iter().filter(|key| key.role == Role::Router).map(|key| seed(key).into()).collect()
+}
+
+/// What a connection between a member and a distributor needs of a key.
+#[derive(Clone, Eq, PartialEq)]
+pub struct MemberKey {
+    /// Its number in the key file.
+    pub id: u32,
+    /// Who holds it.
+    pub name: String,
+    /// A secret for the identity of both ends. It tells nothing of the key, or of a link's.
+    pub seed: [u8; 32],
+    channels: Option<Vec<String>>,
+}
+
+impl MemberKey {
+    /// Whether its holder may use a channel.
+    pub fn allows(&self, channel: &ChannelConfig) -> bool {
+        channel.is_among(self.channels.as_deref())
+    }
+}
+
+/// Every key, in order.
+pub fn member_keys(auth: &Auth) -> Vec<MemberKey> {
+    let derive = |key: &Key| MemberKey {
+        id: key.id,
+        name: key.name.clone(),
+        seed: crate::wire::message::mac(key, b"afsp-member identity")
+            .finalize()
+            .into_bytes()
+            .into(),
+        channels: key.channels.clone(),
+    };
+    auth.keys().iter().map(derive).collect()
 }
 
 /// The parser quotes a value that it does not expect, and that may be a secret in the wrong place.

@@ -18,7 +18,7 @@ mod session;
 mod wire;
 
 pub use errors::{OverLimit, Reason, Refusal, Rejection};
-pub use keys::{Auth, Keys, link_seeds};
+pub use keys::{Auth, Keys, MemberKey, link_seeds, member_keys};
 pub use node::{ALL_ROUTERS, Attachment, NodeId, Role, Transmit, all_routers};
 pub use router_common::{ChannelId, Port, PortSet};
 pub use service::Service;

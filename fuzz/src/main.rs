@@ -10,11 +10,14 @@ mod texts;
 
 use std::sync::LazyLock;
 
+use distributor::wire::take_frame;
+
 static TARGET: LazyLock<fn(&[u8])> =
     LazyLock::new(|| match std::env::var("FUZZ_TARGET").unwrap_or_default().as_str() {
         "afsp" => signalling::run,
         "captures" => captures,
         "filters" => texts::filters,
+        "frames" => frames,
         "headers" => texts::headers,
         "joins" => joins::run,
         "keys" => texts::keys,
@@ -30,6 +33,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| TARGET(input));
 fn captures(input: &[u8]) {
     if let Ok(reader) = capture::Reader::new(input) {
         assert!(reader.map_while(Result::ok).count() <= input.len());
+    }
+}
+
+/// A frame of a distributor's connection means the same once it is written anew.
+fn frames(mut input: &[u8]) {
+    while let Ok(Some((head, body))) = take_frame(&mut input) {
+        let frame = head.frame(body);
+        assert_eq!(take_frame(&mut &frame[..]).unwrap(), Some((head, body)));
     }
 }
 

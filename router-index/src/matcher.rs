@@ -4,20 +4,17 @@ use std::io;
 use std::time::Duration;
 
 use interest::{Filter, Hyperbox, Space, SpaceExt};
+use router_common::Port;
 use router_common::inherit::table::{BUCKETS, Bucket};
 use router_common::inherit::{Pass, Ports};
-use router_common::search::{Outcome, Roots};
-use router_common::{Port, Word};
+use router_common::search::Outcome;
 
-use super::{Arena, Index, IndexRoot, search, search_after};
+use super::{Arena, HeapIndex, search, search_after};
 
 /// A filter in an index of its own.
 pub struct Matcher {
-    space: Space,
     arena: Arena,
-    index: Index,
-    roots: Box<Roots>,
-    interested: Word,
+    index: HeapIndex,
     /// If the space inherits.
     inheritance: Option<Inheritance>,
 }
@@ -31,14 +28,13 @@ struct Inheritance {
 impl Matcher {
     /// Indexes a filter of `space`.
     pub fn new(space: Space, filter: Filter) -> io::Result<Self> {
-        let (arena, index, roots) = (Arena::on_heap(), Index::new(&space), bytemuck::zeroed_box());
+        let (arena, index) = (Arena::on_heap(), HeapIndex::new(&space));
         let inheritance = space.inherits().then(|| Inheritance {
             pass: bytemuck::zeroed_box(),
             ports: bytemuck::zeroed_box(),
             table: bytemuck::zeroed_slice_box(BUCKETS as usize),
         });
-        let interested = Word::default();
-        let mut matcher = Self { space, arena, index, roots, interested, inheritance };
+        let mut matcher = Self { arena, index, inheritance };
         matcher.update(filter, true).map(|()| matcher)
     }
 
@@ -48,22 +44,26 @@ impl Matcher {
         boxes: impl IntoIterator<Item = Hyperbox>,
         is_adding: bool,
     ) -> io::Result<()> {
-        let index_root = IndexRoot { roots: &self.roots, interested: &self.interested };
         let boxes = Vec::from_iter(boxes.into_iter().map(|hyperbox| (Port(0), hyperbox)));
         let (added, removed) = boxes.split_at(if is_adding { boxes.len() } else { 0 });
-        self.index.update(&mut self.arena, index_root, added, removed)
+        self.index.update(&mut self.arena, added, removed)
     }
 
     /// Whether a router would forward a payload, and how its search would end.
     pub fn matches(&self, payload: &[u8]) -> (bool, Outcome) {
-        let Self { space, arena, roots, interested, .. } = self;
+        let Self { arena, index: HeapIndex { space, roots, interested, .. }, .. } = self;
         let (ports, outcome) = search(arena, space.format(), roots, payload, interested.ports());
         (!ports.is_empty(), outcome)
     }
 
     /// The same for the next payload of a stream, whose records may inherit from earlier ones.
     pub fn matches_next(&mut self, time: Duration, payload: &[u8]) -> (bool, Outcome) {
-        let Self { space, arena, roots, interested, inheritance: Some(state), .. } = self else {
+        let Self {
+            arena,
+            index: HeapIndex { space, roots, interested, .. },
+            inheritance: Some(state),
+        } = self
+        else {
             return self.matches(payload);
         };
         let (Inheritance { pass, ports, table }, format) = (state, space.format());

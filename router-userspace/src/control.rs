@@ -30,6 +30,7 @@ pub enum Request {
     Counters,
     Joins,
     Links,
+    Members,
     Health,
     Reload,
     /// Even if it drops a live interface for a missing one.
@@ -56,11 +57,13 @@ pub struct Status {
     pub router: Summary,
     pub interfaces: Vec<Interface>,
     #[serde(default)]
-    pub links: Vec<crate::links::report::Link>,
+    pub links: Vec<router_links::report::Link>,
     #[serde(default)]
     pub local_addresses: Vec<LocalAddress>,
     #[serde(default)]
     pub remembered: Vec<Remembered>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub distributor: Option<distributor::report::Report>,
     pub rejected: Vec<Rejected>,
     /// The longest step of the main loop since the process started.
     #[serde(default)]
@@ -213,4 +216,7 @@ pub struct Reloaded {
 pub struct Setup {
     /// The text of each channel's space.
     pub spaces: Vec<String>,
+    /// Whether this is `afspctl distributor`, which has no interfaces.
+    #[serde(default)]
+    pub is_distributor: bool,
 }

@@ -12,11 +12,11 @@ mod explanation;
 pub mod gateway;
 mod joins;
 mod link_socket;
-mod links;
 pub mod netlink;
 mod records;
 mod remember;
 mod run_dir;
+mod tap;
 
 pub use cli::main;
 pub use follow;

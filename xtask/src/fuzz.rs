@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 
 use crate::host::{self, cargo, output, root, run, target};
 
-pub const TARGETS: [&str; 10] = [
-    "afsp", "captures", "filters", "headers", "joins", "keys", "links", "members", "records",
-    "spaces",
+pub const TARGETS: [&str; 11] = [
+    "afsp", "captures", "filters", "frames", "headers", "joins", "keys", "links", "members",
+    "records", "spaces",
 ];
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
     -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \

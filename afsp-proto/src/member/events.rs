@@ -86,7 +86,7 @@ pub struct Counters {
     /// They were delivered with no [`Event::Entered`], because too many objects were in scope.
     pub untracked: u64,
     /// Heartbeats, and the datagrams of reliable and state-consistent delivery, that the operating
-    /// system would not send.
+    /// system would not send; and any datagram while no distributor could be reached.
     pub unsent: u64,
     /// They were wanted, reliable or state-consistent, and did not arrive at first.
     pub lost: u64,

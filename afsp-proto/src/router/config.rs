@@ -102,6 +102,12 @@ pub struct ChannelConfig {
 }
 
 impl ChannelConfig {
+    /// Whether a key's `channels` has its name or address. Without any, a key has all.
+    pub(crate) fn is_among(&self, channels: Option<&[String]>) -> bool {
+        let is_this = |name: &String| *name == self.name || name.parse() == Ok(self.address);
+        channels.is_none_or(|names| names.iter().any(is_this))
+    }
+
     /// Whether the space has every dimension that `boxes` bound.
     pub(super) fn can_read<'a>(&self, boxes: impl IntoIterator<Item = &'a Hyperbox>) -> bool {
         let dimensions = self.space.dimensions().len();

@@ -13,8 +13,10 @@ const ANSWERS: usize = 16_384;
 
 #[derive(Default)]
 pub struct Services {
+    /// One that the router itself offers.
+    pub of_router: Option<(ServiceId, Service)>,
     own: Directory,
-    all: BTreeMap<ServiceId, Service>,
+    pub all: BTreeMap<ServiceId, Service>,
 }
 
 impl Services {
@@ -30,7 +32,7 @@ impl Services {
             let services = session.inbox.all::<Service>().take(limits::HOST_SERVICES);
             services.filter(|(id, service)| id.0 == session.hop.node && service.check().is_ok())
         });
-        let mut services: Vec<_> = offered.collect();
+        let mut services: Vec<_> = self.of_router.iter().cloned().chain(offered).collect();
         let mut left_out = services.len().saturating_sub(limits::ROUTER_SERVICES);
         services.truncate(limits::ROUTER_SERVICES);
         if services == self.own.services {

@@ -12,6 +12,7 @@ mod config;
 mod cover;
 mod demand;
 mod directory;
+mod distributing;
 mod flood;
 mod grant;
 mod inheriting;
@@ -291,7 +292,7 @@ impl Router {
     }
 
     /// The goodbyes of a router that has stopped forwarding.
-    pub fn leave(mut self) -> Vec<Transmit> {
+    pub fn leave(&mut self) -> Vec<Transmit> {
         self.endpoint.leave()
     }
 

@@ -40,8 +40,7 @@ impl Policy {
     }
 
     fn new(key: &Key, channel: &ChannelConfig) -> Result<Self, Diagnostic> {
-        let is_this = |name: &String| *name == channel.name || name.parse() == Ok(channel.address);
-        let allowed = key.channels.as_ref().is_none_or(|names| names.iter().any(is_this));
+        let allowed = channel.is_among(key.channels.as_deref());
         let region = key.region.as_ref().filter(|_| allowed).map(|text| {
             let origin = format!("the region of key {}, on channel `{}`", key.id, channel.name);
             Filter::parse_in(&key.folder, text, &channel.space)

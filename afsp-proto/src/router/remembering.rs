@@ -4,7 +4,7 @@
 //! peer only if the peer remembers too, and so says when the record is outdated.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use interest::Hyperbox;
@@ -64,7 +64,7 @@ pub struct GrantChange {
     /// Where they are wanted.
     pub port: Port,
     /// Who has asked, unless they are standing interests.
-    pub neighbour: Option<(NodeId, IpAddr)>,
+    pub neighbour: Option<(NodeId, SocketAddr)>,
     /// A time before the data plane or any peer was told.
     pub since: Instant,
     /// A box that is added twice stays until it is removed twice.

@@ -45,6 +45,8 @@ pub enum CloseReason {
     Restart,
     #[error("the link went down or changed its address")]
     Link,
+    #[error("its connection has ended")]
+    Connection,
     #[error("its key was withdrawn")]
     Key,
     #[error("a message was rejected: {0}")]
@@ -95,6 +97,16 @@ impl Sessions {
     /// The sessions with routers, up or not.
     pub fn routers(&self) -> impl Iterator<Item = &Session> {
         self.routers.iter().filter_map(|&id| self.get(id))
+    }
+
+    /// The sessions with whoever is at an address, up or not.
+    pub fn at(&self, port: Port, address: SocketAddr) -> Vec<PeerId> {
+        let first = Identity { port, address, role: Role::Host, principal: None, node: NodeId(0) };
+        let later = self.identities.range(first..);
+        later
+            .take_while(|(it, _)| (it.port, it.address) == (port, address))
+            .map(|it| *it.1)
+            .collect()
     }
 
     /// Changes what is stated to one neighbour.

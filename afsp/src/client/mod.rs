@@ -26,7 +26,7 @@ pub struct Client {
 }
 
 pub(crate) struct Shared {
-    host: Mutex<Host>,
+    pub host: Mutex<Host>,
     /// Wakes the driver.
     pub work: Notify,
     /// Wakes those who wait for something from the routers.
@@ -34,6 +34,11 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub fn new(auth: Auth) -> io::Result<Arc<Self>> {
+        let host = Mutex::new(Host::new(NodeId::random()?, auth));
+        Ok(Arc::new(Self { host, work: Notify::new(), news: watch::Sender::new(()) }))
+    }
+
     pub fn host(&self) -> MutexGuard<'_, Host> {
         self.host.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -61,8 +66,7 @@ impl Shared {
 impl Client {
     /// Starts to look for routers on one interface, or on all. Call it within a tokio runtime.
     pub fn start(auth: Auth, interface: Option<&str>) -> io::Result<Self> {
-        let host = Mutex::new(Host::new(NodeId::random()?, auth));
-        let shared = Arc::new(Shared { host, work: Notify::new(), news: watch::Sender::new(()) });
+        let shared = Shared::new(auth)?;
         let (stop, stopped) = oneshot::channel();
         let driver = tokio::spawn(Driver::new(shared.clone(), interface)?.run(stopped));
         Ok(Self { shared, stop, driver })

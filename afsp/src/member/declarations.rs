@@ -89,7 +89,7 @@ impl Member {
         &self,
         change: impl FnOnce(&mut proto::Member, Context) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let Shared { sockets: transport, signalling, rescheduled, .. } = &*self.shared;
+        let Shared { carrier: transport, signalling, rescheduled, .. } = &*self.shared;
         let mut state = self.shared.open()?;
         if state.member.has_streams() {
             rescheduled.notify_one();

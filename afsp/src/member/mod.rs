@@ -2,23 +2,26 @@
 //! `docs/reference/library.md` is its manual.
 
 pub mod blocking;
+mod carrier;
 mod declarations;
 mod interface;
 mod options;
+mod remote;
 mod sockets;
 mod worker;
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
 use std::{fmt, io};
 
 use afsp_proto::member::Member as Core;
-use tokio::io::Interest;
 use tokio::sync::Notify;
 
+use self::carrier::Carrier;
 pub use self::options::Options;
-use self::sockets::Sockets;
+use self::remote::Embedded;
 use crate::{Auth, Counters, Error, Event, MemberId, ObjectId, Outgoing, Status, client};
 
 /// An application's place in one channel: what it publishes, subscribes to, sends and receives.
@@ -34,9 +37,11 @@ pub struct Member {
     worker: Mutex<Option<JoinHandle<()>>>,
 }
 
-/// `state` is locked before `signalling` or `sockets`, never after.
+/// `state` is locked before `signalling` or `carrier`, never after.
 struct Shared {
-    sockets: Sockets,
+    channel: SocketAddr,
+    carrier: Carrier,
+    embedded: Mutex<Option<Embedded>>,
     signalling: Arc<client::Shared>,
     state: Mutex<State>,
     /// Wake those who wait for a status, and for an event.
@@ -147,8 +152,7 @@ impl Shared {
             outcome => Ok(outcome),
         };
         // The wait itself fails only once the worker's runtime has ended.
-        let waited = self.sockets.sender.async_io(Interest::WRITABLE, attempt).await;
-        waited.unwrap_or(Err(Error::Closed))
+        self.carrier.when_writable(attempt).await.unwrap_or(Err(Error::Closed))
     }
 
     fn status(&self, state: &State) -> Status {
@@ -174,7 +178,7 @@ impl Member {
     /// not the class [is wanted](Self::is_wanted). A reliable one waits while its receivers are
     /// behind, and any other only for room in the socket.
     pub async fn send(&self, message: Outgoing<'_>) -> Result<(), Error> {
-        let send = |member: &mut Core| member.send(Instant::now(), message, &self.shared.sockets);
+        let send = |member: &mut Core| member.send(Instant::now(), message, &self.shared.carrier);
         match message.is_reliable() {
             true => self.shared.when_free(send).await,
             false => self.shared.when_writable(|| self.shared.call(send)).await,
@@ -184,7 +188,7 @@ impl Member {
     /// Waits until every receiver that this member knows of has all its reliable messages, or has
     /// been [cut off](Event::ReceiverLost).
     pub async fn flush(&self) -> Result<(), Error> {
-        let flush = |member: &mut Core| match member.flush(Instant::now(), &self.shared.sockets) {
+        let flush = |member: &mut Core| match member.flush(Instant::now(), &self.shared.carrier) {
             true => Ok(()),
             false => Err(Error::Io(io::ErrorKind::WouldBlock.into())),
         };
@@ -194,13 +198,13 @@ impl Member {
     /// Ends an object of this member, and tells those who have it in scope.
     pub async fn remove(&self, object: ObjectId) -> Result<(), Error> {
         let remove =
-            |member: &mut Core| member.remove(Instant::now(), object, &self.shared.sockets);
+            |member: &mut Core| member.remove(Instant::now(), object, &self.shared.carrier);
         self.shared.when_writable(|| self.shared.call(remove)).await
     }
 
     /// Sends `payload` as it is, in a space other than `objects`. It need not be published.
     pub async fn send_datagram(&self, payload: &[u8]) -> Result<(), Error> {
-        let send = || self.shared.open()?.member.send_datagram(payload, &self.shared.sockets);
+        let send = || self.shared.open()?.member.send_datagram(payload, &self.shared.carrier);
         self.shared.when_writable(send).await
     }
 
@@ -237,11 +241,22 @@ impl Member {
 
     /// What has been dropped, and why.
     pub fn counters(&self) -> Counters {
-        lock(&self.shared.state).member.counters()
+        let mut counters = lock(&self.shared.state).member.counters();
+        counters.unsent += self.shared.carrier.distributor().map_or(0, |it| it.discarded());
+        counters
+    }
+
+    /// The distributor that it is connected to, or why there is none.
+    pub fn distributor(&self) -> Result<SocketAddr, Error> {
+        let none = || Error::Invalid("the member does not use a distributor".into());
+        let outcome = self.shared.carrier.distributor().ok_or_else(none)?.distributor();
+        outcome.map_err(|problem| Error::Io(io::Error::new(io::ErrorKind::NotConnected, problem)))
     }
 
     /// Changes the keys, without a break if the new first key has the name of the old.
     pub fn set_auth(&self, auth: Auth) {
+        lock(&self.shared.embedded).iter().for_each(|it| it.set_auth(auth.clone()));
+        self.shared.carrier.distributor().inspect(|it| it.set_auth(&auth));
         self.shared.signalling.change(|host| host.set_auth(auth));
     }
 
@@ -265,7 +280,7 @@ impl Drop for Member {
 
 impl fmt::Debug for Member {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let channel = &self.shared.sockets.channel;
+        let channel = &self.shared.channel;
         f.debug_struct("Member").field("channel", channel).finish_non_exhaustive()
     }
 }

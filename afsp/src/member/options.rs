@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use afsp_proto::member::{Settings, header};
-use afsp_proto::require;
+use afsp_proto::{limits, require};
 
+use super::remote::Remote;
 use crate::{Auth, Error};
 
 /// The settings for [`Member::join`](crate::Member::join).
@@ -18,13 +19,15 @@ pub struct Options {
     pub(super) interface: Option<String>,
     pub(super) ttl: u8,
     pub(super) settings: Settings,
+    pub(super) remote: Remote,
 }
 
 impl Options {
     /// `channel` is a multicast group, or 255.255.255.255, and a UDP port.
     pub fn new(channel: SocketAddr, auth: Auth) -> Self {
         let space = "objects".into();
-        Self { channel, auth, space, interface: None, ttl: 64, settings: Settings::default() }
+        let (settings, remote) = Default::default();
+        Self { channel, auth, space, interface: None, ttl: 64, settings, remote }
     }
 
     /// The channel's content space: a built-in name or a file. The default is `objects`.
@@ -59,6 +62,34 @@ impl Options {
         Self { settings: Settings { longest: bytes, ..self.settings }, ..self }
     }
 
+    /// Goes through the distributor at a host and port (by default 1666), and uses no multicast.
+    /// Several are tried in order, and then any others that they have told of.
+    pub fn distributor(mut self, address: impl Into<String>) -> Self {
+        self.remote.choice.named.push(address.into());
+        self
+    }
+
+    /// Goes through the nearest distributor that has `qualifier`, or if that is empty, any. It finds
+    /// those on this host's subnets, and all that one which is [named](Self::distributor) knows of.
+    pub fn discover_distributor(mut self, qualifier: impl Into<String>) -> Self {
+        self.remote.choice.qualifier = Some(qualifier.into());
+        self
+    }
+
+    /// Runs a distributor for the channel until the member leaves, and goes through that.
+    /// Port 0 is any that is free: see [`Member::distributor`](crate::Member::distributor).
+    pub fn serve(mut self, listen: SocketAddr, qualifier: impl Into<String>) -> Self {
+        self.remote.serve = Some((listen, qualifier.into()));
+        self
+    }
+
+    /// Joins the distributor of [`Self::serve`] to another, or to a router that listens for links.
+    /// That takes a router's key.
+    pub fn link(mut self, address: impl Into<String>) -> Self {
+        self.remote.links.push(address.into());
+        self
+    }
+
     pub(super) fn check(&self) -> Result<(), Error> {
         let channel = self.channel;
         let is_shared = match channel {
@@ -72,6 +103,19 @@ impl Options {
         require!(is_shared, "{} is neither a multicast group nor 255.255.255.255", channel.ip());
         require!(channel.port() != 0, "the UDP port cannot be 0");
         require!(self.ttl != 0, "the TTL cannot be 0");
+        let Remote { choice, serve, links } = &self.remote;
+        let has_choice = !choice.named.is_empty() || choice.qualifier.is_some();
+        require!(
+            serve.is_none() || !has_choice,
+            "a member that serves uses its own distributor; link that to others"
+        );
+        require!(serve.is_some() || links.is_empty(), "only a member that serves has links");
+        require!(
+            self.interface.is_none() || !self.remote.is_used(),
+            "a member that uses a distributor names no interface"
+        );
+        let is_short = choice.qualifier.as_ref().is_none_or(|it| it.len() <= limits::NAME);
+        require!(is_short, "a qualifier has at most {} bytes", limits::NAME);
         let Settings { object_timeout, rate, longest } = self.settings;
         require!(object_timeout != Some(Duration::ZERO), "the object time-out cannot be 0");
         require!(

@@ -19,7 +19,7 @@ pub struct Sockets {
     /// Its own port is what tells this member's datagrams from those of others on the machine.
     pub sender: UdpSocket,
     port: u16,
-    pub channel: SocketAddr,
+    channel: SocketAddr,
     binding: Mutex<Binding>,
 }
 

@@ -1,5 +1,6 @@
 //! The thread that signals, receives, repairs and sends heartbeats, whatever the application is doing.
 
+use std::future::poll_fn;
 use std::io;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
@@ -7,14 +8,14 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use afsp_proto::NodeId;
 use afsp_proto::member::{Context, Member, MemberId, Transport};
-use tokio::io::Interest;
 use tokio::sync::Notify;
 use tokio::{runtime, time};
 
+use super::carrier::Carrier;
 use super::interface::LocalInterface;
 use super::sockets::Sockets;
 use super::{Options, Shared, State, failed_to, lock};
-use crate::{Channel, Client, Error, Space};
+use crate::{Channel, Client, Error, Space, client};
 
 /// Datagrams read before anything else gets a turn.
 const BATCH: usize = 64;
@@ -52,20 +53,40 @@ pub fn start(options: Options) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
     Ok((outcome.recv().unwrap_or(Err(Error::Closed))?, thread))
 }
 
-fn open(options: Options) -> Result<(Worker, Client), Error> {
-    let Options { channel: address, auth, space, interface, ttl, settings } = options;
+/// What holds the member's AFSP sessions.
+enum Signaller {
+    Lan(Client),
+    Distributor(distributor::client::Client),
+}
+
+fn open(options: Options) -> Result<(Worker, Signaller), Error> {
+    let Options { channel: address, auth, space, interface, ttl, settings, remote } = options;
     let channel = Channel { address, space: Space::load(&space)? };
-    let interface = LocalInterface::find(address, interface.as_deref())?;
     let sender =
         NodeId::random().map_err(failed_to("draw a random number")).map_err(Error::Io)?.0 as u32;
-    let client = Client::start(auth, Some(&interface.name))
-        .map_err(failed_to("start signalling"))
-        .map_err(Error::Io)?;
-    let mut member = Member::new(Instant::now(), channel, MemberId(sender), settings)?;
+    let mut member = Member::new(Instant::now(), channel.clone(), MemberId(sender), settings)?;
     set_time(&mut member);
+    let cannot_signal = |error| Error::Io(failed_to("start signalling")(error));
+    let (carrier, embedded, signalling, client) = if remote.is_used() {
+        let (client, embedded) = remote.open(&channel, &auth)?;
+        let signalling = client::Shared::new(auth).map_err(cannot_signal)?;
+        (
+            Carrier::Distributor(client.sender().clone()),
+            embedded,
+            signalling,
+            Signaller::Distributor(client),
+        )
+    } else {
+        let interface = LocalInterface::find(address, interface.as_deref())?;
+        let client = Client::start(auth, Some(&interface.name)).map_err(cannot_signal)?;
+        let sockets = Sockets::open(address, interface, ttl).map_err(Error::Io)?;
+        (Carrier::Lan(sockets.into()), None, client.shared.clone(), Signaller::Lan(client))
+    };
     let shared = Shared {
-        sockets: Sockets::open(address, interface, ttl).map_err(Error::Io)?,
-        signalling: client.shared.clone(),
+        channel: address,
+        carrier,
+        embedded: Mutex::new(embedded),
+        signalling,
         state: Mutex::new(State { member, has_left: false, due: None, has_called: false }),
         news: Notify::new(),
         events: Notify::new(),
@@ -94,20 +115,79 @@ impl Drop for Worker {
 }
 
 impl Worker {
-    async fn run(self, client: Client) {
+    async fn run(self, mut signaller: Signaller) {
+        let receive = async {
+            match (&mut signaller, self.0.carrier.sockets()) {
+                (Signaller::Distributor(client), _) => self.receive_from_distributor(client).await,
+                (_, Some(sockets)) => self.receive(sockets).await,
+                (_, None) => {}
+            }
+        };
         tokio::select! {
             () = self.leave() => {}
-            () = self.receive() => {}
+            () = receive => {}
             () = self.transmit() => {}
             () = self.watch_routers() => {}
             () = self.watch_interface() => {}
         }
-        self.0.sockets.leave();
-        client.close().await;
+        self.0.carrier.leave();
+        match signaller {
+            Signaller::Lan(client) => client.close().await,
+            Signaller::Distributor(client) => client.close().await,
+        }
+        lock(&self.0.embedded).take();
     }
 
-    async fn receive(&self) {
-        let Shared { sockets, state, .. } = &*self.0;
+    async fn receive_from_distributor(&self, client: &mut distributor::client::Client) {
+        let Shared { carrier, signalling, state, .. } = &*self.0;
+        let (mut expiry, mut backlog) = (None, 0);
+        loop {
+            let (mut count, mut now) = (0, None);
+            let mut deliver = |source, bytes: &[u8]| {
+                count += 1;
+                lock(state).member.receive(
+                    *now.get_or_insert_with(Instant::now),
+                    source,
+                    bytes,
+                    carrier,
+                );
+            };
+            tokio::select! {
+                biased;
+                () = poll_fn(|context| client.poll(context, &signalling.host, &mut deliver)) => {}
+                () = signalling.work.notified() => {}
+                () = sleep_until(expiry) => {}
+            }
+            if signalling.host().take_changed() {
+                signalling.news.send_replace(());
+            }
+            backlog = if count < BATCH { 0 } else { (backlog + 1) % BACKLOG };
+            expiry = self.answer(backlog == 0).0;
+            if count > 0 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Acts on what has arrived. Gives when the next object times out, and whether the member takes
+    /// a stream and sends nothing.
+    fn answer(&self, is_drained: bool) -> (Option<Instant>, bool) {
+        let (mut state, now) = (lock(&self.0.state), Instant::now());
+        // After a stall, objects must be heard before they are timed out.
+        if is_drained {
+            state.member.expire(now);
+        }
+        // If the socket is full, the other task is woken.
+        let _ = state.member.transmit(now, &self.0.carrier);
+        let deadline = state.member.expiry_deadline();
+        let is_passive = state.member.has_streams() && !std::mem::take(&mut state.has_called);
+        self.0.unlock(state);
+        self.0.progress.notify_waiters();
+        (deadline, is_passive)
+    }
+
+    async fn receive(&self, sockets: &Sockets) {
+        let state = &self.0.state;
         let (mut buffer, mut backlog) = (vec![0; 1 << 16], 0);
         // When it last read, and the smoothed time between datagrams.
         let (mut last, mut gap) = (Instant::now(), RESCAN);
@@ -132,21 +212,7 @@ impl Worker {
                 }
             }
             backlog = if is_drained { 0 } else { (backlog + 1) % BACKLOG };
-            let (now, deadline, is_passive) = {
-                let (mut state, now) = (lock(state), Instant::now());
-                // After a stall, objects must be heard before they are timed out.
-                if backlog == 0 {
-                    state.member.expire(now);
-                }
-                // If the socket is full, the other task is woken.
-                let _ = state.member.transmit(now, sockets);
-                let deadline = state.member.expiry_deadline();
-                let is_passive =
-                    state.member.has_streams() && !std::mem::take(&mut state.has_called);
-                self.0.unlock(state);
-                (now, deadline, is_passive)
-            };
-            self.0.progress.notify_waiters();
+            let ((deadline, is_passive), now) = (self.answer(backlog == 0), Instant::now());
             (last, gap) = (now, (gap * 7 + (now - last).min(MODERATION[1] * 4) / count.max(1)) / 8);
             if is_drained && is_passive && count > 0 && gap < MODERATION[0] {
                 thread::sleep(MODERATION[1]);
@@ -163,17 +229,17 @@ impl Worker {
     }
 
     async fn transmit(&self) {
-        let Shared { sockets, state, rescheduled, progress, .. } = &*self.0;
+        let Shared { carrier, state, rescheduled, progress, .. } = &*self.0;
         let batch = || {
             let mut state = lock(state);
-            let outcome = state.member.transmit(Instant::now(), sockets);
+            let outcome = state.member.transmit(Instant::now(), carrier);
             let due = state.member.deadline();
             state.due = due;
             self.0.unlock(state);
             progress.notify_waiters();
             outcome.map(|()| due)
         };
-        while let Ok(deadline) = sockets.sender.async_io(Interest::WRITABLE, batch).await {
+        while let Ok(deadline) = carrier.when_writable(batch).await {
             // A timer would allow just one batch a millisecond.
             if deadline.is_some_and(|due| due <= Instant::now()) {
                 tokio::task::yield_now().await;
@@ -187,7 +253,7 @@ impl Worker {
     }
 
     async fn watch_routers(&self) {
-        let Shared { signalling, state, news, restated, sockets: transport, .. } = &*self.0;
+        let Shared { signalling, state, news, restated, carrier: transport, .. } = &*self.0;
         let mut heard = signalling.news.subscribe();
         loop {
             let deadline = {
@@ -213,30 +279,30 @@ impl Worker {
     async fn watch_interface(&self) {
         loop {
             time::sleep(RESCAN).await;
-            self.0.sockets.follow();
+            self.0.carrier.sockets().and_then(Sockets::follow);
             set_time(&mut lock(&self.0.state).member);
         }
     }
 
     /// Waits for the word to leave, and then takes leave of the other members.
     async fn leave(&self) {
-        let Shared { sockets, state, stop, rescheduled, .. } = &*self.0;
+        let Shared { carrier, state, stop, rescheduled, .. } = &*self.0;
         stop.notified().await;
         let finish = async {
             let objects = Vec::from_iter(lock(state).member.objects());
             for id in objects {
-                let remove = || lock(state).member.remove(Instant::now(), id, sockets);
+                let remove = || lock(state).member.remove(Instant::now(), id, carrier);
                 // Where it fails, receivers are left to their time-outs.
                 let _ = self.0.when_writable(remove).await;
             }
-            while !lock(state).member.flush(Instant::now(), sockets) {
+            while !lock(state).member.flush(Instant::now(), carrier) {
                 rescheduled.notify_one();
                 time::sleep(GOODBYES.1).await;
             }
         };
         let _ = time::timeout(LEAVE_TIMEOUT, finish).await;
         for _ in 0..GOODBYES.0 {
-            if lock(state).member.say_goodbye(Instant::now(), sockets) {
+            if lock(state).member.say_goodbye(Instant::now(), carrier) {
                 time::sleep(GOODBYES.1).await;
             }
         }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 /// Handshakes a second: in all, from one address, and before addresses must be validated.
@@ -35,11 +36,7 @@ impl Admission {
     /// Whether a handshake may start.
     pub fn admit(&mut self, now: Instant, address: IpAddr) -> bool {
         self.advance(now);
-        let source = match address.to_canonical() {
-            // One host may have a whole /64.
-            IpAddr::V6(address) => (address & Ipv6Addr::from_bits(u128::MAX << 64)).into(),
-            address => address,
-        };
+        let source = source(address);
         let has_room = self.total < TOTAL && self.counts.get(&source) < Some(&PER_ADDRESS);
         if has_room {
             self.total += 1;
@@ -49,9 +46,49 @@ impl Admission {
     }
 }
 
+/// What is taken to be one host.
+fn source(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        // One host may have a whole /64.
+        IpAddr::V6(address) => (address & Ipv6Addr::from_bits(u128::MAX << 64)).into(),
+        address => address,
+    }
+}
+
+/// Members' handshakes that are under way. These are limited instead of their rate, since all the
+/// members of a distributor that dies arrive at once, and perhaps from one address.
+#[derive(Default)]
+pub struct Handshakes(Vec<(IpAddr, Weak<()>)>);
+
+impl Handshakes {
+    const TOTAL: usize = 512;
+    const PER_ADDRESS: usize = 128;
+
+    /// Counts one more until the result is dropped, if there is room.
+    pub fn admit(&mut self, address: IpAddr) -> Option<impl Send + use<>> {
+        let (source, permit) = (source(address), Arc::new(()));
+        self.0.retain(|(_, permit)| permit.strong_count() > 0);
+        let same = self.0.iter().filter(|(other, _)| *other == source).count();
+        (self.0.len() < Self::TOTAL && same < Self::PER_ADDRESS).then(|| {
+            self.0.push((source, Arc::downgrade(&permit)));
+            permit
+        })
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn idle_connections_from_one_source_leave_room_for_members() {
+        let mut handshakes = Handshakes::default();
+        let idle = Vec::from_iter((0..1000).filter_map(|_| handshakes.admit([10, 0, 0, 1].into())));
+        assert_eq!(idle.len(), 128);
+        assert!(handshakes.admit([10, 0, 0, 2].into()).is_some());
+        drop(idle);
+        assert!(handshakes.admit([10, 0, 0, 1].into()).is_some());
+    }
 
     #[test]
     fn one_source_cannot_take_every_handshake() {

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use rustls::pki_types::CertificateDer;
+use tokio::sync::mpsc;
 
 use super::quic::Quic;
 use super::tls::Tls;
@@ -21,11 +22,17 @@ pub enum Protocol {
     Quic,
     /// TCP, which holds every packet up behind a lost one.
     Tls,
+    /// Queues in memory.
+    InProcess,
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::Quic { "quic" } else { "tls" })
+        f.write_str(match self {
+            Self::Quic => "quic",
+            Self::Tls => "tls",
+            Self::InProcess => "in-process",
+        })
     }
 }
 
@@ -41,6 +48,8 @@ pub struct Connection {
 enum Inner {
     Quic(Quic),
     Tls(Tls),
+    /// The session's window bounds what waits in these.
+    InProcess(mpsc::UnboundedSender<Bytes>, mpsc::UnboundedReceiver<Bytes>),
 }
 
 impl Connection {
@@ -52,11 +61,22 @@ impl Connection {
         Self { inner: Inner::Tls(tls), address, answer: None }
     }
 
+    /// Both ends of one within this process. It needs no keys and no greeting.
+    pub fn pair() -> [Self; 2] {
+        let [(to_a, at_a), (to_b, at_b)] = [(); 2].map(|()| mpsc::unbounded_channel());
+        [Inner::InProcess(to_b, at_a), Inner::InProcess(to_a, at_b)].map(|inner| Self {
+            inner,
+            address: ([0; 4], 0).into(),
+            answer: None,
+        })
+    }
+
     /// What it runs over.
     pub fn protocol(&self) -> Protocol {
         match self.inner {
             Inner::Quic(_) => Protocol::Quic,
             Inner::Tls(_) => Protocol::Tls,
+            Inner::InProcess(..) => Protocol::InProcess,
         }
     }
 
@@ -64,7 +84,7 @@ impl Connection {
     pub fn address(&self) -> SocketAddr {
         let address = match &self.inner {
             Inner::Quic(quic) => quic.connection.remote_address(),
-            Inner::Tls(_) => self.address,
+            _ => self.address,
         };
         SocketAddr::new(address.ip().to_canonical(), address.port())
     }
@@ -77,6 +97,7 @@ impl Connection {
                 keys.downcast_ref::<Vec<CertificateDer>>().is_some_and(|keys| check(keys))
             }),
             Inner::Tls(tls) => tls.stream.get_ref().1.peer_certificates().is_some_and(check),
+            Inner::InProcess(..) => true,
         }
     }
 
@@ -85,6 +106,9 @@ impl Connection {
         match &mut self.inner {
             Inner::Quic(quic) => quic.poll_receive(context),
             Inner::Tls(tls) => tls.poll_receive(context),
+            Inner::InProcess(_, queue) => {
+                queue.poll_recv(context).map(|it| it.ok_or(Error::Closed))
+            }
         }
     }
 
@@ -117,6 +141,12 @@ impl Connection {
                     _ => {}
                 }
             },
+            Inner::InProcess(queue, _) => {
+                while next(buffer) {
+                    let _ = queue.send(Bytes::copy_from_slice(buffer));
+                }
+                return Poll::Ready(());
+            }
         }
         Poll::Pending
     }

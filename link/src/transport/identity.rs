@@ -8,7 +8,9 @@ use std::sync::Arc;
 use quinn::crypto::rustls::{NoInitialCipherSuite, QuicClientConfig, QuicServerConfig};
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{WebPkiSupportedAlgorithms, ring, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, ring, verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -18,8 +20,9 @@ use rustls::{
     Error, ServerConfig, SignatureScheme,
 };
 
-/// Names the protocol and its version (RFC 7301).
-const ALPN: &[u8] = b"afsp-link/1";
+/// These name the protocol and its version (RFC 7301).
+const LINK_ALPN: &[u8] = b"afsp-link/1";
+const MEMBER_ALPN: &[u8] = b"afsp-member/1";
 /// What comes before the seed in an Ed25519 private key (RFC 8410, 7).
 const PKCS8_PREFIX: [u8; 16] = [0x30, 46, 2, 1, 0, 0x30, 5, 6, 3, 43, 101, 112, 4, 34, 4, 32];
 /// The alert that rustls sends for a key that is not accepted.
@@ -46,6 +49,22 @@ impl PartialEq for Identity {
 impl Identity {
     /// It presents the key of the first seed. There must be one.
     pub fn new(seeds: &[[u8; 32]]) -> Result<Self, Error> {
+        Self::for_protocol(LINK_ALPN, seeds)
+    }
+
+    /// That of a distributor and its members who share one key.
+    pub fn of_member(seed: [u8; 32]) -> Result<Self, Error> {
+        Self::for_protocol(MEMBER_ALPN, &[seed])
+    }
+
+    /// One that nobody else accepts, for a router that has no keys.
+    pub fn random() -> Result<Self, Error> {
+        let mut seed = [0; 32];
+        provider().secure_random.fill(&mut seed)?;
+        Self::new(&[seed])
+    }
+
+    fn for_protocol(alpn: &[u8], seeds: &[[u8; 32]]) -> Result<Self, Error> {
         let derive = |seed: &[u8; 32]| {
             let der = PrivatePkcs8KeyDer::from([&PKCS8_PREFIX[..], seed].concat());
             let key = ring::sign::any_eddsa_type(&der)?;
@@ -54,12 +73,7 @@ impl Identity {
         };
         let keys = seeds.iter().map(derive).collect::<Result<Vec<_>, Error>>()?;
         let own = keys.first().ok_or(Error::NoCertificatesPresented)?;
-        #[expect(deprecated, reason = "the post-quantum provider takes minutes to build")]
-        let mut provider = ring::default_provider();
-        // The quickest, where the processor has AES.
-        provider
-            .cipher_suites
-            .sort_by_key(|it| *it != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
+        let provider = provider();
         let verifier = Arc::new(Verifier {
             keys: keys.iter().flat_map(|key| key.cert.clone()).collect(),
             algorithms: provider.signature_verification_algorithms,
@@ -77,7 +91,7 @@ impl Identity {
             .with_protocol_versions(&versions)?
             .with_client_cert_verifier(verifier.clone())
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(own.clone())));
-        (client.alpn_protocols, server.alpn_protocols) = (vec![ALPN.into()], vec![ALPN.into()]);
+        (client.alpn_protocols, server.alpn_protocols) = (vec![alpn.into()], vec![alpn.into()]);
         // A resumed session would skip the check of the key.
         (client.enable_sni, server.send_tls13_tickets) = (false, 0);
         let (client, server) = (Arc::new(client), Arc::new(server));
@@ -90,6 +104,14 @@ impl Identity {
     pub(super) fn accepts(&self, key: &CertificateDer) -> bool {
         self.verifier.check(key).is_ok()
     }
+}
+
+fn provider() -> CryptoProvider {
+    #[expect(deprecated, reason = "the post-quantum provider takes minutes to build")]
+    let mut provider = ring::default_provider();
+    // The quickest, where the processor has AES.
+    provider.cipher_suites.sort_by_key(|it| *it != ring::cipher_suite::TLS13_AES_128_GCM_SHA256);
+    provider
 }
 
 #[derive(Debug)]

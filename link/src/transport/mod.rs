@@ -12,14 +12,16 @@ mod tls;
 use std::io;
 use std::time::Duration;
 
+pub use self::admission::Handshakes;
 pub use self::connection::{Connection, Protocol};
 pub use self::dialer::Dialer;
 pub use self::greeting::{Hello, Welcome};
 pub use self::identity::Identity;
 pub use self::listener::{Arrival, Listener};
+pub use self::tls::tune;
 
 /// The longest that a handshake may take, and then the greeting.
-const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
 
 /// Why there is no connection.
 #[derive(Clone, Debug, Eq, PartialEq, thiserror::Error)]

@@ -25,13 +25,11 @@ pub struct Tls {
 
 impl Tls {
     pub async fn connect(address: SocketAddr, identity: Identity) -> Result<Self, Error> {
-        let name = SERVER_NAME.try_into().map_err(io::Error::other)?;
-        let socket = tune(TcpStream::connect(address).await?)?;
-        Ok(Self::new(TlsConnector::from(identity.client).connect(name, socket).await?.into()))
+        Ok(Self::new(identity.connect(tune(TcpStream::connect(address).await?)?).await?))
     }
 
     pub async fn accept(socket: TcpStream, identity: Identity) -> Result<Self, Error> {
-        Ok(Self::new(TlsAcceptor::from(identity.server).accept(tune(socket)?).await?.into()))
+        Ok(Self::new(identity.accept(tune(socket)?).await?))
     }
 
     fn new(stream: TlsStream<TcpStream>) -> Self {
@@ -76,7 +74,21 @@ impl Tls {
     }
 }
 
-fn tune(socket: TcpStream) -> io::Result<TcpStream> {
+impl Identity {
+    /// Runs the client's side of a handshake.
+    pub async fn connect(self, socket: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+        let name = SERVER_NAME.try_into().map_err(io::Error::other)?;
+        Ok(TlsConnector::from(self.client).connect(name, socket).await?.into())
+    }
+
+    /// Runs the server's side.
+    pub async fn accept(self, socket: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+        Ok(TlsAcceptor::from(self.server).accept(socket).await?.into())
+    }
+}
+
+/// Sets a socket up for low delay.
+pub fn tune(socket: TcpStream) -> io::Result<TcpStream> {
     socket.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
     {

@@ -38,6 +38,7 @@ pub struct File {
     pub link: Vec<super::links::Link>,
     #[serde(default)]
     pub reliable: Vec<super::links::Reliable>,
+    pub distributor: Option<Spanned<super::distributor::Table>>,
 }
 
 #[derive(Deserialize)]

@@ -1,25 +1,25 @@
 //! The `[[link]]` and `[[reliable]]` tables.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use afsp_proto::router::{ChannelConfig, Mode, PortConfig};
 use afsp_proto::{Auth, ChannelId, Port, limits};
-use interest::{Filter, Hyperbox};
+use interest::{Diagnostic, DiagnosticExt, Filter, Hyperbox};
 use link::transport::Identity;
 use router_common::MAX_PORTS;
+use router_links::settings::{
+    ChannelSettings, Endpoint, LinkSettings, PORT, ReliableClass, Settings,
+};
 use serde::Deserialize;
 use toml::{Spanned, Value};
 
 use super::file::File;
 use super::{COST, ConfigReader, Result};
-use crate::links::settings::{ChannelSettings, Endpoint, LinkSettings, ReliableClass, Settings};
 
-/// The port of an address that has none.
-const PORT: u16 = 1666;
 /// Bits a second. Less would not carry the signalling.
 const RATES: RangeInclusive<f64> = 32e3..=1e12;
 const DEADLINES: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_hours(1);
@@ -86,8 +86,10 @@ impl ConfigReader<'_> {
         router: &afsp_proto::router::Config,
     ) -> Result<Option<Settings>> {
         let channels = self.classes(&file.reliable, &router.channels)?;
-        let Some(first) = file.link.first() else { return Ok(None) };
-        if file.mode != Mode::Router {
+        let first = file.link.first();
+        if first.is_none() && file.distributor.is_none() && !self.is_distributor {
+            return Ok(None);
+        } else if let Some(first) = first.filter(|_| file.mode != Mode::Router) {
             let message = format!("a link must forward, so `mode` cannot be \"{}\"", file.mode);
             return Err(self.error(&first.name, message));
         }
@@ -95,11 +97,15 @@ impl ConfigReader<'_> {
             Auth::Keys(keys) => afsp_proto::link_seeds(keys),
             _ => Vec::new(),
         };
-        let identity = Identity::new(&seeds).map_err(|_| {
-            let message = "a link needs a `key-file` that has a router's key, the same at both \
-                           ends; make one with `afspctl keygen > FILE`";
-            self.error(&first.name, message)
-        })?;
+        let identity = match (Identity::new(&seeds), first) {
+            (Ok(identity), _) => identity,
+            (_, None) => Identity::random().map_err(|error| Diagnostic::new(error.to_string()))?,
+            (_, Some(first)) => {
+                let message = "a link needs a `key-file` that has a router's key, the same at both \
+                               ends; make one with `afspctl keygen > FILE`";
+                return Err(self.error(&first.name, message));
+            }
+        };
         let mut links = Vec::<LinkSettings>::new();
         for (table, ports) in file.link.iter().zip(link_ports) {
             let endpoint = self.endpoint(table)?;
@@ -118,43 +124,26 @@ impl ConfigReader<'_> {
                     .transpose()?,
             });
         }
-        Ok(Some(Settings { name: router.name.clone(), identity, links, channels }))
+        Ok(Some(Settings { name: router.name.clone(), identity, links, members: None, channels }))
     }
 
     fn endpoint(&self, table: &Link) -> Result<Endpoint> {
-        let literal = |text: &str| {
-            let address =
-                text.parse().or_else(|_| text.parse().map(|ip: IpAddr| (ip, PORT).into()));
-            address.ok().filter(|address: &SocketAddr| address.port() != 0)
-        };
         match (&table.listen, &table.connect) {
-            (Some(text), None) => literal(text.get_ref()).map(Endpoint::Listen).ok_or_else(|| {
-                self.error(
-                    text,
-                    format!("write an IP address and a port, as in \"0.0.0.0:{PORT}\""),
-                )
-            }),
-            (None, Some(text)) => {
-                let named = || {
-                    let (host, port) = match text.get_ref().split_once(':') {
-                        Some((host, port)) => (host, port.parse::<NonZeroU16>().ok()?.get()),
-                        None => (text.get_ref().as_str(), PORT),
-                    };
-                    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
-                    let is_name =
-                        host.chars().all(is_allowed) && host.contains(char::is_alphabetic);
-                    is_name.then(|| format!("{host}:{port}"))
-                };
-                let address = literal(text.get_ref()).map(|it| it.to_string()).or_else(named);
-                address.map(Endpoint::Connect).ok_or_else(|| {
-                    self.error(
-                        text,
-                        format!("write a host and a port, as in \"hub.example.org:{PORT}\""),
-                    )
-                })
-            }
+            (Some(text), None) => self.listen_address(text).map(Endpoint::Listen),
+            (None, Some(text)) => self.host_and_port(text).map(Endpoint::Connect),
             _ => Err(self.error(&table.name, "a link has either `listen` or `connect`")),
         }
+    }
+
+    pub(super) fn listen_address(&self, text: &Spanned<String>) -> Result<SocketAddr> {
+        let advice = || format!("write an IP address and a port, as in \"0.0.0.0:{PORT}\"");
+        let address = Endpoint::parse_address(text.get_ref()).filter(|it| it.port() != 0);
+        address.ok_or_else(|| self.error(text, advice()))
+    }
+
+    pub(super) fn host_and_port(&self, text: &Spanned<String>) -> Result<String> {
+        let advice = || format!("write a host and a port, as in \"hub.example.org:{PORT}\"");
+        Endpoint::parse_host(text.get_ref()).ok_or_else(|| self.error(text, advice()))
     }
 
     /// In bytes a second.

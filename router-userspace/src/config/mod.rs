@@ -1,6 +1,7 @@
 //! The daemon's config: read, checked, and with every file that it names loaded.
 
 mod address;
+mod distributor;
 mod file;
 mod filters;
 mod follow;
@@ -50,16 +51,27 @@ pub struct Config {
     pub paths: Vec<dataplane::Path>,
     pub plan: dataplane::Plan,
     pub joins: crate::joins::Settings,
-    /// `None` if there is no link.
-    pub links: Option<Arc<crate::links::settings::Settings>>,
+    /// `None` if there is no link and no distributor.
+    pub links: Option<Arc<router_links::settings::Settings>>,
     pub router: router::Config,
+    pub distributor: Option<::distributor::Config>,
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self> {
+        Self::load_as(path, false)
+    }
+
+    /// Reads a config for `afspctl distributor`. It has a distributor, whose router is `router`.
+    pub fn load_distributor(path: &Path) -> Result<Self> {
+        Self::load_as(path, true)
+    }
+
+    fn load_as(path: &Path, is_distributor: bool) -> Result<Self> {
         let text = text::read(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        let reader = ConfigReader { text: &text, folder, notes: RefCell::default() };
+        let reader =
+            ConfigReader { text: &text, folder, is_distributor, notes: RefCell::default() };
         let mut config = reader.config().map_err(|error| error.within(path.display()))?;
         let filters::Notes { warnings, shapes } = reader.notes.take();
         config.sources.extend(shapes);
@@ -68,10 +80,19 @@ impl Config {
     }
 }
 
+/// A router's name unless it is given one.
+pub fn host_name() -> String {
+    let name = nix::unistd::gethostname().unwrap_or_default();
+    let name = name.to_string_lossy();
+    name[..name.floor_char_boundary(limits::NAME)].to_owned()
+}
+
 struct ConfigReader<'a> {
     text: &'a str,
     /// Relative paths start here.
     folder: &'a Path,
+    /// Whether the config is for `afspctl distributor`.
+    is_distributor: bool,
     notes: RefCell<filters::Notes>,
 }
 
@@ -97,7 +118,8 @@ impl ConfigReader<'_> {
                 ));
             }
         };
-        let mut ports = if file.interface.is_empty() && !file.link.is_empty() {
+        let has_other_ports = !file.link.is_empty() || file.distributor.is_some();
+        let mut ports = if self.is_distributor || file.interface.is_empty() && has_other_ports {
             Vec::new()
         } else {
             self.ports(&file.interface)?
@@ -106,6 +128,7 @@ impl ConfigReader<'_> {
         let is_host = file.mode == Mode::Host;
         let local = || PortConfig { name: mode::LOCAL.into(), cost: COST, max_boxes: None };
         ports.extend(is_host.then(local));
+        self.distributor_port(&file, &mut ports)?;
         let link_ports = self.link_ports(&file, &mut ports)?;
         let mut channels = self.channels(&file)?;
         self.add_local_addresses(&file, &mut channels)?;
@@ -140,11 +163,6 @@ impl ConfigReader<'_> {
         };
         let joins = Self::joins(&file, &channels, &plan);
 
-        let host_name = || {
-            let name = nix::unistd::gethostname().unwrap_or_default();
-            let name = name.to_string_lossy();
-            name[..name.floor_char_boundary(limits::NAME)].to_owned()
-        };
         let router = router::Config {
             name: file
                 .name
@@ -165,7 +183,8 @@ impl ConfigReader<'_> {
             ports,
             channels,
         };
-        let links = self.links(&file, &link_ports, &router)?.map(Arc::new);
+        let links = self.links(&file, &link_ports, &router)?;
+        let (links, distributor) = self.distributor(&file, &router, links)?;
         let spaces = plan.channels.iter().map(|channel| channel.space.text());
         let run_dir = file.run_dir.map_or(RUN_DIR.into(), |path| self.folder.join(path));
         Ok(Config {
@@ -180,6 +199,7 @@ impl ConfigReader<'_> {
             joins,
             links,
             router,
+            distributor,
         })
     }
 

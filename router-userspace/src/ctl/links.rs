@@ -1,9 +1,9 @@
 //! The tables of links, for `status` and `show links`.
 
 use link::Counter;
+use router_links::report::Link;
 
 use super::table;
-use crate::links::report::Link;
 
 /// Bits a second, as the config writes them.
 pub fn rate(bits: u64) -> String {

@@ -3,6 +3,7 @@
 mod audit;
 mod breakdown;
 mod discover;
+mod distributor;
 pub(crate) mod doctor;
 mod entities;
 pub(crate) mod explain;
@@ -47,6 +48,8 @@ pub enum Arguments {
     Record(record::Record),
     /// List the routers on this host's links, and the services in the network
     Discover(discover::Discover),
+    /// Serve members that have no multicast, with no privilege
+    Distributor(distributor::Distributor),
     /// Show what a filter would pass and save in a capture
     Match(matching::Match),
     /// Send the payloads of a capture to a channel
@@ -104,6 +107,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Advertise(command) => command.advertise().await,
         Arguments::Record(command) => command.run().await,
         Arguments::Discover(command) => command.run().await,
+        Arguments::Distributor(command) => command.run().await,
         Arguments::Match(command) => command.run(),
         Arguments::Replay(command) => command.run(),
         Arguments::Simplify(command) => command.run(),

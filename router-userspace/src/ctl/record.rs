@@ -1,5 +1,7 @@
 //! `record`: subscribing, and writing what the filter passes as pcapng.
 
+mod remote;
+
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,6 +12,7 @@ use clap::Args;
 use router_index::Matcher;
 use tokio::time;
 
+use super::distributor::parse_host;
 use super::receiver::Receiver;
 use super::stop_signal;
 use super::subscribe::Registration;
@@ -28,6 +31,9 @@ pub struct Record {
     /// Stop after this time, such as 30s [default: on Ctrl-C]
     #[arg(long = "for", value_name = "TIME", value_parser = humantime::parse_duration)]
     time: Option<Duration>,
+    /// Record through this distributor. Give it again for others to fail over to
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = parse_host, conflicts_with = "interface")]
+    distributor: Vec<String>,
 }
 
 struct Recorder {
@@ -43,13 +49,31 @@ impl Record {
         let Registration { channel: address, selection, access } = &self.registration;
         let (space, filter) = selection.load()?;
         let (stopped, boxes) = (stop_signal()?, filter.boxes().len());
+        let most = self.count.map_or(u64::MAX, NonZeroU64::get);
+        let end = async {
+            tokio::select! {
+                () = time::sleep(self.time.unwrap_or(Duration::MAX)) => {}
+                () = stopped => {}
+            }
+        };
+        if !self.distributor.is_empty() {
+            let (channel, auth) = (Channel { address: *address, space }, access.auth()?);
+            let mut recorder = remote::Recorder::new(channel, filter, self.distributor, auth)?;
+            let mut recording = Recording::create(&self.write)?;
+            tokio::select! {
+                outcome = recorder.run(&mut recording, most) => outcome?,
+                () = end => {}
+            }
+            eprintln!("{}", recording.summary());
+            return Ok(());
+        }
         let client = access.connect()?;
         let mut recorder = Recorder {
             receiver: Receiver::open(*address, access.interface.as_deref())?,
             matcher: Matcher::new(space.clone(), filter.clone())?,
             // Last, so that a mistake in the options leaves an old file as it is.
             recording: Recording::create(&self.write)?,
-            most: self.count.map_or(u64::MAX, NonZeroU64::get),
+            most,
         };
         client.subscribe(&Channel { address: *address, space }, filter, [])?;
         // Standard output may be the recording.
@@ -57,8 +81,7 @@ impl Record {
         let outcome = tokio::select! {
             outcome = self.registration.watch(&client, "subscription", boxes, announce) => outcome,
             outcome = recorder.run() => outcome,
-            () = time::sleep(self.time.unwrap_or(Duration::MAX)) => Ok(()),
-            () = stopped => Ok(()),
+            () = end => Ok(()),
         };
         let outcome = outcome.and_then(|()| recorder.write_waiting());
         client.close().await;

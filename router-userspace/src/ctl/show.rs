@@ -47,6 +47,8 @@ enum Subject {
     Joins,
     /// The links to other sites, and what became of the datagrams on each
     Links,
+    /// The members that are connected to the distributor
+    Members,
     /// The request, response and supplementary filters of each interface
     Filters {
         /// The most boxes to list of each filter
@@ -69,6 +71,9 @@ impl Show {
             Subject::Neighbours => self.daemon.show(Request::Neighbours, neighbours),
             Subject::Joins => self.daemon.show(Request::Joins, super::joins::render),
             Subject::Links => self.daemon.show(Request::Links, super::links::render),
+            Subject::Members => {
+                self.daemon.show(Request::Members, super::distributor::render_members)
+            }
             Subject::Filters { limit } => self.daemon.show(Request::Filters { limit }, filters),
             Subject::Entities { limit } => {
                 self.daemon.show(Request::Entities { limit }, super::entities::render)
@@ -137,10 +142,12 @@ fn status(status: Status) -> String {
         router,
         interfaces,
         links,
+        distributor,
         rejected,
         longest_step_ms,
         ..
     } = status;
+    let has_interfaces = !interfaces.is_empty();
     let interfaces = interfaces.into_iter().map(|interface| {
         let mut why = interface.reason;
         if !interface.by_tc_to.is_empty() {
@@ -189,9 +196,13 @@ fn status(status: Status) -> String {
         table(["Interface", "State", "Address", "MTU", "Path", "Why"], interfaces),
         table(["Channel", "Address", "Space", "Root", "Blocked", "Boxes", "Filters"], channels),
     ];
+    if !has_interfaces {
+        parts.remove(1);
+    }
     if !links.is_empty() {
         parts.push(super::links::states(&links));
     }
+    parts.extend(distributor.as_ref().map(super::distributor::render));
     parts.extend(local_addresses);
     parts.extend(remembered.into_iter().chain(inheritance));
     parts.extend(super::members::render(&router.members));

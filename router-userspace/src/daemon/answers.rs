@@ -7,6 +7,8 @@ use afsp_proto::router::report::Filters;
 use anyhow::{Context, Result, ensure};
 use interest::SpaceExt;
 use interest::text::printable;
+use router_links::Published;
+use router_links::report::Link;
 use serde::Serialize;
 use tokio::task::spawn_blocking;
 
@@ -15,14 +17,13 @@ use super::background::run_query;
 use super::events::DaemonHandle;
 use super::reload::reload;
 use crate::control::{Reply, Request, Setup, Status};
-use crate::links::Published;
-use crate::links::report::Link;
 
 /// The most boxes that one answer lists.
-const MAX_LISTED: usize = 200_000;
+pub const MAX_LISTED: usize = 200_000;
 
 /// The reply to a request, in JSON.
-pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> {
+pub async fn answer(handle: DaemonHandle, request: Request) -> Result<Vec<u8>> {
+    let handle = &handle;
     match request {
         Request::Explain(question) => {
             encode(super::explain::explain(handle, question).await?).await
@@ -54,6 +55,11 @@ pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> 
             encode(handle.call(|it| Ok(it.joins.report(&it.router, &it.dataplane))).await?).await
         }
         Request::Links => encode(handle.call(|daemon| Ok(daemon.link_reports())).await?).await,
+        Request::Members => {
+            let members = |it: &mut Daemon| it.distributor.as_ref().map(|it| it.members());
+            let members = handle.call(move |daemon| Ok(members(daemon))).await?;
+            encode(members.context("the config has no `[distributor]`")?.await?).await
+        }
         Request::Filters { limit } => encode(filters(handle, limit).await?).await,
         Request::Entities { limit } => {
             let follower = handle.call(|daemon| Ok(daemon.follower.clone())).await?;
@@ -66,7 +72,7 @@ pub async fn answer(handle: &DaemonHandle, request: Request) -> Result<Vec<u8>> 
     }
 }
 
-async fn encode(answer: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
+pub async fn encode(answer: impl Serialize + Send + 'static) -> Result<Vec<u8>> {
     Ok(spawn_blocking(move || serde_json::to_vec(&Reply::Ok(answer))).await??)
 }
 
@@ -89,7 +95,8 @@ async fn filters(handle: &DaemonHandle, limit: usize) -> Result<Vec<Filters>> {
 
 impl Daemon {
     fn setup(&self) -> Setup {
-        Setup { spaces: self.plan.channels.iter().map(|it| it.space.text().into()).collect() }
+        let spaces = self.plan.channels.iter().map(|it| it.space.text().into()).collect();
+        Setup { spaces, is_distributor: false }
     }
 
     /// The channel that has a name or an address.
@@ -117,8 +124,11 @@ impl Daemon {
 
     pub(super) fn status(&self) -> Status {
         let rows = self.interfaces.report(&self.dataplane);
-        let router = self.router.summary();
+        let (mut router, distributor) =
+            (self.router.summary(), self.distributor.as_ref().map(|it| it.report()));
+        router.members.extend(distributor.iter().flat_map(|it| it.router.members.clone()));
         Status {
+            distributor,
             version: env!("CARGO_PKG_VERSION").into(),
             up_seconds: self.process.started.elapsed().as_secs(),
             auth: if self.key_file.is_some() { "keys" } else { "none" }.into(),

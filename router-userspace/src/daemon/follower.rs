@@ -10,13 +10,13 @@ use anyhow::{Result, ensure};
 use interest::{Space, SpaceExt};
 use router_common::follow::{EntityKey, EntityReport, Locator};
 use router_common::maps::mac_word;
+use router_links::Links;
 use tokio::io::unix::AsyncFd;
 use tracing::{info, warn};
 
 use crate::dataplane::{self, EntityReports, PinnedMaps};
 use crate::follow::report::Followed;
 use crate::follow::{Amendment, Following, MAX_ENTITIES, Site, Tracker};
-use crate::links::Links;
 
 /// How long changes are batched, since each batch costs a round of signalling on the tree.
 const BATCH: Duration = Duration::from_millis(50);
@@ -199,7 +199,7 @@ impl Follower {
                 router.amend_interest(channel, port, &it.added, &it.removed);
             }
             if let Some(it) = slot.nearby.as_mut().map(|it| it.advance(now)).filter(is_change) {
-                links.amend_nearby(channel, it);
+                links.amend_nearby(channel, it.added, it.removed);
             }
             slot.log_overflow();
         }

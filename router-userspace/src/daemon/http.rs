@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -23,8 +23,8 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time;
 
 use super::events::DaemonHandle;
+use super::standalone::Standalone;
 use super::{metrics, page};
-use crate::config::Config;
 
 /// Further connections wait until one of these ends.
 const CONNECTIONS: usize = 64;
@@ -36,6 +36,13 @@ const LIFETIME: Duration = Duration::from_secs(60);
 const TEXT: &str = "text/plain; charset=utf-8";
 
 type HttpResponse = Response<Full<Bytes>>;
+
+/// What is reported on.
+#[derive(Clone)]
+pub enum Source {
+    Daemon(DaemonHandle),
+    Distributor(Weak<Standalone>),
+}
 
 /// The sockets that are served, by the address in the config.
 #[derive(Default)]
@@ -50,9 +57,12 @@ pub struct BoundSockets(BTreeMap<SocketAddr, (Arc<TcpListener>, bool)>);
 
 impl Servers {
     /// Opens those of a config's sockets that are not open yet.
-    pub fn bind(&self, config: &Config) -> Result<BoundSockets> {
-        let wanted =
-            config.metrics.iter().chain(&config.page).map(|&it| (it, config.page == Some(it)));
+    pub fn bind(
+        &self,
+        metrics: Option<SocketAddr>,
+        page: Option<SocketAddr>,
+    ) -> Result<BoundSockets> {
+        let wanted = metrics.iter().chain(&page).map(|&it| (it, page == Some(it)));
         let bind = |(address, has_page): (SocketAddr, bool)| {
             let open = || listen(address).map(Arc::new);
             let what = if has_page { "page" } else { "metrics" };
@@ -64,7 +74,7 @@ impl Servers {
     }
 
     /// Serves these sockets, and closes all others.
-    pub fn serve(&mut self, BoundSockets(sockets): BoundSockets, handle: &DaemonHandle) {
+    pub fn serve(&mut self, BoundSockets(sockets): BoundSockets, source: &Source) {
         *self = Self::default();
         for (address, (socket, has_page)) in sockets {
             let bound = socket.local_addr().unwrap_or(address);
@@ -75,7 +85,7 @@ impl Servers {
                 }
             }
             let service = Service {
-                handle: handle.clone(),
+                source: source.clone(),
                 has_page,
                 is_private: address.ip().is_loopback(),
             };
@@ -104,7 +114,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 #[derive(Clone)]
 struct Service {
-    handle: DaemonHandle,
+    source: Source,
     has_page: bool,
     is_private: bool,
 }
@@ -153,20 +163,23 @@ impl Service {
 
     /// What is at a path, with its type.
     async fn find(&self, path: &str, query: &str) -> Result<Option<(&'static str, Bytes)>> {
-        Ok(if path == "/metrics" {
-            let metrics_snapshot = self.handle.call(|daemon| Ok(daemon.metrics_snapshot())).await?;
-            Some((
-                metrics::CONTENT_TYPE,
-                spawn_blocking(move || metrics_snapshot.encode()).await??.into(),
-            ))
-        } else if !self.has_page {
+        if path == "/metrics" {
+            let snapshot = match &self.source {
+                Source::Daemon(handle) => handle.call(|it| Ok(it.metrics_snapshot())).await?,
+                Source::Distributor(it) => {
+                    it.upgrade().context("it is stopping")?.metrics_snapshot()
+                }
+            };
+            let text = spawn_blocking(move || snapshot.encode()).await??;
+            return Ok(Some((metrics::CONTENT_TYPE, text.into())));
+        }
+        let Source::Daemon(handle) = &self.source else { return Ok(None) };
+        Ok(if !self.has_page {
             None
         } else if let Some(&(_, kind, text)) = page::FILES.iter().find(|file| file.0 == path) {
             Some((kind, text.into()))
         } else {
-            page::ask(&self.handle, path, query)
-                .await?
-                .map(|json| ("application/json", json.into()))
+            page::ask(handle, path, query).await?.map(|json| ("application/json", json.into()))
         })
     }
 }

@@ -9,13 +9,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use afsp_proto::{Attachment, Port};
 use anyhow::{Context, Result};
 use interest::suggest;
+use router_links::Published;
 use tracing::{info, warn};
 
 use super::signalling::Sockets;
 use crate::control::State;
 use crate::dataplane::{Attached, Hooks, Path, Ports, Programs};
 use crate::joins::{KernelTables, Uplinks, WantedUplinks};
-use crate::links::Published;
 use crate::netlink::{self, Link};
 
 #[derive(Clone)]

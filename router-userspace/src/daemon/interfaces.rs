@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use afsp_proto::router::{Config, Mode, Router};
 use afsp_proto::{Port, PortSet, Transmit};
 use anyhow::{Result, bail};
+use router_links::{Links, Side};
 
 use super::interface_setup::{InterfaceSetup, Observed, SharedInterfaceSetup};
 use super::signalling::Sockets;
 use crate::control::{self, State};
 use crate::dataplane::{Dataplane, Path, Ports};
 use crate::joins::Macs;
-use crate::links::{Links, Side};
 
 /// After reading for this long, the other interfaces wait for the next step.
 const READ_BUDGET: Duration = Duration::from_millis(5);

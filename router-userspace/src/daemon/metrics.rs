@@ -12,21 +12,22 @@ use afsp_proto::host::Statistics;
 use afsp_proto::router::report::{ChannelSummary, Neighbour};
 use anyhow::Result;
 use router_common::counters::Counter;
+use router_links::report::Link;
 
 use super::Daemon;
 use super::counter_rows::CounterRows;
 use super::steps::{BUCKETS, Steps};
 use crate::control::{Health, Offload, Remembered, State, Status};
-use crate::links::report::Link;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4";
 
 /// What one scrape is made from.
 pub struct MetricsSnapshot {
     status: Status,
-    counters: CounterRows,
+    /// A distributor on its own has neither.
+    counters: Option<CounterRows>,
+    steps: Option<Steps>,
     neighbours: Vec<Neighbour>,
-    steps: Steps,
     health: Health,
 }
 
@@ -35,9 +36,9 @@ impl Daemon {
         let (neighbours, counters) = (self.router.neighbours(Instant::now()), self.counters());
         MetricsSnapshot {
             status: self.status(),
-            counters,
+            counters: Some(counters),
             neighbours,
-            steps: self.steps,
+            steps: Some(self.steps),
             health: self.process.history.latest(),
         }
     }
@@ -50,11 +51,11 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     format!("{{{}}}", Vec::from_iter(pairs).join(","))
 }
 
-struct Scrape(String);
+pub struct Scrape(String);
 
 impl Scrape {
     /// Each row has what follows the family's name, and a value.
-    fn family(
+    pub fn family(
         &mut self,
         (name, kind): (&str, &str),
         help: &str,
@@ -71,7 +72,7 @@ impl Scrape {
         Ok(())
     }
 
-    fn gauge(
+    pub fn gauge(
         &mut self,
         name: &str,
         help: &str,
@@ -82,6 +83,11 @@ impl Scrape {
 }
 
 impl MetricsSnapshot {
+    pub fn of_distributor(status: Status) -> Self {
+        let (counters, steps, neighbours, health) = Default::default();
+        Self { status, counters, steps, neighbours, health }
+    }
+
     /// This is slow, so it must not run on the main loop.
     pub fn encode(&self) -> Result<String> {
         let mut scrape = Scrape(String::new());
@@ -94,6 +100,9 @@ impl MetricsSnapshot {
         self.encode_links(&mut scrape)?;
         self.encode_members(&mut scrape)?;
         self.encode_counters(&mut scrape)?;
+        if let Some(report) = &self.status.distributor {
+            super::distributor::encode_metrics(report, &mut scrape)?;
+        }
         Ok(scrape.0)
     }
 
@@ -170,7 +179,7 @@ impl MetricsSnapshot {
     }
 
     fn encode_steps(&self, scrape: &mut Scrape) -> Result<()> {
-        let Steps { within, count, total, longest } = self.steps;
+        let Some(Steps { within, count, total, longest }) = self.steps else { return Ok(()) };
         let bounds = BUCKETS.map(|millis| (millis as f64 / 1000.0).to_string());
         let buckets = bounds.iter().map(String::as_str).zip(within).chain([("+Inf", count)]);
         let rows = buckets.map(|(le, n)| (format!("_bucket{}", labels(&[("le", le)])), n as f64));
@@ -280,10 +289,11 @@ impl MetricsSnapshot {
     }
 
     fn encode_counters(&self, scrape: &mut Scrape) -> Result<()> {
+        let Some(counters) = &self.counters else { return Ok(()) };
         let inheriting = self.status.router.channels.iter().filter(|it| it.inheritance.is_some());
         let inheriting = BTreeSet::from_iter(inheriting.map(|channel| channel.name.as_str()));
         let remembering = BTreeSet::from_iter(self.status.remembered.iter().map(|it| &*it.channel));
-        let rows = self.counters.read(|channel, interface, counters| {
+        let rows = counters.read(|channel, interface, counters| {
             let labels = labels(&[("channel", channel), ("interface", interface)]);
             (labels, counters, inheriting.contains(channel), remembering.contains(channel))
         })?;

@@ -10,6 +10,7 @@ mod background;
 mod bridge_port;
 mod bypass;
 mod counter_rows;
+mod distributor;
 mod events;
 mod explain;
 mod follower;
@@ -30,6 +31,7 @@ mod sampling;
 mod scans;
 mod server;
 mod signalling;
+pub(crate) mod standalone;
 mod start;
 mod steps;
 mod takeover;
@@ -42,6 +44,7 @@ use afsp_proto::router::{Notice, Router};
 use afsp_proto::{Port, limits};
 use anyhow::{Context, Result};
 use interest::Filter;
+use router_links::Links;
 use tokio::sync::mpsc;
 use tokio::time;
 use tracing::{info, warn};
@@ -62,7 +65,6 @@ use self::steps::Steps;
 use self::takeover::Predecessor;
 use crate::dataplane::{self, Dataplane, Pins, Plan};
 use crate::joins::{self, Joins};
-use crate::links::{self, Links};
 use crate::remember::{self, Remember};
 use crate::run_dir::{RestartState, RunDir};
 
@@ -82,6 +84,7 @@ struct Daemon {
     router: Router,
     background: Background,
     dataplane: Dataplane,
+    distributor: Option<::distributor::Distributor>,
     follower: Follower,
     indexer: Indexer,
     interfaces: Interfaces,
@@ -134,7 +137,7 @@ enum Wake {
     Signalling,
     Joins,
     EntityReports,
-    Link(links::Event),
+    Link(router_links::Event),
     Remember(remember::Report),
     Installed(Installed),
     Completed(Completion),
@@ -317,14 +320,23 @@ impl Daemon {
         self.lease(now + limits::LEASE);
     }
 
-    fn receive_from_links(&mut self, first: links::Event) {
+    fn receive_from_links(&mut self, first: router_links::Event) {
         let (now, links) = (Instant::now(), &mut self.links);
         for event in
             [first].into_iter().chain(std::iter::from_fn(|| links.try_next())).take(LINK_BATCH)
         {
-            let links::Event::Signalling(name, bytes) = event else {
-                self.scans.is_due = true;
-                continue;
+            let (name, bytes) = match event {
+                router_links::Event::Signalling(name, bytes) => (name, bytes),
+                router_links::Event::Member(socket) => {
+                    if let Some(distributor) = &self.distributor {
+                        distributor.admit(socket);
+                    }
+                    continue;
+                }
+                router_links::Event::Changed => {
+                    self.scans.is_due = true;
+                    continue;
+                }
             };
             if let Some((port, from)) = self.interfaces.far_end(&name)
                 && let Err(rejection) = self.router.receive(now, port, from, &bytes)

@@ -6,6 +6,7 @@ use std::time::Instant;
 use afsp_proto::router::{Mode, Router};
 use afsp_proto::{ChannelId, NodeId};
 use anyhow::Result;
+use router_links::Links;
 
 use super::follower::Follower;
 use super::http::Servers;
@@ -85,7 +86,8 @@ impl Daemon {
             indexer: Indexer::start(filters)?,
             interfaces,
             joins: Joins::new(joins),
-            links: Default::default(),
+            links: Links::new(Arc::new(crate::tap::device)),
+            distributor: None,
             remember: Default::default(),
             rejections: Default::default(),
             servers: Servers::default(),

@@ -10,11 +10,12 @@ use interest::suggest;
 use tokio::task::spawn_blocking;
 use tracing::{info, warn};
 
-use super::Daemon;
 use super::background::discard;
 use super::events::DaemonHandle;
+use super::http::Source;
 use super::prepared::PreparedConfig;
 use super::takeover::Predecessor;
+use super::{Daemon, distributor};
 use crate::config::Config;
 use crate::control::{Reloaded, State, Status};
 use crate::dataplane::{self, Hooks, Programs, check_link};
@@ -117,15 +118,16 @@ fn check_interfaces(config: &Config, hooks: &Hooks) -> Result<()> {
 
 impl Daemon {
     fn replace_keys(&mut self, config: Config) -> Result<()> {
-        let links = self.links.prepare(config.links)?;
+        let links = distributor::prepare(&config, &mut self.links, self.distributor.as_ref())?;
         self.router.set_auth(config.router.auth)?;
-        self.links.apply(links, false);
+        links.apply(&mut self.links, &mut self.distributor, false);
         Ok(())
     }
 
     fn replace_config(&mut self, prepared: PreparedConfig, programs: Programs) -> Result<()> {
-        let servers = self.servers.bind(&prepared.config)?;
-        let links = self.links.prepare(prepared.config.links.clone())?;
+        let servers = self.servers.bind(prepared.config.metrics, prepared.config.page)?;
+        let links =
+            distributor::prepare(&prepared.config, &mut self.links, self.distributor.as_ref())?;
         self.remember.prepare(&prepared.config.plan)?;
         let predecessor = Predecessor::new(
             self.dataplane.pinned_maps.try_clone()?,
@@ -144,10 +146,10 @@ impl Daemon {
 
         let old = mem::replace(self, new);
         (self.rejections, self.servers, self.steps) = (old.rejections, old.servers, old.steps);
-        self.links = old.links;
-        self.links.apply(links, true);
+        (self.links, self.distributor) = (old.links, old.distributor);
+        links.apply(&mut self.links, &mut self.distributor, true);
         self.start_remembering(old.remember);
-        self.servers.serve(servers, &self.process.handle);
+        self.servers.serve(servers, &Source::Daemon(self.process.handle.clone()));
         old.dataplane.end_shortcuts();
         if let Some(predecessor) = &mut self.predecessor {
             predecessor.dataplane = Some(old.dataplane);

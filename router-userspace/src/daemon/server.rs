@@ -10,9 +10,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time;
 
-use super::answers::answer;
-use super::events::DaemonHandle;
-use crate::control::{Reply, SOCKET};
+use crate::control::{Reply, Request, SOCKET};
 
 /// Room for the longest datagram in JSON.
 const MAX_REQUEST: u64 = 512 << 10;
@@ -20,7 +18,10 @@ const MAX_REQUEST: u64 = 512 << 10;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Starts to serve the control socket. A slow client delays no other.
-pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
+pub fn listen<F: Future<Output = Result<Vec<u8>>> + Send + 'static>(
+    run_dir: &Path,
+    answer: impl Fn(Request) -> F + Clone + Send + 'static,
+) -> Result<()> {
     let path = run_dir.join(SOCKET);
     // An existing socket was left by the previous daemon.
     let _ = fs::remove_file(&path);
@@ -30,7 +31,7 @@ pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
     tokio::spawn(async move {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(serve_client(stream, handle.clone()))),
+                Ok((stream, _)) => drop(tokio::spawn(serve_client(stream, answer.clone()))),
                 Err(_) => time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -38,7 +39,10 @@ pub fn listen(run_dir: &Path, handle: DaemonHandle) -> Result<()> {
     Ok(())
 }
 
-async fn serve_client(mut stream: UnixStream, handle: DaemonHandle) -> Result<()> {
+async fn serve_client<F: Future<Output = Result<Vec<u8>>>>(
+    mut stream: UnixStream,
+    answer: impl Fn(Request) -> F,
+) -> Result<()> {
     // A client may have connected before the socket's mode was set.
     let user = stream.peer_cred()?.uid();
     anyhow::ensure!(
@@ -50,7 +54,7 @@ async fn serve_client(mut stream: UnixStream, handle: DaemonHandle) -> Result<()
     let unknown = concat!("afspd ", env!("CARGO_PKG_VERSION"), " does not know this request");
     let reply = match serde_json::from_slice(&line).context(unknown) {
         Err(error) => Err(error),
-        Ok(request) => answer(&handle, request).await,
+        Ok(request) => answer(request).await,
     };
     let reply =
         reply.or_else(|error| serde_json::to_vec(&Reply::<()>::Err(format!("{error:#}"))))?;

@@ -5,14 +5,15 @@ use std::time::{Duration, Instant};
 
 use afsp_proto::{NodeId, limits};
 use anyhow::Result;
+use router_links::Links;
 use tracing::{info, warn};
 
-use super::http::Servers;
+use super::answers::answer;
+use super::http::{Servers, Source};
 use super::prepared::PreparedConfig;
 use super::takeover::Predecessor;
-use super::{Arguments, Daemon, Exit, Process, allocator, events, log, server};
+use super::{Arguments, Daemon, Exit, Process, allocator, distributor, events, log, server};
 use crate::dataplane::{self, PinnedMaps, Pins, Programs};
-use crate::links::Links;
 use crate::remember::Remember;
 use crate::run_dir::RunDir;
 
@@ -23,9 +24,9 @@ pub async fn run(arguments: Arguments) -> Result<()> {
     let config = arguments.read_config()?;
     let run_dir = RunDir::lock(&config.run_dir)?;
     let (handle, mut events) = events::watch()?;
-    let servers = Servers::default().bind(&config)?;
-    let mut links = Links::default();
-    let prepared_links = links.prepare(config.links.clone())?;
+    let servers = Servers::default().bind(config.metrics, config.page)?;
+    let mut links = Links::new(Arc::new(crate::tap::device));
+    let prepared_links = distributor::prepare(&config, &mut links, None)?;
     let mut remember = Remember::default();
     remember.prepare(&config.plan)?;
 
@@ -71,13 +72,13 @@ pub async fn run(arguments: Arguments) -> Result<()> {
 
     let needs_xdp = prepared.needs_xdp;
     let mut daemon = Daemon::new(process.clone(), prepared, restart_state, predecessor, None)?;
-    links.apply(prepared_links, true);
+    prepared_links.apply(&mut links, &mut daemon.distributor, true);
     daemon.links = links;
     daemon.start_remembering(remember);
     *daemon.interfaces.setup.lock().hooks() = hooks;
     let exit = match daemon.open(move || programs.verify(needs_xdp)) {
         Ok(()) => {
-            daemon.servers.serve(servers, &process.handle);
+            daemon.servers.serve(servers, &Source::Daemon(process.handle.clone()));
             info!(event = "start", "afspd {} is running", env!("CARGO_PKG_VERSION"));
             tokio::spawn(super::health::watch(process.handle.clone()));
             // Without a service manager this does nothing.
@@ -96,6 +97,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         daemon.interfaces.send(daemon.router.leave(), daemon.joins.macs(), &daemon.links);
         process.run_dir.clear(daemon.interfaces.setup.lock().hooks());
     }
+    daemon.distributor = None;
     daemon.links.stop();
     exit.map(drop)
 }
@@ -111,6 +113,7 @@ impl Daemon {
             allocator::trim();
         }
         self.scan_now()?;
-        server::listen(&self.process.run_dir.path, self.process.handle.clone())
+        let handle = self.process.handle.clone();
+        server::listen(&self.process.run_dir.path, move |request| answer(handle.clone(), request))
     }
 }

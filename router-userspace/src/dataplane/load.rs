@@ -13,13 +13,18 @@ use super::{Plan, arrivals, entity_reports, fragmenter, packet_samples, requirem
 /// x86-64 keeps reads in order. A debug build has the barriers all the same, so that tests run them.
 const REORDERS_READS: u64 = cfg!(any(not(target_arch = "x86_64"), debug_assertions)) as u64;
 
+/// Lets the process open as many files as it may.
+pub fn raise_file_limit() -> nix::Result<()> {
+    let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
+    let (_, most) = nix::sys::resource::getrlimit(files)?;
+    nix::sys::resource::setrlimit(files, most, most)
+}
+
 /// Makes the maps that `plan` needs. With `debug` the programs will log each packet.
 pub fn load(plan: &Plan, debug: bool) -> Result<Ebpf> {
     requirements::check()?;
     // Each set of ports that packets go to holds a descriptor.
-    let files = nix::sys::resource::Resource::RLIMIT_NOFILE;
-    let (_, most) = nix::sys::resource::getrlimit(files)?;
-    nix::sys::resource::setrlimit(files, most, most)?;
+    raise_file_limit()?;
 
     let (channels, level) =
         (plan.channels.len().max(1) as u32, if debug { aya_log::Level::Debug as u8 } else { 0 });

@@ -50,6 +50,7 @@ pub use self::flows::{Flow, FlowCache};
 use self::fragmenter::Fragmenter;
 pub use self::fragments::split as split_into_fragments;
 pub use self::hooks::Hooks;
+pub use self::load::raise_file_limit;
 use self::mapped::{AyaPod, Mapped};
 pub use self::packet_samples::PacketSamples;
 pub use self::path::{Path, choose as choose_path};

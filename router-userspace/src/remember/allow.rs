@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use afsp_proto::{ChannelId, PortSet};
 use router_common::walk::WalkStep;
+use router_links::settings::Settings;
 
-use crate::links::settings::Settings;
 use crate::records::Decoder;
 
 /// The `allow` filters of one channel.

@@ -67,7 +67,7 @@ impl Demand {
     }
 
     pub fn change(&mut self, GrantChange { port, neighbour, since, added, removed }: GrantChange) {
-        let requester = Requester { port, neighbour };
+        let requester = Requester { port, neighbour: neighbour.map(|(node, at)| (node, at.ip())) };
         let since = dataplane::now().saturating_sub(since.elapsed());
         self.since.entry(requester).or_insert(since);
         for member in &added {

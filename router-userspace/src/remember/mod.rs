@@ -22,13 +22,13 @@ use afsp_proto::router::{MemoryEvent, Router};
 use afsp_proto::{ChannelId, Port, PortSet};
 use anyhow::{Context, Result};
 use interest::SpaceExt;
+use router_links::settings::Settings;
 
 use self::allow::Allow;
 use self::entity::Reader;
 use self::worker::{ChannelSetup, Command, Setup, Worker};
 use crate::dataplane::{self, Arrivals, Attached, Plan};
 use crate::joins::NewJoin;
-use crate::links::settings::Settings;
 
 /// The entities of one channel, and the bytes of their records.
 const MAX_ENTITIES: usize = 1 << 17;

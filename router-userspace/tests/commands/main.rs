@@ -2,6 +2,7 @@
 
 mod addresses;
 mod configs;
+mod distributor;
 mod gateways;
 mod inherit;
 mod keygen;

@@ -12,6 +12,7 @@ mod congestion;
 mod delivery;
 mod demo;
 mod discovery;
+mod distributors;
 mod doctor;
 mod drivers;
 mod edges;

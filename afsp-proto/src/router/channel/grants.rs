@@ -1,7 +1,8 @@
-//! Keeping each source's changes until the data plane has installed them, for `remember`.
+//! Keeping each source's changes until the data plane has installed them, for `remember` and
+//! for a distributor.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::peers::Progress;
@@ -13,14 +14,14 @@ use crate::{NodeId, PortSet};
 #[derive(Default)]
 pub struct Grants {
     /// What has been merged since the last [`Self::stamp`], with its requester.
-    unstamped: Vec<(Option<(NodeId, IpAddr)>, Granted)>,
+    unstamped: Vec<(Option<(NodeId, SocketAddr)>, Granted)>,
     /// The epoch and the active ports of the last job since then that gave out all it had merged.
     finished: Option<(u64, PortSet)>,
     /// Changes of which some has yet to come out of the aggregator.
     unfinished: Vec<GrantChange>,
     uninstalled: VecDeque<(u64, PortSet, Vec<GrantChange>)>,
     /// Each requester with the number of its boxes, which outlast its session.
-    requesters: BTreeMap<PeerId, ((NodeId, IpAddr), usize)>,
+    requesters: BTreeMap<PeerId, ((NodeId, SocketAddr), usize)>,
     /// The active ports, as last reported.
     active: Option<PortSet>,
 }
@@ -40,7 +41,7 @@ impl Grants {
                 self.unstamped.push((None, granted));
                 continue;
             };
-            let new = || sessions.get(id).map(|it| ((it.hop.node, it.hop.address.ip()), 0));
+            let new = || sessions.get(id).map(|it| ((it.hop.node, it.hop.address), 0));
             if let Some((requester, before)) = self.requesters.remove(&id).or_else(new) {
                 let boxes = (before + granted.added.len()).saturating_sub(granted.removed.len());
                 self.requesters.extend((boxes > 0).then_some((id, (requester, boxes))));

@@ -1,9 +1,9 @@
 //! Checks of links between sites.
 
 use link::Counter;
+use router_links::report::{Link, Refused};
 
 use super::finding::{Finding, Level};
-use crate::links::report::{Link, Refused};
 
 const KEYS: &str =
     "put the same router key in both key files, and run `afspctl reload` at both ends";
@@ -58,12 +58,16 @@ pub fn check(link: &Link) -> Vec<Finding> {
             if last_reason.contains("key") { KEYS } else { "connect some sites to another router" };
         findings.push(Finding::fault("link-refused", &link.name, text, remedy));
     }
-    for (counter, level, remedy) in CHECKS.into_iter().filter(|it| link.count(it.0) > 0) {
+    findings.extend(drops(link));
+    findings
+}
+
+pub fn drops(link: &Link) -> impl Iterator<Item = Finding> {
+    CHECKS.into_iter().filter(|it| link.count(it.0) > 0).map(|(counter, level, remedy)| {
         let text =
             format!("`{}` is {}. {}", counter.name(), link.count(counter), counter.meaning());
-        findings.push(Finding::note(counter.name(), &link.name, text, remedy).at(level));
-    }
-    findings
+        Finding::note(counter.name(), &link.name, text, remedy).at(level)
+    })
 }
 
 fn state(link: &Link) -> Finding {
@@ -75,8 +79,9 @@ fn state(link: &Link) -> Finding {
         (Some(address), _) => format!(
             "see that afspd listens at {address}, and that firewalls pass UDP or TCP to there"
         ),
-        (_, address) => {
-            let port = address.map_or(0, |address| address.port());
+        (None, None) => "read afspd's log, and restart it".into(),
+        (_, Some(address)) => {
+            let port = address.port();
             format!(
                 "run `afspctl doctor` at the other site, and see that firewalls pass UDP or TCP to port {port} here"
             )

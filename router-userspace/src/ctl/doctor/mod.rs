@@ -1,6 +1,7 @@
 //! `doctor`: looking for the usual reasons that packets do not arrive.
 
 mod counters;
+mod distributor;
 mod drivers;
 mod finding;
 mod follow;
@@ -88,6 +89,9 @@ impl Doctor {
         let mut findings = Vec::new();
         let all_links = netlink::links().context("cannot list the interfaces")?;
         let setup = self.connect(&mut findings);
+        if setup.as_ref().is_some_and(|setup| setup.is_distributor) {
+            return self.examine_distributor();
+        }
         let snapshot = || {
             let ask = |_| {
                 let status = self.daemon.ask(&Request::Status)?;
@@ -152,11 +156,46 @@ impl Doctor {
             findings.extend(inheritance::check(&now.status));
             findings.extend(counters::check(&now));
             findings.extend(health::check(&now));
-            findings.extend(now.status.links.iter().flat_map(links::check));
-            findings.extend(now.status.router.members.iter().flat_map(members::check));
+            findings.extend(self.check_user_space(&now.status)?);
         }
         findings.extend(stats.findings(self.capture.is_some()));
         Ok(Report::new(findings))
+    }
+
+    fn examine_distributor(&self) -> Result<Report> {
+        let snapshot = || {
+            let status = self.daemon.ask(&Request::Status)?;
+            anyhow::Ok(Snapshot { status, counters: Vec::new(), health: Health::default() })
+        };
+        let mut now = snapshot()?;
+        if let Some(time) = self.watch {
+            std::thread::sleep(time);
+            let before = std::mem::replace(&mut now, snapshot()?);
+            now.subtract(&before);
+        }
+        // It listens for links whether or not any is meant to come.
+        now.status
+            .links
+            .retain(|it| it.listen.is_none() || it.site.is_some() || it.refused.is_some());
+        self.check_user_space(&now.status).map(Report::new)
+    }
+
+    /// Checks the links, the members and the distributor.
+    fn check_user_space(&self, status: &Status) -> Result<Vec<Finding>> {
+        let mut findings = Vec::from_iter(status.links.iter().flat_map(links::check));
+        findings.extend(status.router.members.iter().flat_map(members::check));
+        if let Some(report) = &status.distributor {
+            let members: Vec<_> = self.daemon.ask(&Request::Members)?;
+            findings.extend(distributor::check(report, &members));
+            // In afspd, the distributor's own end of their link can drop too.
+            let own = report
+                .links
+                .iter()
+                .filter(|it| status.links.iter().all(|other| other.name != it.name));
+            let own = own.filter(|it| it.connect.is_none() && it.listen.is_none());
+            findings.extend(own.flat_map(links::drops));
+        }
+        Ok(findings)
     }
 
     /// Asks the daemon how it is set up. Without one, checks whether one could run here.
@@ -229,6 +268,11 @@ impl Snapshot {
                 .iter()
                 .find(|old| old.name == link.name)
                 .inspect(|old| link.subtract(old));
+        }
+        if let Some((now, before)) =
+            self.status.distributor.as_mut().zip(before.status.distributor.as_ref())
+        {
+            now.subtract(before);
         }
         for row in &mut self.status.router.members {
             let mut old = before.status.router.members.iter();

@@ -1,24 +1,21 @@
-//! One site of a link: its session, between a connection and a TAP device.
+//! One site of a link: its session, between a connection and a device.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use capture::Reassembler;
 use interest::text::printable;
 use link::transport::{Connection, Error, Identity, Protocol};
 use link::{Class, Counter, Counters, Session};
 use tokio::sync::mpsc;
-use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::{info, warn};
 
-use super::datagram::{Datagram, Emitter};
+use super::datagram::Datagram;
+use super::device::{Device, DeviceFactory};
 use super::nearby::{Nearby, Region};
 use super::outgoing::Classifier;
 use super::settings::{Endpoint, LinkSettings, PortName, Settings};
-use super::tap::{LONGEST_FRAME, Tap};
 use super::{Event, Side, report};
 
 /// What one site handles before the others have their turn: frames from the data plane, packets
@@ -38,21 +35,19 @@ pub struct Shared {
     pub events: mpsc::Sender<Event>,
     /// The boxes that sites have added or removed.
     pub changed_regions: Vec<Region>,
+    devices: DeviceFactory,
     classifier: Classifier,
-    frame: Vec<u8>,
     packet: Vec<u8>,
-    epoch: Instant,
 }
 
 impl Shared {
-    pub fn new(events: mpsc::Sender<Event>) -> Self {
+    pub fn new(events: mpsc::Sender<Event>, devices: DeviceFactory) -> Self {
         Self {
             events,
             changed_regions: Vec::new(),
             classifier: Classifier::default(),
-            frame: vec![0; LONGEST_FRAME],
+            devices,
             packet: Vec::new(),
-            epoch: Instant::now(),
         }
     }
 }
@@ -74,11 +69,7 @@ pub struct Site {
     replaced: Option<(Connection, Instant)>,
     /// Why the last connection ended, or the last attempt failed.
     pub failure: Option<Error>,
-    tap: Option<Tap>,
-    opening: Option<JoinHandle<std::io::Result<Tap>>>,
-    device_error: Option<String>,
-    fragments: Reassembler,
-    emitter: Emitter,
+    pub device: Box<dyn Device>,
     pub nearby: Nearby,
     /// The channels whose trees it is on.
     pub trees: BTreeSet<SocketAddr>,
@@ -86,19 +77,15 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(now: Instant, name: PortName, side: Side) -> Self {
+    pub fn new(now: Instant, name: PortName, side: Side, shared: &Shared) -> Self {
         Self {
+            device: (shared.devices)(&name, side),
             name,
             peer: None,
             session: Session::new(now),
             connection: None,
             replaced: None,
             failure: None,
-            tap: None,
-            opening: None,
-            device_error: None,
-            fragments: Reassembler::default(),
-            emitter: Emitter::new(side.opposite().attachment().mac, super::random() as u32),
             nearby: Nearby::default(),
             trees: BTreeSet::new(),
             paused_until: now,
@@ -120,21 +107,17 @@ impl Site {
     pub fn connect(&mut self, now: Instant, connection: Connection) {
         let (name, protocol, address) = (&self.name, connection.protocol(), connection.address());
         let peer = self.peer.as_ref().map_or("", |peer| &peer.name);
-        info!(
-            event = "link-connected",
-            interface = &**name,
-            "{name} is connected to {peer} at {address}, over {protocol}"
-        );
-        self.session.connect(now, protocol == Protocol::Tls);
+        if protocol != Protocol::InProcess {
+            info!(
+                event = "link-connected",
+                interface = &**name,
+                "{name} is connected to {peer} at {address}, over {protocol}"
+            );
+        }
+        self.session.connect(now, protocol != Protocol::Quic);
         self.replaced = self.connection.replace(connection).map(|old| (old, now + OVERLAP));
         self.failure = None;
-        self.open_device();
-    }
-
-    fn open_device(&mut self) {
-        if self.tap.is_none() && self.opening.is_none() {
-            self.opening = Some(spawn_blocking(Tap::open));
-        }
+        self.device.open();
     }
 
     /// Notes why there is no connection, and logs that unless it is no news.
@@ -151,7 +134,9 @@ impl Site {
     }
 
     pub fn disconnect(&mut self, error: Error) {
-        if let Some(connection) = self.connection.take() {
+        if let Some(connection) = self.connection.take()
+            && connection.protocol() != Protocol::InProcess
+        {
             self.fail(&connection.address().to_string(), error);
         }
     }
@@ -165,16 +150,12 @@ impl Site {
     }
 
     pub fn is_up(&self, now: Instant) -> bool {
-        self.tap.is_some() && self.session.is_up(now)
+        self.device.is_open() && self.session.is_up(now)
     }
 
     /// Whether its connection has ended, or has been silent for a second.
     pub fn is_gone(&self, now: Instant) -> bool {
         self.session.is_stalled(now) || self.connection.is_none() && self.failure.is_some()
-    }
-
-    pub fn ifindex(&self) -> Option<u32> {
-        self.tap.as_ref().map(|tap| tap.ifindex)
     }
 
     /// Moves what it can both ways. Returns when it is next due, unless something wakes it.
@@ -185,7 +166,6 @@ impl Site {
         config: (&Settings, &LinkSettings),
         shared: &mut Shared,
     ) -> Option<Instant> {
-        self.poll_opening(context);
         let has_more_packets = self.receive(context, now, config.0, shared);
         let has_more_frames = self.read_frames(context, now, config, shared);
         self.session.rate = config.1.rate;
@@ -205,18 +185,6 @@ impl Site {
         }
     }
 
-    fn poll_opening(&mut self, context: &mut Context) {
-        let Some(Poll::Ready(outcome)) = self.opening.as_mut().map(|it| Pin::new(it).poll(context))
-        else {
-            return;
-        };
-        self.opening = None;
-        match outcome.unwrap_or_else(|error| Err(error.into())) {
-            Ok(tap) => (self.tap, self.device_error) = (Some(tap), None),
-            Err(error) => self.device_error = Some(format!("no TAP device can be made: {error}")),
-        }
-    }
-
     /// Returns whether there may be more.
     fn receive(
         &mut self,
@@ -229,7 +197,7 @@ impl Site {
             self.paused_until = now + TREE_WAIT;
         }
         let budget = if self.trees.is_empty() && now < self.paused_until { 0 } else { RELIABLE };
-        let Self { name, session, connection, replaced, tap, emitter, nearby, .. } = self;
+        let Self { name, session, connection, replaced, device, nearby, .. } = self;
         let mut counts = Counters::default();
         let mut deliver = |class, message: &[u8]| {
             let counter = match class {
@@ -242,7 +210,7 @@ impl Site {
                     .err()
                     .map(|_| Counter::Malformed),
                 Class::Reliable(_) | Class::BestEffort => {
-                    Some(emit(emitter, message, tap.as_ref(), settings))
+                    Some(emit(message, &mut **device, settings))
                 }
             };
             counter.into_iter().for_each(|counter| counts[counter] += 1);
@@ -276,54 +244,44 @@ impl Site {
         context: &mut Context,
         now: Instant,
         config @ (settings, _): (&Settings, &LinkSettings),
-        Shared { classifier, frame, epoch, .. }: &mut Shared,
+        Shared { classifier, .. }: &mut Shared,
     ) -> bool {
-        let Self { tap: Some(tap), session, fragments, nearby, .. } = self else { return false };
-        let outcome = tap.poll_read(context, frame, FRAMES, |frame| {
-            if let Some(datagram) = Datagram::read(frame, now - *epoch, fragments) {
-                classifier.send(now, datagram, config, session, |channel, payload| {
-                    let channel = &settings.channels[channel.0];
-                    nearby.contains(channel.address, &channel.space, payload)
-                });
-            }
+        let Self { device, session, nearby, .. } = self;
+        let outcome = device.poll_read(context, FRAMES, &mut |datagram| {
+            classifier.send(now, datagram, config, session, |channel, payload| {
+                let channel = &settings.channels[channel.0];
+                nearby.contains(channel.address, &channel.space, payload)
+            });
         });
-        session.counters[Counter::Incomplete] = fragments.abandoned();
         outcome.is_ready()
     }
 
-    /// Makes a new device if someone has deleted it, or the last attempt failed.
-    pub fn check_device(&mut self) {
-        if self.tap.as_ref().is_some_and(Tap::is_deleted) || self.device_error.is_some() {
-            self.close_device();
-            self.open_device();
-        }
-    }
-
-    fn close_device(&mut self) {
-        self.tap.take().into_iter().for_each(|tap| drop(spawn_blocking(|| drop(tap))));
-    }
-
     pub fn report(&self, now: Instant, endpoint: &Endpoint) -> report::Link {
-        let problem = match (&self.device_error, &self.connection, &self.failure) {
+        let problem = match (self.device.problem(), &self.connection, &self.failure) {
             _ if self.is_up(now) => None,
-            (Some(error), ..) => Some(error.clone()),
+            (Some(error), ..) => Some(error),
             (_, Some(_), _) => Some("nothing is acknowledged".into()),
             (_, None, Some(error)) => Some(printable(&error.to_string())),
             _ if matches!(endpoint, Endpoint::Listen(_)) => Some("no site has connected".into()),
             _ => Some("it is still connecting".into()),
         };
-        let count = |&counter: &Counter| (counter.name().into(), self.session.counters[counter]);
+        let mut counters = Counters::default();
+        self.device.count(&mut counters);
+        counters += self.session.counters;
+        let count = |&counter: &Counter| (counter.name().into(), counters[counter]);
         let (connect, listen) = match endpoint {
             Endpoint::Connect(address) => (Some(address.clone()), None),
             Endpoint::Listen(address) => (None, Some(*address)),
+            Endpoint::InProcess(_) => (None, None),
         };
+        let is_in_process = matches!(endpoint, Endpoint::InProcess(_));
         report::Link {
             name: self.name.to_string(),
             up: problem.is_none(),
             connect,
             listen,
             site: self.peer.as_ref().map(|peer| peer.name.clone()),
-            address: self.connection.as_ref().map(Connection::address),
+            address: self.connection.as_ref().filter(|_| !is_in_process).map(Connection::address),
             transport: self.connection.as_ref().map(|it| it.protocol().to_string()),
             problem,
             rtt_ms: self.session.rtt().map(|rtt| rtt.as_micros() as f64 / 1e3),
@@ -335,21 +293,12 @@ impl Site {
     }
 }
 
-impl Drop for Site {
-    fn drop(&mut self) {
-        self.close_device();
-    }
-}
-
 /// Hands a datagram to the data plane, and says what became of it. Nothing but the channels' own
 /// packets gets past here, so a link is no way into this machine.
-fn emit(emitter: &mut Emitter, message: &[u8], tap: Option<&Tap>, settings: &Settings) -> Counter {
-    match emitter.prepare(message).map(|destination| settings.channel_at(destination)) {
-        None => Counter::Malformed,
-        Some(None) => Counter::NoChannel,
-        _ if emitter.emit(message, |frame| tap.is_some_and(|tap| tap.write(frame))) => {
-            Counter::Delivered
-        }
-        _ => Counter::Device,
+fn emit(message: &[u8], device: &mut dyn Device, settings: &Settings) -> Counter {
+    let Some(datagram) = Datagram::parse(message.into()) else { return Counter::Malformed };
+    if settings.channel_at(datagram.destination).is_none() {
+        return Counter::NoChannel;
     }
+    if device.write(datagram) { Counter::Delivered } else { Counter::Device }
 }

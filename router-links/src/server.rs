@@ -9,10 +9,10 @@ use link::transport::{Connection, Error, Hello, Listener, Welcome};
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::Side;
 use super::report::Refused;
 use super::settings::{LinkSettings, Settings};
 use super::site::{Peer, Shared, Site};
+use super::{Event, Side};
 
 pub struct Server {
     pub listener: Listener,
@@ -50,7 +50,7 @@ impl Server {
                 // A port scan, or an attempt that another one has overtaken.
                 Err(_) => continue,
             };
-            let Some(site) = find_site(now, sites, link, &hello) else {
+            let Some(site) = find_site(now, sites, link, &hello, shared) else {
                 let reason = format!("the link already has its {} sites", link.ports.len());
                 self.refuse(link, address, reason.clone());
                 tokio::spawn(async move { connection.refuse(&reason).await });
@@ -68,6 +68,7 @@ impl Server {
                 connection.welcome(&welcome).await.map(|()| (connection, session))
             });
         }
+        pass_members_on(&mut self.listener, shared);
         while let Poll::Ready(Some(outcome)) = self.welcomes.poll_join_next(context) {
             if let Ok(Ok((connection, session))) = outcome
                 && let Some(site) = sites
@@ -83,16 +84,29 @@ impl Server {
 
     fn refuse(&mut self, link: &LinkSettings, address: SocketAddr, reason: String) {
         let (name, reason) = (&link.ports[0].1, printable(&reason));
-        let last = self.refused.take();
-        if last
-            .as_ref()
-            .is_none_or(|it| (it.last_from.ip(), &it.last_reason) != (address.ip(), &reason))
-        {
+        let (refused, is_new) = Refused::after(self.refused.take(), address, reason.clone());
+        if is_new {
             warn!(event = "link-refused", interface = &**name, from = %address, "{name} has no connection to {}: {reason}", address.ip());
         }
-        let count = last.map_or(0, |last| last.count) + 1;
-        self.refused = Some(Refused { count, last_from: address, last_reason: reason });
+        self.refused = Some(refused);
     }
+}
+
+/// Serves an address at which members may connect, but no link.
+pub fn poll_for_members(listener: &mut Listener, context: &mut Context, shared: &Shared) {
+    while let Poll::Ready((_, outcome)) = listener.poll_accept(context) {
+        if let Ok((connection, _)) = outcome {
+            tokio::spawn(
+                connection.refuse("it takes members there, but has no `[[link]]` with `listen`"),
+            );
+        }
+    }
+    pass_members_on(listener, shared);
+}
+
+fn pass_members_on(listener: &mut Listener, shared: &Shared) {
+    // A member for which there is no room tries again.
+    listener.members().for_each(|socket| _ = shared.events.try_send(Event::Member(socket)));
 }
 
 /// The site's own interface if it has had one, else a new one, else one that is down. A name alone
@@ -102,6 +116,7 @@ fn find_site<'a>(
     sites: &'a mut Vec<Site>,
     link: &LinkSettings,
     hello: &Hello,
+    shared: &Shared,
 ) -> Option<&'a mut Site> {
     let name = printable(&hello.name);
     let find = |is_fit: &dyn Fn(&Site, &Peer) -> bool| {
@@ -112,7 +127,7 @@ fn find_site<'a>(
         .or((sites.len() < link.ports.len()).then_some(sites.len()))
         .or_else(|| find(&|site, _| site.is_gone(now)))?;
     if index == sites.len() {
-        sites.push(Site::new(now, link.ports[index].1.clone(), Side::Server));
+        sites.push(Site::new(now, link.ports[index].1.clone(), Side::Server, shared));
     }
     Some(&mut sites[index])
 }

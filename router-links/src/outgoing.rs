@@ -46,8 +46,7 @@ impl Classifier {
         let Some(number) = settings.channel_at(datagram.destination) else { return };
         session.counters[Counter::Offered] += 1;
         session.counters[Counter::OfferedBytes] += datagram.ip_length() as u64;
-        let (channel, payload) =
-            (&settings.channels[number.0], &datagram.message[datagram.payload.clone()]);
+        let (channel, payload) = (&settings.channels[number.0], datagram.payload());
         let space = &channel.space;
         let is_readable = self.walk(space, payload);
         let records =
@@ -87,8 +86,8 @@ impl Classifier {
     /// Works out the pieces. If every record is an entity's state, returns a hash of which
     /// entities those are, and of their sender.
     fn describe(&mut self, channel: ChannelId, space: &Space, datagram: &Datagram) -> Option<u64> {
-        let (payload, entities) = (&datagram.message[datagram.payload.clone()], space.entities());
-        let mut subject = Some(self.hash(datagram.source));
+        let (payload, entities) = (datagram.payload(), space.entities());
+        let mut subject = Some(self.hash(datagram.source.ip()));
         self.pieces.clear();
         for (index, &record) in self.records.iter().enumerate() {
             let discriminator = space.format().discriminator.integer_key(payload, record.extent);
@@ -101,8 +100,9 @@ impl Classifier {
             subject = subject.zip(entity.filter(|_| is_state)).map(|both| self.hash(both));
             // Companions and padding go with the record before them.
             let next = self.records.get(index + 1).map(|next| next.extent);
-            let end = next
-                .map_or(usize::MAX, |Extent { start, .. }| datagram.payload.start + start as usize);
+            let end = next.map_or(usize::MAX, |Extent { start, .. }| {
+                datagram.payload_start() + start as usize
+            });
             self.pieces.push(Record { end, entity: entity.unwrap_or(kind), kind });
         }
         subject

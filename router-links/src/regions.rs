@@ -8,10 +8,10 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use interest::Hyperbox;
 
 use super::nearby::Region;
 use super::site::Site;
-use crate::follow::Amendment;
 
 /// After a reload, the old boxes stay until the new ones have been learnt.
 const RELOAD_OVERLAP: Duration = Duration::from_secs(3);
@@ -29,8 +29,13 @@ pub struct Regions {
 }
 
 impl Regions {
-    pub fn amend(&mut self, channel: SocketAddr, amendment: Amendment, changed: &mut Vec<Region>) {
-        for (boxes, step) in [(amendment.added, 1), (amendment.removed, -1)] {
+    pub fn amend(
+        &mut self,
+        channel: SocketAddr,
+        [added, removed]: [Vec<Hyperbox>; 2],
+        changed: &mut Vec<Region>,
+    ) {
+        for (boxes, step) in [(added, 1), (removed, -1)] {
             for region in boxes.into_iter().map(|hyperbox| (channel, hyperbox)) {
                 let count = self.own.remove(&region).unwrap_or(0).saturating_add_signed(step);
                 self.own.extend((count > 0).then(|| (region.clone(), count)));

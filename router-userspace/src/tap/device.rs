@@ -24,11 +24,6 @@ pub struct Tap {
 }
 
 impl Tap {
-    /// Says why none could be made, where that can be known without waiting for the kernel.
-    pub fn check() -> io::Result<()> {
-        std::fs::File::options().read(true).write(true).open("/dev/net/tun").map(drop)
-    }
-
     /// This waits for the kernel's RTNL lock, and so does dropping it.
     pub fn open() -> io::Result<Self> {
         let builder = DeviceBuilder::new().name("afsp%d").layer(Layer::L2);

@@ -8,18 +8,18 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use afsp_proto::{ChannelId, PortSet};
-use link::transport::Listener;
+use interest::Hyperbox;
+use link::transport::{Connection, Listener};
 use tokio::sync::mpsc;
 use tokio::task::unconstrained;
 
 use super::client::Client;
 use super::regions::Regions;
-use super::server::Server;
+use super::server::{self, Server};
 use super::settings::{Endpoint, PortName, Settings};
-use super::site::{Shared, Site};
+use super::site::{Peer, Shared, Site};
 use super::timer::Timer;
-use super::{Event, Published, Side};
-use crate::follow::Amendment;
+use super::{DeviceFactory, Event, Published, Side};
 
 /// How often the state is published, and sites are told of changes to the boxes of `within`.
 const TICK: Duration = Duration::from_millis(100);
@@ -32,8 +32,10 @@ pub enum Command {
     Signalling(PortName, Vec<u8>),
     /// The ports on each channel's tree.
     Trees(Vec<PortSet>),
-    /// A change to the boxes around this router's own entities.
-    Nearby(ChannelId, Amendment),
+    /// The boxes around this router's own entities that are added, and removed.
+    Nearby(ChannelId, [Vec<Hyperbox>; 2]),
+    /// With the name of the router at the other end.
+    InProcess(Connection, String),
     /// Those boxes will be given again.
     Reloaded,
     Stop,
@@ -42,6 +44,7 @@ pub enum Command {
 enum Role {
     Client(Client),
     Server(Box<Server>),
+    InProcess,
 }
 
 struct Link {
@@ -56,6 +59,8 @@ pub struct Worker {
     settings: Option<Arc<Settings>>,
     /// In the order of the settings.
     links: Vec<Link>,
+    /// For members, unless a link listens at their address.
+    members: Option<Listener>,
     shared: Shared,
     regions: Regions,
     /// Each site's device and whether it was up, when last published.
@@ -69,13 +74,15 @@ impl Worker {
         commands: mpsc::UnboundedReceiver<Command>,
         events: mpsc::Sender<Event>,
         published: Arc<Mutex<Vec<Published>>>,
+        devices: DeviceFactory,
     ) -> Self {
         Self {
             commands,
             published,
             settings: None,
             links: Vec::new(),
-            shared: Shared::new(events),
+            members: None,
+            shared: Shared::new(events, devices),
             regions: Regions::default(),
             states: Vec::new(),
             tick: Instant::now(),
@@ -116,6 +123,7 @@ impl Worker {
             self.regions.must_review |= match role {
                 Role::Client(client) => client.poll(context, now, &mut sites[0], &settings, shared),
                 Role::Server(server) => server.poll(context, now, sites, config, shared),
+                Role::InProcess => false,
             };
             for site in sites {
                 due = site
@@ -123,11 +131,14 @@ impl Worker {
                     .map_or(due, |it| it.min(due));
             }
         }
-        let state = |site: &Site| (site.ifindex(), site.is_up(now));
+        if let Some(listener) = &mut self.members {
+            server::poll_for_members(listener, context, &self.shared);
+        }
+        let state = |site: &Site| (site.device.ifindex(), site.is_up(now));
         let has_changed = !self.sites().map(state).eq(self.states.iter().copied());
         if has_changed || now >= self.tick {
             (self.states, self.tick) = (self.sites().map(state).collect(), now + TICK);
-            self.sites_mut().for_each(Site::check_device);
+            self.sites_mut().for_each(|site| site.device.check());
             let mut sites = Vec::from_iter(self.links.iter_mut().flat_map(|link| &mut link.sites));
             self.regions.tell(now, &mut sites, std::mem::take(&mut self.shared.changed_regions));
             self.publish(now, &settings);
@@ -170,6 +181,15 @@ impl Worker {
                 let address = settings.channels[channel.0].address;
                 self.regions.amend(address, amendment, &mut self.shared.changed_regions);
             }
+            (Command::InProcess(connection, name), Some(_)) => {
+                if let Some(link) =
+                    self.links.iter_mut().find(|it| matches!(it.role, Role::InProcess))
+                {
+                    let peer = Peer { name, instance: 0, session: super::random() };
+                    self.regions.must_review |= link.sites[0].set_peer(now, peer, &mut self.shared);
+                    link.sites[0].connect(now, connection);
+                }
+            }
             (Command::Reloaded, _) => self.regions.retire(now),
             (Command::Stop, _) | (_, None) => self.stop = Some(now + LINGER),
         }
@@ -186,22 +206,34 @@ impl Worker {
         let endpoints = old.iter().flat_map(|old| &old.links).map(|link| &link.endpoint);
         let mut links = Vec::from_iter(endpoints.zip(self.links.drain(..)));
         let has_new_keys = old.as_ref().is_some_and(|old| old.identity != new.identity);
+        // An address may pass between the members and a link.
+        listeners.extend(old.iter().flat_map(|old| old.members).zip(self.members.take()));
+        let is_kept = |endpoint: &Endpoint| new.links.iter().any(|it| it.endpoint == *endpoint);
+        for (endpoint, link) in links.extract_if(.., |(endpoint, _)| !is_kept(endpoint)) {
+            if let (Endpoint::Listen(address), Role::Server(server)) = (endpoint, link.role) {
+                listeners.push((*address, server.listener));
+            }
+        }
+        let mut listener_at =
+            |address| Some(listeners.extract_if(.., |it| it.0 == address).next()?.1);
         for config in &new.links {
             let kept = links.extract_if(.., |(endpoint, _)| **endpoint == config.endpoint).next();
             let Link { mut role, mut sites } = kept.map(|(_, link)| link).unwrap_or_else(|| {
                 let role = match &config.endpoint {
                     Endpoint::Connect(address) => Role::Client(Client::new(address.clone())),
                     Endpoint::Listen(address) => {
-                        let bound = listeners.extract_if(.., |it| it.0 == *address).next();
-                        Role::Server(Server::new(bound.expect("it has been bound").1).into())
+                        let listener = listener_at(*address).expect("it has been bound");
+                        Role::Server(Server::new(listener).into())
                     }
+                    Endpoint::InProcess(_) => Role::InProcess,
                 };
                 Link { role, sites: Vec::new() }
             });
             let same = sites.iter().zip(&config.ports).take_while(|(site, it)| site.name == it.1);
             sites.truncate(same.count());
             if sites.is_empty() {
-                sites.push(Site::new(now, config.ports[0].1.clone(), Side::of(&config.endpoint)));
+                let (name, side) = (config.ports[0].1.clone(), Side::of(&config.endpoint));
+                sites.push(Site::new(now, name, side, &self.shared));
             }
             for site in &mut sites {
                 site.nearby.forget_spaces();
@@ -209,10 +241,17 @@ impl Worker {
             }
             match &mut role {
                 Role::Client(client) => client.has_old_keys |= has_new_keys,
-                Role::Server(server) => server.listener.set_identity(new.identity.clone()),
+                Role::Server(server) => {
+                    let has_members =
+                        new.members.map(Endpoint::Listen).as_ref() == Some(&config.endpoint);
+                    server.listener.configure(new.identity.clone(), has_members);
+                }
+                Role::InProcess => {}
             }
             self.links.push(Link { role, sites });
         }
+        self.members = new.members.and_then(listener_at);
+        self.members.iter_mut().for_each(|listener| listener.configure(new.identity.clone(), true));
         (self.regions.must_review, self.tick) = (true, now);
     }
 
@@ -228,7 +267,7 @@ impl Worker {
                 };
                 all.push(Published {
                     report,
-                    ifindex: site.ifindex(),
+                    ifindex: site.device.ifindex(),
                     side: Side::of(&config.endpoint),
                 });
             }

@@ -1,0 +1,62 @@
+//! What carries a member's datagrams: its own sockets, or a connection to a distributor.
+
+use std::io;
+use std::sync::Arc;
+
+use afsp_proto::member::Transport;
+use distributor::client::Sender;
+use tokio::io::Interest;
+
+use super::sockets::Sockets;
+
+pub enum Carrier {
+    Lan(Box<Sockets>),
+    Distributor(Arc<Sender>),
+}
+
+impl Carrier {
+    /// Makes an attempt each time that there may be room, until it no longer would block.
+    pub async fn when_writable<T>(
+        &self,
+        mut attempt: impl FnMut() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let sender = match self {
+            Self::Lan(sockets) => {
+                return sockets.sender.async_io(Interest::WRITABLE, attempt).await;
+            }
+            Self::Distributor(sender) => sender,
+        };
+        loop {
+            let room = sender.room();
+            match attempt() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => room.await,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub fn sockets(&self) -> Option<&Sockets> {
+        if let Self::Lan(sockets) = self { Some(sockets) } else { None }
+    }
+
+    pub fn distributor(&self) -> Option<&Sender> {
+        if let Self::Distributor(sender) = self { Some(sender) } else { None }
+    }
+}
+
+impl Transport for Carrier {
+    fn send(&self, datagram: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Lan(sockets) => sockets.send(datagram),
+            Self::Distributor(sender) => sender.send(datagram),
+        }
+    }
+
+    fn join(&self) -> io::Result<()> {
+        self.sockets().map_or(Ok(()), Sockets::join)
+    }
+
+    fn leave(&self) {
+        self.sockets().into_iter().for_each(Sockets::leave);
+    }
+}

@@ -1,0 +1,71 @@
+//! Finding a distributor, and having one's own.
+
+use super::*;
+
+#[test]
+fn members_find_the_nearest_with_their_qualifier_and_one_may_be_in_a_member() -> Result<()> {
+    let (network, secret) = (lan()?, key(1, "all", "router"));
+    let [h1, h2, h3] = ["h1", "h2", "h3"].map(|name| network.node(name));
+    let keys = key_file(&network, "all", &[&secret])?;
+    let plain = || Options::new(CHANNEL.into(), auth(&secret)).space("dis");
+    let west = Distributor::start(h1, "dis", &["--key-file", &keys, "--qualifier", "west"])?;
+    let hub = west.address.to_string();
+    let mut near = Distributor::start(
+        h2,
+        "dis",
+        &["--key-file", &keys, "--qualifier", "east", "--link", &hub],
+    )?;
+    let serving =
+        subscribe(join(h3, plain().serve("0.0.0.0:0".parse()?, "east").link(&hub))?, force(1))?;
+    let embedded = serving.distributor()?;
+
+    let [any, east, other] =
+        ["", "east", "west"].map(|it| join(h2, plain().discover_distributor(it)));
+    let (any, east, other) = (any?, east?, other?);
+    await_distributor(&any, near.address)?;
+    await_distributor(&east, near.address)?;
+    await_distributor(&other, west.address)?;
+    await_problem(
+        &join(h2, plain().discover_distributor("north"))?,
+        "no distributor with the qualifier `north`",
+    )?;
+
+    // From here on no probe is answered, so only what the distributors tell of each other is left.
+    west.await_number("others", |count| count == 2)?;
+    h2.run(
+        "nft",
+        &["table ip t { chain c { type filter hook output priority 0; udp dport 1667 drop; }; }"],
+    )?;
+    near.process.kill()?;
+    await_distributor(&east, embedded)?;
+    let seeded = join(h2, plain().distributor(&hub).discover_distributor("east"))?;
+    await_distributor(&seeded, embedded)?;
+
+    let (seeded, packets) = (subscribe(seeded, force(2))?, burst(1));
+    send(&other, &packets)?;
+    assert_gets(&serving, force(1).select(&packets))?;
+    assert_gets(&seeded, force(2).select(&packets))?;
+    // The third force never crossed the link.
+    west.await_number("counters/unwanted", |count| {
+        count as usize == force(3).select(&packets).len()
+    })?;
+    serving.leave();
+    await_problem(&seeded, &format!(":{}", embedded.port()))
+}
+
+#[test]
+fn options_that_cannot_work_are_refused_at_once() {
+    let plain = || Options::new(CHANNEL.into(), Auth::None);
+    let anywhere = "127.0.0.1:0".parse().unwrap();
+    for (options, part) in [
+        (plain().distributor("hub:port"), "\"hub:port\" is no host and port"),
+        (plain().distributor("hub").interface("lo"), "names no interface"),
+        (plain().discover_distributor("q".repeat(65)), "at most 64 bytes"),
+        (plain().serve(anywhere, "q".repeat(65)), "64"),
+        (plain().link("hub"), "only a member that serves has links"),
+        (plain().serve(anywhere, "").distributor("hub"), "uses its own distributor"),
+        (plain().serve(anywhere, "").link("hub"), "a link needs a router's key"),
+    ] {
+        assert_has(&Member::join(options).unwrap_err().to_string(), part);
+    }
+}
