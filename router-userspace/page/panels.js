@@ -26,7 +26,13 @@ export function showWarnings({ state, history }, notices, faults) {
 }
 
 export function showFindings({ findings }) {
-  const shown = findings.filter((it) => it.level !== "ok").reverse().map(({ level, subject, text, remedy }) => html(
+  // Many interfaces often have the same to say. The worst come first.
+  const alike = new Map();
+  for (const { subject, ...rest } of findings.filter((it) => it.level !== "ok").reverse()) {
+    const key = JSON.stringify(rest);
+    alike.set(key, { ...rest, subject: alike.has(key) ? `${subject}, ${alike.get(key).subject}` : subject });
+  }
+  const shown = [...alike.values()].map(({ level, subject, text, remedy }) => html(
     "li", {},
     html("b", { class: level === "fault" ? "trouble" : "note" }, level === "fault" ? "Fault " : "Note "),
     `${subject}: ${text}`,

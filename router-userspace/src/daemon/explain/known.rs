@@ -17,7 +17,8 @@ impl Daemon {
         record: &mut DecodedRecord,
     ) -> Option<String> {
         let space = &self.plan.channels[channel.0].space;
-        if lacks_position(space, record) {
+        // With no type it would pass for a shot or any other record that is wanted from afar.
+        if lacks_position(space, record) || record.extent.is_none() && has_position(space, record) {
             assume_state(space, record);
         }
         let with = |flag| layout_with(space, &record.keys, flag);

@@ -18,7 +18,7 @@ use afsp_proto::router::{Matches, Mode, Query};
 use afsp_proto::{Port, PortSet};
 use anyhow::{Context, Result};
 use interest::text::printable;
-use interest::{Space, describe_value, suggest};
+use interest::{Space, SpaceExt, describe_value, suggest};
 use router_common::MAX_RECORDS;
 use router_common::counters::Counter;
 use router_common::walk::WalkStep;
@@ -154,13 +154,17 @@ impl Daemon {
 }
 
 fn describe(space: &Space, record: &DecodedRecord) -> explanation::ExplainedRecord {
+    let is_axis = |number| space.geocentric().is_some_and(|axes| axes.contains(&number));
     let (mut values, mut absent) = (Vec::new(), Vec::new());
     for ((dimension, key), number) in space.dimensions().iter().zip(&record.keys).zip(0..) {
         let name = dimension.name.clone();
         match *key {
             Some(key) => {
-                let (value, text) =
-                    (dimension.scalar.literal(key), describe_value(space, number, key));
+                let text = match dimension.scalar.value(key) {
+                    metres @ -1e9..1e9 if is_axis(number) => format!("{metres:.2}m"),
+                    _ => describe_value(space, number, key),
+                };
+                let value = dimension.scalar.literal(key);
                 values.push(Value { dimension: name, value, text })
             }
             None => absent.push(name),

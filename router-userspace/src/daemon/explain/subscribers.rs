@@ -88,18 +88,20 @@ impl PacketContext<'_> {
         let fails: Vec<_> =
             fails.map(|test| Hyperbox::new([test]).display(space).to_string()).collect();
         let matches = nearest.is_some() && fails.is_empty();
+        let depends = self.lacks_position
+            && nearest.as_ref().is_some_and(|(it, _)| it.mask() & wording::place(space) != 0);
         let text = nearest.as_ref().map(|(hyperbox, record)| {
             let site =
                 self.daemon.follower.site(self.channel, *port).filter(|_| neighbour.is_none());
             let keys = &self.keys[*record];
-            if matches {
+            if matches && depends && matches!(kind, Kind::Follow) {
+                "if it is near one of the site's entities".into()
+            } else if matches {
                 wording::wanted(space, hyperbox)
             } else {
                 wording::unwanted(space, &failed, keys, site)
             }
         });
-        let depends = self.lacks_position
-            && nearest.as_ref().is_some_and(|(it, _)| it.mask() & wording::place(space) != 0);
         Subscriber {
             kind,
             name,

@@ -7,7 +7,7 @@ mod routers;
 mod sources;
 mod strays;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -90,6 +90,8 @@ struct Facts {
     followed: Vec<Followed>,
     settings: Settings,
     links: Vec<Link>,
+    /// The name of each port that has the programs, links' too, and its device's index and address.
+    attached: BTreeMap<Port, (String, u32, [u8; 6])>,
     /// Those that have had a packet since the last check.
     flows: Vec<Flow>,
 }
@@ -106,9 +108,8 @@ impl Facts {
     /// The flows from other machines, where it is afspd that forwards.
     fn arrivals(&self) -> impl Iterator<Item = (Port, &Flow)> {
         self.flows.iter().filter(|_| self.settings.mode == Mode::Router).filter_map(|flow| {
-            let link = self.links.iter().find(|link| link.index == flow.ifindex)?;
-            let (port, _) = self.settings.each_port().find(|(_, it)| link.is_named(&it.name))?;
-            (link.mac != Some(flow.source_mac)).then_some((port, flow))
+            let (port, (.., mac)) = self.attached.iter().find(|(_, it)| it.1 == flow.ifindex)?;
+            (*mac != flow.source_mac || *mac == [0; 6]).then_some((*port, flow))
         })
     }
 }
@@ -131,6 +132,11 @@ pub async fn check(handle: &DaemonHandle) -> Result<Health> {
         let (status, neighbours) = (daemon.status(), daemon.router.neighbours(Instant::now()));
         let (counters, followed) = (daemon.counters(), daemon.follower.report(0)?);
         let (settings, process) = (daemon.joins.settings().clone(), daemon.process.clone());
+        let attached = daemon.interfaces.names().filter_map(|(port, name)| {
+            let info = &daemon.dataplane.port(port)?.info;
+            Some((port, (name.into(), info.ifindex, info.mac)))
+        });
+        let attached = attached.collect();
         let cache = daemon.dataplane.flows.clone();
         // Until a new run has taken over, it knows only some of its neighbours.
         let is_known = !daemon.router.is_recovering();
@@ -143,7 +149,8 @@ pub async fn check(handle: &DaemonHandle) -> Result<Health> {
                 *senders = Senders { run: status.router.run, ..Senders::default() };
             }
             let flows = cache.read(&mut senders.stamps)?;
-            let facts = Facts { status, neighbours, counters, followed, settings, links, flows };
+            let facts =
+                Facts { status, neighbours, counters, followed, settings, links, attached, flows };
             let mut health = Health { queues: queues.read(&facts)?, alerts: Vec::new() };
             *lock(&process.history.queue_losses) = queues.losses.clone();
             let alerts = &mut health.alerts;

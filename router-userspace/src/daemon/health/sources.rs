@@ -24,7 +24,7 @@ impl Sources {
             let Some((channel, time)) = flow.channel else { continue };
             if self.0.len() < MAX_SOURCES || self.0.contains_key(&(channel, flow.source)) {
                 let interfaces = self.0.entry((channel, flow.source)).or_default();
-                let name = facts.settings.port(port).name.clone();
+                let name = facts.attached[&port].0.clone();
                 let [_, last] = interfaces.entry(name).or_insert([time; 2]);
                 *last = time.max(*last);
             }

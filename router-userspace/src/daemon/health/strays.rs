@@ -38,7 +38,9 @@ enum Stray {
 
 impl Strays {
     pub fn check(&mut self, facts: &Facts, now: Instant) -> Vec<Alert> {
-        self.0.retain(|_, (_, time)| now < *time + SILENCE);
+        self.0.retain(|(port, _), (_, time)| {
+            now < *time + SILENCE && facts.attached.contains_key(port)
+        });
         for ((_, destination), (stray, time)) in &mut self.0 {
             if let Some(found) = stray.read(*destination) {
                 (*stray, *time) = (found, now);
@@ -132,7 +134,7 @@ fn alert(facts: &Facts, (port, mut to): (Port, SocketAddr), source: IpAddr, age:
         "set the simulator to a channel's address, or give the interface `addresses = {{ CHANNEL = \"{to}\" }}`"
     );
     // Beside a channel that works, it may be another exercise that is meant to stay there.
-    let interface = &facts.settings.port(port).name;
+    let interface = &facts.attached[&port].0;
     let is_fault = facts.count(None, interface, Counter::Received) == 0;
     Alert::new("no-channel", interface, is_fault, text, &remedy).about(&to.to_string())
 }

@@ -113,6 +113,8 @@ fn explain_says_how_far_a_named_entity_is() -> Result<()> {
     assert_has(&text, "h2 not sent");
     assert_has(&text, "it is 60 km from the site's nearest entity, 1:2:1:1; the radius is 20 km");
 
+    // A shot at the site would be wanted from there.
+    assert_has(&table(router, &["explain", "lat=10", "lon=10"])?, "h2 not sent");
     let text = table(router, &["explain", "id=1:1:6"])?;
     assert_has(&text, "This router does not know where that entity is");
     assert_has(&text, "h2 depends");
