@@ -53,7 +53,7 @@ function showOthers({ routers, links }, verb) {
   const all = links.flatMap(({ ends, figures }) => ends.map((end, n) => ({ end, ends, answer: figures[n] })));
   const others = all.filter(({ end }) => end).sort((a, b) => a.end - b.end);
   const rows = others.slice(0, ENDS).map(({ end, ends, answer }) => row(
-    cell([routers[end], answer && html("small", {}, ` ${answer.interface}`)], "name"),
+    cell([routers[end], answer && html("small", {}, ` on ${answer.interface}`)], "name"),
     cell(`to ${ends.length > 2 ? "a LAN" : routers[ends.find((it) => it !== end) ?? end]}`, "name"),
     ...(answer ? [...cells(surveyed(answer), verb), labelled("Over", `${Math.round(answer.milliseconds / 1000)} s`)] : [cell("no figures", "quiet", 6)]),
   ));
