@@ -129,7 +129,7 @@ fn mistakes_in_following_are_explained() {
         ("radius = 20", "line 19, column 10: write a length in `m`, `km` or `nmi`"),
         ("radius = '20 leagues'", "line 19, column 10: write a length in"),
         ("radius = '-1km'", "line 19, column 10: a length is more than 0"),
-        ("radius = '1m'\nmargin = 'NaNm'", "line 20, column 10: a length is more than 0"),
+        ("radius = '1m'\nmargin = 'NaN m'", "line 20, column 10: a length is more than 0"),
         ("radius = '1m'\ntimeout = 150", "line 20, column 11: write a time from"),
         ("radius = '1m'\nwhere = 'knd = 1'", "did you mean `kind`?"),
     ] {
