@@ -77,7 +77,7 @@ impl World {
     /// Stops a node, which says goodbye.
     pub fn stop(&mut self, node: Node) {
         let goodbyes = match node {
-            Node::Router(router) => self.routers[router].running.take().map(Router::leave),
+            Node::Router(router) => self.routers[router].running.take().as_mut().map(Router::leave),
             Node::Host(host) => self.hosts[host].running.as_mut().map(Host::leave),
         };
         self.transmit(node, goodbyes.unwrap_or_default());
