@@ -29,4 +29,6 @@ pub use afsp_proto::member::{
 pub use afsp_proto::{Auth, Keys, OverLimit, Reason, Refusal, Role, Service, ServiceId};
 pub use client::{Advertisement, Client, Monitor, Sighting};
 pub use interest::{Bound, Diagnostic, Dimension, Filter, Fingerprint, Hyperbox, Scalar, Space};
+#[doc(hidden)]
+pub use member::LocalInterface;
 pub use member::{Member, Options, blocking};

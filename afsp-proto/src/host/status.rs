@@ -8,7 +8,7 @@ use interest::{Fingerprint, Hyperbox};
 use super::Host;
 use crate::Refusal;
 use crate::session::Session;
-use crate::wire::facts::{About, Carries, InForce, Refused};
+use crate::wire::facts::{About, Carries, InForce, LocalAddress, Refused};
 use crate::wire::transaction::{SetId, SetKind};
 
 /// How a host's latest subscription and advertisement for a channel stand.
@@ -49,6 +49,8 @@ pub struct ChannelInfo {
     pub name: String,
     /// Its group and port.
     pub address: SocketAddr,
+    /// The address that the link's hosts use for it, if the router has been given one.
+    pub local_address: Option<SocketAddr>,
     /// The name of its space.
     pub space: String,
     /// The fingerprint of its space.
@@ -103,18 +105,21 @@ impl Host {
             .filter(|(_, about)| !about.is_end_host)
             .filter(|(_, about)| qualifier.is_empty() || about.qualifier == qualifier);
         let describe =
-            |(address, Carries { fingerprint, forwarding, space, name, .. })| ChannelInfo {
-                name: printable(&name),
-                address,
-                space: printable(&space),
-                fingerprint,
-                forwarding,
+            |session: &Session, (address, Carries { fingerprint, forwarding, space, name, .. })| {
+                ChannelInfo {
+                    name: printable(&name),
+                    address,
+                    local_address: session.inbox.get(&address).map(|LocalAddress(it)| it),
+                    space: printable(&space),
+                    fingerprint,
+                    forwarding,
+                }
             };
         let routers = found.map(|(session, about)| RouterInfo {
             name: printable(&about.name),
             qualifier: printable(&about.qualifier),
             address: session.hop.address,
-            channels: session.inbox.all().map(describe).collect(),
+            channels: session.inbox.all().map(|it| describe(session, it)).collect(),
         });
         let mut routers: Vec<_> = routers.collect();
         routers.sort_by_key(|router| router.address);

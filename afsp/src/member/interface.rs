@@ -12,7 +12,9 @@ use crate::Error;
 /// An interface, as it is at present.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct LocalInterface {
+    /// The system's name for it.
     pub name: String,
+    /// The system's number for it.
     pub index: u32,
     /// One of its addresses, of the channel's version of IP.
     pub address: IpAddr,

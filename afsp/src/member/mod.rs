@@ -20,6 +20,7 @@ use afsp_proto::member::Member as Core;
 use tokio::sync::Notify;
 
 use self::carrier::Carrier;
+pub use self::interface::LocalInterface;
 pub use self::options::Options;
 use self::remote::Embedded;
 use crate::{Auth, Counters, Error, Event, MemberId, ObjectId, Outgoing, Status, client};

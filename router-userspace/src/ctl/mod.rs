@@ -46,6 +46,8 @@ pub enum Arguments {
     Advertise(subscribe::Registration),
     /// Subscribe, and write what the filter passes as pcapng
     Record(record::Record),
+    /// Give the simulators here an exercise on a UDP port, through a distributor
+    Connect(connect::Connect),
     /// List the routers on this host's links, and the services in the network
     Discover(discover::Discover),
     /// Serve members that have no multicast, with no privilege
@@ -106,6 +108,7 @@ pub async fn run(arguments: Arguments) -> Result<()> {
         Arguments::Subscribe(command) => command.run().await,
         Arguments::Advertise(command) => command.advertise().await,
         Arguments::Record(command) => command.run().await,
+        Arguments::Connect(command) => command.run().await,
         Arguments::Discover(command) => command.run().await,
         Arguments::Distributor(command) => command.run().await,
         Arguments::Match(command) => command.run(),

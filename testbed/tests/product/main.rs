@@ -9,6 +9,7 @@ mod bursts;
 mod c_interface;
 mod captures;
 mod congestion;
+mod connect;
 mod delivery;
 mod demo;
 mod discovery;

@@ -54,6 +54,12 @@ impl Simulator {
         Ok(Self { socket: socket.into(), to })
     }
 
+    /// One that has opened its own socket.
+    pub fn on(socket: UdpSocket, to: &str) -> Result<Self> {
+        setsockopt(&socket, sockopt::RcvBufForce, &(32 << 20))?;
+        Ok(Self { socket, to: to.parse()? })
+    }
+
     /// Sends back to back, pausing only so that a veth's ring does not overflow.
     pub fn send(&self, payloads: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<()> {
         for (payload, number) in payloads.into_iter().zip(1..) {
