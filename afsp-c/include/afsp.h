@@ -130,7 +130,8 @@
 // Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.
 #define AFSP_COUNTER_UNTRACKED 4
 
-// Heartbeats, and reliable or state-consistent datagrams, that the operating system would not send.
+// Heartbeats, and reliable or state-consistent datagrams, that the operating system would not send;
+// and any datagram while no distributor could be reached.
 #define AFSP_COUNTER_UNSENT 5
 
 // Wanted reliable or state-consistent datagrams that did not arrive at first.
@@ -225,12 +226,22 @@ const char *afsp_version(void);
 //     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
 //     rate=N                 the most bits a second for reliable messages and repairs; else no limit
 //     max-datagram=N         longer reliable messages and states go in segments; else 65507
+//     distributor=HOST[:PORT]    go through this distributor; give it again for others to try
+//     discover-distributor=Q     go through the nearest with this qualifier; if it is empty, any
+//     serve=ADDR:PORT            run a distributor there, and go through that
+//     qualifier=Q                with `serve`: its label for discovery
+//     link=HOST[:PORT]           with `serve`: join it to another or to a router; may be repeated
 int afsp_join(const char *channel,
               const char *const *options,
               struct afsp_member **member);
 
 // Sets *id to what other members know this one by.
 int afsp_id(const struct afsp_member *member, uint32_t *id);
+
+// Writes the address and port of the distributor in use into `text`, which has room for `size`
+// bytes; 64 are enough. While there is none, it fails with AFSP_ERROR_SYSTEM, and afsp_error()
+// says why.
+int afsp_distributor(const struct afsp_member *member, char *text, size_t size);
 
 // Changes the keys, without a break if the new first key has the name of the old.
 int afsp_set_key_file(const struct afsp_member *member, const char *path);
@@ -332,7 +343,7 @@ int afsp_counter(const struct afsp_member *member, int counter, uint64_t *value)
 
 // Sets *descriptor to one for poll(), select() or epoll, which is readable while afsp_receive()
 // would not wait. Now and then it is readable with no event, so give that a time-out of 0. It is
-// the library's own: do not read or close it.
+// the library's own: do not read or close it. On Windows it is a SOCKET.
 int afsp_descriptor(const struct afsp_member *member, int *descriptor);
 
 #ifdef __cplusplus

@@ -3,8 +3,6 @@
 use std::ffi::c_int;
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixStream;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Wake, Waker};
@@ -12,6 +10,7 @@ use std::task::{Context, Wake, Waker};
 use afsp::Error;
 use afsp::blocking::Member;
 
+use self::stream::Stream;
 use crate::arguments::given;
 use crate::member::afsp_member;
 use crate::outcome::guard;
@@ -25,8 +24,8 @@ pub(crate) struct Descriptor {
 
 /// Both ends last as long as any waker, so no write raises SIGPIPE.
 struct Pair {
-    reader: UnixStream,
-    writer: UnixStream,
+    reader: Stream,
+    writer: Stream,
 }
 
 impl Wake for Pair {
@@ -38,7 +37,7 @@ impl Wake for Pair {
 
 impl Descriptor {
     fn new(member: Arc<Member>) -> io::Result<Self> {
-        let (reader, writer) = UnixStream::pair()?;
+        let (reader, writer) = stream::pair()?;
         [&reader, &writer].into_iter().try_for_each(|end| end.set_nonblocking(true))?;
         Ok(Self { member, pair: Arc::new(Pair { reader, writer }), readable: Box::pin(async {}) })
     }
@@ -57,7 +56,7 @@ pub(crate) fn update(descriptor: &Mutex<Option<Descriptor>>) {
 
 /// Sets *descriptor to one for poll(), select() or epoll, which is readable while afsp_receive()
 /// would not wait. Now and then it is readable with no event, so give that a time-out of 0. It is
-/// the library's own: do not read or close it.
+/// the library's own: do not read or close it. On Windows it is a SOCKET.
 #[unsafe(no_mangle)]
 pub extern "C" fn afsp_descriptor(
     member: Option<&afsp_member>,
@@ -68,9 +67,48 @@ pub extern "C" fn afsp_descriptor(
         {
             let mut slot = member.descriptor.lock().unwrap_or_else(PoisonError::into_inner);
             let made = slot.take().map_or_else(|| Descriptor::new(member.member.clone()), Ok);
-            descriptor.write(slot.insert(made.map_err(Error::Io)?).pair.reader.as_raw_fd());
+            descriptor.write(stream::number(&slot.insert(made.map_err(Error::Io)?).pair.reader));
         }
         update(&member.descriptor);
         Ok(())
     })
+}
+
+#[cfg(unix)]
+mod stream {
+    use std::os::fd::AsRawFd;
+    pub use std::os::unix::net::UnixStream as Stream;
+
+    pub fn pair() -> std::io::Result<(Stream, Stream)> {
+        Stream::pair()
+    }
+
+    pub fn number(stream: &Stream) -> super::c_int {
+        stream.as_raw_fd()
+    }
+}
+
+/// Windows can poll only sockets, and has no socketpair().
+#[cfg(windows)]
+mod stream {
+    pub use std::net::TcpStream as Stream;
+    use std::net::{Ipv4Addr, TcpListener};
+    use std::os::windows::io::AsRawSocket;
+
+    pub fn pair() -> std::io::Result<(Stream, Stream)> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+        let writer = Stream::connect(listener.local_addr()?)?;
+        writer.set_nodelay(true)?;
+        loop {
+            let (reader, source) = listener.accept()?;
+            if source == writer.local_addr()? {
+                return Ok((reader, writer));
+            }
+        }
+    }
+
+    /// A handle has only 32 significant bits.
+    pub fn number(stream: &Stream) -> super::c_int {
+        stream.as_raw_socket() as super::c_int
+    }
 }

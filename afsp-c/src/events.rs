@@ -57,7 +57,8 @@ pub const AFSP_COUNTER_UNREADABLE: c_int = 2;
 pub const AFSP_COUNTER_OVERRUN: c_int = 3;
 /// Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.
 pub const AFSP_COUNTER_UNTRACKED: c_int = 4;
-/// Heartbeats, and reliable or state-consistent datagrams, that the operating system would not send.
+/// Heartbeats, and reliable or state-consistent datagrams, that the operating system would not send;
+/// and any datagram while no distributor could be reached.
 pub const AFSP_COUNTER_UNSENT: c_int = 5;
 /// Wanted reliable or state-consistent datagrams that did not arrive at first.
 pub const AFSP_COUNTER_LOST: c_int = 6;

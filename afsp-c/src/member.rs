@@ -3,7 +3,7 @@
 use std::ffi::{c_char, c_int};
 use std::mem::MaybeUninit;
 use std::path::Path;
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use afsp::{Auth, Error, Keys, Options};
 
 use crate::arguments::{given, string};
 use crate::descriptor::Descriptor;
-use crate::outcome::{Failure, guard, invalid};
+use crate::outcome::{Failure, c_string, guard, invalid};
 
 /// An application's place in one channel.
 pub struct afsp_member {
@@ -46,6 +46,11 @@ pub extern "C" fn afsp_version() -> *const c_char {
 ///     object-timeout-ms=N    how long an object with no heartbeat stays in scope; else for ever
 ///     rate=N                 the most bits a second for reliable messages and repairs; else no limit
 ///     max-datagram=N         longer reliable messages and states go in segments; else 65507
+///     distributor=HOST[:PORT]    go through this distributor; give it again for others to try
+///     discover-distributor=Q     go through the nearest with this qualifier; if it is empty, any
+///     serve=ADDR:PORT            run a distributor there, and go through that
+///     qualifier=Q                with `serve`: its label for discovery
+///     link=HOST[:PORT]           with `serve`: join it to another or to a router; may be repeated
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn afsp_join(
     channel: *const c_char,
@@ -84,6 +89,8 @@ fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
         [only] => only.strip_prefix("key-file=").map_or(Ok(Auth::None), load_keys)?,
         _ => return Err(invalid("give one of the options key-file=PATH and auth=none")),
     };
+    let qualifier = settings.iter().rev().find_map(|it| it.strip_prefix("qualifier="));
+    let serves = settings.iter().any(|it| it.starts_with("serve="));
     let mut others = settings.iter().filter(|setting| !is_auth(setting));
     others.try_fold(Options::new(address, auth), |options, setting| {
         let bad = |error| invalid(format!("the option {setting:?} has a bad number: {error}"));
@@ -96,6 +103,17 @@ fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
             Some(("object-timeout-ms", timeout)) => {
                 options.object_timeout(Duration::from_millis(timeout.parse().map_err(bad)?))
             }
+            Some(("distributor", address)) => options.distributor(address),
+            Some(("discover-distributor", wanted)) => options.discover_distributor(wanted),
+            Some(("serve", listen)) => {
+                let bad = |_| invalid(format!("{listen:?} is not an address such as 0.0.0.0:1666"));
+                options.serve(listen.parse().map_err(bad)?, qualifier.unwrap_or_default())
+            }
+            Some(("qualifier", _)) if serves => options,
+            Some(("qualifier", _)) => {
+                return Err(invalid("only a member that serves has a qualifier"));
+            }
+            Some(("link", address)) => options.link(address),
             _ => return Err(invalid(format!("there is no option {setting:?}"))),
         })
     })
@@ -113,6 +131,28 @@ pub extern "C" fn afsp_id(
 ) -> c_int {
     with(member, |member| {
         given(id, "id")?.write(member.id().0);
+        Ok(())
+    })
+}
+
+/// Writes the address and port of the distributor in use into `text`, which has room for `size`
+/// bytes; 64 are enough. While there is none, it fails with AFSP_ERROR_SYSTEM, and afsp_error()
+/// says why.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn afsp_distributor(
+    member: Option<&afsp_member>,
+    text: *mut c_char,
+    size: usize,
+) -> c_int {
+    with(member, |member| {
+        let text = given(NonNull::new(text), "text")?;
+        let address = c_string(member.distributor()?);
+        let needed = address.count_bytes() + 1;
+        if size < needed {
+            return Err(invalid(format!("`size` is {size}, and the address needs {needed}")));
+        }
+        // SAFETY: by the crate's contract, `text` has room for `size` bytes.
+        unsafe { text.as_ptr().copy_from_nonoverlapping(address.as_ptr(), needed) };
         Ok(())
     })
 }

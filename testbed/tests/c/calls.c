@@ -1,4 +1,5 @@
-// Calls every function of afsp.h, rightly and wrongly. It is both C99 and C++.
+// Calls every function of afsp.h that needs no distributor, rightly and wrongly. It is both C99
+// and C++.
 //
 //     calls OBJECTS-CHANNEL DIS-CHANNEL key-file=FREE NARROW-KEY-FILE
 
@@ -9,21 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include <afsp.h>
-
-#define EXPECT(condition) expect(condition, __LINE__)
-#define OK(call) EXPECT((call) == AFSP_OK)
-#define FAILS(call, code, cause) EXPECT((call) == (code) && strstr(afsp_error(), cause) != NULL)
-#define INVALID(call, cause) FAILS(call, AFSP_ERROR_INVALID, cause)
-
-enum { TANK = 7, PATIENCE = 30000 };
-
-static void expect(int condition, int line) {
-    if (!condition) {
-        fprintf(stderr, "line %d fails; the last error is: %s\n", line, afsp_error());
-        exit(1);
-    }
-}
+#include "expect.h"
 
 static int join(const char *channel, const char *first, const char *second, afsp_member **member) {
     const char *options[] = {first, second, NULL};

@@ -152,3 +152,18 @@ fn every_call_works_from_c_with_the_static_library() -> Result<()> {
 fn every_call_works_from_cpp_with_the_shared_library() -> Result<()> {
     assert_every_call_works(CPP, Linking::Shared)
 }
+
+#[test]
+fn members_name_discover_and_embed_distributors() -> Result<()> {
+    let network = Network::build(single())?;
+    let (host, channel) = (network.node("h1"), CHANNEL.to_string());
+    let keys = key_file(&network, "all", &[&key(1, "all", "router")])?;
+    let options = ["distributor", "--channel", &channel, "--space", "objects", "--key-file", &keys];
+    let _distributor = network.node("r1").afspctl_as_nobody(&options)?;
+    let prefix = Prefix::install(&network)?;
+    let program = prefix.build(C, "testbed/tests/c/distributor.c", Linking::Shared)?;
+    let address = format!("{}:1666", network.node("r1").interface("h1").address());
+    let arguments = [channel.as_str(), &address, &format!("key-file={keys}")];
+    assert_eq!(prefix.spawn(host, &program, &arguments)?.output()?, "order\n");
+    Ok(())
+}
