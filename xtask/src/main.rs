@@ -1,6 +1,7 @@
 //! Developer commands: `cargo xtask --help`.
 
 mod compat;
+mod cross;
 mod dist;
 mod drivers;
 mod ebpf;
@@ -61,6 +62,12 @@ enum Task {
         #[arg(long)]
         test: bool,
     },
+    /// Check that the client library and connect compile for Windows and macOS
+    Cross {
+        /// For which of Rust's targets
+        #[arg(default_values = cross::TARGETS)]
+        targets: Vec<String>,
+    },
     /// Fuzz the parsers
     Fuzz {
         /// Which [default: all]
@@ -114,6 +121,7 @@ fn main() -> Result<()> {
         Task::Dist { test } => dist(test),
         Task::OldKernel { filters } => old_kernel::test(&product_tests()?, filters),
         Task::Drivers { filters } => drivers::test(&product_tests()?, filters),
+        Task::Cross { targets } => targets.iter().try_for_each(|target| cross::check(target)),
         Task::Fuzz { targets, seconds } => fuzz::run_each(&targets, seconds),
         Task::Soak { arguments } => bench(["soak".into()].into_iter().chain(arguments).collect()),
         Task::Bench { arguments } => bench(arguments),
