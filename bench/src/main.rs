@@ -2,6 +2,7 @@
 //! does, and writes the results into `docs/reference/performance.md`.
 
 mod delivery;
+mod distributor;
 mod forwarding;
 mod links;
 mod python;
@@ -40,11 +41,13 @@ struct Arguments {
     /// The object of bench-ebpf, which xtask builds
     #[arg(long, hide = true)]
     programs: PathBuf,
-    /// Only name the drivers in bench/peers, and `python`, if xtask must build them for this run
+    /// Only name what xtask must provide for this run: drivers in bench/peers, `nats` and `python`
     #[arg(long, hide = true)]
     list_peers: bool,
     #[command(flatten)]
     cases: delivery::Choice,
+    #[command(flatten)]
+    load: distributor::Choice,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -73,6 +76,8 @@ enum Part {
     Links,
     /// Reliable delivery against TCP, NORM and Fast DDS; state-consistent objects
     Delivery,
+    /// A distributor with 1,000 members against NATS
+    Distributor,
     /// The updates a second that Python receives
     Python,
     /// A mesh under faults
@@ -80,11 +85,14 @@ enum Part {
 }
 
 fn main() -> Result<()> {
-    let Arguments { parts, print, minutes, choice, programs, list_peers, cases } =
+    let Arguments { parts, print, minutes, choice, programs, list_peers, cases, load } =
         Arguments::parse();
     if list_peers {
         if parts.is_empty() || parts.contains(&Part::Delivery) {
             cases.peers().for_each(|peer| println!("{peer}"));
+        }
+        if parts.is_empty() || parts.contains(&Part::Distributor) {
+            println!("nats");
         }
         if parts.is_empty() || parts.contains(&Part::Python) {
             println!("python");
@@ -97,7 +105,8 @@ fn main() -> Result<()> {
         .and_then(|(_, most)| nix::sys::resource::setrlimit(files, most, most))?;
 
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference");
-    let is_whole = minutes == SOAK && choice == Choice::default() && cases.is_whole();
+    let is_whole =
+        minutes == SOAK && choice == Choice::default() && cases.is_whole() && load.is_whole();
     let report = Report { docs: (!print && is_whole).then_some(docs) };
     report.text("machine", &machine()?)?;
     let usual = Part::value_variants().iter().filter(|part| !matches!(part, Part::Soak));
@@ -114,6 +123,7 @@ fn main() -> Result<()> {
             Part::Remember => forwarding::remember::run(&report),
             Part::Links => links::run(&report),
             Part::Delivery => delivery::run(&report, &cases),
+            Part::Distributor => distributor::run(&report, &load),
             Part::Python => python::run(&report),
             Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),

@@ -16,6 +16,10 @@ const PEERS: [(&str, &str, &[&str]); 2] = [
 
 /// Builds those of `names` that are out of date, beside the benchmark's own program.
 pub fn build(names: &[&str]) -> Result<()> {
+    if names.contains(&"nats") {
+        // Installing it would start it.
+        host::unpack("nats", &["nats-server"])?;
+    }
     let folder = host::root().join("bench/peers");
     let modified = |path: &Path| fs::metadata(path).and_then(|file| file.modified()).ok();
     for (name, package, libraries) in PEERS.into_iter().filter(|peer| names.contains(&peer.0)) {
