@@ -42,6 +42,7 @@ pub struct Member {
 struct Shared {
     channel: SocketAddr,
     carrier: Carrier,
+    is_batched: bool,
     embedded: Mutex<Option<Embedded>>,
     signalling: Arc<client::Shared>,
     state: Mutex<State>,

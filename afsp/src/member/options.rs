@@ -20,14 +20,15 @@ pub struct Options {
     pub(super) ttl: u8,
     pub(super) settings: Settings,
     pub(super) remote: Remote,
+    pub(super) is_batched: bool,
 }
 
 impl Options {
     /// `channel` is a multicast group, or 255.255.255.255, and a UDP port.
     pub fn new(channel: SocketAddr, auth: Auth) -> Self {
         let space = "objects".into();
-        let (settings, remote) = Default::default();
-        Self { channel, auth, space, interface: None, ttl: 64, settings, remote }
+        let (settings, remote, is_batched) = Default::default();
+        Self { channel, auth, space, interface: None, ttl: 64, settings, remote, is_batched }
     }
 
     /// The channel's content space: a built-in name or a file. The default is `objects`.
@@ -88,6 +89,13 @@ impl Options {
     pub fn link(mut self, address: impl Into<String>) -> Self {
         self.remote.links.push(address.into());
         self
+    }
+
+    /// Reads fast best-effort traffic in batches too. It is for the Python package, where each
+    /// waking costs more, and later releases need not keep it.
+    #[doc(hidden)]
+    pub fn batched(self) -> Self {
+        Self { is_batched: true, ..self }
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {

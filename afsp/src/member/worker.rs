@@ -21,9 +21,11 @@ use crate::{Channel, Client, Error, Space, client};
 const BATCH: usize = 64;
 /// Batches after which time-outs no longer wait for the socket to be empty.
 const BACKLOG: usize = 1024;
-/// With less than the first between datagrams, a member that takes a stream and sends nothing pauses
-/// for the second after each read. As in interrupt moderation, waking costs more than a datagram.
-const MODERATION: [Duration; 2] = [Duration::from_micros(250), Duration::from_millis(1)];
+/// A member that takes a stream and sends nothing pauses for so long after each read, if four
+/// datagrams come in that time. As in interrupt moderation, waking costs more than a datagram.
+const PAUSE: Duration = Duration::from_millis(1);
+/// The same for a batched member with no stream. Nothing repairs what overflows its socket.
+const SHORT_PAUSE: Duration = Duration::from_micros(250);
 const RESCAN: Duration = Duration::from_secs(1);
 /// How long the removals and the reliable messages may take when a member leaves.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -60,7 +62,8 @@ enum Signaller {
 }
 
 fn open(options: Options) -> Result<(Worker, Signaller), Error> {
-    let Options { channel: address, auth, space, interface, ttl, settings, remote } = options;
+    let Options { channel: address, auth, space, interface, ttl, settings, remote, is_batched } =
+        options;
     let channel = Channel { address, space: Space::load(&space)? };
     let sender =
         NodeId::random().map_err(failed_to("draw a random number")).map_err(Error::Io)?.0 as u32;
@@ -85,6 +88,7 @@ fn open(options: Options) -> Result<(Worker, Signaller), Error> {
     let shared = Shared {
         channel: address,
         carrier,
+        is_batched,
         embedded: Mutex::new(embedded),
         signalling,
         state: Mutex::new(State { member, has_left: false, due: None, has_called: false }),
@@ -169,9 +173,9 @@ impl Worker {
         }
     }
 
-    /// Acts on what has arrived. Gives when the next object times out, and whether the member takes
-    /// a stream and sends nothing.
-    fn answer(&self, is_drained: bool) -> (Option<Instant>, bool) {
+    /// Acts on what has arrived. Gives when the next object times out, and how long the member may
+    /// pause between reads.
+    fn answer(&self, is_drained: bool) -> (Option<Instant>, Option<Duration>) {
         let (mut state, now) = (lock(&self.0.state), Instant::now());
         // After a stall, objects must be heard before they are timed out.
         if is_drained {
@@ -180,10 +184,12 @@ impl Worker {
         // If the socket is full, the other task is woken.
         let _ = state.member.transmit(now, &self.0.carrier);
         let deadline = state.member.expiry_deadline();
-        let is_passive = state.member.has_streams() && !std::mem::take(&mut state.has_called);
+        let pause = state.member.has_streams().then_some(PAUSE);
+        let pause = pause.or(self.0.is_batched.then_some(SHORT_PAUSE));
+        let pause = pause.filter(|_| !std::mem::take(&mut state.has_called));
         self.0.unlock(state);
         self.0.progress.notify_waiters();
-        (deadline, is_passive)
+        (deadline, pause)
     }
 
     async fn receive(&self, sockets: &Sockets) {
@@ -212,10 +218,10 @@ impl Worker {
                 }
             }
             backlog = if is_drained { 0 } else { (backlog + 1) % BACKLOG };
-            let ((deadline, is_passive), now) = (self.answer(backlog == 0), Instant::now());
-            (last, gap) = (now, (gap * 7 + (now - last).min(MODERATION[1] * 4) / count.max(1)) / 8);
-            if is_drained && is_passive && count > 0 && gap < MODERATION[0] {
-                thread::sleep(MODERATION[1]);
+            let ((deadline, pause), now) = (self.answer(backlog == 0), Instant::now());
+            (last, gap) = (now, (gap * 7 + (now - last).min(PAUSE * 4) / count.max(1)) / 8);
+            if let Some(pause) = pause.filter(|&pause| is_drained && count > 0 && gap < pause / 4) {
+                thread::sleep(pause);
             }
             if is_drained {
                 tokio::select! {
