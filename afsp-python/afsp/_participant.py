@@ -6,10 +6,11 @@ import contextlib
 import os
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from afsp import _native
-from afsp._errors import ClosedError
+from afsp._errors import ClosedError, InvalidError
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from afsp._waiting import Source
 
 Path: TypeAlias = str | os.PathLike[str]
+
+
+def listed(addresses: str | Iterable[str]) -> list[str]:
+    return [addresses] if isinstance(addresses, str) else list(addresses)
 
 
 class Subscription:
@@ -60,6 +65,11 @@ class Participant(ABC):
         object_timeout: float | None = None,
         rate: int | None = None,
         max_datagram: int = 65507,
+        distributors: str | Iterable[str] = (),
+        discover_distributor: str | None = None,
+        serve: str | None = None,
+        qualifier: str = "",
+        links: str | Iterable[str] = (),
     ) -> None:
         """Joins a channel. It does not wait for a router: on one LAN, members need none.
 
@@ -72,13 +82,33 @@ class Participant(ABC):
             object_timeout: The seconds for which an object with no heartbeat stays in scope.
             rate: The most bits a second for reliable messages and repairs.
             max_datagram: Longer reliable messages and states are sent in segments.
+            distributors: Hosts and ports to go through, tried in order, in place of multicast.
+            discover_distributor: Go through the nearest that has this qualifier, or with "" any.
+            serve: Run a distributor at this address, such as "0.0.0.0:1666", and go through that.
+            qualifier: What others discover the distributor of `serve` by.
+            links: The distributors and routers to join that one to.
         """
-        if interface is None and (interface := _native.lone_loopback(channel)):
+        if qualifier and serve is None:
+            raise InvalidError("only a member that serves has a qualifier")
+        named = listed(distributors)
+        uses_multicast = not named and discover_distributor is None and serve is None
+        if uses_multicast and interface is None and (interface := _native.lone_loopback(channel)):
             text = f"only {interface} is up, so this member reaches no other machine"
             warnings.warn(text, RuntimeWarning, stacklevel=2)
         self._channel = channel
         self._member = _native.Member(
-            channel, key_file, os.fspath(space), interface, ttl, object_timeout, rate, max_datagram
+            channel,
+            key_file,
+            os.fspath(space),
+            interface,
+            ttl,
+            object_timeout,
+            rate,
+            max_datagram,
+            named,
+            discover_distributor,
+            None if serve is None else (serve, qualifier),
+            listed(links),
         )
         self._receive_from(self._member)
 
@@ -97,6 +127,11 @@ class Participant(ABC):
     def status(self) -> Literal["no-router", "not-carried", "pending", "in-force", "refused"]:
         """How its subscriptions and publications stand with the routers."""
         return self._member.status()
+
+    @property
+    def distributor(self) -> tuple[str, int] | None:
+        """The distributor that it is connected to now, if any."""
+        return self._member.distributor()
 
     @property
     def counters(self) -> dict[str, int]:

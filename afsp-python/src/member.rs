@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use crate::arguments::{self, Value, auth, bytes, class_or_any, duration, optional, unsigned};
 use crate::call::{Call, at_once};
 use crate::errors::{exception, invalid};
-use crate::events::Outcome;
+use crate::events::{Outcome, address};
 use crate::owned::Owned;
 
 #[pyclass(frozen, module = "afsp._native")]
@@ -46,8 +46,13 @@ impl Member {
         object_timeout: Option<f64>,
         rate: Value,
         max_datagram: Value,
+        distributors: Vec<String>,
+        discover_distributor: Option<String>,
+        serve: Option<(String, String)>,
+        links: Vec<String>,
     ) -> PyResult<Self> {
         let mut options = Options::new(arguments::channel(channel)?, auth(key_file)?)
+            .batched()
             .space(&space)
             .ttl(unsigned("ttl", ttl)?)
             .max_datagram(unsigned("max_datagram", max_datagram)?);
@@ -55,6 +60,13 @@ impl Member {
         options = optional("rate", rate)?.into_iter().fold(options, Options::rate);
         let object_timeout = duration("object_timeout", object_timeout)?;
         options = object_timeout.into_iter().fold(options, Options::object_timeout);
+        options = distributors.into_iter().fold(options, Options::distributor);
+        options = discover_distributor.into_iter().fold(options, Options::discover_distributor);
+        options = links.into_iter().fold(options, Options::link);
+        if let Some((listen, qualifier)) = serve {
+            let advice = || format!("serve is an address such as 0.0.0.0:1666, not {listen:?}");
+            options = options.serve(listen.parse().map_err(|_| invalid(advice()))?, qualifier);
+        }
         let member = py.detach(|| afsp::Member::join(options)).map_err(exception)?;
         Ok(Self { member: Owned::new(member), space })
     }
@@ -75,7 +87,15 @@ impl Member {
 
     /// Why the declarations are not in force.
     fn delay(&self) -> PyResult<String> {
-        Ok(Error::TimedOut(self.member.get()?.status()).to_string())
+        let member = self.member.get()?;
+        Ok(match member.distributor() {
+            Err(Error::Io(problem)) => format!("it is not in force: {problem}"),
+            _ => Error::TimedOut(member.status()).to_string(),
+        })
+    }
+
+    fn distributor(&self) -> PyResult<Option<(String, u16)>> {
+        Ok(self.member.get()?.distributor().ok().map(address))
     }
 
     fn counters(&self) -> PyResult<BTreeMap<&'static str, u64>> {
