@@ -3,19 +3,11 @@
 import asyncio
 import contextlib
 import inspect
-import os
 
 import pytest
 from support import CHANNEL
 
 import afsp
-
-
-def pytest_sessionstart():
-    if os.path.samefile("/proc/self/ns/net", "/proc/1/ns/net"):
-        pytest.exit(
-            "these tests change the firewall: run `cargo xtask test --test product python::`"
-        )
 
 
 @pytest.fixture

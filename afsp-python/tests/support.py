@@ -40,6 +40,8 @@ def script(code):
 @contextlib.contextmanager
 def losing(one_in):
     """Drops every so-manyth datagram that arrives on the channel."""
+    links = subprocess.check_output(["ip", "-brief", "link", "show", "up"]).splitlines()
+    assert len(links) == 1, "this changes the firewall, so run it by `cargo xtask test`"
     rule = f"udp dport 3000 numgen inc mod {one_in} 0 drop"
     table = f"table ip loss {{ chain input {{ type filter hook input priority 0; {rule}; }}; }}"
     subprocess.run(["nft", table], check=True)
