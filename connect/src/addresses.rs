@@ -52,9 +52,12 @@ pub fn any(like: SocketAddr, port: u16) -> SocketAddr {
     }
 }
 
+/// On Windows only the length of a prefix is sure; `netmask` may be that of another.
 fn broadcast(entry: &Interface) -> Option<IpAddr> {
     match &entry.addr {
-        IfAddr::V4(v4) if (1..31).contains(&v4.prefixlen) => Some((v4.ip | !v4.netmask).into()),
+        IfAddr::V4(v4) if (1..31).contains(&v4.prefixlen) => {
+            Some((v4.ip | Ipv4Addr::from(u32::MAX >> v4.prefixlen)).into())
+        }
         _ => None,
     }
 }
@@ -132,8 +135,12 @@ impl Addresses {
     /// Whether `source` is the one simulator's, or on a subnet of this host.
     pub fn is_near(&self, source: IpAddr) -> bool {
         let holds = |entry: &Interface| match (&entry.addr, source) {
-            (IfAddr::V4(it), IpAddr::V4(ip)) => ip & it.netmask == it.ip & it.netmask,
-            (IfAddr::V6(it), IpAddr::V6(ip)) => ip & it.netmask == it.ip & it.netmask,
+            (IfAddr::V4(it), IpAddr::V4(ip)) => {
+                (ip.to_bits() ^ it.ip.to_bits()).leading_zeros() >= it.prefixlen.into()
+            }
+            (IfAddr::V6(it), IpAddr::V6(ip)) => {
+                (ip.to_bits() ^ it.ip.to_bits()).leading_zeros() >= it.prefixlen.into()
+            }
             _ => false,
         };
         source == self.local.ip() || self.all.iter().any(holds)

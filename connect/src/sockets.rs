@@ -169,8 +169,11 @@ impl Sender {
     /// Whether an earlier datagram has met a closed port, and no send has said so.
     pub fn was_refused(&self) -> bool {
         // Unix keeps the error for this, and Windows for a read.
-        let error = self.socket.take_error().ok().flatten();
-        error.or_else(|| self.socket.try_recv(&mut [0; 1]).err()).is_some_and(|it| is_refusal(&it))
+        let error = match cfg!(windows) {
+            true => self.socket.try_recv(&mut [0; 1]).err(),
+            false => self.socket.take_error().ok().flatten(),
+        };
+        error.is_some_and(|it| is_refusal(&it))
     }
 }
 

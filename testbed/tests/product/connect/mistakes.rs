@@ -3,10 +3,11 @@
 use std::net::UdpSocket;
 
 use anyhow::Result;
-use testbed::{Config, Network};
+use testbed::{CHANNEL, Config, Network};
 
-use super::{distributor, gateway, spawn};
+use super::{distributor, gateway, spawn, stop};
 use crate::support::keys::{key, key_file};
+use crate::support::pdus::Pdu;
 use crate::support::*;
 
 #[test]
@@ -50,5 +51,23 @@ fn it_makes_no_loop_with_a_router_on_its_lan() -> Result<()> {
     let mut elsewhere = spawn(host, &options("255.255.255.255:3002"))?;
     elsewhere.wait_for_stderr("in force")?;
     assert!(elsewhere.stop()?.success());
+    Ok(())
+}
+
+#[test]
+fn an_entity_outside_the_keys_region_ends_nothing() -> Result<()> {
+    let network = Network::build(single())?;
+    let narrow = key(2, "host", "host") + "region = 'x < -2.7e6'\n";
+    let all = key_file(&network, "all", &[&key(1, "distributor", "router"), &narrow])?;
+    let _distributor = distributor(&network, 1666, &["--key-file", &all])?;
+    let (host, narrow) = (network.node("h1"), key_file(&network, "host", &[&narrow])?);
+    let options = format!("--distributor {} --key-file {narrow} --follow 1km", gateway(host));
+    let mut process = spawn(host, &Vec::from_iter(options.split(' ')))?;
+    process.wait_for_stderr("in force")?;
+    let simulator = host.sender(CHANNEL)?;
+    simulator.socket().set_multicast_loop_v4(true)?;
+    simulator.send(Pdu::state((1, 1), 500.0))?;
+    process.wait_for_stderr("\nrefused: ")?;
+    assert_has(&stop(&mut process)?, "\n1 sent to the exercise\n");
     Ok(())
 }

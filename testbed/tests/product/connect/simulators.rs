@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 
 use anyhow::Result;
-use testbed::{Network, Node, Process};
+use testbed::{Ip, Network, Node, Process};
 
 use super::{connect, distributor, stop};
 use crate::support::simulator::{Simulator, assert_each_hears_the_others, readdress, traffic};
@@ -97,4 +97,26 @@ fn it_follows_its_host_to_another_subnet() -> Result<()> {
     readdress(host, "lan", "192.168.2.2/24")?;
     process.wait_for_stderr("delivering to 192.168.2.255:3000 on lan")?;
     assert_each_hears_the_others(&[&far, &Simulator::start(host, "lan", "192.168.2.255:3000")?])
+}
+
+#[test]
+fn a_simulator_on_the_lan_may_use_ipv6_or_unicast() -> Result<()> {
+    let network = Network::build(shared_lan().with_ip(Ip::Dual))?;
+    let _distributor = distributor(&network, 1666, &["--no-auth"])?;
+    let [far, host, other] = ["h1", "h2", "h3"].map(|name| network.node(name));
+    let (_far, far) = far_site(far)?;
+    let by_group = connect(host, &["--local", "[ff15::3]:3001"])?;
+    assert_each_hears_the_others(&[&far, &Simulator::start(other, "eth0", "[ff15::3]:3001")?])?;
+    drop(by_group);
+
+    let mut process = connect(host, &["--local", &format!("{}:3000", other.address())])?;
+    let bind = |address: &str| other.enter(|| Ok(UdpSocket::bind(address)?));
+    let to = format!("{}:3000", host.address());
+    ip(other, "address add 192.168.9.9/32 dev eth0")?;
+    bind("192.168.9.9:0")?.send_to(&burst(3)[0].payload, &to)?;
+    process.wait_for_stderr("not from this host's subnets (the first is from 192.168.9.9:")?;
+    let simulator = Simulator::on(bind("0.0.0.0:3000")?, &to)?;
+    far.assert_hears(simulator.play(4)?);
+    simulator.assert_hears(far.play(5)?);
+    Ok(())
 }
