@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use afsp_proto::member::Transport;
 use distributor::client::Sender;
-use tokio::io::Interest;
+use tokio::task::coop::consume_budget;
 
 use super::sockets::Sockets;
 
@@ -20,17 +20,18 @@ impl Carrier {
         &self,
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> io::Result<T> {
-        let sender = match self {
-            Self::Lan(sockets) => {
-                return sockets.sender.async_io(Interest::WRITABLE, attempt).await;
-            }
-            Self::Distributor(sender) => sender,
-        };
         loop {
-            let room = sender.room();
+            // A sender that never has to wait must still let other tasks run.
+            consume_budget().await;
+            let room = self.distributor().map(Sender::room);
             match attempt() {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => room.await,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 outcome => return outcome,
+            }
+            if let Some(room) = room {
+                room.await;
+            } else if let Some(sockets) = self.sockets() {
+                sockets.room().await?;
             }
         }
     }

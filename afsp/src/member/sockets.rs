@@ -3,21 +3,27 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Mutex;
+use std::time::Duration;
 
 use afsp_proto::member::Transport;
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
+use tokio::runtime::Handle;
+use tokio::time::sleep;
 
 use super::interface::{LocalInterface, unspecified};
 use super::{failed_to, lock};
 
 /// The system grants as much of this as it allows.
 const RECEIVE_BUFFER: usize = 4 << 20;
+const PAUSE: Duration = Duration::from_millis(1);
 
 pub struct Sockets {
     pub receiver: UdpSocket,
     /// Its own port is what tells this member's datagrams from those of others on the machine.
-    pub sender: UdpSocket,
+    /// The runtime does not poll it, since every datagram that left would wake the worker.
+    sender: Socket,
+    runtime: Handle,
     port: u16,
     channel: SocketAddr,
     binding: Mutex<Binding>,
@@ -34,12 +40,28 @@ impl Sockets {
         let open = || {
             let sender = sender(channel, ttl.into())?;
             set_multicast_interface(&sender, &interface)?;
-            Ok((receiver(channel, interface.index)?, sender.local_addr()?.port(), sender))
+            let port = sender.local_addr()?.as_socket().map_or(0, |local| local.port());
+            Ok((receiver(channel, interface.index)?, port, sender))
         };
         let (receiver, port, sender) =
             open().map_err(failed_to(format_args!("open {channel} on {}", interface.name)))?;
         let binding = Mutex::new(Binding { interface, has_joined: false });
-        Ok(Self { receiver, sender, port, channel, binding })
+        Ok(Self { receiver, sender, runtime: Handle::current(), port, channel, binding })
+    }
+
+    /// Waits until there is room to send. It fails once the runtime has ended.
+    pub async fn room(&self) -> io::Result<()> {
+        let polled = {
+            let _entered = self.runtime.enter();
+            self.sender.try_clone().and_then(|copy| UdpSocket::from_std(copy.into()))
+        };
+        match polled {
+            Ok(polled) => polled.writable().await,
+            // With no descriptor to spare, a pause must do.
+            Err(_) => {
+                self.runtime.spawn(async { sleep(PAUSE).await }).await.map_err(io::Error::other)
+            }
+        }
     }
 
     pub fn is_own(&self, source: SocketAddr) -> bool {
@@ -79,7 +101,7 @@ impl Sockets {
 impl Transport for Sockets {
     fn send(&self, datagram: &[u8]) -> io::Result<()> {
         let to = lock(&self.binding).interface.destination;
-        let sent = SockRef::from(&self.sender).send_to(datagram, &to.into());
+        let sent = self.sender.send_to(datagram, &to.into());
         sent.map(drop).map_err(failed_to(format_args!("send to {to}")))
     }
 
@@ -126,10 +148,10 @@ fn receiver(channel: SocketAddr, index: u32) -> io::Result<UdpSocket> {
     {
         group.set_scope_id(index);
     }
-    bind(socket, local)
+    UdpSocket::from_std(bind(socket, local)?.into())
 }
 
-fn sender(channel: SocketAddr, ttl: u32) -> io::Result<UdpSocket> {
+fn sender(channel: SocketAddr, ttl: u32) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(channel), Type::DGRAM, None)?;
     // Datagrams are looped back for the other subscribers on this machine.
     if channel.is_ipv4() {
@@ -144,15 +166,15 @@ fn sender(channel: SocketAddr, ttl: u32) -> io::Result<UdpSocket> {
     bind(socket, (unspecified(channel), 0).into())
 }
 
-fn bind(socket: Socket, local: SocketAddr) -> io::Result<UdpSocket> {
+fn bind(socket: Socket, local: SocketAddr) -> io::Result<Socket> {
     socket.set_nonblocking(true)?;
     socket.bind(&local.into())?;
-    UdpSocket::from_std(socket.into())
+    Ok(socket)
 }
 
-fn set_multicast_interface(sender: &UdpSocket, interface: &LocalInterface) -> io::Result<()> {
+fn set_multicast_interface(sender: &Socket, interface: &LocalInterface) -> io::Result<()> {
     match interface.address {
-        IpAddr::V4(address) => SockRef::from(sender).set_multicast_if_v4(&address),
-        IpAddr::V6(_) => SockRef::from(sender).set_multicast_if_v6(interface.index),
+        IpAddr::V4(address) => sender.set_multicast_if_v4(&address),
+        IpAddr::V6(_) => sender.set_multicast_if_v6(interface.index),
     }
 }

@@ -11,9 +11,9 @@ use afsp_proto::router::{Finished, MemoryEvent, Notice, Router};
 use afsp_proto::{Port, Rejection, Service, Transmit, limits, member_keys};
 use foldhash::HashMap;
 use link::transport::Handshakes;
-use router_links::settings::PortName;
+use router_links::settings::{Endpoint, PortName};
 use router_links::{Datagram, Event, Links, Side};
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::{JoinSet, spawn_local};
 use tokio::time::sleep_until;
 use tracing::{debug, info, warn};
@@ -50,6 +50,9 @@ pub struct Server {
     /// The sites of links, each with this end's side.
     sites: HashMap<PortName, (Port, Side)>,
     handshakes: Handshakes,
+    /// Whether members are served yet. In afspd they wait until the router is known: before
+    /// that a subscription would be in force, and yet get nothing from the LANs.
+    is_open: watch::Sender<bool>,
     jobs: JoinSet<Finished>,
     contact: String,
 }
@@ -71,7 +74,10 @@ impl Server {
             qualifier: own.qualifier.clone(),
         };
         let published = Arc::new(Mutex::new(report(&config, &shared, &links, "")));
+        let has_router =
+            config.links.links.iter().any(|it| matches!(it.endpoint, Endpoint::InProcess(_)));
         Self {
+            is_open: watch::Sender::new(!has_router),
             shared: Rc::new(RefCell::new(shared)),
             links,
             published,
@@ -149,7 +155,12 @@ impl Server {
         if let Some(permit) = self.handshakes.admit(address.ip())
             && let Ok(socket) = tokio::net::TcpStream::from_std(socket)
         {
-            spawn_local(connection::serve(self.shared.clone(), socket, address, permit));
+            let (shared, mut is_open) = (self.shared.clone(), self.is_open.subscribe());
+            spawn_local(async move {
+                if is_open.wait_for(|&is_open| is_open).await.is_ok() {
+                    connection::serve(shared, socket, address, permit).await;
+                }
+            });
         }
     }
 
@@ -303,7 +314,11 @@ impl Server {
             }
             shared.others = others;
         }
-        *lock(&self.published) = report(&self.config, shared, &self.links, &self.contact);
+        let report = report(&self.config, shared, &self.links, &self.contact);
+        if report.router.routers > 1 {
+            self.is_open.send_replace(true);
+        }
+        *lock(&self.published) = report;
     }
 }
 

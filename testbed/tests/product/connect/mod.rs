@@ -53,8 +53,7 @@ fn a_host_behind_nat_and_a_lan_hear_each_other_through_afspd() -> Result<()> {
     let config = keyed(&key_file(&wan.network, "routers", &[&router, &host])?);
     let tables = interest_table("exercise", "hub-host", force(2)) + "[distributor]";
     hub.start(&config.without_interface("carrier").append(tables))?;
-    // The distributor counts as a router.
-    hub.wait_until_settled(2)?;
+    // No wait for the tree: "in force" must hold for a member that comes at once.
 
     // The program that other systems get.
     let mut command = home.command("setpriv");

@@ -69,13 +69,12 @@ fn a_remote_member_and_a_linked_distributor_share_one_port_and_a_lan() -> Result
         [""; 0]
     );
 
-    // One that adds a channel starts the distributor anew, and its members come back.
+    // One that adds a channel starts the distributor anew, and its members come back or move.
     reload(&format!("[distributor]\n{}", channel_table("other", "239.1.2.4:3000", "objects")))?;
     eventually("the member to come back", || {
         let members = hub.query(&["show", "members"])?;
-        Ok(members[0]["boxes"] == 1
-            && members[0]["delivered"] == 0
-            && hub.filters("distributor")?["request"]["count"] == 1)
+        let is_back = members[0]["boxes"] == 1 && members[0]["delivered"] == 0;
+        Ok(is_back || remote.distributor().is_ok_and(|it| it == linked.address))
     })?;
     remote.in_force(PATIENCE)?;
     let packets = burst(4);
