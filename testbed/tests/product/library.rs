@@ -384,3 +384,17 @@ fn hellos_are_looped_back_for_a_router_on_the_same_machine() -> Result<()> {
     assert_eq!(member.status(), Status::NoRouter);
     Ok(())
 }
+
+#[test]
+fn a_sender_waits_for_room_in_its_socket() -> Result<()> {
+    let network = start(near_and_far())?;
+    let (host, receiver) = (network.node("h1"), network.node("h3").receiver(CHANNEL)?);
+    // The queue has more room than the socket, which so fills first.
+    let queue = "qdisc add dev eth0 root tbf rate 4mbit burst 2000 limit 10m";
+    host.run("tc", &Vec::from_iter(queue.split(' ')))?;
+    let sender = join_with(host, Options::new(V4, Auth::None).space("dis"))?;
+    let packets: Vec<_> = Scenario::default().packets().take(2000).collect();
+    packets.iter().try_for_each(|packet| sender.send_datagram(&packet.payload))?;
+    assert_eq!(receiver.settle(packets.len()).len(), packets.len());
+    Ok(())
+}

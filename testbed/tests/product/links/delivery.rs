@@ -90,7 +90,8 @@ fn the_recordings_cross_whole_and_in_order_and_shrink() -> Result<()> {
 fn the_recordings_are_filtered_as_on_any_interface() -> Result<()> {
     let Some(verdicts) = verdicts() else { return Ok(()) };
     let wan = Wan::build(&["a"], None)?;
-    wan.start(|_| String::new())?;
+    // A recording leaves all at once, and on a busy machine newer updates would replace queued ones.
+    wan.start(|_| reliable("where = 'all'"))?;
     let (sender, keys) = (wan.host("hub").sender(CHANNEL)?, wan.keys.to_string_lossy());
     for verdict in verdicts {
         let packets = verdict.packets()?;
