@@ -1,0 +1,341 @@
+//! Federation management: create, destroy, join and resign.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use afsp::{Event, Extent};
+use foldhash::HashSet;
+
+use crate::connection::{State, TIME_OUT, joined};
+use crate::declarations::Publications;
+use crate::directory::Held;
+use crate::error::require;
+use crate::fom::{Fom, Model};
+use crate::network::Network;
+use crate::objects::OwnObjects;
+use crate::reflections::RemoteObjects;
+use crate::regions::Regions;
+use crate::subscriptions::Subscriptions;
+use crate::wire::{self, Claim, ClaimKind, DirectoryMessage};
+use crate::{Exception, FederateHandle, Module, ResignAction, Result, Rti, Switch};
+
+/// The standard's two, of which the first is the default. Neither is used for anything.
+const TIMES: [&str; 2] = ["HLAfloat64Time", "HLAinteger64Time"];
+/// How much longer than for others a join waits to hear of its federation.
+const LATE_ANSWER: Duration = Duration::from_secs(1);
+/// Bytes in the name of a federation, a federate, an object or a synchronization point.
+pub const MAX_NAME: usize = 1024;
+/// Federations that one connection has created or joined, and that still exist.
+const MAX_HELD: usize = 16;
+
+/// A federation execution.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[non_exhaustive]
+pub struct FederationInfo {
+    /// Its name.
+    pub name: String,
+    /// The name of its logical time.
+    pub time: String,
+}
+
+/// A joined federate.
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[non_exhaustive]
+pub struct FederateInfo {
+    /// Its name.
+    pub name: String,
+    /// Its type.
+    pub kind: String,
+    /// Its handle.
+    pub handle: FederateHandle,
+}
+
+/// The state of a joined federate.
+pub(crate) struct Federate {
+    pub federation: String,
+    pub handle: FederateHandle,
+    pub fom: Arc<Fom>,
+    /// The AFSP class of [`wire::Control`]. Its first coordinate, if it has one, is whom it is for.
+    pub control: afsp::Class,
+    /// The AFSP region of what is for this federate.
+    pub own_address: afsp::RegionId,
+    pub switches: BTreeMap<Switch, bool>,
+    pub resign_action: ResignAction,
+    pub reserved: HashSet<String>,
+    pub publications: Publications,
+    pub subscriptions: Subscriptions,
+    pub regions: Regions,
+    pub own: OwnObjects,
+    pub remote: RemoteObjects,
+}
+
+pub fn check_name(what: &str, name: &str) -> Result<()> {
+    require!((1..=MAX_NAME).contains(&name.len()), IllegalName, "{what} has 1 to {MAX_NAME} bytes");
+    Ok(())
+}
+
+pub fn random() -> u64 {
+    RandomState::new().hash_one(())
+}
+
+fn no_federation(name: &str) -> crate::Error {
+    Exception::FederationExecutionDoesNotExist
+        .because(format_args!("no connection on this channel has {name:?}"))
+}
+
+impl Rti {
+    /// Waits until it knows of the other connections.
+    fn settle(&self) -> Result<()> {
+        self.until(|state| Ok((Instant::now() >= state.directory.settled).then_some(())))
+    }
+
+    /// Creates a federation execution. It lasts until it is destroyed, or until every connection that
+    /// has created or joined it has ended.
+    pub fn create_federation(
+        &self,
+        name: &str,
+        modules: &[Module],
+        time: Option<&str>,
+    ) -> Result<()> {
+        check_name("a federation's name", name)?;
+        let time = time.filter(|time| !time.is_empty()).unwrap_or(TIMES[0]);
+        require!(
+            TIMES.contains(&time),
+            CouldNotCreateLogicalTimeFactory,
+            "the time is {}, not {time:?}",
+            TIMES.join(" or ")
+        );
+        let fom = Arc::new(Fom::new(Module::merge(Model::default(), modules)?, name)?);
+        self.settle()?;
+        self.claim(Claim::new(ClaimKind::Create, name, [String::new()]), |state, is_granted| {
+            require!(is_granted, FederationExecutionAlreadyExists, "{name:?} exists");
+            state.hold(name, Held { time: time.into(), fom })
+        })?;
+        self.announce()
+    }
+
+    /// Destroys one that has no federate.
+    pub fn destroy_federation(&self, name: &str) -> Result<()> {
+        self.settle()?;
+        self.with_state(|state| {
+            state.directory.time_of(name).ok_or_else(|| no_federation(name))?;
+            let joined = Vec::from_iter(state.directory.federates(name).map(|it| &it.name));
+            require!(joined.is_empty(), FederatesCurrentlyJoined, "{name:?} still has {joined:?}");
+            Ok(())
+        })?;
+        self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
+            require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
+            state.directory.held.remove(name);
+            state.directory.forget_models(name);
+            state.directory.announce(&mut state.network);
+            Ok(())
+        })?;
+        self.announce()
+    }
+
+    /// The federation executions on its channel, by name.
+    pub fn list_federations(&self) -> Result<Vec<FederationInfo>> {
+        self.settle()?;
+        self.with_state(|State { directory, .. }| {
+            let own = directory.presence();
+            let all = directory.peers.values().chain([&own]).flat_map(|peer| &peer.federations);
+            let times = BTreeMap::from_iter(all.map(|it| (it.name.clone(), it.time.clone())));
+            Ok(times.into_iter().map(|(name, time)| FederationInfo { name, time }).collect())
+        })
+    }
+
+    /// The federates of one, by name.
+    pub fn list_federates(&self, federation: &str) -> Result<Vec<FederateInfo>> {
+        self.settle()?;
+        self.with_state(|State { directory, .. }| {
+            directory.time_of(federation).ok_or_else(|| no_federation(federation))?;
+            let describe = |it: &wire::Federate| FederateInfo {
+                name: it.name.clone(),
+                kind: it.kind.clone(),
+                handle: it.handle,
+            };
+            Ok(BTreeSet::from_iter(directory.federates(federation).map(describe))
+                .into_iter()
+                .collect())
+        })
+    }
+
+    /// Joins one, with `name` or else with a name that is made up, and adds `modules` to its FOM.
+    pub fn join(
+        &self,
+        federation: &str,
+        name: Option<&str>,
+        kind: &str,
+        modules: &[Module],
+    ) -> Result<FederateHandle> {
+        let handle = FederateHandle((random() as u32).max(1));
+        let name = name.map_or_else(|| format!("HLAfederate{:08x}", handle.0), String::from);
+        check_name("a federate's name", &name)?;
+        require!(
+            kind.len() <= MAX_NAME,
+            IllegalName,
+            "a federate's type has at most {MAX_NAME} bytes"
+        );
+        let added = Module::merge(Model::default(), modules)?;
+        self.settle()?;
+        self.with_state(|state| {
+            let is_free = state.federate.is_none() && state.directory.sought.is_none();
+            require!(is_free, FederateAlreadyExecutionMember, "it has joined a federation already");
+            state.directory.sought = Some((federation.into(), Vec::new()));
+            Ok(())
+        })?;
+        let own = wire::Federate {
+            federation: federation.into(),
+            handle,
+            name: name.clone(),
+            kind: kind.into(),
+            points: Vec::new(),
+            completed: Vec::new(),
+        };
+        let outcome = self.fetch_fom(federation).and_then(|()| {
+            self.claim(
+                Claim::new(ClaimKind::FederateName, federation, [name.clone()]),
+                |state, is_granted| {
+                    require!(
+                        is_granted,
+                        FederateNameAlreadyInUse,
+                        "{federation:?} has a federate {name:?}"
+                    );
+                    state.join(own, added)
+                },
+            )
+        });
+        self.with_state(|state| {
+            state.directory.sought = None;
+            state.directory.forget_models(federation);
+            outcome
+        })?;
+        let outcome = self.in_force().and_then(|()| self.announce());
+        outcome.inspect_err(|_| drop(self.resign(ResignAction::DeleteObjects))).map(|()| handle)
+    }
+
+    /// Waits until it has the FOM of each connection that holds a federation.
+    fn fetch_fom(&self, federation: &str) -> Result<()> {
+        let start = Instant::now();
+        self.until(|State { directory, network, .. }| {
+            directory.request_models(Instant::now(), network);
+            let is_whole = directory.missing_models(federation).is_empty();
+            match directory.time_of(federation) {
+                Some(_) if is_whole => Ok(Some(())),
+                Some(_) if start.elapsed() >= TIME_OUT => Err(Exception::RTIinternalError
+                    .because(format_args!("nobody sends the FOM of {federation:?}"))),
+                None if start.elapsed() >= LATE_ANSWER => Err(no_federation(federation)),
+                _ => Ok(None),
+            }
+        })
+    }
+
+    /// Leaves the federation, once all others have its reliable messages.
+    pub fn resign(&self, action: ResignAction) -> Result<()> {
+        self.with_state(|State { federate, network, directory, .. }| {
+            let own = joined(federate)?;
+            let deletes = !matches!(
+                action,
+                ResignAction::NoAction | ResignAction::CancelPendingOwnershipAcquisitions
+            );
+            require!(
+                deletes || own.own.is_empty(),
+                FederateOwnsAttributes,
+                "it has objects, and {action:?} would keep them"
+            );
+            own.delete_all(network)?;
+            own.subscriptions.clear(network)?;
+            network.member.delete_region(own.own_address)?;
+            (*federate, directory.federate) = (None, None);
+            directory.claims.abandon();
+            directory.announce(network);
+            network.callbacks.clear();
+            Ok(())
+        })?;
+        self.forget_callbacks();
+        self.announce()
+    }
+}
+
+impl State {
+    fn hold(&mut self, name: &str, held: Held) -> Result<()> {
+        let has_room =
+            self.directory.held.len() < MAX_HELD || self.directory.held.contains_key(name);
+        require!(
+            has_room,
+            RTIinternalError,
+            "a connection has at most {MAX_HELD} federations; destroy one"
+        );
+        self.directory.held.insert(name.into(), held);
+        self.directory.announce(&mut self.network);
+        Ok(())
+    }
+
+    fn join(&mut self, own: wire::Federate, added: Model) -> Result<()> {
+        let (Self { directory, network, .. }, name) = (&mut *self, own.federation.clone());
+        let time = directory.time_of(&name).ok_or_else(|| no_federation(&name))?;
+        let fetched = directory.sought.iter_mut().flat_map(|(_, models)| models.drain(..));
+        let models = Vec::from_iter(
+            fetched.chain(directory.held.get(&name).map(|held| held.fom.model.clone())),
+        );
+        let known = Fom::new(models.into_iter().try_fold(Model::default(), Model::merge)?, &name)?;
+        let fom = Arc::new(known.extend(added, &name)?);
+        if fom.digest != known.digest {
+            // Before its presence, so that others know its classes by the time that it has joined.
+            network.tell(None, &DirectoryMessage::Model(name.clone(), fom.model.clone()));
+        }
+        let (handle, control) = (own.handle, wire::class(&[&name, "control"]));
+        self.hold(&name, Held { time, fom: fom.clone() })?;
+        let (member, address) = (&self.network.member, f64::from(handle.0));
+        let own_address = member.create_region(Extent::ranges([("x", address..=address)]))?;
+        member.publish(control).and(member.subscribe(control, own_address))?;
+        self.federate = Some(Federate {
+            federation: name,
+            handle,
+            control,
+            own_address,
+            switches: fom.model.switches.clone(),
+            resign_action: fom
+                .model
+                .resign_action
+                .unwrap_or(ResignAction::CancelThenDeleteThenDivest),
+            fom,
+            reserved: HashSet::default(),
+            publications: Publications::default(),
+            subscriptions: Subscriptions::default(),
+            regions: Regions::default(),
+            own: OwnObjects::default(),
+            remote: RemoteObjects::default(),
+        });
+        self.directory.federate = Some(own);
+        self.directory.announce(&mut self.network);
+        Ok(())
+    }
+}
+
+impl Federate {
+    pub fn is_on(&self, switch: Switch) -> bool {
+        self.switches.get(&switch) == Some(&true)
+    }
+
+    /// Takes in an event that is not the directory's.
+    pub fn handle(&mut self, now: Instant, event: Event, network: &mut Network) {
+        match event {
+            Event::Message(message) if message.class == self.control => {
+                wire::decode(&message.payload)
+                    .into_iter()
+                    .for_each(|it| self.receive_control(now, it, network));
+            }
+            Event::Message(message) => match self.fom.objects.numbered(message.class) {
+                Some(class) => self.receive_about_object(class.handle, &message, network),
+                None => self.receive_interaction(&message, network).unwrap_or_default(),
+            },
+            Event::Left(_, group, _) => self.lose_group(group, network),
+            Event::Wanted(class) => self.advise(class, true, network),
+            Event::Unwanted(class) => self.advise(class, false, network),
+            _ => {}
+        }
+    }
+}
