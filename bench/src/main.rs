@@ -7,6 +7,7 @@ mod forwarding;
 mod links;
 mod python;
 mod report;
+mod rti;
 mod signalling;
 mod soak;
 mod tools;
@@ -80,6 +81,8 @@ enum Part {
     Distributor,
     /// The updates a second that Python receives
     Python,
+    /// The HLA RTI with 2, 8 and 32 federates
+    Rti,
     /// A mesh under faults
     Soak,
 }
@@ -125,6 +128,7 @@ fn main() -> Result<()> {
             Part::Delivery => delivery::run(&report, &cases),
             Part::Distributor => distributor::run(&report, &load),
             Part::Python => python::run(&report),
+            Part::Rti => rti::run(&report),
             Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),
         }?;

@@ -24,6 +24,8 @@ use crate::{
 
 /// How often attributes of minimum rate are repeated.
 const HEARTBEAT: Duration = Duration::from_secs(1);
+/// What fits a datagram beside the headers.
+const MAX_UNRELIABLE: usize = 64_000;
 
 #[derive(Default)]
 pub struct OwnObjects {
@@ -205,6 +207,16 @@ impl Object {
             sorted.push((group.ok_or_else(unowned)?, field.transportation, attribute, value));
         }
         sorted.sort_by_key(|it| (it.0, it.1));
+        let size = |it: &(_, Transportation, _, &[u8])| {
+            if it.1 == Transportation::Reliable { 0 } else { it.3.len() }
+        };
+        let size = sorted.iter().map(size).sum::<usize>();
+        // Before any is sent, so that a call that fails has sent nothing.
+        require!(
+            size <= MAX_UNRELIABLE,
+            RTIinternalError,
+            "values that are not reliable have at most {MAX_UNRELIABLE} bytes, not {size}"
+        );
         self.updates += 1;
         for alike in sorted.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             let (index, transportation, ..) = alike[0];

@@ -26,6 +26,7 @@
 
 mod config;
 pub mod dis;
+mod federates;
 mod fixtures;
 mod namespace;
 mod network;
@@ -41,6 +42,7 @@ mod wan;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4, SocketAddrV6};
 
 pub use config::Config;
+pub use federates::{Federate, hla_sites};
 pub use fixtures::shared_capture;
 pub use network::{Counters, Interface, Link, Network, Node};
 pub use nix::sys::signal::Signal;

@@ -125,3 +125,16 @@ fn cleans_up_when_interrupted() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn an_hla_federation_keeps_its_updates_off_the_link() -> Result<()> {
+    let holder = Network::build(single())?;
+    let mut demo = demo(&holder, &["rti"])?;
+    demo.wait(5 * PATIENCE)?;
+    let report = demo.output()?;
+    assert_has(&report, "w2 reflected them all, and 0 crossed the link");
+    let crossed = report.split("the next 2000, and ").nth(1).and_then(|it| it.split(' ').next());
+    assert!(crossed.unwrap().parse::<usize>()? >= 2000, "the tap does not see updates: {report}");
+    assert_has(&report, "has removed its tanks");
+    Ok(())
+}

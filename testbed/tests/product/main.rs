@@ -54,6 +54,7 @@ mod reloads;
 mod remember;
 mod responses;
 mod restarts;
+mod rti;
 mod sites;
 mod statistics;
 mod subscriptions;

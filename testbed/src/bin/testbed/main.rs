@@ -61,6 +61,8 @@ enum Command {
 enum Scene {
     /// Three sites and a hub, joined by links over poor paths
     Sites,
+    /// An HLA federation at two sites, whose regions are filters in the routers
+    Rti,
 }
 
 #[derive(Args)]
@@ -79,6 +81,10 @@ fn run(command: Command) -> Result<()> {
         Command::Generate(options) => generate::run(&options),
         Command::Demo { scene: Some(Scene::Sites), capture, .. } => {
             demo::sites::run(capture.as_deref())
+        }
+        Command::Demo { scene: Some(Scene::Rti), capture, .. } => {
+            anyhow::ensure!(capture.is_none(), "this demonstration replays no capture");
+            demo::rti::run()
         }
         Command::Demo { scene: None, capture, watch } => demo::run(capture.as_deref(), watch),
     }

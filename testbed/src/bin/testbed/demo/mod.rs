@@ -2,6 +2,7 @@
 
 mod cast;
 mod report;
+pub mod rti;
 pub mod sites;
 mod watch;
 

@@ -1,0 +1,78 @@
+//! HLA federates across real routers, on a link that loses packets and then fails.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use afsp_rti::Callback;
+use anyhow::Result;
+use testbed::{Federate, Impairment, Network, hla_sites};
+
+use crate::support::*;
+
+#[test]
+fn a_federation_holds_through_loss_and_comes_together_again_after_a_partition() -> Result<()> {
+    let network = hla_sites()?;
+    let (link, delay) = (network.link("west-east"), Duration::from_millis(5));
+    link.impair(Impairment { loss: 10.0, delay, reorder: 10.0, ..Impairment::default() })?;
+    let join = |host| Federate::on(network.node(host));
+    let (owner, far, bystander) = (join("w1")?, join("e1")?, join("w2")?);
+    assert_eq!(far.list_federates("exercise")?.len(), 3);
+    for federate in [&far, &bystander] {
+        federate.subscribe(federate.region(0..500)?)?;
+    }
+    let tanks = owner.register(200, owner.region(0..100)?)?;
+    let hidden = owner.register(1, owner.region(500..600)?)?[0];
+    let send = |numbers: std::ops::Range<u32>| {
+        for (number, tank) in numbers.clone().zip(tanks.iter().cycle()) {
+            owner.update(*tank, &[(owner.damage, &number.to_be_bytes())], b"")?;
+            owner.update(hidden, &[(owner.damage, b"hidden")], b"")?;
+        }
+        anyhow::Ok(Vec::from_iter(numbers.map(|number| number.to_be_bytes().to_vec())))
+    };
+    let sent = send(0..1000)?;
+    assert!(far.reflect(1000)? == sent && bystander.reflect(1000)? == sent);
+    assert!(far.counters().lost > 0, "nothing needed repair");
+
+    // A point that only a federate beyond the fault has yet to achieve ends when that is lost.
+    owner.register_synchronization_point("go", b"", &[])?;
+    for federate in [&owner, &bystander] {
+        federate.collect(1, |it| {
+            matches!(it, Callback::AnnounceSynchronizationPoint { .. }).then_some(())
+        })?;
+        federate.synchronization_point_achieved("go", true)?;
+    }
+    link.impair(Impairment { loss: 100.0, ..Impairment::default() })?;
+    assert_eq!(BTreeSet::from_iter(far.await_removals(200)?), BTreeSet::from_iter(tanks.clone()));
+    bystander
+        .collect(1, |it| matches!(it, Callback::FederationSynchronized { .. }).then_some(()))?;
+    assert_eq!(owner.list_federates("exercise")?.len(), 2);
+    owner.delete_object(tanks[199], b"")?;
+    assert_eq!(bystander.await_removals(1)?, [tanks[199]]);
+
+    link.impair(Impairment { delay, ..Impairment::default() })?;
+    assert_eq!(BTreeSet::from_iter(far.discover(199)?), BTreeSet::from_iter(tanks[..199].to_vec()));
+    eventually("the federates to meet", || {
+        Ok([&owner, &far]
+            .iter()
+            .all(|it| it.list_federates("exercise").is_ok_and(|all| all.len() == 3)))
+    })?;
+    let sent = send(1000..1100)?;
+    assert!(far.reflect(100)? == sent && bystander.reflect(100)? == sent);
+    Ok(())
+}
+
+#[test]
+fn federates_on_one_lan_need_no_router() -> Result<()> {
+    let network = Network::build(topology(
+        "routers = []\nhosts = ['h1', 'h2']\nlink = [{ ends = ['h1', 'h2'] }]",
+    ))?;
+    let (owner, viewer) = (Federate::on(network.node("h1"))?, Federate::on(network.node("h2"))?);
+    viewer.subscribe(viewer.region(0..500)?)?;
+    for (east, value) in [(500..600, b"far!"), (499..600, b"near")] {
+        let tank = owner.register(1, owner.region(east)?)?[0];
+        owner.update(tank, &[(owner.damage, value)], b"")?;
+    }
+    assert_eq!(viewer.reflect(1)?, [b"near"]);
+    drop(owner);
+    viewer.await_removals(1).map(drop)
+}
