@@ -114,6 +114,11 @@ impl Rti {
         }
     }
 
+    /// Changes the keys, as [`afsp::Member::set_auth`] does.
+    pub fn set_auth(&self, auth: afsp::Auth) {
+        self.shared.member.set_auth(auth);
+    }
+
     /// What its member has lost, repaired and dropped.
     pub fn counters(&self) -> Counters {
         self.shared.member.counters()
