@@ -23,3 +23,15 @@ class ClosedError(Error):
 
 class CaptureError(Error):
     """A file is no capture, or is damaged."""
+
+
+class RtiError(Error):
+    """A service of the RTI has failed."""
+
+    def __init__(self, exception: str, text: str) -> None:
+        super().__init__(exception, text)
+        self.exception = exception
+        """The standard's name for it, such as "NameNotFound"."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}: {self.args[1]}"

@@ -26,6 +26,7 @@ pub enum Outcome {
     Done,
     Event(Event),
     Sighting(Sighting),
+    Callback(crate::rti::Named),
 }
 
 impl From<()> for Outcome {
@@ -44,6 +45,7 @@ impl<'py> IntoPyObject<'py> for Outcome {
             Self::Done => Ok(PyBool::new(py, true).to_owned().into_any()),
             Self::Event(it) => event(py, it),
             Self::Sighting(it) => sighting(py, it),
+            Self::Callback(it) => it.convert(py),
         }
     }
 }

@@ -10,6 +10,7 @@ mod events;
 mod loopback;
 mod member;
 mod owned;
+mod rti;
 
 #[pyo3::pymodule]
 mod _native {
@@ -20,6 +21,7 @@ mod _native {
         discovery::{Advertisement, Client, Monitor},
         loopback::lone_loopback,
         member::Member,
+        rti::Rti,
     };
 
     #[pymodule_export]
