@@ -220,6 +220,9 @@ impl Rti {
 
     /// Sets that.
     pub fn set_automatic_resign_action(&self, action: ResignAction) -> Result<()> {
-        self.with_federate(|federate, _| Ok(federate.resign_action = action))
+        self.with_federate(|federate, _| {
+            federate.resign_action = action;
+            Ok(())
+        })
     }
 }

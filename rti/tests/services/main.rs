@@ -188,7 +188,10 @@ fn assert_quiet(all: &[&Federate]) -> Result<()> {
         assert_eq!(federate.told(1)?, ["announce quiet"]);
         federate.synchronization_point_achieved("quiet", true)?;
     }
-    all.iter().try_for_each(|federate| Ok(assert_eq!(federate.told(1)?, ["synchronized quiet 0"])))
+    for federate in all {
+        assert_eq!(federate.told(1)?, ["synchronized quiet 0"]);
+    }
+    Ok(())
 }
 
 fn sorted(mut texts: Vec<String>) -> Vec<String> {
