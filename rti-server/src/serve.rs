@@ -125,6 +125,7 @@ fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor> {
     ensure!(!certificates.is_empty(), "--tls-cert {}: it has no certificate", chain.display());
     let key = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("--tls-key {}", key.display()))?;
+    #[expect(deprecated, reason = "the post-quantum provider takes minutes to build")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = rustls::ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
