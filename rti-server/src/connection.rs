@@ -101,7 +101,10 @@ pub fn run(server: &Arc<Server>, accepted: Accepted) -> Result<()> {
                 });
             }
             // The other thread waits for it, so this cannot fail.
-            Break::Resumed(handover) => return Ok(drop(handover.send(session))),
+            Break::Resumed(handover) => {
+                let _ = handover.send(session);
+                return Ok(());
+            }
             Break::Ended(end) => {
                 session.end(&end);
                 connection.into_iter().for_each(|it| it.close(session.outbox.unwritten()));

@@ -11,6 +11,8 @@ use rustls::pki_types::pem::PemObject;
 use crate::client::{Client, NONE, at, dial, field, message, text, words};
 use crate::harness::{ANY_PORT, Server, User};
 
+type Mistake<'a> = &'a dyn Fn(&mut Client);
+
 /// Closes its connection, as the system does for a program that has crashed.
 fn cut(client: &mut Client) {
     client.stream = Box::new(Cursor::new(Vec::new()));
@@ -82,7 +84,7 @@ fn a_bad_frame_ends_its_own_session_with_a_reason() {
     let mut server = Server::start(&["--grace", "1m"]);
     let mut bob = server.user("bob").subscribed();
     let raw = |client: &mut Client, size| client.stream.write_all(&words(&[size])).unwrap();
-    let mistakes: [(&str, &dyn Fn(&mut Client)); 6] = [
+    let mistakes: [(&str, Mistake); 6] = [
         ("a frame has 16777217 bytes", &|client| raw(client, (16 << 20) + 1)),
         ("a frame has 23 bytes", &|client| raw(client, 23)),
         ("a frame has the type 21", &|client| _ = client.send(21, &[])),
