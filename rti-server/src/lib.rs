@@ -35,6 +35,8 @@ pub struct Arguments {
 enum Command {
     /// Serve federates over the HLA 4 Federate Protocol
     Serve(Box<serve::Serve>),
+    /// Translate between DIS and an RPR FOM 2 federation
+    Dis(Box<rti_dis::Dis>),
     /// Check that some modules make a FOM
     Check {
         /// XML of IEEE 1516-2010 or 1516-2025
@@ -48,6 +50,7 @@ impl Arguments {
     pub async fn run(self) -> Result<()> {
         match self.command {
             Command::Serve(serve) => serve.run().await,
+            Command::Dis(dis) => dis.run().await,
             Command::Check { modules } => {
                 let modules: afsp_rti::Result<Vec<_>> = modules.iter().map(Module::load).collect();
                 Module::check(&modules?)?;

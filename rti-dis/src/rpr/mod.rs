@@ -1,0 +1,94 @@
+//! How PDUs correspond to the classes of RPR FOM 2.
+//!
+//! Each correspondence is one function, `map`, which reads or writes as its [`Fields`] do. So the two
+//! directions cannot differ, and writing a blank value lists the names that the FOM must have.
+
+mod appearance;
+mod encoding;
+mod entity;
+mod event;
+mod signal;
+mod transmitter;
+
+use std::time::Duration;
+
+use dead_reckoning::Vector;
+use dis_rs::model::Location;
+
+pub use self::encoding::{Fields, Values};
+pub use self::entity::{Entity, SPATIAL};
+pub use self::event::Event;
+pub use self::transmitter::Radio;
+use crate::names::{Key, Names};
+
+/// What is an object in HLA.
+#[derive(Clone)]
+pub enum Object {
+    Entity(Entity),
+    Radio(Radio),
+}
+
+impl Object {
+    /// A blank one of each class that is published, or more than one.
+    pub fn blanks() -> impl Iterator<Item = Self> {
+        Entity::blanks().map(Self::Entity).chain([Self::Radio(Radio::default())])
+    }
+
+    pub fn class(&self) -> &'static str {
+        match self {
+            Self::Entity(entity) => entity.class(),
+            Self::Radio(_) => "EmbeddedSystem.RadioTransmitter",
+        }
+    }
+
+    /// The attributes without which there can be no PDU.
+    pub fn required(&self) -> &'static [&'static str] {
+        match self {
+            Self::Entity(_) => &["EntityIdentifier", "EntityType", SPATIAL],
+            Self::Radio(_) => &["EntityIdentifier", "RadioIndex"],
+        }
+    }
+
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Entity(entity) => entity.pdu.entity_id.into(),
+            Self::Radio(radio) => radio.key(),
+        }
+    }
+
+    /// Where it is, and how far from there it may be dead-reckoned in some time.
+    pub fn reach(&self, time: Duration) -> (Vector, f64) {
+        match self {
+            Self::Entity(entity) => (position(entity.pdu.entity_location), entity.reach(time)),
+            Self::Radio(radio) => (position(radio.pdu.antenna_location), 0.0),
+        }
+    }
+
+    pub fn map(&mut self, fields: &mut Fields) {
+        match self {
+            Self::Entity(entity) => entity.map(fields),
+            Self::Radio(radio) => radio.map(fields),
+        }
+    }
+
+    pub fn values(&mut self, names: &Names) -> Values {
+        Fields::write(names, |fields| self.map(fields))
+    }
+
+    /// Its PDU, some time after its position was given.
+    pub fn serialize(&self, age: Duration, has_gone: bool) -> Option<Vec<u8>> {
+        match self {
+            Self::Entity(entity) => entity.serialize(age, has_gone),
+            Self::Radio(radio) => radio.serialize(has_gone),
+        }
+    }
+}
+
+fn position(location: Location) -> Vector {
+    [location.x_coordinate, location.y_coordinate, location.z_coordinate]
+}
+
+/// Whether a position is made of numbers.
+pub fn is_finite(position: Vector) -> bool {
+    position.iter().all(|it| it.is_finite())
+}

@@ -1,0 +1,81 @@
+//! Two translators between one DIS network and one federation.
+
+use std::time::Duration;
+
+use rti_dis::Fate;
+
+use crate::from_dis::spatial;
+use crate::from_hla::ATTRIBUTES;
+use crate::pdus::*;
+use crate::rig::{Federate, Network, Rig, Seen, VEHICLE};
+
+scenarios! {
+    each_thing_crosses_once_and_the_second_takes_over,
+    two_that_are_told_of_separate_networks_make_no_loop,
+    one_with_another_filter_is_refused,
+}
+
+/// How long nothing must come, for an echo to be ruled out.
+const QUIET: Duration = Duration::from_millis(400);
+
+/// What comes until it is quiet, after the first `least`. Answers to Provide are no echoes.
+fn news(federate: &Federate, least: usize) -> Vec<Seen> {
+    let is_news = |it: &Seen| !matches!(it, Seen::Provide | Seen::Reflect(..));
+    let mut all =
+        Vec::from_iter(std::iter::repeat_with(|| federate.next()).filter(is_news).take(least));
+    all.extend(std::iter::from_fn(|| federate.within(QUIET)).filter(is_news));
+    all
+}
+
+fn each_thing_crosses_once_and_the_second_takes_over() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let [first, second] = [(); 2].map(|()| rig.translator(&network, &[]));
+    let (federate, here) = (rig.federate(), place(36.0, -122.0));
+    federate.subscribe(&["Spatial"], None);
+
+    network.send(&fire(1, &here));
+    network.send(&entity_state(1, 0, &here));
+    let object = federate.register(VEHICLE, ATTRIBUTES);
+    federate.update(
+        object,
+        &[("EntityIdentifier", &id(7)), ("EntityType", &TANK), ("Spatial", &spatial(&here))],
+        0,
+    );
+    federate.send("WeaponFire", &[]);
+    assert_eq!([network.next()[2], network.next()[2]], [1, 2]);
+    let seen = news(&federate, 2);
+    assert!(
+        matches!(&seen[..], [Seen::Interaction(_), Seen::Discover(name)] if name == "DIS.1.2.1"),
+        "{seen:?}"
+    );
+    assert_eq!(network.within(Duration::ZERO), None);
+
+    // The simulator and the federate say nothing more.
+    first.stop();
+    let pdu = network.next();
+    assert_eq!((&pdu[12..18], appearance(&pdu)), (&id(7)[..], 0));
+    assert_eq!(news(&federate, 2), [Seen::Remove, Seen::Discover("DIS.1.2.1".into())]);
+    assert_eq!(network.within(Duration::ZERO), None);
+    assert_eq!(second.stop().get(Fate::ToDis), 1);
+}
+
+fn two_that_are_told_of_separate_networks_make_no_loop() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let _translators =
+        ["one", "other"].map(|name| rig.translator(&network, &["--dis-network", name]));
+    let (federate, here) = (rig.federate(), place(36.0, -122.0));
+    federate.subscribe(&["Spatial"], None);
+    network.send(&entity_state(1, 0, &here));
+    assert_eq!(news(&federate, 1), [Seen::Discover("DIS.1.2.1".into())]);
+    network.send(&fire(1, &here));
+    assert!(news(&federate, 1).len() <= 2);
+    // One may have the other's interaction before it has the PDU.
+    assert!(std::iter::from_fn(|| network.within(Duration::ZERO)).count() <= 1);
+}
+
+fn one_with_another_filter_is_refused() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let _first = rig.translator(&network, &["--where", "force = 1"]);
+    let error = rig.start(&network, &["--where", "force = 2"]).err().unwrap();
+    assert!(error.to_string().contains("another --where"), "{error:#}");
+}
