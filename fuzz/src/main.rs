@@ -5,6 +5,7 @@
 mod joins;
 mod links;
 mod members;
+mod rti;
 mod signalling;
 mod texts;
 
@@ -15,8 +16,10 @@ use distributor::wire::take_frame;
 static TARGET: LazyLock<fn(&[u8])> =
     LazyLock::new(|| match std::env::var("FUZZ_TARGET").unwrap_or_default().as_str() {
         "afsp" => signalling::run,
+        "calls" => rti::calls,
         "captures" => captures,
         "filters" => texts::filters,
+        "foms" => rti::foms,
         "frames" => frames,
         "headers" => texts::headers,
         "joins" => joins::run,
@@ -24,6 +27,7 @@ static TARGET: LazyLock<fn(&[u8])> =
         "links" => links::run,
         "members" => members::run,
         "records" => texts::records,
+        "sessions" => rti::sessions,
         "spaces" => texts::spaces,
         other => panic!("there is no target `{other}`"),
     });

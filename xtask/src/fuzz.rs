@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 
 use crate::host::{self, cargo, output, root, run, target};
 
-pub const TARGETS: [&str; 11] = [
-    "afsp", "captures", "filters", "frames", "headers", "joins", "keys", "links", "members",
-    "records", "spaces",
+pub const TARGETS: [&str; 14] = [
+    "afsp", "calls", "captures", "filters", "foms", "frames", "headers", "joins", "keys", "links",
+    "members", "records", "sessions", "spaces",
 ];
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
     -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
@@ -31,6 +31,7 @@ pub fn run_each(targets: &[String], seconds: u32) -> Result<()> {
         fs::create_dir_all(&corpus)?;
         let seeds = match name.as_str() {
             "filters" => vec![FILTER.into()],
+            "foms" => vec![fs::read(root().join("rti-server/tests/fedpro/fom.xml"))?],
             "keys" => vec![
                 format!("[[key]]\nid = 1\nrole = 'host'\nsecret = '{}'\n", "ab".repeat(32)).into(),
             ],
