@@ -9,17 +9,19 @@ use anyhow::{Context, Result};
 use crate::host::{self, cargo, output, root, run, target};
 
 /// Files of the repository, each with its mode and its folder in the package.
-const FILES: [(&str, &str, &str); 9] = [
+const FILES: [(&str, &str, &str); 10] = [
     ("packaging/postinst", "755", "DEBIAN"),
     ("packaging/prerm", "755", "DEBIAN"),
     ("packaging/afspd.service", "644", "lib/systemd/system"),
     ("packaging/run-afspd-bpf.mount", "644", "lib/systemd/system"),
     ("packaging/afspd.toml", "644", "usr/share/doc/afspd/examples"),
     ("packaging/afsp.lua", "644", "usr/share/afspd"),
+    ("rti-dis/AFSP-Geography.xml", "644", "usr/share/afspd"),
     ("LICENSE-APACHE", "644", DOCS),
     ("LICENSE-MIT", "644", DOCS),
     ("README.md", "644", DOCS),
 ];
+const PROGRAMS: [&str; 3] = ["usr/sbin/afspd", "usr/bin/afspctl", "usr/bin/afsp-rti"];
 const DOCS: &str = "usr/share/doc/afspd";
 
 fn ask(program: &str, arguments: &[&str]) -> Result<String> {
@@ -39,6 +41,8 @@ pub fn package() -> Result<PathBuf> {
         "router-userspace",
         "-p",
         "afsp-c",
+        "-p",
+        "rti-server",
     ]))?;
     let manuals = ["run", "--quiet", "--example", "manuals", "--"];
     run(cargo().args(manuals).arg(stage.join("usr/share")))?;
@@ -56,11 +60,12 @@ pub fn package() -> Result<PathBuf> {
     run(Command::new("cp").arg("-r").arg(root().join("docs")).arg(stage.join(DOCS)))?;
     install(&built.join("afspd"), "755", "usr/sbin")?;
     install(&built.join("afspctl"), "755", "usr/bin")?;
+    install(&built.join("afsp-rti"), "755", "usr/bin")?;
     fs::create_dir_all(stage.join("etc/afspd"))?;
     let libraries = format!("/usr/lib/{}", ask("dpkg-architecture", &["-qDEB_HOST_MULTIARCH"])?);
     let mut script = Command::new(root().join("afsp-c/install.sh"));
     run(script.arg("/usr").arg(&built).env("DESTDIR", &stage).env("LIBDIR", libraries))?;
-    run(Command::new("strip").args(["usr/sbin/afspd", "usr/bin/afspctl"]).current_dir(&stage))?;
+    run(Command::new("strip").args(PROGRAMS).current_dir(&stage))?;
 
     let (version, machine) = (env!("CARGO_PKG_VERSION"), ask("dpkg", &["--print-architecture"])?);
     let control = format!(
@@ -68,7 +73,7 @@ pub fn package() -> Result<PathBuf> {
          Priority: optional\nMaintainer: The afspd project\nDepends: {}\n\
          Description: router that filters multicast by its content\n \
          Hosts say which records of a multicast channel they want, and routers copy each\n \
-         packet only to the links that want it. With afspctl and the C library.\n",
+         packet only to the links that want it. With afspctl, the C library and an HLA RTI.\n",
         dependencies(&stage)?
     );
     fs::write(stage.join("DEBIAN/control"), control)?;
@@ -88,7 +93,7 @@ fn dependencies(stage: &Path) -> Result<String> {
     let folder = target().join("dist");
     fs::create_dir_all(folder.join("debian"))?;
     fs::write(folder.join("debian/control"), "Source: afspd\n")?;
-    let programs = ["usr/sbin/afspd", "usr/bin/afspctl"].map(|path| stage.join(path));
+    let programs = PROGRAMS.map(|path| stage.join(path));
     let line = output(Command::new("dpkg-shlibdeps").arg("-O").args(programs).current_dir(folder));
     Ok(line.context("dpkg-shlibdeps has failed")?.replace("shlibs:Depends=", ""))
 }
