@@ -7,6 +7,7 @@ use afsp::blocking::Member;
 use afsp::{Auth, Class, Filter, Options, Space};
 use afsp_rti::{Exception, FederateHandle, Module, Rti, Switch};
 use anyhow::{Context, Result};
+use xxhash_rust::xxh64::xxh64;
 
 use crate::Dis;
 use crate::counters::{Counters, Fate};
@@ -40,9 +41,14 @@ pub struct Sides {
     version: u8,
     pub names: Names,
     pub counters: Counters,
-    /// The events of this period and of the one before: origin, PDU type, stamp and first id.
-    events: [HashSet<(Side, u8, Stamp, Option<[u8; 6]>)>; 2],
+    /// The events of this period and of the one before.
+    events: [HashSet<EventKey>; 2],
+    /// The same, by a hash of each PDU, for those from other translators.
+    relayed: [HashSet<u64>; 2],
 }
+
+/// Where an event has come from, its PDU type, its stamp and its first id.
+type EventKey = (Side, u8, Stamp, Option<[u8; 6]>);
 
 /// What a user-supplied tag says.
 pub struct Tag {
@@ -78,7 +84,7 @@ impl Sides {
         let (federate, geography) = join(&rti, &options.federation, &election, modules)?;
         rti.set_switch(Switch::AutoProvide, true)?;
         let fom = Fom::declare(&rti).context("cannot declare the classes of RPR FOM 2")?;
-        let (names, counters, events) = Default::default();
+        let (names, counters, events, relayed) = Default::default();
         let (exercise, version) = (options.exercise, options.dis_version);
         let is_active = false;
         Ok(Self {
@@ -94,6 +100,7 @@ impl Sides {
             names,
             counters,
             events,
+            relayed,
         })
     }
 
@@ -108,11 +115,20 @@ impl Sides {
         let key = |side| (side, raw.kind(), raw.stamp(), raw.bytes(pdu::HEADER));
         let other = key(if from == Side::Dis { Side::Hla } else { Side::Dis });
         let is_echo = self.events.iter().any(|period| period.contains(&other));
-        self.events[0].extend((!is_echo).then(|| key(from)));
+        self.events[0].insert(key(from));
         is_echo
     }
 
+    /// Notes an event that another translator has sent, and says whether it has lately sent the very
+    /// same. That ends a loop in which this one never hears the original. But signals may repeat.
+    pub fn is_repeat(&mut self, raw: Raw) -> bool {
+        let hash = xxh64(raw.0, 0);
+        raw.kind() != pdu::SIGNAL
+            && (!self.relayed[0].insert(hash) || self.relayed[1].contains(&hash))
+    }
+
     pub fn forget_old_events(&mut self) {
+        self.relayed[1] = std::mem::take(&mut self.relayed[0]);
         self.events[1] = std::mem::take(&mut self.events[0]);
     }
 

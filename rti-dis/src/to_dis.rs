@@ -210,7 +210,8 @@ pub fn send_event(
         return sides.counters.warn(Fate::MalformedValue, example);
     };
     sides.address(&mut pdu, tag.stamp.unwrap_or_else(Stamp::now));
-    match sides.is_echo(Side::Hla, Raw(&pdu)) {
+    match sides.is_echo(Side::Hla, Raw(&pdu)) || tag.network.is_some() && sides.is_repeat(Raw(&pdu))
+    {
         true => sides.counters.count(Fate::Echo),
         false => sides.send_pdu(&pdu),
     }

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 
 use crate::fom;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 const HLA: &str = "239.1.2.4:3000";
 const DIS: &str = "239.1.2.3:3000";
 pub const VEHICLE: &str = "BaseEntity.PhysicalEntity.Platform.GroundVehicle";

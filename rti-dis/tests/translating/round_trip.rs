@@ -5,13 +5,15 @@ use std::fs::File;
 use std::path::Path;
 use std::process::Command;
 
+use afsp_rti::Callback;
 use capture::{Datagram, Reader, Writer};
 use rti_dis::Fate;
 
 use crate::pdus::*;
-use crate::rig::{Network, Rig};
+use crate::rig::{Network, PATIENCE, Rig};
 
 scenarios! {
+    a_burst_of_new_entities_arrives_but_for_one_whose_name_is_taken,
     each_sort_of_pdu_arrives_as_it_was_sent,
     tshark_reads_the_same_of_the_convoy_at_both_ends,
     tshark_reads_the_same_of_the_patrol_at_both_ends,
@@ -51,6 +53,20 @@ fn each_sort_of_pdu_arrives_as_it_was_sent() {
         near.send(&pdu);
         assert_eq!(far.next(), pdu);
     }
+}
+
+fn a_burst_of_new_entities_arrives_but_for_one_whose_name_is_taken() {
+    let (rig, near, far) = (Rig::new(), Network::new(), Network::new());
+    let _translators = [rig.translator(&near, &[]), rig.translator(&far, &[])];
+    let federate = rig.federate();
+    federate.0.reserve_names(&["DIS.1.2.0"]).unwrap();
+    while !matches!(federate.0.next_callback(PATIENCE).unwrap(), Callback::NamesReserved { .. }) {}
+    let state = entity_state(0, 0, &place(36.0, -122.0));
+    let all = Vec::from_iter((0..500_u16).map(|n| with(state.clone(), 16, &n.to_be_bytes())));
+    all.chunks(8).for_each(|bundle| near.send(&bundle.concat()));
+    assert!(BTreeSet::from_iter((1..500).map(|_| far.next())).iter().eq(&all[1..]));
+    federate.0.release_names(&["DIS.1.2.0"]).unwrap();
+    assert_eq!(far.next(), all[0]);
 }
 
 const FIELDS: &str = "pdu_type entity_id_site entity_id_application entity_id_entity force_id \

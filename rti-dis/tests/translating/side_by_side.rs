@@ -10,6 +10,7 @@ use crate::pdus::*;
 use crate::rig::{Federate, Network, Rig, Seen, VEHICLE};
 
 scenarios! {
+    a_loop_ends_even_if_one_never_hears_the_original,
     each_thing_crosses_once_and_the_second_takes_over,
     two_that_are_told_of_separate_networks_make_no_loop,
     one_with_another_filter_is_refused,
@@ -17,13 +18,16 @@ scenarios! {
 
 /// How long nothing must come, for an echo to be ruled out.
 const QUIET: Duration = Duration::from_millis(400);
+/// So many callbacks are a loop.
+const MOST: usize = 20;
 
 /// What comes until it is quiet, after the first `least`. Answers to Provide are no echoes.
 fn news(federate: &Federate, least: usize) -> Vec<Seen> {
     let is_news = |it: &Seen| !matches!(it, Seen::Provide | Seen::Reflect(..));
-    let mut all =
-        Vec::from_iter(std::iter::repeat_with(|| federate.next()).filter(is_news).take(least));
-    all.extend(std::iter::from_fn(|| federate.within(QUIET)).filter(is_news));
+    let mut all = Vec::from_iter(
+        std::iter::repeat_with(|| federate.next()).take(MOST).filter(is_news).take(least),
+    );
+    all.extend(std::iter::from_fn(|| federate.within(QUIET)).take(MOST).filter(is_news));
     all
 }
 
@@ -68,9 +72,19 @@ fn two_that_are_told_of_separate_networks_make_no_loop() {
     network.send(&entity_state(1, 0, &here));
     assert_eq!(news(&federate, 1), [Seen::Discover("DIS.1.2.1".into())]);
     network.send(&fire(1, &here));
+    // One may have the other's interaction before it has the PDU, and send that once.
     assert!(news(&federate, 1).len() <= 2);
-    // One may have the other's interaction before it has the PDU.
     assert!(std::iter::from_fn(|| network.within(Duration::ZERO)).count() <= 1);
+}
+
+fn a_loop_ends_even_if_one_never_hears_the_original() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let _hearing = rig.translator(&network, &[]);
+    let _deaf = rig.translator(&network, &["--dis-network", "other", "--where", "pdu = 1"]);
+    let federate = rig.federate();
+    federate.subscribe(&["Spatial"], None);
+    network.send(&fire(1, &place(36.0, -122.0)));
+    assert_eq!(news(&federate, 2).len(), 2);
 }
 
 fn one_with_another_filter_is_refused() {
