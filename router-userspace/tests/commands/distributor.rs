@@ -19,17 +19,29 @@ fn a_router_may_have_only_a_distributor() {
 fn mistakes_in_the_table_are_named_with_their_place() {
     let open = "auth = 'none'";
     for (top, rest, expected) in [
-        (open, "[distributor]\nlisten = 'hub'", "7:10: write an IP address and a port"),
-        (open, "[distributor]\nlisten = '0.0.0.0:0'", "7:10: write an IP address and a port"),
-        (open, "[distributor]\ncontact = 'a b'", "7:11: write a host and a port"),
+        (
+            open,
+            "[distributor]\nlisten = 'hub'",
+            "line 7, column 10: write an IP address and a port",
+        ),
+        (
+            open,
+            "[distributor]\nlisten = '0.0.0.0:0'",
+            "line 7, column 10: write an IP address and a port",
+        ),
+        (open, "[distributor]\ncontact = 'a b'", "line 7, column 11: write a host and a port"),
         (open, "[distributor]\nlisen = ''", "did you mean `listen`?"),
         (
             open,
             "[[interface]]\nname = 'distributor'\n[distributor]",
-            "8:1: an interface has the name",
+            "line 8, column 1: an interface has the name",
         ),
-        ("auth = 'none'\nmode = 'host'", "[distributor]", "7:1: a distributor must forward"),
-        ("key-file = 'host'", "[distributor]", "6:1: this needs a router's key"),
+        (
+            "auth = 'none'\nmode = 'host'",
+            "[distributor]",
+            "line 7, column 1: a distributor must forward",
+        ),
+        ("key-file = 'host'", "[distributor]", "line 6, column 1: this needs a router's key"),
     ] {
         let complaint = folder(top, rest).complaint(&["validate", "a.toml"]);
         assert!(first_line(&complaint).contains(expected), "{complaint}");
