@@ -74,7 +74,7 @@ impl ToHla {
     pub fn receive(&mut self, now: Instant, raw: Raw, sides: &mut Sides) {
         let outcome = match raw.kind() {
             _ if raw.exercise() != sides.exercise => {
-                Some(sides.counters.count(Fate::OtherExercise))
+                return sides.counters.count(Fate::OtherExercise);
             }
             pdu::ENTITY_STATE => {
                 Entity::parse(raw).map(|it| self.hear(now, raw, Object::Entity(it), sides))
@@ -86,7 +86,7 @@ impl ToHla {
             kind if pdu::TRANSLATED.contains(&kind) => {
                 Event::parse(raw).map(|it| send_event(raw, it, sides))
             }
-            _ => Some(sides.counters.count(Fate::OtherType)),
+            _ => return sides.counters.count(Fate::OtherType),
         };
         if outcome.is_none() {
             let example = format_args!("type {}, of {} bytes", raw.kind(), raw.0.len());
