@@ -125,7 +125,7 @@ impl Motion {
 
     fn path_with(&self, now: Duration, lead: f64) -> Cuboid {
         let Self { position, stated, observed: (observed, leg), .. } = *self;
-        let after = |velocity: Vector, time| from_fn(|n| position[n] + velocity[n] * (time + lead));
+        let after = |velocity, time| dead_reckoning::linear(position, velocity, time + lead);
         let horizon = HORIZON.max(now.saturating_sub(self.time).as_secs_f64() + LOOKAHEAD);
 
         // Some of DIS's algorithms state it along the body's axes, so only the speed is certain.
