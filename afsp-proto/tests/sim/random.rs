@@ -21,9 +21,10 @@ pub fn for_seeds(count: u64, mut history: impl FnMut(World)) {
             }
         }
     }
-    let variable = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
-    let all = 0..count * variable("AFSP_SCALE").unwrap_or(1);
-    for seed in variable("AFSP_SEED").map_or(all, |seed| seed..seed + 1).map(Seed) {
+    let scale = std::env::var("AFSP_SCALE").map_or(1.0, |text| text.parse::<f64>().unwrap());
+    let only = std::env::var("AFSP_SEED").map(|text| text.parse::<u64>().unwrap());
+    let all = 0..(count as f64 * scale).ceil() as u64;
+    for seed in only.map_or(all, |seed| seed..seed + 1).map(Seed) {
         history(World::new(seed.0));
     }
 }
