@@ -1,5 +1,6 @@
 //! Choosing a distributor, and connecting to it.
 
+use std::cell::LazyCell;
 use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use link::transport::{Identity, tune};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::task::JoinSet;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Choice;
 use crate::probe::{self, Distance, Interfaces};
@@ -79,8 +80,7 @@ impl Candidates {
         }
         let current = self.current.take();
         let all = probed.iter().chain(&current).chain(&self.listed);
-        let fit = all.filter(|it| qualifier.is_empty() || it.qualifier == qualifier);
-        let order = self.silent_last(nearest_first(fit.map(|it| &it.contact)));
+        let order = self.silent_last(nearest_first(contacts_with(&qualifier, all)));
         if order.is_empty() {
             let nor = if has_seed { ", or is known to those that were named" } else { "" };
             let which = match printable(&qualifier) {
@@ -89,8 +89,17 @@ impl Candidates {
             };
             failures.push(format!("no distributor{which} answers on this host's subnets{nor}"));
         }
-        match race(order, channel, key).await {
-            Ok(connected) => Ok(self.adopt(connected)),
+        match race(order, channel, key.clone()).await {
+            Ok(connected) => {
+                // It may know of a nearer one, whose answer to the probe came too late.
+                let interfaces = Interfaces::list();
+                let own = interfaces.distance(connected.address.ip());
+                let nearer = contacts_with(&qualifier, &connected.others).filter(|it| {
+                    distance(it, &interfaces) < own && Some(*it) != self.silent.as_ref()
+                });
+                let nearer = timeout(HEAD_START, race(nearest_first(nearer), channel, key)).await;
+                Ok(self.adopt(nearer.ok().and_then(Result::ok).unwrap_or(connected)))
+            }
             Err(problem) => {
                 failures.extend(Some(problem).filter(|it| !it.is_empty()));
                 Err(failures.join("; "))
@@ -114,16 +123,24 @@ impl Candidates {
     }
 }
 
+/// The empty qualifier stands for any.
+fn contacts_with<'a>(
+    qualifier: &str,
+    listings: impl IntoIterator<Item = &'a Listing>,
+) -> impl Iterator<Item = &'a String> {
+    let fit =
+        listings.into_iter().filter(move |it| qualifier.is_empty() || it.qualifier == qualifier);
+    fit.map(|it| &it.contact)
+}
+
+fn distance(contact: &str, interfaces: &Interfaces) -> Distance {
+    contact.parse().map_or(Distance::Far, |it: SocketAddr| interfaces.distance(it.ip()))
+}
+
 /// Groups contacts: on this machine, on its subnets, and the rest.
 fn nearest_first<'a>(contacts: impl Iterator<Item = &'a String>) -> Vec<Vec<String>> {
-    let mut all = Vec::from_iter(contacts.cloned().map(|contact| (Distance::Far, contact)));
-    if !all.is_empty() {
-        let interfaces = Interfaces::list();
-        for (distance, contact) in &mut all {
-            *distance =
-                contact.parse().map_or(*distance, |it: SocketAddr| interfaces.distance(it.ip()));
-        }
-    }
+    let interfaces = LazyCell::new(Interfaces::list);
+    let mut all = Vec::from_iter(contacts.map(|it| (distance(it, &interfaces), it.clone())));
     all.sort();
     all.dedup();
     let groups = all.chunk_by(|a, b| a.0 == b.0).flat_map(|alike| alike.chunks(AT_ONCE));

@@ -18,7 +18,13 @@ fn members_find_the_nearest_with_their_qualifier_and_one_may_be_in_a_member() ->
     let serving =
         subscribe(join(h3, plain().serve("0.0.0.0:0".parse()?, "east").link(&hub))?, force(1))?;
     let embedded = serving.distributor()?;
+    [&west, &near].into_iter().try_for_each(|it| it.await_number("others", |count| count == 2))?;
 
+    // The nearest does not hear the probes, as if it were slow. The others tell of it.
+    h2.run(
+        "nft",
+        &["table ip t { chain i { type filter hook input priority 0; udp dport 1667 drop; }; }"],
+    )?;
     let [any, east, other] =
         ["", "east", "west"].map(|it| join(h2, plain().discover_distributor(it)));
     let (any, east, other) = (any?, east?, other?);
@@ -31,7 +37,6 @@ fn members_find_the_nearest_with_their_qualifier_and_one_may_be_in_a_member() ->
     )?;
 
     // From here on no probe is answered, so only what the distributors tell of each other is left.
-    west.await_number("others", |count| count == 2)?;
     h2.run(
         "nft",
         &["table ip t { chain c { type filter hook output priority 0; udp dport 1667 drop; }; }"],
