@@ -1,7 +1,8 @@
 //! Ordinary UDP sockets, as a simulator would open them.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::thread::sleep;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -23,6 +24,7 @@ const TTL: u32 = 16;
 /// Slow enough that no queue on the way overflows, even on a busy machine.
 const DEFAULT_GAP: Duration = Duration::from_micros(200);
 const BURST: usize = 64;
+const SOURCE_PORTS: Range<u16> = 20_000..30_000;
 
 /// Sends to a channel, with a TTL of 16. Its multicast is not looped back to its own node.
 pub struct Sender {
@@ -36,7 +38,7 @@ impl Sender {
     pub fn open(from: Ipv4Addr, channel: SocketAddrV4) -> Result<Self> {
         ensure!(inside_testbed(), "test traffic is sent only inside the testbed");
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.bind(&SocketAddrV4::new(from, 0).into())?;
+        bind_first_free(&socket, from.into())?;
         socket.set_multicast_if_v4(&from)?;
         socket.set_multicast_loop_v4(false)?;
         socket.set_multicast_ttl_v4(TTL)?;
@@ -48,6 +50,7 @@ impl Sender {
     pub(crate) fn open_v6(interface: &str, channel: SocketAddrV6) -> Result<Self> {
         ensure!(inside_testbed(), "test traffic is sent only inside the testbed");
         let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        bind_first_free(&socket, Ipv6Addr::UNSPECIFIED.into())?;
         socket.set_multicast_if_v6(if_nametoindex(interface)?)?;
         socket.set_multicast_loop_v6(false)?;
         socket.set_multicast_hops_v6(TTL)?;
@@ -114,6 +117,16 @@ impl Sender {
         };
         payloads.into_iter().map(send).collect()
     }
+}
+
+/// With a random port, each run would have other checksums. One in 65,535 looks unfinished, and XDP
+/// leaves that packet to TC.
+fn bind_first_free(socket: &Socket, ip: IpAddr) -> Result<()> {
+    let mut outcomes = SOURCE_PORTS.map(|port| socket.bind(&SocketAddr::new(ip, port).into()));
+    let is_taken = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
+    Ok(outcomes
+        .find(|it| !it.as_ref().is_err_and(is_taken))
+        .context("no source port is free")??)
 }
 
 /// Collects the payloads that arrive on a channel, in order, in the background.
