@@ -158,7 +158,7 @@
 // Datagrams that were best effort only because the key does not allow the control class.
 #define AFSP_COUNTER_DEGRADED 13
 
-// Updates that were kept back, because nobody wanted their object.
+// Messages that were kept back, because nobody wanted them.
 #define AFSP_COUNTER_WITHHELD 14
 
 // An application's place in one channel.

@@ -76,7 +76,7 @@ pub const AFSP_COUNTER_SENDERS_LOST: c_int = 11;
 pub const AFSP_COUNTER_THROTTLED: c_int = 12;
 /// Datagrams that were best effort only because the key does not allow the control class.
 pub const AFSP_COUNTER_DEGRADED: c_int = 13;
-/// Updates that were kept back, because nobody wanted their object.
+/// Messages that were kept back, because nobody wanted them.
 pub const AFSP_COUNTER_WITHHELD: c_int = 14;
 
 /// What afsp_receive() gives. A field that does not apply is 0 or empty; none is NULL.

@@ -104,7 +104,7 @@ pub struct Counters {
     pub throttled: u64,
     /// They were best effort only because the key does not allow the control class.
     pub degraded: u64,
-    /// Updates that were kept back, because nobody wanted their object.
+    /// Messages that were kept back, because nobody wanted them.
     pub withheld: u64,
 }
 

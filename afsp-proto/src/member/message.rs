@@ -53,13 +53,14 @@ pub struct Outgoing<'a> {
     pub(super) delivery: Delivery,
     pub(super) deadline: Option<Duration>,
     pub(super) to: Option<MemberId>,
+    pub(super) is_on_demand: bool,
 }
 
 impl<'a> Outgoing<'a> {
     /// Something that happens once, and belongs to no object.
     pub fn interaction(class: Class, payload: &'a [u8]) -> Self {
-        let (object, position, delivery, deadline, to) = Default::default();
-        Self { class, object, position, payload, delivery, deadline, to }
+        let (object, position, delivery, deadline, to, is_on_demand) = Default::default();
+        Self { class, object, position, payload, delivery, deadline, to, is_on_demand }
     }
 
     /// The state of an object. The first update creates it.
@@ -91,6 +92,12 @@ impl<'a> Outgoing<'a> {
     /// Makes an interaction reliable, and directs it to one member, whatever that subscribes to.
     pub fn to(self, member: MemberId) -> Self {
         Self { to: Some(member), delivery: Delivery::Reliable, ..self }
+    }
+
+    /// Makes an interaction reliable, and keeps it back if the routers know of nobody who wants it.
+    /// A member that has only just subscribed gets it as a repair.
+    pub fn on_demand(self) -> Self {
+        Self { is_on_demand: true, delivery: Delivery::Reliable, ..self }
     }
 }
 

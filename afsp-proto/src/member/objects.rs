@@ -55,7 +55,8 @@ impl Objects {
     }
 
     pub fn prepare<'a>(&self, message: Outgoing<'a>) -> Result<(Parts<'a>, Repair), Error> {
-        let Outgoing { class, object, position, payload, delivery, deadline, to } = message;
+        let Outgoing { class, object, position, payload, delivery, deadline, to, is_on_demand } =
+            message;
         let is_reliable = delivery == Delivery::Reliable;
         require!(class != Class::ANY, "a message has one class; {} means any", class.0);
         OverLimit::check("the coordinates of a position", position.len(), Position::MAX)?;
@@ -63,6 +64,10 @@ impl Objects {
         OverLimit::check("the bytes in a payload", payload.len(), longest)?;
         require!(is_reliable || deadline.is_none(), "only a reliable message has a deadline");
         require!(deadline != Some(Duration::ZERO), "a deadline cannot be 0");
+        require!(
+            !is_on_demand || is_reliable && object.is_none() && to.is_none(),
+            "only a reliable interaction that is not directed can be sent on demand"
+        );
         if let Some(to) = to {
             require!(
                 is_reliable && object.is_none(),

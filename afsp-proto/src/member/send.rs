@@ -8,6 +8,7 @@ use super::header::{self, Parts};
 use super::message::{Class, Delivery, ObjectId, Outgoing};
 use super::objects::Repair;
 use super::segments::{OVERHEAD, Stored};
+use super::sender::SendOptions;
 use super::{Member, Transport};
 use crate::{OverLimit, require};
 
@@ -35,7 +36,9 @@ impl Member {
                     return Err(Error::Io(io::ErrorKind::WouldBlock.into()));
                 }
                 let deadline = message.deadline.and_then(|deadline| now.checked_add(deadline));
-                self.sender.push(now, message.to, stored(), deadline);
+                let options = SendOptions { deadline, is_on_demand: message.is_on_demand };
+                self.sender.push(now, message.to, stored(), options);
+                self.signalling.is_watching |= message.is_on_demand;
             }
             (delivery, Repair::StateConsistent) => {
                 let is_state = delivery == Delivery::StateConsistent;
@@ -93,7 +96,9 @@ impl Member {
         let (parts, repair) = self.objects.prepare_removal(object)?;
         match repair {
             Repair::None => transport.send(&parts.write()).map_err(Error::Io)?,
-            Repair::Reliable => self.sender.push(now, None, Stored::new(&parts, Vec::new()), None),
+            Repair::Reliable => {
+                self.sender.push(now, None, Stored::new(&parts, Vec::new()), SendOptions::default())
+            }
             Repair::StateConsistent => {
                 self.unblock(now, transport).map_err(Error::Io)?;
                 self.run(now, transport, |sender, _, _, out| sender.remove(parts.header, out));

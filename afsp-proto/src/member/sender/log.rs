@@ -10,13 +10,21 @@ use crate::member::header::Tracking;
 use crate::member::output::Output;
 use crate::member::segments::Stored;
 
+/// What the application has said of a message, beside its bytes.
+#[derive(Clone, Copy, Default)]
+pub struct SendOptions {
+    pub deadline: Option<Instant>,
+    /// Whether its first copy is sent only if somebody may want it.
+    pub is_on_demand: bool,
+}
+
 pub struct Logged {
     /// One for each segment.
     pub numbers: Range<u64>,
     pub message: Stored,
     /// When it was queued, and then when it began to leave.
     pub sent: Instant,
-    pub deadline: Option<Instant>,
+    pub options: SendOptions,
     /// The last repair of each segment that has had one.
     pub repairs: BTreeMap<u64, Repair>,
     /// The cost of all the messages before it.
@@ -25,7 +33,7 @@ pub struct Logged {
 
 impl Logged {
     pub fn is_expired(&self, now: Instant) -> bool {
-        self.deadline.is_some_and(|deadline| now >= deadline)
+        self.options.deadline.is_some_and(|deadline| now >= deadline)
     }
 
     pub fn entry(&self, out: &Output) -> Entry {
@@ -33,7 +41,7 @@ impl Logged {
         Entry {
             segments: self.message.segments(),
             former: parts.former,
-            deadline: self.deadline.map(|deadline| out.clock(deadline) / 1000 + 1),
+            deadline: self.options.deadline.map(|deadline| out.clock(deadline) / 1000 + 1),
             ..Entry::new(self.numbers.start, parts.header, parts.position)
         }
     }
@@ -53,12 +61,12 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn push(&mut self, now: Instant, mut message: Stored, deadline: Option<Instant>) {
+    pub fn push(&mut self, now: Instant, mut message: Stored, options: SendOptions) {
         message.parts.tracking = Some(Tracking::Number(self.end));
         let (numbers, start) = (self.end..self.end + message.segments(), self.total);
         (self.end, self.total) = (numbers.end, start + message.cost() as u64);
         let repairs = BTreeMap::new();
-        self.messages.push_back(Logged { numbers, message, sent: now, deadline, repairs, start });
+        self.messages.push_back(Logged { numbers, message, sent: now, options, repairs, start });
     }
 
     pub fn oldest(&self) -> u64 {

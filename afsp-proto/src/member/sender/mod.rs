@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use interest::Hyperbox;
 
 use self::budget::Budget;
+pub use self::log::SendOptions;
 pub use self::states::States;
 use self::stream::{MEMORY, Stream};
 use super::control::{MULTICAST, Report};
@@ -83,16 +84,16 @@ impl Sender {
         now: Instant,
         to: Option<MemberId>,
         message: Stored,
-        deadline: Option<Instant>,
+        options: SendOptions,
     ) {
-        let Some(to) = to else { return self.multicast.push(now, message, deadline) };
+        let Some(to) = to else { return self.multicast.push(now, message, options) };
         self.directed.retain(|_, (stream, used)| !stream.is_idle() || now < *used + LINGER);
         let (stream, used) = self.directed.entry(to).or_insert_with(|| {
             self.serial = self.serial.wrapping_add(1).max(1);
             (Stream::new(now, self.serial, Some(to)), now)
         });
         *used = now;
-        stream.push(now, message, deadline);
+        stream.push(now, message, options);
     }
 
     /// Takes in an object's state, or a best-effort update of one that has a state.

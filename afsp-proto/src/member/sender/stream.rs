@@ -5,14 +5,14 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::budget::Budget;
-use super::log::Log;
+use super::log::{Log, SendOptions};
 use super::receivers::{Receivers, Repair, Request};
 use super::states::States;
 use super::summaries::{ROOM, Schedule};
 use crate::member::control::{self, Control, Excerpt, HOLD_TIME, Need, Report, Summary};
 use crate::member::entries::Encoder;
 use crate::member::events::Cutoff;
-use crate::member::header::UNFRAGMENTED;
+use crate::member::header::{Parts, UNFRAGMENTED};
 use crate::member::message::MemberId;
 use crate::member::output::Output;
 use crate::member::segments::Stored;
@@ -80,12 +80,12 @@ impl Stream {
         self.needed == 0
     }
 
-    pub fn push(&mut self, now: Instant, message: Stored, deadline: Option<Instant>) {
+    pub fn push(&mut self, now: Instant, message: Stored, options: SendOptions) {
         if self.to.is_some() && self.log.cost() == 0 {
             self.receivers.all.values_mut().for_each(|it| it.heard = now);
         }
         self.began.get_or_insert(now);
-        self.log.push(now, message, deadline);
+        self.log.push(now, message, options);
     }
 
     /// The first segment that some receiver still needs.
@@ -219,27 +219,36 @@ impl Stream {
         }
         let Some(logged) = self.log.get_mut(lead) else { return false };
         let (Range { start, end }, message) = (logged.numbers.clone(), &logged.message);
+        let Parts { header, position, .. } = &message.parts;
+        let is_withheld = lead == start
+            && logged.options.is_on_demand
+            && !self.states.is_wanted_at(header, position);
         let mut whole = None;
         if lead == start {
-            // With the entries since the last summary, a receiver need not wait for the next.
-            let earlier = &self.open.0.bytes;
-            let carried =
-                self.schedule.can_carry(earlier).then(|| message.whole(earlier, UNFRAGMENTED));
-            let longest = if self.to.is_some() { UNFRAGMENTED - 64 } else { budget.longest };
-            whole = carried.flatten().filter(|_| self.to.is_none());
-            let is_described = whole.is_some() || earlier.is_empty() || self.to.is_some();
-            whole = whole.or_else(|| message.whole(&[], longest));
+            let mut is_described = true;
+            if !is_withheld {
+                // With the entries since the last summary, a receiver need not wait for the next.
+                let earlier = &self.open.0.bytes;
+                let carried =
+                    self.schedule.can_carry(earlier).then(|| message.whole(earlier, UNFRAGMENTED));
+                let longest = if self.to.is_some() { UNFRAGMENTED - 64 } else { budget.longest };
+                whole = carried.flatten().filter(|_| self.to.is_none());
+                is_described = whole.is_some() || earlier.is_empty() || self.to.is_some();
+                whole = whole.or_else(|| message.whole(&[], longest));
+            }
             budget.earn(message.payload.len());
             logged.sent = now;
             self.open.0.push(logged.entry(out));
             self.open.1.end = end;
             self.schedule.note_news(now, !is_described);
         }
-        let is_expired = logged.is_expired(now);
-        let next = if whole.is_some() || is_expired { end } else { lead + 1 };
-        let datagram = whole.unwrap_or_else(|| logged.message.segment(lead - start, None));
-        self.log.lead = next;
-        if !is_expired {
+        out.outlet.counters.withheld += u64::from(is_withheld);
+        if is_withheld || logged.is_expired(now) {
+            self.log.lead = end;
+        } else {
+            let next = if whole.is_some() { end } else { lead + 1 };
+            let datagram = whole.unwrap_or_else(|| logged.message.segment(lead - start, None));
+            self.log.lead = next;
             self.send(datagram, None, budget, out);
         }
         true

@@ -136,3 +136,39 @@ fn forged_requests_draw_a_bounded_answer() {
     world.stream(500..600, 1000, ms(10));
     assert!(world.numbers(1).into_iter().eq(0..600));
 }
+
+#[test]
+fn what_is_sent_on_demand_stays_back_and_still_reaches_a_new_subscriber() {
+    let mut world = World::with_receivers(3, &["x < 10", "x < 0"]);
+    let send = |world: &mut World, numbers: std::ops::Range<u32>| {
+        for number in numbers {
+            let (payload, position) = (payload(number, 3000), [f64::from(number % 100)]);
+            world.push(SENDER, Outgoing::interaction(CLASS, &payload).at(&position).on_demand());
+            world.run(ms(1));
+        }
+    };
+    // The first has it ask the routers.
+    send(&mut world, 0..1);
+    world.run(ms(5000));
+    let before = world.bytes_sent(SENDER);
+    send(&mut world, 1..200);
+    world.run(ms(5000));
+    assert_eq!((world.counters(SENDER).withheld, world.counters(1).lost), (180, 0));
+    assert!(world.bytes_sent(SENDER) - before < 25 * 3000);
+
+    // The routers' word of the new subscription is slower than the messages.
+    let lan = world.nics[world.hosts[SENDER].nic].link;
+    world.links[lan].delay = ms(300);
+    world.call(2, |member, context, _| {
+        let region = member.create_region("x >= 90".into()).unwrap();
+        member.subscribe(CLASS, Some(region), context).unwrap()
+    });
+    world.run(ms(100));
+    assert_eq!(world.status(2), Status::InForce);
+    send(&mut world, 200..300);
+    world.run(ms(5000));
+    assert_eq!(world.counters(SENDER).withheld, 270);
+    assert_eq!(world.numbers(1), Vec::from_iter((0..300).filter(|it| it % 100 < 10)));
+    assert_eq!(world.numbers(2), Vec::from_iter(290..300));
+    assert!((0..3).all(|host| world.failures(host).is_empty()));
+}
