@@ -1,8 +1,10 @@
 //! A connection to the RTI, and the thread that answers others whatever the federate is doing.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::task::{Context, Wake, Waker};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
 use afsp::blocking::Member;
@@ -201,16 +203,38 @@ impl Drop for Rti {
     }
 }
 
+/// Wakes a thread that is parked.
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
 impl Shared {
+    /// Waits until the member has an event, a time has come, or a send has unparked the thread.
+    fn wait(&self, waker: &Waker, until: Instant) {
+        let mut readable = pin!(self.member.readable());
+        if self.callbacks.is_full() {
+            thread::sleep(Duration::from_millis(1));
+        } else if readable.as_mut().poll(&mut Context::from_waker(waker)).is_pending() {
+            thread::park_timeout(until.saturating_duration_since(Instant::now()));
+        }
+    }
+
     fn run(&self) {
+        lock(&self.state).network.timer = Some(thread::current());
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
         let (mut tick, mut events) = (Instant::now(), Vec::new());
+        let mut due = tick;
         loop {
-            if self.callbacks.is_full() {
-                thread::sleep(Duration::from_millis(1));
-            } else if let Ok(first) = self.member.recv_timeout(TICK) {
-                let more = std::iter::from_fn(|| self.member.recv_timeout(Duration::ZERO).ok()?);
-                events.extend(first.into_iter().chain(more).take(BATCH));
-            } else {
+            self.wait(&waker, due);
+            let room = if self.callbacks.is_full() { 0 } else { BATCH };
+            let mut waiting = std::iter::repeat_with(|| self.member.recv_timeout(Duration::ZERO))
+                .take(room)
+                .map_while(std::result::Result::transpose);
+            if waiting.try_for_each(|event| event.map(|it| events.push(it))).is_err() {
                 break;
             }
             let (mut state, now) = (lock(&self.state), Instant::now());
@@ -228,7 +252,13 @@ impl Shared {
             if has_news {
                 state.follow_directory(now);
             }
-            self.callbacks.append(&mut state.network.callbacks);
+            let network = &mut state.network;
+            if network.flush_due().is_some_and(|due| now >= due) {
+                let outcome = network.flush();
+                network.warn_of(outcome);
+            }
+            due = network.flush_due().map_or(tick, |flush| flush.min(tick));
+            self.callbacks.append(&mut network.callbacks);
             drop(state);
             has_news.then(|| self.changed.notify_all());
         }
@@ -260,7 +290,10 @@ impl State {
                 let text =
                     format!("reliable messages of {} are lost", directory.describe(missed.sender));
                 network.callbacks.push(Callback::Warning(text));
-                federate.iter_mut().for_each(|it| it.remove_out_of_scope(missed.sender, network));
+                if let Some(federate) = federate {
+                    federate.end_batch(now, missed.sender, network);
+                    federate.remove_out_of_scope(missed.sender, network);
+                }
             }
             event => federate
                 .iter_mut()
@@ -274,6 +307,7 @@ impl State {
     pub fn lose(&mut self, member: MemberId) {
         let name = self.directory.describe(member);
         if let Some(federate) = &mut self.federate {
+            federate.end_batch(Instant::now(), member, &mut self.network);
             let peer = self.directory.peers.get(&member).and_then(|it| it.federate.as_ref());
             if peer.is_some_and(|peer| peer.federation == federate.federation) {
                 self.network.callbacks.push(Callback::Warning(format!("{name} is lost")));
@@ -286,7 +320,7 @@ impl State {
     fn tick(&mut self, now: Instant) {
         self.directory.tick(now, &mut self.network);
         self.repeat_claims(now);
-        self.federate.iter_mut().for_each(|federate| federate.remote.expire(now));
+        self.federate.iter_mut().for_each(|federate| federate.tick(now, &mut self.network));
     }
 
     /// Acts on what other connections have said.

@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use afsp::{Delivery, MemberId, Message, Outgoing};
 
+use crate::Result;
 use crate::claims::Claims;
 use crate::connection::State;
 use crate::fom::{Fom, Model};
 use crate::network::Network;
 use crate::wire::{self, DirectoryMessage, Presence};
-use crate::{Result, Transportation};
 
 /// How long others have to answer a new connection, which repeats its presence meanwhile.
 const DISCOVERY: Duration = Duration::from_millis(400);
@@ -81,10 +81,10 @@ impl Directory {
         Presence { version: self.version, federations, federate: self.federate.clone() }
     }
 
-    fn send_state(&self, network: &Network) -> Result<()> {
+    fn send_state(&self, network: &mut Network) -> Result<()> {
         let payload = wire::encode(&DirectoryMessage::Presence(self.presence()));
         let state = Outgoing::update(network.directory, self.state, &payload);
-        Ok(network.member.send(state.delivery(Delivery::StateConsistent))?)
+        network.send(state.delivery(Delivery::StateConsistent))
     }
 
     /// Tells all others that its presence has changed.
@@ -96,8 +96,8 @@ impl Directory {
 
     pub fn tick(&mut self, now: Instant, network: &mut Network) {
         if now < self.settled {
-            let hello = DirectoryMessage::Presence(self.presence());
-            let outcome = network.send(network.directory, &[], Transportation::BestEffort, &hello);
+            let hello = wire::encode(&DirectoryMessage::Presence(self.presence()));
+            let outcome = network.send(Outgoing::interaction(network.directory, &hello));
             network.warn_of(outcome);
         }
         if self.state_due.take_if(|due| now >= *due).is_some() {

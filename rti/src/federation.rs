@@ -5,9 +5,10 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use afsp::{Event, Extent};
+use afsp::{Event, Extent, MemberId, Message};
 use foldhash::HashSet;
 
+use crate::bundles::{Merger, records};
 use crate::connection::{State, TIME_OUT, joined};
 use crate::declarations::Publications;
 use crate::directory::Held;
@@ -57,8 +58,6 @@ pub(crate) struct Federate {
     pub federation: String,
     pub handle: FederateHandle,
     pub fom: Arc<Fom>,
-    /// The AFSP class of [`wire::Control`]. Its first coordinate, if it has one, is whom it is for.
-    pub control: afsp::Class,
     /// The AFSP region of what is for this federate.
     pub own_address: afsp::RegionId,
     pub switches: BTreeMap<Switch, bool>,
@@ -69,6 +68,7 @@ pub(crate) struct Federate {
     pub regions: Regions,
     pub own: OwnObjects,
     pub remote: RemoteObjects,
+    merger: Merger,
 }
 
 pub fn check_name(what: &str, name: &str) -> Result<()> {
@@ -294,7 +294,6 @@ impl State {
         self.federate = Some(Federate {
             federation: name,
             handle,
-            control,
             own_address,
             switches: fom.model.switches.clone(),
             resign_action: fom
@@ -308,7 +307,9 @@ impl State {
             regions: Regions::default(),
             own: OwnObjects::default(),
             remote: RemoteObjects::default(),
+            merger: Merger::default(),
         });
+        self.network.control = control;
         self.directory.federate = Some(own);
         self.directory.announce(&mut self.network);
         Ok(())
@@ -323,19 +324,48 @@ impl Federate {
     /// Takes in an event that is not the directory's.
     pub fn handle(&mut self, now: Instant, event: Event, network: &mut Network) {
         match event {
-            Event::Message(message) if message.class == self.control => {
-                wire::decode(&message.payload)
-                    .into_iter()
-                    .for_each(|it| self.receive_control(now, it, network));
-            }
-            Event::Message(message) => match self.fom.objects.numbered(message.class) {
-                Some(class) => self.receive_about_object(class.handle, &message, network),
-                None => self.receive_interaction(&message, network).unwrap_or_default(),
+            Event::Message(message) => match message.object {
+                None => {
+                    let bundles = self.merger.push(now, message);
+                    self.receive_records(now, &bundles, network);
+                }
+                Some(_) if message.is_late => {}
+                Some(id) => self.receive_group(id, &message, network),
             },
             Event::Left(_, group, _) => self.lose_group(group, network),
             Event::Wanted(class) => self.advise(class, true, network),
             Event::Unwanted(class) => self.advise(class, false, network),
             _ => {}
         }
+    }
+
+    fn receive_records(&mut self, now: Instant, bundles: &[Message], network: &mut Network) {
+        for (&Message { class, sender, .. }, record) in records(bundles) {
+            if class == network.control {
+                wire::decode(record)
+                    .into_iter()
+                    .for_each(|it| self.receive_control(now, it, network));
+            } else if let Some(class) = self.fom.objects.numbered(class).map(|it| it.handle) {
+                wire::decode(record)
+                    .into_iter()
+                    .for_each(|it| self.reflect(class, sender, it, network));
+            } else {
+                self.receive_interaction(class, record, network);
+            }
+        }
+    }
+
+    /// Takes in what has come of a sender's batch, whose end may never come.
+    pub fn end_batch(&mut self, now: Instant, sender: MemberId, network: &mut Network) {
+        let bundles = self.merger.release(sender);
+        self.receive_records(now, &bundles, network);
+    }
+
+    pub fn tick(&mut self, now: Instant, network: &mut Network) {
+        self.remote.expire(now);
+        self.merger
+            .overdue(now)
+            .into_iter()
+            .for_each(|sender| self.end_batch(now, sender, network));
     }
 }

@@ -1,6 +1,5 @@
 //! Sending and receiving interactions.
 
-use afsp::Message;
 use serde_bytes::Bytes;
 
 use crate::error::require;
@@ -30,9 +29,14 @@ impl Federate {
     }
 
     /// Gives `None` if it is not wanted.
-    pub fn receive_interaction(&self, message: &Message, network: &mut Network) -> Option<()> {
-        let sent = self.fom.interactions.numbered(message.class)?;
-        let Interaction { sender, target, regions, values, tag } = wire::decode(&message.payload)?;
+    pub fn receive_interaction(
+        &self,
+        number: afsp::Class,
+        record: &[u8],
+        network: &mut Network,
+    ) -> Option<()> {
+        let sent = self.fom.interactions.numbered(number)?;
+        let Interaction { sender, target, regions, values, tag } = wire::decode(record)?;
         let Self { subscriptions, fom, .. } = self;
         let mut lineage = sent.lineage.iter().copied();
         let class = match target {
@@ -103,7 +107,7 @@ impl Rti {
                 values,
                 tag,
             )?;
-            network.send(
+            network.send_record(
                 class.number,
                 &position(&interaction.regions, class),
                 class.transportation,
@@ -138,7 +142,7 @@ impl Rti {
             );
             let interaction =
                 federate.interaction(class, (Some(target), Vec::new()), values, tag)?;
-            network.send(
+            network.send_record(
                 class.directed_number,
                 &[target.owner().0.into()],
                 class.transportation,

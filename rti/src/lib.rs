@@ -25,6 +25,7 @@
 //! # }
 //! ```
 
+mod bundles;
 mod callbacks;
 mod claims;
 mod connection;

@@ -1,11 +1,14 @@
 //! What the services act through: the member, and the callbacks that they make.
 
 use std::sync::Arc;
+use std::thread::Thread;
+use std::time::Instant;
 
 use afsp::blocking::Member;
 use afsp::{Class, Delivery, MemberId, Outgoing};
 use serde::Serialize;
 
+use crate::bundles::{Bundler, Route};
 use crate::wire::{self, DirectoryMessage};
 use crate::{Callback, Result, Transportation};
 
@@ -13,8 +16,14 @@ pub struct Network {
     pub member: Arc<Member>,
     /// That of [`DirectoryMessage`] messages.
     pub directory: Class,
+    /// That of [`wire::Control`] in the federation that it last joined. Its first coordinate, if it
+    /// has one, is whom it is for.
+    pub control: Class,
     /// They go to the federate's queue when the lock is given up.
     pub callbacks: Vec<Callback>,
+    /// It is unparked when a flush comes to be due at some time.
+    pub timer: Option<Thread>,
+    bundler: Bundler,
     last_object: u32,
 }
 
@@ -23,7 +32,10 @@ impl Network {
         Self {
             member,
             directory: wire::class(&["directory"]),
+            control: Class::ANY,
             callbacks: Vec::new(),
+            timer: None,
+            bundler: Bundler::new(Instant::now()),
             last_object: 0,
         }
     }
@@ -34,31 +46,67 @@ impl Network {
         afsp::ObjectId(u64::from(self.member.id().0) << 32 | u64::from(self.last_object))
     }
 
-    /// Sends something that belongs to no AFSP object.
-    pub fn send(
-        &self,
+    /// Sends an update or an interaction, which in a burst waits for others.
+    pub fn send_record(
+        &mut self,
         class: Class,
         position: &[f64],
         how: Transportation,
-        payload: &impl Serialize,
+        record: &impl Serialize,
     ) -> Result<()> {
-        let delivery = if how == Transportation::BestEffort {
-            Delivery::BestEffort
-        } else {
-            Delivery::Reliable
-        };
-        let payload = wire::encode(payload);
-        Ok(self
-            .member
-            .send(Outgoing::interaction(class, &payload).at(position).delivery(delivery))?)
+        let route = Route::new(class, position, how != Transportation::BestEffort);
+        let was_waiting = self.flush_due().is_some();
+        if self.bundler.push(Instant::now, route, record) {
+            return self.flush();
+        }
+        self.timer.iter().filter(|_| !was_waiting).for_each(Thread::unpark);
+        Ok(())
+    }
+
+    /// Sends to all federates, or to the one that `position` names.
+    pub fn send_control(&mut self, position: &[f64], control: &wire::Control) -> Result<()> {
+        self.send_record(self.control, position, Transportation::Reliable, control)?;
+        self.flush()
+    }
+
+    /// When [`Self::flush`] is due.
+    pub fn flush_due(&self) -> Option<Instant> {
+        self.bundler.due()
+    }
+
+    /// Sends the records that are waiting. One that fails does not stop the others.
+    pub fn flush(&mut self) -> Result<()> {
+        let is_burst = self.flush_due().is_some();
+        let mut outcome = Ok(());
+        for (route, payload) in
+            self.bundler.take(Instant::now(), Route::new(self.control, &[], true))
+        {
+            let position = route.position();
+            let message = Outgoing::interaction(route.class, &payload).at(&position);
+            let message = match route.is_reliable {
+                // The repair that a new subscriber may need is worth the saving only in a burst.
+                true if is_burst => message.on_demand(),
+                true => message.delivery(Delivery::Reliable),
+                false => message,
+            };
+            outcome = outcome.and(self.member.send(message));
+        }
+        Ok(outcome?)
+    }
+
+    /// Sends a message as it is, after the records that are waiting.
+    pub fn send(&mut self, message: Outgoing) -> Result<()> {
+        let flushed = self.flush();
+        self.warn_of(flushed);
+        Ok(self.member.send(message)?)
     }
 
     /// Sends to one connection or to all, reliably.
     pub fn tell(&mut self, to: Option<MemberId>, message: &DirectoryMessage) {
         let payload = wire::encode(message);
         let message = Outgoing::interaction(self.directory, &payload).delivery(Delivery::Reliable);
-        let outcome = self.member.send(to.map_or(message, |to| message.to(to)));
-        self.warn_of(outcome.map_err(Into::into));
+        let outcome = self.send(to.map_or(message, |to| message.to(to)));
+        self.warn_of(outcome);
     }
 
     /// For a failure that no caller waits for.

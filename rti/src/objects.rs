@@ -127,7 +127,7 @@ impl Object {
         let id = sent.unwrap_or_else(|| network.new_object());
         let delivery =
             if is_state { Delivery::StateConsistent } else { Delivery::MinimumRate(HEARTBEAT) };
-        network.member.send(
+        network.send(
             Outgoing::update(class.number, id, &payload).at(&group.position).delivery(delivery),
         )?;
         *sent = Some(id);
@@ -180,6 +180,7 @@ impl Object {
         }
         let outcome = (first_new..self.groups.len())
             .try_for_each(|it| self.place_group(it, class, regions, network));
+        network.flush()?;
         old.iter()
             .flat_map(|group| group.sent)
             .flatten()
@@ -196,8 +197,7 @@ impl Object {
     ) -> Result<()> {
         let mut sorted = Vec::with_capacity(values.len());
         for &(attribute, value) in values {
-            class.check([attribute.0], Exception::AttributeNotDefined)?;
-            let field = &class.fields[&attribute.0];
+            let field = class.field(attribute.0, Exception::AttributeNotDefined)?;
             let group =
                 self.groups.iter().position(|it| it.attributes.binary_search(&attribute).is_ok());
             let unowned = || {
@@ -233,7 +233,7 @@ impl Object {
                     &self.groups[index],
                     alike.iter().map(|it| (it.2, Bytes::new(it.3))).collect(),
                 );
-                let (regions, tag) = (group.ranges.clone(), Bytes::new(tag));
+                let (regions, tag) = (group.ranges.as_slice().into(), Bytes::new(tag));
                 let update = Update {
                     object: self.handle,
                     name: &self.name,
@@ -242,7 +242,7 @@ impl Object {
                     values,
                     tag,
                 };
-                network.send(class.number, &group.position, transportation, &update)?;
+                network.send_record(class.number, &group.position, transportation, &update)?;
             }
         }
         Ok(())
@@ -312,12 +312,7 @@ impl Federate {
 
     fn delete(&mut self, handle: ObjectHandle, tag: &[u8], network: &mut Network) -> Result<()> {
         // To all, since a federate that knows it may no longer have it in scope.
-        network.send(
-            self.control,
-            &[],
-            Transportation::Reliable,
-            &Control::Delete(handle, tag.to_vec().into()),
-        )?;
+        network.send_control(&[], &Control::Delete(handle, tag.to_vec().into()))?;
         let outcome = self.regroup(handle, network, BTreeMap::clear);
         self.own
             .all

@@ -155,28 +155,24 @@ impl Federate {
         })
     }
 
-    pub fn receive_about_object(&mut self, class: u32, message: &Message, network: &mut Network) {
-        match message.object {
-            None => wire::decode(&message.payload)
-                .into_iter()
-                .for_each(|it| self.reflect(class, message.sender, it, network)),
-            Some(_) if message.is_late => {}
-            Some(id) => {
-                let Some(group): Option<Group> = wire::decode(&message.payload) else { return };
-                let handle = group.object;
-                if self.remote.note(handle, class, &group.name, message.sender)
-                    && let Some(object) = self.remote.all.get_mut(&handle)
-                {
-                    object.groups.retain(|(other, _)| *other != id);
-                    object.groups.push((id, group));
-                    self.remote.groups.insert(id, handle);
-                    self.review(handle, network);
-                }
-            }
+    /// Takes in the state of an AFSP object.
+    pub fn receive_group(&mut self, id: afsp::ObjectId, message: &Message, network: &mut Network) {
+        let class = self.fom.objects.numbered(message.class).map(|class| class.handle);
+        let Some((class, group)) = class.zip(wire::decode::<Group>(&message.payload)) else {
+            return;
+        };
+        let handle = group.object;
+        if self.remote.note(handle, class, &group.name, message.sender)
+            && let Some(object) = self.remote.all.get_mut(&handle)
+        {
+            object.groups.retain(|(other, _)| *other != id);
+            object.groups.push((id, group));
+            self.remote.groups.insert(id, handle);
+            self.review(handle, network);
         }
     }
 
-    fn reflect(&mut self, class: u32, sender: MemberId, update: Update, network: &mut Network) {
+    pub fn reflect(&mut self, class: u32, sender: MemberId, update: Update, network: &mut Network) {
         let Update { object: handle, name, transportation, regions, values, tag } = update;
         if !self.remote.note(handle, class, name, sender) {
             return;
@@ -194,8 +190,11 @@ impl Federate {
             }
         }
         if !values.is_empty() {
-            let regions =
-                if self.is_on(Switch::ConveyRegionDesignatorSets) { regions } else { Vec::new() };
+            let regions = if self.is_on(Switch::ConveyRegionDesignatorSets) {
+                regions.into()
+            } else {
+                Vec::new()
+            };
             network.callbacks.push(Callback::Reflect {
                 object: handle,
                 values,

@@ -8,7 +8,7 @@ use crate::regions::overlap;
 use crate::wire::Control;
 use crate::{
     AttributeHandle, AttributeRegions, Callback, ObjectClassHandle, ObjectHandle, Ranges, Result,
-    Rti, Transportation,
+    Rti,
 };
 
 impl Federate {
@@ -18,11 +18,11 @@ impl Federate {
         object: Option<ObjectHandle>,
         attributes: Vec<(Vec<AttributeHandle>, Vec<Ranges>)>,
         tag: &[u8],
-        network: &Network,
+        network: &mut Network,
     ) -> Result<()> {
         let owner = object.map(|object| f64::from(object.owner().0));
         let request = Control::Request { class, object, attributes, tag: tag.to_vec().into() };
-        network.send(self.control, owner.as_slice(), Transportation::Reliable, &request)
+        network.send_control(owner.as_slice(), &request)
     }
 
     pub fn receive_control(&mut self, now: Instant, control: Control, network: &mut Network) {

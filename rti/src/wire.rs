@@ -1,5 +1,7 @@
 //! The payloads that federates exchange. `docs/reference/rti-protocol.md` describes them.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -16,12 +18,56 @@ pub fn class(names: &[&str]) -> afsp::Class {
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(256)).expect("a vector has room")
+    let mut out = Vec::with_capacity(256);
+    append(&mut out, value);
+    out
+}
+
+pub fn append(out: &mut Vec<u8>, value: &impl Serialize) {
+    *out = postcard::to_extend(value, std::mem::take(out)).expect("a vector has room");
 }
 
 /// Bytes after the last field are left for later releases.
-pub fn decode<'a, T: Deserialize<'a>>(payload: &'a [u8]) -> Option<T> {
-    postcard::take_from_bytes(payload).ok().map(|(value, _)| value)
+pub fn decode<'a, T: Deserialize<'a>>(mut payload: &'a [u8]) -> Option<T> {
+    take(&mut payload)
+}
+
+pub fn take<'a, T: Deserialize<'a>>(rest: &mut &'a [u8]) -> Option<T> {
+    let value;
+    (value, *rest) = postcard::take_from_bytes(rest).ok()?;
+    Some(value)
+}
+
+/// The head of a bundle. Its records follow, each as its number in the batch and its bytes.
+#[derive(Clone, Copy)]
+pub enum Batching {
+    /// Its records need not wait.
+    Whole,
+    /// They are to be merged with those of the other parts that have this number.
+    Part(u8),
+    /// It has none, and follows the parts.
+    End,
+}
+
+impl Batching {
+    pub const SIZE: usize = 2;
+
+    pub fn bytes(self) -> [u8; Self::SIZE] {
+        match self {
+            Self::Whole => [0, 0],
+            Self::Part(batch) => [1, batch],
+            Self::End => [2, 0],
+        }
+    }
+
+    pub fn read(payload: &[u8]) -> Option<Self> {
+        match *payload.first_chunk()? {
+            [0, _] => Some(Self::Whole),
+            [1, batch] => Some(Self::Part(batch)),
+            [2, _] => Some(Self::End),
+            _ => None,
+        }
+    }
 }
 
 /// What all connections on a channel tell each other, joined or not.
@@ -119,7 +165,7 @@ pub struct Update<'a> {
     /// Empty if the RTI has chosen it.
     pub name: &'a str,
     pub transportation: Transportation,
-    pub regions: Vec<Ranges>,
+    pub regions: Cow<'a, [Ranges]>,
     #[serde(borrow)]
     pub values: Vec<(AttributeHandle, &'a Bytes)>,
     #[serde(borrow)]

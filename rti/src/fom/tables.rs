@@ -83,11 +83,14 @@ impl Class {
         handles: impl IntoIterator<Item = u32>,
         exception: Exception,
     ) -> Result<()> {
-        match handles.into_iter().find(|handle| !self.fields.contains_key(handle)) {
-            Some(handle) => Err(exception
-                .because(format_args!("`{}` has nothing with the handle {handle}", self.name))),
-            None => Ok(()),
-        }
+        handles.into_iter().try_for_each(|handle| self.field(handle, exception).map(drop))
+    }
+
+    pub fn field(&self, handle: u32, exception: Exception) -> Result<&Field> {
+        let none = || {
+            exception.because(format_args!("`{}` has nothing with the handle {handle}", self.name))
+        };
+        self.fields.get(&handle).ok_or_else(none)
     }
 }
 

@@ -1,5 +1,6 @@
 //! The services, between real connections. A distributor on loopback stands for the network.
 
+mod bursts;
 mod federations;
 mod interactions;
 mod objects;

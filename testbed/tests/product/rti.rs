@@ -20,7 +20,10 @@ fn a_federation_holds_through_loss_and_comes_together_again_after_a_partition() 
     for federate in [&far, &bystander] {
         federate.subscribe(federate.region(0..500)?)?;
     }
-    let tanks = owner.register(200, owner.region(0..100)?)?;
+    // Neighbours are in different regions, so their bundles have to be merged.
+    let regions = [owner.region(0..100)?, owner.region(100..200)?, owner.region(200..300)?];
+    let tanks = regions.iter().cycle().take(200).map(|region| Ok(owner.register(1, *region)?[0]));
+    let tanks = tanks.collect::<Result<Vec<_>>>()?;
     let hidden = owner.register(1, owner.region(500..600)?)?[0];
     let send = |numbers: std::ops::Range<u32>| {
         for (number, tank) in numbers.clone().zip(tanks.iter().cycle()) {
