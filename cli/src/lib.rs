@@ -1,6 +1,7 @@
 //! What the command-line programs share. It builds on any system, and is no stable interface.
 
 mod address;
+pub mod metrics;
 pub mod options;
 mod signals;
 

@@ -26,6 +26,7 @@ static TARGET: LazyLock<fn(&[u8])> =
         "keys" => texts::keys,
         "links" => links::run,
         "members" => members::run,
+        "pdus" => rti::pdus,
         "records" => texts::records,
         "sessions" => rti::sessions,
         "spaces" => texts::spaces,

@@ -1,6 +1,7 @@
-//! What a federate sends to `afsp-rti serve`.
+//! What a federate sends to `afsp-rti serve`, and what `afsp-rti dis` reads.
 
 use afsp_rti::{AttributeHandle, AttributeRegions, Module, ResignAction, Transportation};
+use rti_dis::round_trip;
 use rti_server::frame::{self, HEADER, MAX_FRAME};
 use rti_server::modules;
 use rti_server::protobuf::{Encode, Fields, Set};
@@ -36,4 +37,18 @@ pub fn foms(input: &[u8]) {
         let twice = [module.clone(), module];
         assert_eq!(Module::check(&twice[..1]).is_ok(), Module::check(&twice).is_ok());
     }
+}
+
+/// A datagram of DIS, after some bytes that stand for a federate's value. What has been translated
+/// can be translated again.
+pub fn pdus(input: &[u8]) {
+    let Some((choice, value)) = crate::pieces(input).next() else { return };
+    let datagram = &input[2 + value.len()..];
+    for pdu in round_trip(datagram, |_| {}) {
+        assert_eq!(round_trip(&pdu, |_| {}).len(), 1);
+    }
+    round_trip(datagram, |values| {
+        let number = usize::from(choice) % values.len().max(1);
+        values.values_mut().nth(number).into_iter().for_each(|old| *old = value.into());
+    });
 }

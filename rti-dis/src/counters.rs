@@ -2,8 +2,10 @@
 
 use std::fmt;
 
+use cli::metrics::metric;
+
 macro_rules! fates {
-    ($($name:ident: $text:literal,)*) => {
+    ($($name:ident, $metric:literal: $text:literal,)*) => {
         /// What is counted, in the order of the report.
         #[derive(Clone, Copy, Debug, Eq, PartialEq)]
         pub enum Fate {
@@ -11,31 +13,32 @@ macro_rules! fates {
         }
 
         const TEXTS: &[&str] = &[$($text),*];
+        const METRICS: &[&str] = &[$($metric),*];
     };
 }
 
 fates! {
-    ToHla: "updates and interactions sent to the federation",
-    ToDis: "PDUs sent to DIS",
-    Unchanged: "PDUs and updates that changed nothing",
-    Standby: "PDUs and interactions left to the active translator",
-    Echo: "PDUs, updates and interactions that came from the side that they would go to",
-    OtherType: "PDUs of a type that is not translated",
-    OtherExercise: "PDUs of another exercise",
-    TimedOut: "entities and radios that timed out",
-    Superseded: "PDUs replaced by a later one before their object was registered",
-    MalformedPdu: "PDUs dropped: malformed",
-    OutOfOrder: "PDUs dropped: out of order",
-    NoEntityState: "PDUs dropped: an Entity State Update before any Entity State",
-    TooMany: "PDUs dropped: too many entities and radios",
-    IdInUse: "PDUs and updates dropped: another entity or radio has their id",
-    NameInUse: "registrations put off: another federate has the object's name",
-    MalformedValue: "attributes and interactions dropped: malformed",
-    StaleSpatial: "Spatial attributes dropped: out of order",
-    Incomplete: "updates held back: their object lacks an id, a type or a position",
-    UnknownObject: "interactions that name an unknown object",
-    Overrun: "datagrams lost: they came faster than they could be translated",
-    Unsent: "PDUs, updates and interactions lost: they could not be sent",
+    ToHla, "to_hla": "updates and interactions sent to the federation",
+    ToDis, "to_dis": "PDUs sent to DIS",
+    Unchanged, "unchanged": "PDUs and updates that changed nothing",
+    Standby, "left_to_active": "PDUs and interactions left to the active translator",
+    Echo, "echo": "PDUs, updates and interactions that came from the side that they would go to",
+    OtherType, "other_type": "PDUs of a type that is not translated",
+    OtherExercise, "other_exercise": "PDUs of another exercise",
+    TimedOut, "timed_out": "entities and radios that timed out",
+    Superseded, "superseded": "PDUs replaced by a later one before their object was registered",
+    MalformedPdu, "malformed_pdu": "PDUs dropped: malformed",
+    OutOfOrder, "out_of_order": "PDUs dropped: out of order",
+    NoEntityState, "no_entity_state": "PDUs dropped: an Entity State Update before any Entity State",
+    TooMany, "too_many": "PDUs dropped: too many entities and radios",
+    IdInUse, "id_in_use": "PDUs and updates dropped: another entity or radio has their id",
+    NameInUse, "name_in_use": "registrations put off: another federate has the object's name",
+    MalformedValue, "malformed_value": "attributes and interactions dropped: malformed",
+    StaleSpatial, "stale_spatial": "Spatial attributes dropped: out of order",
+    Incomplete, "incomplete": "updates held back: their object lacks an id, a type or a position",
+    UnknownObject, "unknown_object": "interactions that name an unknown object",
+    Overrun, "overrun": "datagrams lost: they came faster than they could be translated",
+    Unsent, "unsent": "PDUs, updates and interactions lost: they could not be sent",
 }
 
 /// How often each [`Fate`] has been met.
@@ -62,6 +65,11 @@ impl Counters {
             eprintln!("warning: {} (the first: {example})", TEXTS[fate as usize]);
         }
         self.count(fate);
+    }
+
+    pub(crate) fn metrics(&self) -> impl Iterator<Item = String> {
+        let all = METRICS.iter().zip(self.0);
+        all.map(|(name, count)| metric(&format!("afsp_rti_dis_{name}_total"), count))
     }
 
     /// The sum of those that are no part of a sound exercise.

@@ -18,11 +18,13 @@ use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use cli::options::ClientOptions;
+use tokio::net::TcpListener;
 
 pub use self::counters::{Counters, Fate};
+pub use self::rpr::{Values, round_trip};
 pub use self::translator::Translator;
 
 #[derive(Args)]
@@ -68,6 +70,9 @@ pub struct Dis {
     /// How long a DIS entity may be silent. A radio or a stationary entity of DIS 7 has 12 times this
     #[arg(long, value_name = "TIME", default_value = "12s", value_parser = period)]
     timeout: Duration,
+    /// Serve Prometheus here
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<SocketAddr>,
     #[command(flatten)]
     access: ClientOptions,
 }
@@ -83,6 +88,14 @@ impl Dis {
     /// Runs until it is stopped, and then prints its counters.
     pub async fn run(self) -> Result<()> {
         let mut translator = Translator::start(&self)?;
+        if let Some(address) = self.metrics {
+            let listener = TcpListener::bind(address).await;
+            let listener =
+                listener.with_context(|| format!("cannot listen for metrics on {address}"))?;
+            eprintln!("listening for metrics on {}", listener.local_addr()?);
+            let page = translator.page.subscribe();
+            tokio::spawn(cli::metrics::serve(listener, move || page.borrow().clone()));
+        }
         let (mut stopped, mut hangups) = (pin!(cli::stop_signal()?), cli::Hangups::new()?);
         let outcome = loop {
             let mut is_hangup = false;

@@ -45,6 +45,10 @@ impl ToDis {
         Self { heartbeat, all: HashMap::new() }
     }
 
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
     pub fn discover(
         &mut self,
         now: Instant,

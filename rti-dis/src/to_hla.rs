@@ -58,6 +58,10 @@ impl ToHla {
         Self { timeout, all: HashMap::new(), unnamed: Vec::new() }
     }
 
+    pub fn len(&self) -> usize {
+        self.all.values().filter(|it| it.object.is_some()).count()
+    }
+
     pub fn has(&self, key: Key) -> bool {
         self.all.get(&key).is_some_and(|it| it.object.is_some())
     }

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use afsp::{Auth, Event};
 use afsp_rti::Callback;
 use anyhow::Result;
+use cli::metrics::metric;
+use tokio::sync::watch;
 
 use crate::counters::{Counters, Fate};
 use crate::sides::{Sides, Tag};
@@ -27,6 +29,8 @@ pub struct Translator {
     sides: Sides,
     to_hla: ToHla,
     to_dis: ToDis,
+    /// Its metrics as of the last tick, while anybody watches.
+    pub(crate) page: watch::Sender<String>,
 }
 
 impl Translator {
@@ -35,7 +39,7 @@ impl Translator {
         let mut sides = Sides::open(options)?;
         sides.is_active = sides.election.is_won_by(&sides.rti, sides.federate)?;
         let (to_hla, to_dis) = (ToHla::new(options.timeout), ToDis::new(options.heartbeat));
-        let translator = Self { sides, to_hla, to_dis };
+        let translator = Self { sides, to_hla, to_dis, page: watch::Sender::default() };
         translator.log_role();
         Ok(translator)
     }
@@ -86,6 +90,15 @@ impl Translator {
         counters
     }
 
+    fn metrics(&self) -> String {
+        let gauges = [
+            metric("afsp_rti_dis_active", u8::from(self.sides.is_active)),
+            metric("afsp_rti_dis_objects_from_dis", self.to_hla.len()),
+            metric("afsp_rti_dis_objects_from_hla", self.to_dis.len()),
+        ];
+        gauges.into_iter().chain(self.counters().metrics()).collect()
+    }
+
     pub(crate) fn set_auth(&self, auth: Auth) {
         self.sides.dis.set_auth(auth.clone());
         self.sides.rti.set_auth(auth);
@@ -114,7 +127,7 @@ impl Translator {
     }
 
     fn read_federation(&mut self, now: Instant) {
-        let Self { sides, to_hla, to_dis } = self;
+        let Self { sides, to_hla, to_dis, .. } = self;
         for _ in 0..BATCH {
             let Some(callback) = sides.rti.next_callback(Duration::ZERO) else { break };
             match callback {
@@ -152,6 +165,9 @@ impl Translator {
         self.sides.names.expire(now);
         self.to_dis.tick(now, &mut self.to_hla, &mut self.sides);
         self.to_hla.tick(now, &mut self.sides);
+        if !self.page.is_closed() {
+            self.page.send_replace(self.metrics());
+        }
         Ok(())
     }
 

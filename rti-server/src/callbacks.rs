@@ -27,6 +27,8 @@ const DIRECTED_INTERACTION: u64 = 35;
 const REMOVE: u64 = 37;
 const PROVIDE: u64 = 41;
 const UPDATES_ON: u64 = 42;
+pub const ATTRIBUTE_TRANSPORTATION: u64 = 46;
+pub const INTERACTION_TRANSPORTATION: u64 = 48;
 
 fn conveyed(regions: Vec<Ranges>) -> Option<impl Encode> {
     let region = |ranges: Ranges| {

@@ -2,6 +2,7 @@
 //! pages. `docs/guide/rti-server.md` is the manual of `serve`.
 
 mod callbacks;
+mod channel;
 mod connection;
 mod fault;
 pub mod frame;
@@ -14,6 +15,7 @@ mod serve;
 mod server;
 mod services;
 mod session;
+mod status;
 
 use std::path::PathBuf;
 
@@ -37,6 +39,8 @@ enum Command {
     Serve(Box<serve::Serve>),
     /// Translate between DIS and an RPR FOM 2 federation
     Dis(Box<rti_dis::Dis>),
+    /// List the federations on a channel, and their federates
+    Status(status::Status),
     /// Check that some modules make a FOM
     Check {
         /// XML of IEEE 1516-2010 or 1516-2025
@@ -51,6 +55,7 @@ impl Arguments {
         match self.command {
             Command::Serve(serve) => serve.run().await,
             Command::Dis(dis) => dis.run().await,
+            Command::Status(status) => status.run(),
             Command::Check { modules } => {
                 let modules: afsp_rti::Result<Vec<_>> = modules.iter().map(Module::load).collect();
                 Module::check(&modules?)?;

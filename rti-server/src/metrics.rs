@@ -1,21 +1,11 @@
 //! Counters, and their page for Prometheus.
 
-use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use afsp::Counters;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::time::timeout;
+use cli::metrics::metric;
 
-use crate::serve::accept;
 use crate::server::Server;
-
-/// Requests are answered one at a time, so this is what a silent client costs the others.
-const PATIENCE: Duration = Duration::from_secs(1);
-const MAX_REQUEST: u64 = 8192;
 
 #[derive(Default)]
 pub struct Counter(AtomicU64);
@@ -54,11 +44,10 @@ impl Losses {
     }
 }
 
-fn page(server: &Server) -> String {
+pub fn page(server: &Server) -> String {
     let Metrics { started, expired, resumes, calls, callbacks, protocol_errors, refused } =
         &server.metrics;
-    let mut page =
-        format!("# TYPE afsp_rti_sessions gauge\nafsp_rti_sessions {}\n", server.sessions());
+    let mut page = metric("afsp_rti_sessions", server.sessions());
     let own = [
         ("sessions_started", started),
         ("sessions_expired", expired),
@@ -72,28 +61,7 @@ fn page(server: &Server) -> String {
     let losses =
         Losses::NAMES.map(|name| format!("member_{name}")).into_iter().zip(server.losses().0);
     for (name, count) in own.into_iter().chain(losses) {
-        page += &format!("# TYPE afsp_rti_{name}_total counter\nafsp_rti_{name}_total {count}\n");
+        page += &metric(&format!("afsp_rti_{name}_total"), count);
     }
     page
-}
-
-/// Answers every request with the page.
-pub async fn serve(listener: TcpListener, server: Arc<Server>) {
-    loop {
-        let (stream, _) = accept(&listener).await;
-        // A failure is the client's to report.
-        let _ = timeout(PATIENCE, answer(stream, &server)).await;
-    }
-}
-
-async fn answer(mut stream: TcpStream, server: &Server) -> io::Result<()> {
-    let mut lines = BufReader::new((&mut stream).take(MAX_REQUEST)).lines();
-    while lines.next_line().await?.is_some_and(|line| !line.is_empty()) {}
-    let page = page(server);
-    let response = format!(
-        "HTTP/1.1 200 OK\r\nContent-Type: text/plain; version=0.0.4\r\nContent-Length: {}\r\n\
-         Connection: close\r\n\r\n{page}",
-        page.len()
-    );
-    stream.write_all(response.as_bytes()).await
 }

@@ -6,11 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use afsp::Options;
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use cli::Hangups;
-use cli::options::ClientOptions;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::{TcpListener, TcpStream};
@@ -18,6 +16,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use crate::channel::ChannelOptions;
 use crate::connection::{self, Accepted};
 use crate::metrics;
 use crate::server::{Server, Settings};
@@ -30,21 +29,10 @@ const MAX_GRACE: Duration = Duration::from_secs(24 * 3600);
 const STOP: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
-#[command(mut_arg("interface", |it| it.help("Use the channel on this interface")
-    .conflicts_with_all(["distributor", "discover"])))]
+#[command(mut_arg("interface", |it| it.help("Use the channel on this interface")))]
 pub struct Serve {
-    /// The multicast group and UDP port that all federates share
-    #[arg(long, value_name = "ADDR:PORT", value_parser = cli::parse_channel)]
-    #[arg(default_value = "239.255.15.16:15164")]
-    channel: SocketAddr,
     #[command(flatten)]
-    access: ClientOptions,
-    /// Use a distributor, and no multicast. Give it again for others to fail over to
-    #[arg(long, value_name = "HOST[:PORT]")]
-    distributor: Vec<String>,
-    /// Use the nearest distributor that has this qualifier, or any
-    #[arg(long, value_name = "QUALIFIER", num_args = 0..=1, default_missing_value = "")]
-    discover: Option<String>,
+    network: ChannelOptions,
     /// Where federates connect with TCP. Whoever can reach it may join
     #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:15164")]
     listen: SocketAddr,
@@ -71,29 +59,25 @@ pub struct Serve {
 impl Serve {
     /// Runs until it is stopped.
     pub async fn run(self) -> Result<()> {
-        let Self { channel, access, distributor, discover, grace, fom_dir, .. } = self;
+        let Self { network, grace, fom_dir, .. } = self;
         ensure!(grace <= MAX_GRACE, "--grace is at most 24h");
         if let Some(folder) = &fom_dir {
             folder.read_dir().with_context(|| format!("--fom-dir {}", folder.display()))?;
         }
         let tls = self.tls_cert.zip(self.tls_key).map(|(chain, key)| acceptor(&chain, &key));
-        let (tls, interface) = (tls.transpose()?, access.interface.clone());
-        let options = Box::new(move |auth| {
-            let options = interface.iter().fold(Options::new(channel, auth), Options::interface);
-            let options = distributor.iter().fold(options, Options::distributor);
-            discover.iter().fold(options, Options::discover_distributor)
-        });
-        let auth = access.auth()?;
+        let (tls, auth) = (tls.transpose()?, network.access.auth()?);
         // A wrong interface or key shows now, and not when the first federate connects.
-        afsp::Member::join(options(auth.clone()))?.leave();
-        let server = Arc::new(Server::new(Settings { options, grace, fom_dir }, auth));
+        afsp::Member::join(network.with(auth.clone()))?.leave();
+        let server = Arc::new(Server::new(Settings { network, grace, fom_dir }, auth));
+        let ChannelOptions { channel, access, .. } = &server.settings.network;
         let (stopped, mut hangups) = (cli::stop_signal()?, Hangups::new()?);
         let log = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false);
         log.with_ansi(io::stderr().is_terminal()).init();
 
         let mut tasks = tokio::task::JoinSet::new();
         if let Some(address) = self.metrics {
-            tasks.spawn(metrics::serve(bind("metrics", address).await?, server.clone()));
+            let (listener, server) = (bind("metrics", address).await?, server.clone());
+            tasks.spawn(cli::metrics::serve(listener, move || metrics::page(&server)));
         }
         if tls.is_some() {
             let address = self.tls_listen.unwrap_or((self.listen.ip(), TLS_PORT).into());
@@ -143,7 +127,7 @@ async fn bind(what: &str, address: SocketAddr) -> Result<TcpListener> {
 }
 
 /// Waits out a failure, such as a lack of file descriptors.
-pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use afsp::{Auth, Options};
+use afsp::Auth;
 use afsp_rti::Rti;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::channel::ChannelOptions;
 use crate::metrics::{Losses, Metrics};
 use crate::session::Session;
 
@@ -16,7 +17,7 @@ use crate::session::Session;
 pub const MAX_SESSIONS: usize = 256;
 
 pub struct Settings {
-    pub options: Box<dyn Fn(Auth) -> Options + Send + Sync>,
+    pub network: ChannelOptions,
     pub grace: Duration,
     pub fom_dir: Option<PathBuf>,
 }
@@ -97,8 +98,11 @@ impl Server {
 
     pub fn connect(&self) -> afsp_rti::Result<Arc<Rti>> {
         let auth = lock(&self.connections).auth.clone();
-        let rti = Arc::new(Rti::connect((self.settings.options)(auth))?);
-        lock(&self.connections).open.push(rti.clone());
+        let rti = Arc::new(Rti::connect(self.settings.network.with(auth))?);
+        let mut connections = lock(&self.connections);
+        // The keys may have been read again meanwhile.
+        rti.set_auth(connections.auth.clone());
+        connections.open.push(rti.clone());
         Ok(rti)
     }
 

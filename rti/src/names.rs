@@ -9,6 +9,8 @@ use crate::federation::check_name;
 use crate::wire::{Claim, ClaimKind};
 use crate::{Callback, ObjectHandle, Result, Rti};
 
+const MAX_RESERVED: usize = 1 << 20;
+
 /// The name of an object that was registered with none.
 pub fn given_or_made(object: ObjectHandle, given: &str) -> String {
     if given.is_empty() { format!("HLAobject{:016x}", object.0) } else { given.into() }
@@ -28,8 +30,13 @@ impl Rti {
         }
         let names = BTreeSet::from_iter(names.iter().map(|name| name.to_string()));
         self.with_state(|state| {
-            let claim =
-                Claim::new(ClaimKind::ObjectNames, &joined(&mut state.federate)?.federation, names);
+            let federate = joined(&mut state.federate)?;
+            require!(
+                federate.reserved.len() + names.len() <= MAX_RESERVED,
+                RTIinternalError,
+                "a federate reserves at most {MAX_RESERVED} names; release some"
+            );
+            let claim = Claim::new(ClaimKind::ObjectNames, &federate.federation, names);
             state.claim(claim, Then::ReserveNames);
             Ok(())
         })

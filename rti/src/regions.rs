@@ -19,6 +19,7 @@ pub type AttributeRegions = (Vec<AttributeHandle>, Vec<RegionHandle>);
 
 /// For each slot, the coordinates that hold a lower bound and an upper one.
 const COORDINATES: [[&str; 2]; SLOTS] = [["x", "y"], ["z", "u"], ["v", "w"]];
+const MAX_REGIONS: usize = 1 << 20;
 
 struct Region {
     /// As they have been set.
@@ -135,6 +136,11 @@ impl Rti {
     pub fn create_region(&self, dimensions: &[DimensionHandle]) -> Result<RegionHandle> {
         self.with_federate(|federate, _| {
             dimensions.iter().try_for_each(|it| federate.fom.dimension(*it).map(drop))?;
+            require!(
+                federate.regions.all.len() < MAX_REGIONS,
+                RTIinternalError,
+                "a federate has at most {MAX_REGIONS} regions; delete some"
+            );
             let (regions, bounds) =
                 (&mut federate.regions, dimensions.iter().map(|it| (*it, None)).collect());
             regions.last += 1;

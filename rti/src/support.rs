@@ -5,7 +5,8 @@ use crate::fom::Fom;
 use crate::names::given_or_made;
 use crate::{
     AttributeHandle, DimensionHandle, Exception, FederateHandle, InteractionClassHandle,
-    ObjectClassHandle, ObjectHandle, ParameterHandle, ResignAction, Result, Rti, Switch, wire,
+    ObjectClassHandle, ObjectHandle, ParameterHandle, ResignAction, Result, Rti, Switch,
+    Transportation, wire,
 };
 
 impl Rti {
@@ -160,6 +161,25 @@ impl Rti {
                 .dimensions
                 .clone())
         })
+    }
+
+    /// How the FOM has an attribute delivered.
+    pub fn attribute_transportation(
+        &self,
+        class: ObjectClassHandle,
+        attribute: AttributeHandle,
+    ) -> Result<Transportation> {
+        self.with_federate(|federate, _| {
+            Ok(federate.fom.object_class(class, &[attribute])?.fields[&attribute.0].transportation)
+        })
+    }
+
+    /// The same for an interaction.
+    pub fn interaction_transportation(
+        &self,
+        class: InteractionClassHandle,
+    ) -> Result<Transportation> {
+        self.with_federate(|federate, _| Ok(federate.fom.interaction_class(class)?.transportation))
     }
 
     /// That of an object that it has registered or discovered.

@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 
 use crate::host::{self, cargo, output, root, run, target};
 
-pub const TARGETS: [&str; 14] = [
+pub const TARGETS: [&str; 15] = [
     "afsp", "calls", "captures", "filters", "foms", "frames", "headers", "joins", "keys", "links",
-    "members", "records", "sessions", "spaces",
+    "members", "pdus", "records", "sessions", "spaces",
 ];
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
     -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
@@ -35,6 +35,10 @@ pub fn run_each(targets: &[String], seconds: u32) -> Result<()> {
             "keys" => vec![
                 format!("[[key]]\nid = 1\nrole = 'host'\nsecret = '{}'\n", "ab".repeat(32)).into(),
             ],
+            // A header of each type that is translated, and a body of zeros.
+            "pdus" => [1, 2, 3, 4, 13, 14, 25, 26, 67]
+                .map(|kind| [&[0, 0, 7, 1, kind, 1, 0, 0, 0, 0, 0, 160][..], &[0; 150]].concat())
+                .into(),
             "spaces" => fs::read_dir(root().join("interest/spaces"))?
                 .map(|entry| fs::read(entry?.path()))
                 .collect::<Result<_, _>>()?,

@@ -20,6 +20,7 @@ pub use self::entity::{Entity, SPATIAL};
 pub use self::event::Event;
 pub use self::transmitter::Radio;
 use crate::names::{Key, Names};
+use crate::pdu::{self, Raw};
 
 /// What is an object in HLA.
 #[derive(Clone)]
@@ -82,6 +83,38 @@ impl Object {
             Self::Radio(radio) => radio.serialize(has_gone),
         }
     }
+}
+
+/// Takes each PDU of a datagram to its attributes or parameters, which `change` may alter, and back.
+/// It needs no network, and so can be fuzzed.
+pub fn round_trip(datagram: &[u8], mut change: impl FnMut(&mut Values)) -> Vec<Vec<u8>> {
+    let names = Names::default();
+    let mut translate = |raw: Raw| {
+        let object = match raw.kind() {
+            pdu::ENTITY_STATE => Some(Object::Entity(Entity::parse(raw)?)),
+            pdu::ENTITY_STATE_UPDATE => Some(Object::Entity(Entity::default().updated(raw)?)),
+            pdu::TRANSMITTER => Some(Object::Radio(Radio::parse(raw)?)),
+            kind if pdu::TRANSLATED.contains(&kind) => None,
+            _ => return None,
+        };
+        let mut cross = |write: &mut dyn FnMut(&mut Fields), read: &mut dyn FnMut(&mut Fields)| {
+            let mut values = Fields::write(&names, write);
+            change(&mut values);
+            let mut fields = Fields::reading(&names, &values);
+            read(&mut fields);
+            fields.malformed.is_none().then_some(())
+        };
+        if let Some(mut object) = object {
+            let mut blank = Object::blanks().find(|it| it.class() == object.class())?;
+            cross(&mut |it| object.map(it), &mut |it| blank.map(it))?;
+            return blank.serialize(Duration::ZERO, false);
+        }
+        let mut event = Event::parse(raw)?;
+        let mut blank = Event::blanks().find(|it| it.class() == event.class())?;
+        cross(&mut |it| event.map(it), &mut |it| blank.map(it))?;
+        blank.serialize()
+    };
+    pdu::split(datagram).flatten().filter_map(&mut translate).collect()
 }
 
 fn position(location: Location) -> Vector {

@@ -103,7 +103,7 @@ fn refusal(service: Service) -> (&'static str, &'static str) {
         | NextMessageRequest
         | NextMessageRequestAvailable
         | FlushQueueRequest => (INTERNAL, TIME),
-        // All that remain change a transportation or ask for one.
+        // All that remain change a transportation.
         _ => (INTERNAL, "transportation but the one that the FOM gives"),
     }
 }

@@ -4,6 +4,7 @@ use afsp_rti::{FederateHandle, InteractionClassHandle, ObjectClassHandle, Object
 use afsp_rti::{Rti, Switch, Transportation};
 
 use super::{Ambassador, Service};
+use crate::callbacks::{ATTRIBUTE_TRANSPORTATION, INTERACTION_TRANSPORTATION};
 use crate::fault::{Result, exception};
 use crate::protobuf::{Encode, Fields, Set};
 
@@ -65,6 +66,17 @@ impl Ambassador {
                 let none =
                     || exception("InvalidOrderName", format!("{name:?} is not in {ORDERS:?}"));
                 order.ok_or_else(none)?.0.put(1, out);
+            }
+            QueryAttributeTransportationType => {
+                let (object, attribute) = (a.get(1)?, a.get(2)?);
+                let how =
+                    rti.attribute_transportation(rti.known_object_class(object)?, attribute)?;
+                (object, attribute, how).put(ATTRIBUTE_TRANSPORTATION, &mut self.report);
+            }
+            QueryInteractionTransportationType => {
+                let (federate, class): (FederateHandle, _) = (a.get(1)?, a.get(2)?);
+                let how = rti.interaction_transportation(class)?;
+                (federate, class, how).put(INTERACTION_TRANSPORTATION, &mut self.report);
             }
             GetTransportationTypeName => a.get::<Transportation>(1)?.name().put(1, out),
             GetTransportationTypeHandle => {

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::SocketAddr;
+use std::ops::{Deref, DerefMut};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
@@ -13,41 +14,49 @@ use crate::client::{Client, PATIENCE, at, dial, field, integer, message, one, te
 
 pub const PROGRAM: &str = env!("CARGO_BIN_EXE_afsp-rti");
 pub const FOM: &[u8] = include_bytes!("fom.xml");
-const CHANNEL: &str = "239.1.2.3:3000";
+pub const CHANNEL: &str = "239.1.2.3:3000";
 pub const ANY_PORT: &str = "127.0.0.1:0";
 
-pub struct Server {
-    pub process: Child,
-    pub address: SocketAddr,
-    lines: Receiver<String>,
-    log: Vec<String>,
-    _distributor: Member,
+/// A member that runs a distributor, and that distributor's address.
+pub fn distributor(channel: &str, space: &str, auth: Auth) -> (Member, String) {
+    let options = Options::new(channel.parse().unwrap(), auth).space(space);
+    let member = Member::join(options.serve(ANY_PORT.parse().unwrap(), "")).unwrap();
+    eventually("a distributor", || member.distributor().is_ok());
+    let address = member.distributor().unwrap().to_string();
+    (member, address)
 }
 
-impl Server {
-    pub fn start(flags: &[&str]) -> Self {
-        let address = ANY_PORT.parse().unwrap();
-        let options = Options::new(CHANNEL.parse().unwrap(), Auth::None).serve(address, "");
-        let distributor = Member::join(options).unwrap();
-        let start = Instant::now();
-        while let Err(error) = distributor.distributor() {
-            assert!(start.elapsed() < PATIENCE, "{error}");
-            std::thread::sleep(Duration::from_millis(5));
-        }
+pub fn eventually(what: &str, mut is_there: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !is_there() {
+        assert!(start.elapsed() < PATIENCE, "waited in vain for {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A running `afsp-rti` that has metrics.
+pub struct Program {
+    pub process: Child,
+    lines: Receiver<String>,
+    log: Vec<String>,
+}
+
+impl Program {
+    pub fn start(arguments: &[&str]) -> Self {
         let mut command = Command::new(PROGRAM);
-        command.args(["serve", "--no-auth", "--channel", CHANNEL]).args(flags);
-        command.args(["--listen", ANY_PORT, "--metrics", ANY_PORT, "--distributor"]);
-        command.arg(distributor.distributor().unwrap().to_string()).stderr(Stdio::piped());
-        let mut process = command.spawn().unwrap();
+        command.args(arguments).args(["--channel", CHANNEL, "--metrics", ANY_PORT]);
+        let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
         let (log, (sender, lines)) = (BufReader::new(process.stderr.take().unwrap()), channel());
         std::thread::spawn(move || {
             let log = log.lines().map_while(Result::ok).inspect(|line| eprintln!("{line}"));
             log.for_each(|line| drop(sender.send(line)));
         });
-        let mut server =
-            Self { process, address, lines, log: Vec::new(), _distributor: distributor };
-        server.address = server.listener("TCP");
-        server
+        Self { process, lines, log: Vec::new() }
+    }
+
+    pub fn signal(&self, name: &str) {
+        let id = self.process.id().to_string();
+        assert!(Command::new("kill").args(["-s", name, &id]).status().unwrap().success());
     }
 
     /// Waits for a line of the log, and gives what follows `words` in it.
@@ -71,6 +80,47 @@ impl Server {
         let name = format!("afsp_rti_{name} ");
         page.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse().unwrap()
     }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        let _ = self.process.kill().and(self.process.wait());
+    }
+}
+
+pub struct Server {
+    program: Program,
+    pub address: SocketAddr,
+    /// The distributor, and its address.
+    pub hub: (Member, String),
+}
+
+impl Deref for Server {
+    type Target = Program;
+
+    fn deref(&self) -> &Program {
+        &self.program
+    }
+}
+
+impl DerefMut for Server {
+    fn deref_mut(&mut self) -> &mut Program {
+        &mut self.program
+    }
+}
+
+impl Server {
+    pub fn start(flags: &[&str]) -> Self {
+        Self::with(Auth::None, &[flags, &["--no-auth"]].concat())
+    }
+
+    /// `auth` is its distributor's.
+    pub fn with(auth: Auth, flags: &[&str]) -> Self {
+        let hub = distributor(CHANNEL, "objects", auth);
+        let own = ["serve", "--listen", ANY_PORT, "--distributor", &hub.1];
+        let mut program = Program::start(&[&own, flags].concat());
+        Self { address: program.listener("TCP"), program, hub }
+    }
 
     pub fn client(&self) -> Client {
         Client::over(dial(self.address)).start()
@@ -78,12 +128,6 @@ impl Server {
 
     pub fn user(&self, name: &str) -> User {
         User::join(self.client(), name)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.process.kill().and(self.process.wait());
     }
 }
 

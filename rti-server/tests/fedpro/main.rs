@@ -2,6 +2,9 @@
 //! `docs/reference/rti-services.md`.
 
 mod client;
+mod commands;
 mod harness;
+#[path = "../../../rti-dis/tests/translating/fom.rs"]
+mod rpr_fom;
 mod services;
 mod sessions;

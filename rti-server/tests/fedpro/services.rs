@@ -27,6 +27,11 @@ fn two_users_chat_and_see_each_other_come_and_go() {
     let reflection = message(&[&object, &values, b"tag", &reliable, &ann.federate]);
     assert_eq!(bob.client.callback(31), reflection);
 
+    bob.client.call(75, &[&object, &bob.mood]);
+    assert_eq!(bob.client.callback(46), message(&[&object, &bob.mood, &reliable]));
+    bob.client.call(77, &[&ann.federate, &bob.say]);
+    assert_eq!(bob.client.callback(48), message(&[&ann.federate, &bob.say, &reliable]));
+
     let long = "long ".repeat(4000);
     ann.say(&long);
     assert_eq!(bob.hear(), long);

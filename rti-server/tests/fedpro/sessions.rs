@@ -155,7 +155,7 @@ fn a_session_over_tls_stays_with_tls() {
 fn a_server_that_stops_tells_its_clients() {
     let mut server = Server::start(&[]);
     let mut ann = server.user("ann");
-    assert!(Command::new("kill").arg(server.process.id().to_string()).status().unwrap().success());
+    server.signal("TERM");
     let (kind, last) = std::iter::from_fn(|| ann.client.read()).last().unwrap();
     assert_eq!((kind, text(&last, &[1, 1])), (22, "the server is stopping".into()));
     drop(ann);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use afsp_rti::Callback;
 use anyhow::Result;
-use testbed::{Federate, Impairment, Network, hla_sites};
+use testbed::{CHANNEL, Federate, Impairment, Network, hla_sites};
 
 use crate::support::*;
 
@@ -35,6 +35,12 @@ fn a_federation_holds_through_loss_and_comes_together_again_after_a_partition() 
     let sent = send(0..1000)?;
     assert!(far.reflect(1000)? == sent && bystander.reflect(1000)? == sent);
     assert!(far.counters().lost > 0, "nothing needed repair");
+
+    let (host, channel) = (network.node("e2"), CHANNEL.to_string());
+    eventually("the status to list all three", || {
+        let status = host.run("afsp-rti", &["status", "--channel", &channel, "--no-auth"])?;
+        Ok(status.contains(&format!("Federation \"exercise\" on {CHANNEL}, with 3 joined")))
+    })?;
 
     // A point that only a federate beyond the fault has yet to achieve ends when that is lost.
     owner.register_synchronization_point("go", b"", &[])?;

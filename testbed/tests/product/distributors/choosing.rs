@@ -74,3 +74,17 @@ fn options_that_cannot_work_are_refused_at_once() {
         assert_has(&Member::join(options).unwrap_err().to_string(), part);
     }
 }
+
+#[test]
+fn the_rti_discovers_a_distributor() -> Result<()> {
+    let network = lan()?;
+    let hub =
+        Distributor::start(network.node("h1"), "objects", &["--no-auth", "--qualifier", "hla"])?;
+    let options = options("objects", Auth::None, hub.address);
+    let rti = network.node("h2").enter(|| Ok(afsp_rti::Rti::connect(options)?))?;
+    rti.create_federation("exercise", &[], None)?;
+    let status = ["status", "--channel", &CHANNEL.to_string(), "--no-auth", "--discover", "hla"];
+    eventually("the federation", || {
+        Ok(network.node("h3").run("afsp-rti", &status)?.contains("\"exercise\""))
+    })
+}
