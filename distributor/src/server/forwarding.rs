@@ -11,7 +11,7 @@ use router_common::search::Outcome;
 use router_index::{Arena, HeapIndex};
 use router_links::Datagram;
 
-use super::devices::Egress;
+use super::link_queues::Egress;
 use super::members::Member;
 use super::queue::Frame;
 use super::subscribers::Subscribers;

@@ -1,8 +1,8 @@
 //! A distributor's thread, and the handle to it.
 
 mod connection;
-mod devices;
 mod forwarding;
+mod link_queues;
 mod members;
 mod queue;
 mod signalling;
@@ -22,8 +22,8 @@ use tokio::runtime;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
 
-use self::devices::Devices;
 pub use self::forwarding::packet_source;
+use self::link_queues::LinkQueues;
 use self::signalling::Server;
 use crate::report::{Member, Report};
 use crate::{Config, lock};
@@ -45,7 +45,7 @@ impl Distributor {
         let router = Router::new(NodeId::random()?, config.router.clone());
         let router =
             router.map_err(|it| io::Error::new(io::ErrorKind::InvalidInput, it.to_string()))?;
-        let (devices, factory) = Devices::new();
+        let (link_queues, factory) = LinkQueues::new();
         let mut links = Links::new(factory);
         let prepared = links.prepare(Some(config.links.clone()))?;
         let listen = prepared.members().unwrap_or(config.listen);
@@ -56,7 +56,7 @@ impl Distributor {
         let (started, outcome) = std::sync::mpsc::channel();
         let bound = Config { listen, ..config.clone() };
         let thread = thread::Builder::new().name("distributor".into()).spawn(move || {
-            let server = Server::new(bound, router, links, devices);
+            let server = Server::new(bound, router, links, link_queues);
             if started.send(server.published.clone()).is_ok() {
                 LocalSet::new().block_on(&runtime, server.run(queue));
             }

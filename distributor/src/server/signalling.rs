@@ -18,8 +18,8 @@ use tokio::task::{JoinSet, spawn_local};
 use tokio::time::sleep_until;
 use tracing::{debug, info, warn};
 
-use super::devices::Devices;
 use super::forwarding::DataPlane;
+use super::link_queues::LinkQueues;
 use super::members::Shared;
 use super::{Call, connection};
 use crate::probe::{self, Interfaces};
@@ -46,19 +46,19 @@ pub struct Server {
     pub published: Arc<Mutex<Report>>,
     pub is_stopping: bool,
     config: Config,
-    devices: Devices,
+    link_queues: LinkQueues,
     /// The sites of links, each with this end's side.
     sites: HashMap<PortName, (Port, Side)>,
     handshakes: Handshakes,
     /// Whether members are served yet. In afspd they wait until the router is known: before
     /// that a subscription would be in force, and yet get nothing from the LANs.
-    is_open: watch::Sender<bool>,
+    admits_members: watch::Sender<bool>,
     jobs: JoinSet<Finished>,
     contact: String,
 }
 
 impl Server {
-    pub fn new(config: Config, mut router: Router, links: Links, devices: Devices) -> Self {
+    pub fn new(config: Config, mut router: Router, links: Links, link_queues: LinkQueues) -> Self {
         router.report_grants();
         router.attach(Instant::now(), MEMBERS, Some(ATTACHMENT));
         let own = &config.router;
@@ -77,13 +77,13 @@ impl Server {
         let has_router =
             config.links.links.iter().any(|it| matches!(it.endpoint, Endpoint::InProcess(_)));
         Self {
-            is_open: watch::Sender::new(!has_router),
+            admits_members: watch::Sender::new(!has_router),
             shared: Rc::new(RefCell::new(shared)),
             links,
             published,
             is_stopping: false,
             config,
-            devices,
+            link_queues,
             sites: HashMap::default(),
             handshakes: Handshakes::default(),
             jobs: JoinSet::new(),
@@ -127,7 +127,7 @@ impl Server {
                     Ok(event) => self.handle(event),
                     Err(error) => return tracing::error!(event = "distributor-failed", "{error}"),
                 },
-                1.. = self.devices.ingress.recv_many(&mut arrived, LINK_BATCH) => {
+                1.. = self.link_queues.ingress.recv_many(&mut arrived, LINK_BATCH) => {
                     self.forward(arrived.drain(..));
                     tokio::task::yield_now().await;
                 }
@@ -155,9 +155,10 @@ impl Server {
         if let Some(permit) = self.handshakes.admit(address.ip())
             && let Ok(socket) = tokio::net::TcpStream::from_std(socket)
         {
-            let (shared, mut is_open) = (self.shared.clone(), self.is_open.subscribe());
+            let (shared, mut admits_members) =
+                (self.shared.clone(), self.admits_members.subscribe());
             spawn_local(async move {
-                if is_open.wait_for(|&is_open| is_open).await.is_ok() {
+                if admits_members.wait_for(|&admits_members| admits_members).await.is_ok() {
                     connection::serve(shared, socket, address, permit).await;
                 }
             });
@@ -215,7 +216,7 @@ impl Server {
             let mut ports = Port::all().zip(&self.config.router.ports);
             let Some((port, _)) = ports.find(|(_, port)| port.name == *name) else { continue };
             self.sites.insert(name.as_str().into(), (port, site.side));
-            plane.egress[port.index()] = self.devices.egress(name);
+            plane.egress[port.index()] = self.link_queues.egress(name);
             router.attach(now, port, site.report.up.then(|| site.side.attachment()));
         }
     }
@@ -316,7 +317,7 @@ impl Server {
         }
         let report = report(&self.config, shared, &self.links, &self.contact);
         if report.router.routers > 1 {
-            self.is_open.send_replace(true);
+            self.admits_members.send_replace(true);
         }
         *lock(&self.published) = report;
     }

@@ -1,5 +1,8 @@
 //! Updates and interactions that are sent faster than one datagram each allows.
 
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
+
 use afsp_rti::Switch;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -71,4 +74,37 @@ fn each_federate_gets_its_share_of_a_burst_in_the_order_in_which_it_was_sent() -
     }
     assert_eq!(one.counters().unwanted, 0);
     assert_quiet(&[&sender, &one, &most])
+}
+
+#[test]
+fn a_subscription_counts_from_its_call_though_the_sender_is_keeping_bundles_back() -> Result<()> {
+    let channel = Channel::new()?;
+    let [sender, viewer] = channel.join(["sender", "viewer"])?;
+    let fire = sender.interaction_class_handle("Fire")?;
+    sender.publish_interaction_class(fire)?;
+    let (sent, last) = (AtomicU32::new(0), AtomicU32::new(2_000_000));
+    std::thread::scope(|scope| {
+        let sending = scope.spawn(|| {
+            for number in (1..).take_while(|it| *it <= last.load(SeqCst)) {
+                sent.store(number, SeqCst);
+                sender.send_interaction(fire, &[], &[], &number.to_be_bytes())?;
+            }
+            anyhow::Ok(())
+        });
+        while sender.counters().withheld < 10 {
+            assert!(!sending.is_finished(), "nothing was kept back");
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        viewer.subscribe_interaction_class(fire, None)?;
+        let first = sent.load(SeqCst) + 1;
+        last.store(first + 5000, SeqCst);
+        sending.join().unwrap()?;
+        let mut numbers = Vec::new();
+        while numbers.last() < Some(&(first + 5000)) {
+            let Callback::Interaction { tag, .. } = viewer.next()? else { bail!("no interaction") };
+            numbers.push(u32::from_be_bytes(tag[..].try_into()?));
+        }
+        assert!(numbers.ends_with(&Vec::from_iter(first..=first + 5000)));
+        Ok(())
+    })
 }

@@ -30,23 +30,23 @@ impl Egress {
     }
 }
 
-pub struct Devices {
+pub struct LinkQueues {
     /// What arrives from any site.
     pub ingress: mpsc::Receiver<(PortName, Datagram)>,
     egress: Arc<Mutex<HashMap<PortName, Egress>>>,
 }
 
-impl Devices {
+impl LinkQueues {
     pub fn new() -> (Self, DeviceFactory) {
         let (arrived, ingress) = mpsc::channel(QUEUE);
-        let devices = Self { ingress, egress: Arc::default() };
-        let all = devices.egress.clone();
+        let link_queues = Self { ingress, egress: Arc::default() };
+        let all = link_queues.egress.clone();
         let factory = move |name: &PortName, _| -> Box<dyn Device> {
             let ((queue, leaving), dropped) = (mpsc::channel(QUEUE), Arc::default());
             lock(&all).insert(name.clone(), Egress { queue, dropped: Arc::clone(&dropped) });
-            Box::new(Queues { name: name.clone(), arrived: arrived.clone(), leaving, dropped })
+            Box::new(QueueDevice { name: name.clone(), arrived: arrived.clone(), leaving, dropped })
         };
-        (devices, Arc::new(factory))
+        (link_queues, Arc::new(factory))
     }
 
     pub fn egress(&self, name: &str) -> Option<Egress> {
@@ -54,14 +54,14 @@ impl Devices {
     }
 }
 
-struct Queues {
+struct QueueDevice {
     name: PortName,
     arrived: mpsc::Sender<(PortName, Datagram)>,
     leaving: mpsc::Receiver<Datagram>,
     dropped: Arc<AtomicU64>,
 }
 
-impl Device for Queues {
+impl Device for QueueDevice {
     fn poll_read(
         &mut self,
         context: &mut Context,
