@@ -10,12 +10,25 @@ use dis_rs::timestamp::Timestamp;
 pub const HEADER: usize = 12;
 
 pub const ENTITY_STATE: u8 = 1;
+const FIRE: u8 = 2;
+const DETONATION: u8 = 3;
+const COLLISION: u8 = 4;
+const START: u8 = 13;
+const STOP: u8 = 14;
 pub const TRANSMITTER: u8 = 25;
 pub const SIGNAL: u8 = 26;
 pub const ENTITY_STATE_UPDATE: u8 = 67;
-/// Those four, and Fire, Detonation, Collision, Start/Resume and Stop/Freeze.
-pub const TRANSLATED: [u8; 9] =
-    [ENTITY_STATE, TRANSMITTER, SIGNAL, ENTITY_STATE_UPDATE, 2, 3, 4, 13, 14];
+pub const TRANSLATED: [u8; 9] = [
+    ENTITY_STATE,
+    TRANSMITTER,
+    SIGNAL,
+    ENTITY_STATE_UPDATE,
+    FIRE,
+    DETONATION,
+    COLLISION,
+    START,
+    STOP,
+];
 
 /// A stamp that is further back than this is of a clock that was set, or a recording that began again.
 const LONGEST_DELAY: Duration = Duration::from_secs(10);
@@ -90,8 +103,27 @@ impl Raw<'_> {
         self.0.get(offset..)?.first_chunk().copied()
     }
 
+    /// The length that its fields take, if it is of a type that dis-rs is to read.
+    fn fields_length(self) -> Option<usize> {
+        let count = |offset| self.bytes(offset).map(|[count]| usize::from(count));
+        Some(match self.kind() {
+            ENTITY_STATE => 144 + 16 * count(19)?,
+            ENTITY_STATE_UPDATE => 72 + 16 * count(19)?,
+            FIRE => 96,
+            DETONATION => 104 + 16 * count(101)?,
+            COLLISION => 60,
+            START => 44,
+            STOP => 40,
+            // With its modulation parameters and any beam, and no variable parameters.
+            TRANSMITTER => 104 + count(100)? + if self.bytes(70)? == [0, 0] { 0 } else { 40 },
+            _ => return None,
+        })
+    }
+
     pub fn parse(self) -> Option<PduBody> {
-        Some(dis_rs::parse(self.0).ok()?.into_iter().next()?.body)
+        // dis-rs would read any rest as more PDUs, and panics at some.
+        let fields = self.0.get(..self.fields_length()?)?;
+        Some(dis_rs::parse(fields).ok()?.into_iter().next()?.body)
     }
 }
 

@@ -114,7 +114,12 @@ pub fn round_trip(datagram: &[u8], mut change: impl FnMut(&mut Values)) -> Vec<V
         cross(&mut |it| event.map(it), &mut |it| blank.map(it))?;
         blank.serialize()
     };
-    pdu::split(datagram).flatten().filter_map(&mut translate).collect()
+    let addressed = |raw: Raw| {
+        let mut back = translate(raw)?;
+        pdu::address(&mut back, 7, raw.exercise(), raw.stamp());
+        Some(back)
+    };
+    pdu::split(datagram).flatten().filter_map(addressed).collect()
 }
 
 fn position(location: Location) -> Vector {

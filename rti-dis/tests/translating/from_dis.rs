@@ -171,6 +171,10 @@ fn damaged_pdus_are_counted_and_harm_no_other() {
     network.send(&entity_state(2, 0, &here)[..100]);
     network.send(&with(entity_state(3, 0, &here), 8, &[0, 0]));
     federate.discovery(3);
+    // Its length takes in a Signal that lacks the words of its encoding class.
+    let signal = pdu(26, 4, 0, &[&id(4), &[0, 1, 0xc0], &[0; 11]]);
+    network.send(&with([entity_state(4, 0, &here), signal].concat(), 8, &[0, 192]));
+    federate.discovery(4);
     assert_eq!(translator.stop().get(Fate::MalformedPdu), 2);
 
     // A second translator reads whatever the first makes of them.
