@@ -30,6 +30,10 @@ pub const TRANSLATED: [u8; 9] = [
     STOP,
 ];
 
+/// The length of a variable parameter record, and one of their kinds.
+const PARAMETER: usize = 16;
+const SEPARATION: u8 = 2;
+
 /// A stamp that is further back than this is of a clock that was set, or a recording that began again.
 const LONGEST_DELAY: Duration = Duration::from_secs(10);
 
@@ -103,27 +107,32 @@ impl Raw<'_> {
         self.0.get(offset..)?.first_chunk().copied()
     }
 
-    /// The length that its fields take, if it is of a type that dis-rs is to read.
-    fn fields_length(self) -> Option<usize> {
+    /// The offset and the number of its variable parameter records, which end it, if it is of a type
+    /// that dis-rs is to read.
+    fn parameters(self) -> Option<(usize, usize)> {
         let count = |offset| self.bytes(offset).map(|[count]| usize::from(count));
         Some(match self.kind() {
-            ENTITY_STATE => 144 + 16 * count(19)?,
-            ENTITY_STATE_UPDATE => 72 + 16 * count(19)?,
-            FIRE => 96,
-            DETONATION => 104 + 16 * count(101)?,
-            COLLISION => 60,
-            START => 44,
-            STOP => 40,
-            // With its modulation parameters and any beam, and no variable parameters.
-            TRANSMITTER => 104 + count(100)? + if self.bytes(70)? == [0, 0] { 0 } else { 40 },
+            ENTITY_STATE => (144, count(19)?),
+            ENTITY_STATE_UPDATE => (72, count(19)?),
+            FIRE => (96, 0),
+            DETONATION => (104, count(101)?),
+            COLLISION => (60, 0),
+            START => (44, 0),
+            STOP => (40, 0),
+            // After its modulation parameters and any beam.
+            TRANSMITTER => (104 + count(100)? + if self.bytes(70)? == [0, 0] { 0 } else { 40 }, 0),
             _ => return None,
         })
     }
 
     pub fn parse(self) -> Option<PduBody> {
+        let (offset, count) = self.parameters()?;
         // dis-rs would read any rest as more PDUs, and panics at some.
-        let fields = self.0.get(..self.fields_length()?)?;
-        Some(dis_rs::parse(fields).ok()?.into_iter().next()?.body)
+        let mut bytes = self.0.get(..offset + PARAMETER * count)?.to_vec();
+        // It takes a separation record to be a byte shorter. RPR has none, so it may be unknown.
+        let kinds = bytes[offset..].iter_mut().step_by(PARAMETER);
+        kinds.filter(|kind| **kind == SEPARATION).for_each(|kind| *kind = u8::MAX);
+        Some(dis_rs::parse(&bytes).ok()?.into_iter().next()?.body)
     }
 }
 

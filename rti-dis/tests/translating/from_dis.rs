@@ -165,7 +165,7 @@ fn the_filter_and_the_exercise_choose_what_is_translated() {
 fn damaged_pdus_are_counted_and_harm_no_other() {
     let (rig, network) = (Rig::new(), Network::new());
     let (translator, federate) = (rig.translator(&network, &[]), rig.federate());
-    federate.subscribe(&["Spatial"], None);
+    federate.subscribe(&["ArticulatedParametersArray"], None);
     let here = place(36.0, -122.0);
     network.send(&with(entity_state(1, 0, &here), 48, &f64::NAN.to_be_bytes()));
     network.send(&entity_state(2, 0, &here)[..100]);
@@ -175,6 +175,10 @@ fn damaged_pdus_are_counted_and_harm_no_other() {
     let signal = pdu(26, 4, 0, &[&id(4), &[0, 1, 0xc0], &[0; 11]]);
     network.send(&with([entity_state(4, 0, &here), signal].concat(), 8, &[0, 192]));
     federate.discovery(4);
+    // A separation record comes before its turret.
+    let state = with(entity_state(5, 0, &here), 19, &[2]);
+    network.send(&with([&state[..144], &[2; 16], &state[144..]].concat(), 8, &[0, 176]));
+    assert_eq!(federate.discovery(5), values(&[("ArticulatedParametersArray", &parts(0.5))]));
     assert_eq!(translator.stop().get(Fate::MalformedPdu), 2);
 
     // A second translator reads whatever the first makes of them.
