@@ -7,6 +7,7 @@
 //! assert_eq!(state.after(Algorithm::Fpw, 2.0).position, [20.0, 0.0, 0.0]);
 //! ```
 
+pub mod batch;
 mod rotation;
 
 use std::array::from_fn;
@@ -87,8 +88,7 @@ impl State {
         let turn = Turn::new(spin.map(|it| it * seconds));
 
         let position = if algorithm.is_along_body() {
-            let mean = linear(turn.mean(velocity), turn.weighted_mean(acceleration), seconds);
-            linear(self.position, Attitude::new(self.orientation).to_world(mean), seconds)
+            self.along_body([velocity, acceleration], &turn, seconds)
         } else {
             linear(self.position, linear(velocity, acceleration, seconds / 2.0), seconds)
         };
@@ -102,6 +102,17 @@ impl State {
             orientation: finite_or(orientation, self.orientation),
             ..*self
         }
+    }
+
+    /// The position after moving along the body's axes, while they turn.
+    fn along_body(
+        &self,
+        [velocity, acceleration]: [Vector; 2],
+        turn: &Turn,
+        seconds: f64,
+    ) -> Vector {
+        let mean = linear(turn.mean(velocity), turn.weighted_mean(acceleration), seconds);
+        linear(self.position, Attitude::new(self.orientation).to_world(mean), seconds)
     }
 }
 
