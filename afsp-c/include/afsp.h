@@ -161,6 +161,18 @@
 // Messages that were kept back, because nobody wanted them.
 #define AFSP_COUNTER_WITHHELD 14
 
+// A PDU that passes the option `events`.
+#define AFSP_FRAME_PDU 1
+
+// An entity has come within the proximity of an own entity.
+#define AFSP_FRAME_PROXIMITY 2
+
+// An entity has come within the radius of an own entity.
+#define AFSP_FRAME_COLLISION 3
+
+// One simulator's picture of a DIS exercise. docs/guide/pool.md is its manual.
+typedef struct afsp_host afsp_host;
+
 // An application's place in one channel.
 typedef struct afsp_member afsp_member;
 
@@ -203,6 +215,77 @@ typedef struct afsp_event {
     // When it was sent, by the sender's clock, in microseconds since 1970.
     uint64_t time_us;
 } afsp_event;
+
+// An entity's id, with its exercise.
+typedef struct afsp_entity_id {
+    uint16_t exercise;
+    uint16_t site;
+    uint16_t application;
+    uint16_t entity;
+} afsp_entity_id;
+
+// One of the host's own entities.
+typedef struct afsp_own {
+    // The entity that has this id is left out of the picture.
+    struct afsp_entity_id id;
+    // Geocentric, in metres. See afsp_geocentric().
+    double position[3];
+    // Geocentric, in metres a second. It serves to find collisions between two frames.
+    double velocity[3];
+    // Another entity collides with it when their positions come closer than so many metres.
+    double radius;
+    // The same for proximity.
+    double proximity;
+} afsp_own;
+
+// Another simulator's entity, at the time of a frame.
+typedef struct afsp_entity {
+    struct afsp_entity_id id;
+    // In the host's coordinates: x, y, z; latitude, longitude, height; easting, northing, height;
+    // or east, north, up.
+    double position[3];
+    // Heading, pitch and roll in radians; in geocentric coordinates, psi, theta and phi.
+    float orientation[3];
+    // The UTM zone, or 61 for UPS; negative in the south. In other coordinates it is 0.
+    int32_t zone;
+    // Bit n is set while it is within the proximity of own entity n.
+    uint32_t near_own;
+    // The same for its radius.
+    uint32_t touching_own;
+    uint32_t appearance;
+    // The eight bytes of the PDU.
+    uint8_t entity_type[8];
+    // Padded with zeros. One of 11 characters has none.
+    uint8_t marking[11];
+    uint8_t force;
+} afsp_entity;
+
+// Something that has happened once.
+typedef struct afsp_frame_event {
+    // An AFSP_FRAME_ constant. Skip those that you do not know.
+    int kind;
+    // For a proximity or a collision: the entity, and the own entity's place in its list.
+    struct afsp_entity_id entity;
+    size_t own;
+    // For a PDU: its bytes.
+    const uint8_t *pdu;
+    size_t length;
+} afsp_frame_event;
+
+// One frame's picture, and what has happened since the last that was taken.
+typedef struct afsp_frame {
+    // It counts from 1. A host that is slow to take frames skips some.
+    uint64_t number;
+    // Those in range, in no order.
+    const struct afsp_entity *entities;
+    size_t entity_count;
+    const struct afsp_frame_event *events;
+    size_t event_count;
+    // How many entities in range are left out, since a worker is overloaded.
+    size_t shed;
+    // If 0, a worker is late or dead, and its entities are where they last were.
+    int is_complete;
+} afsp_frame;
 
 #ifdef __cplusplus
 extern "C" {
@@ -345,6 +428,50 @@ int afsp_counter(const struct afsp_member *member, int counter, uint64_t *value)
 // would not wait. Now and then it is readable with no event, so give that a time-out of 0. It is
 // the library's own: do not read or close it. On Windows it is a SOCKET.
 int afsp_descriptor(const struct afsp_member *member, int *descriptor);
+
+// Joins the exercise on a channel, and sets *host, to NULL on a failure.
+//
+// `options` are those of afsp_join(), and these. Without `pool`, the host has an embedded worker.
+//
+//     pool=NAME              have this pool's workers make the picture
+//     pool-channel=ADDR:PORT where they talk; else 239.255.15.17:15166
+//     where=FILTER           which PDUs count; else all
+//     events=FILTER          which of those are events; else warfare, collisions and management
+//     frame-rate=N           frames a second; else 30
+//     coordinates=NAME       geocentric, utm or local:LATITUDE,LONGITUDE,HEIGHT; else geodetic
+//     smoothing-ms=N         for an embedded worker, as are the next three; else 500
+//     timeout-ms=N           how long a moving entity stays unheard; else 12000
+//     parked-timeout-ms=N    the same for one that is not moving; else 144000
+//     max-shown=N            shed the furthest entities past so many
+int afsp_host_start(const char *channel, const char *const *options, struct afsp_host **host);
+
+// From the next frame that begins, the picture has the entities within `range` metres of any of
+// `own`, of which there are at most 32. With none, as at first, it has all.
+int afsp_host_set_own(const struct afsp_host *host,
+                      const struct afsp_own *own,
+                      size_t count,
+                      double range);
+
+// Sets position[0] to position[2] to earth-centred x, y and z, from degrees and metres above the
+// WGS 84 ellipsoid.
+int afsp_geocentric(double latitude, double longitude, double height, double *position);
+
+// Writes why the picture may lack entities into `text`: a line for each reason, or nothing. What
+// does not fit in `size` bytes is cut off.
+int afsp_host_troubles(const struct afsp_host *host, char *text, size_t size);
+
+// Sets *count to the host's counter of this name, such as "truncated".
+int afsp_host_counter(const struct afsp_host *host, const char *name, uint64_t *count);
+
+// Leaves the channels, and frees a host that no thread is using. Its frames stay. NULL is allowed.
+void afsp_host_free(struct afsp_host *host);
+
+// Sets *frame to the latest frame, or if that has been taken, waits for the next. A negative time
+// is no limit. On a failure, such as AFSP_ERROR_TIMED_OUT, *frame is NULL.
+int afsp_host_frame(const struct afsp_host *host, int timeout_ms, struct afsp_frame **frame);
+
+// Frees a frame, with all that it points to. NULL is allowed.
+void afsp_frame_free(struct afsp_frame *frame);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -23,4 +23,8 @@ mod events;
 
 mod descriptor;
 
+mod host;
+
+mod frames;
+
 mod arguments;

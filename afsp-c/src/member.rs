@@ -68,7 +68,7 @@ pub unsafe extern "C" fn afsp_join(
 }
 
 /// `list` must be NULL, or strings up to a NULL.
-unsafe fn strings<'a>(mut list: *const *const c_char) -> Result<Vec<&'a str>, Failure> {
+pub unsafe fn strings<'a>(mut list: *const *const c_char) -> Result<Vec<&'a str>, Failure> {
     let mut found = Vec::new();
     // SAFETY: no item after the NULL is read.
     unsafe {
@@ -80,7 +80,7 @@ unsafe fn strings<'a>(mut list: *const *const c_char) -> Result<Vec<&'a str>, Fa
     Ok(found)
 }
 
-fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
+pub fn parse(channel: &str, settings: &[&str]) -> Result<Options, Failure> {
     let address = channel.parse().map_err(|_| {
         invalid(format!("{channel:?} is not a channel such as 239.1.2.3:3000 or [ff15::3]:3000"))
     })?;

@@ -11,17 +11,21 @@ from afsp._events import Event
 from afsp._member import Delivery, Payload
 from afsp._participant import Path
 from afsp._waiting import Source
+from afsp.pool import Own
 
 __all__ = [
     "Advertisement",
     "Call",
     "Capture",
     "Client",
+    "Entities",
+    "Host",
     "Member",
     "Monitor",
     "Rti",
     "Waker",
     "__version__",
+    "geocentric",
     "lone_loopback",
 ]
 
@@ -29,6 +33,7 @@ _T_co = TypeVar("_T_co", covariant=True)
 
 __version__: str
 
+def geocentric(latitude: float, longitude: float, height: float) -> tuple[float, float, float]: ...
 def lone_loopback(channel: str) -> str | None: ...
 
 @final
@@ -197,3 +202,37 @@ class Rti:
     def create_region(self, ranges: dict[str, tuple[int, int]]) -> int: ...
     def modify_region(self, region: int, ranges: dict[str, tuple[int, int]]) -> None: ...
     def delete_region(self, region: int) -> None: ...
+
+@final
+class Entities:
+    def memory(self) -> tuple[int, int, int]: ...
+
+@final
+class Host:
+    def __new__(
+        cls,
+        channel: str,
+        key_file: Path | None,
+        interface: str | None,
+        distributors: Sequence[str],
+        pool: str | None,
+        pool_channel: str | None,
+        filter: str,
+        events: str | None,
+        rate: float,
+        coordinates: str,
+        times: Sequence[float | None],
+        max_shown: int | None,
+    ) -> Self: ...
+    def set_own(self, own: Sequence[Own], range: float) -> None: ...
+    def frame(
+        self, seconds: float
+    ) -> (
+        tuple[
+            int, Entities, list[bytes], list[tuple[bool, tuple[int, int, int, int], int]], int, bool
+        ]
+        | None
+    ): ...
+    def counters(self) -> dict[str, int]: ...
+    def troubles(self) -> list[str]: ...
+    def close(self) -> None: ...

@@ -10,6 +10,7 @@ mod events;
 mod loopback;
 mod member;
 mod owned;
+mod pool;
 mod rti;
 
 #[pyo3::pymodule]
@@ -21,6 +22,7 @@ mod _native {
         discovery::{Advertisement, Client, Monitor},
         loopback::lone_loopback,
         member::Member,
+        pool::{Entities, Host, geocentric},
         rti::Rti,
     };
 

@@ -5,6 +5,7 @@ mod delivery;
 mod distributor;
 mod forwarding;
 mod links;
+mod pool;
 mod python;
 mod report;
 mod rti;
@@ -83,6 +84,8 @@ enum Part {
     Python,
     /// The HLA RTI with 2, 8 and 32 federates
     Rti,
+    /// A receiver pool: the frame step, and one and four workers with 100,000 entities
+    Pool,
     /// A mesh under faults
     Soak,
 }
@@ -129,6 +132,7 @@ fn main() -> Result<()> {
             Part::Distributor => distributor::run(&report, &load),
             Part::Python => python::run(&report),
             Part::Rti => rti::run(&report),
+            Part::Pool => pool::run(&report),
             Part::Soak => soak::run(&report, Duration::from_mins(minutes)),
             Part::Host => signalling::host::run(&report),
         }?;

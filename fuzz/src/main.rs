@@ -5,6 +5,7 @@
 mod joins;
 mod links;
 mod members;
+mod pools;
 mod rti;
 mod signalling;
 mod texts;
@@ -27,6 +28,7 @@ static TARGET: LazyLock<fn(&[u8])> =
         "links" => links::run,
         "members" => members::run,
         "pdus" => rti::pdus,
+        "pools" => pools::run,
         "records" => texts::records,
         "sessions" => rti::sessions,
         "spaces" => texts::spaces,

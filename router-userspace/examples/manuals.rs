@@ -14,9 +14,10 @@ fn main() -> Result<()> {
     let (afspd, afspctl) = (daemon::Arguments::command(), ctl::Arguments::command());
     clap_mangen::Man::new(afspd.clone()).section("8").generate_to(folder("man/man8")?)?;
     clap_mangen::generate_to(afspctl.clone(), folder("man/man1")?)?;
-    let rti = rti_server::Arguments::command();
+    let (pool, rti) = (pool_worker::Arguments::command(), rti_server::Arguments::command());
+    clap_mangen::generate_to(pool.clone(), folder("man/man1")?)?;
     clap_mangen::generate_to(rti.clone(), folder("man/man1")?)?;
-    for mut command in [afspd, afspctl, rti] {
+    for mut command in [afspd, afspctl, pool, rti] {
         let name = command.get_name().to_owned();
         for (shell, place, file) in [
             (Shell::Bash, "bash-completion/completions", name.clone()),

@@ -21,7 +21,8 @@ const FILES: [(&str, &str, &str); 10] = [
     ("LICENSE-MIT", "644", DOCS),
     ("README.md", "644", DOCS),
 ];
-const PROGRAMS: [&str; 3] = ["usr/sbin/afspd", "usr/bin/afspctl", "usr/bin/afsp-rti"];
+const PROGRAMS: [&str; 4] =
+    ["usr/sbin/afspd", "usr/bin/afspctl", "usr/bin/afsp-pool", "usr/bin/afsp-rti"];
 const DOCS: &str = "usr/share/doc/afspd";
 
 fn ask(program: &str, arguments: &[&str]) -> Result<String> {
@@ -42,6 +43,8 @@ pub fn package() -> Result<PathBuf> {
         "-p",
         "afsp-c",
         "-p",
+        "pool-worker",
+        "-p",
         "rti-server",
     ]))?;
     let manuals = ["run", "--quiet", "--example", "manuals", "--"];
@@ -60,6 +63,7 @@ pub fn package() -> Result<PathBuf> {
     run(Command::new("cp").arg("-r").arg(root().join("docs")).arg(stage.join(DOCS)))?;
     install(&built.join("afspd"), "755", "usr/sbin")?;
     install(&built.join("afspctl"), "755", "usr/bin")?;
+    install(&built.join("afsp-pool"), "755", "usr/bin")?;
     install(&built.join("afsp-rti"), "755", "usr/bin")?;
     fs::create_dir_all(stage.join("etc/afspd"))?;
     let libraries = format!("/usr/lib/{}", ask("dpkg-architecture", &["-qDEB_HOST_MULTIARCH"])?);

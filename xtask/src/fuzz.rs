@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 
 use crate::host::{self, cargo, output, root, run, target};
 
-pub const TARGETS: [&str; 15] = [
+pub const TARGETS: [&str; 16] = [
     "afsp", "calls", "captures", "filters", "foms", "frames", "headers", "joins", "keys", "links",
-    "members", "pdus", "records", "sessions", "spaces",
+    "members", "pdus", "pools", "records", "sessions", "spaces",
 ];
 const FLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=3 \
     -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
@@ -39,6 +39,14 @@ pub fn run_each(targets: &[String], seconds: u32) -> Result<()> {
             "pdus" => [1, 2, 3, 4, 13, 14, 25, 26, 67]
                 .map(|kind| [&[0, 0, 7, 1, kind, 1, 0, 0, 0, 0, 0, 160][..], &[0; 150]].concat())
                 .into(),
+            // An Entity State PDU on the ground, and a message of each kind.
+            "pools" => {
+                let x = 6.4e6_f64.to_be_bytes();
+                let pdu = [&[0, 144, 7, 1, 1][..], &[0; 45], &x, &[0; 88]].concat();
+                let message =
+                    |kind| [&[5, 255, kind, 0, 1, 0][..], &[0; 251], &[0, 120], &[0; 120]].concat();
+                (1..=5).map(|kind| [pdu.clone(), message(kind)].concat()).collect()
+            }
             "spaces" => fs::read_dir(root().join("interest/spaces"))?
                 .map(|entry| fs::read(entry?.path()))
                 .collect::<Result<_, _>>()?,

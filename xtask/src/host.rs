@@ -94,8 +94,9 @@ fn install_with(options: &[&str], install_options: &[&str], packages: &[&str]) -
 /// Programs, each with its Debian package.
 const NETWORK_TOOLS: [(&str, &str); 4] =
     [("ip", "iproute2"), ("ethtool", "ethtool"), ("nft", "nftables"), ("socat", "socat")];
-const TEST_TOOLS: [(&str, &str); 5] = [
+const TEST_TOOLS: [(&str, &str); 6] = [
     ("c++", "g++"),
+    ("GeoConvert", "geographiclib-tools"),
     ("pkg-config", "pkgconf"),
     ("chromium", "chromium"),
     ("tshark", "tshark"),

@@ -150,7 +150,8 @@ fn bench(arguments: Vec<OsString>) -> Result<()> {
 /// Builds the product and one more package, and gives the latter's binary.
 fn build(package: &str) -> Result<PathBuf> {
     host::install_network_tools()?;
-    run(cargo().args(["build", "--release", "-p", "router-userspace", "-p", package]))?;
+    let packages = ["router-userspace", "pool-worker", package].map(|it| ["-p", it]);
+    run(cargo().args(["build", "--release"]).args(packages.as_flattened()))?;
     Ok(host::target().join("release").join(package))
 }
 

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
-use testbed::{CHANNEL, Config, Network, Node, PATIENCE, Process};
+use testbed::{CHANNEL, Config, Network, Node, PATIENCE, PoolSite, Process};
 
 use crate::support::keys::{key, key_file, keyed};
 use crate::support::*;
@@ -33,7 +33,8 @@ struct Prefix(TempDir);
 
 impl Prefix {
     fn install(network: &Network) -> Result<Self> {
-        let (folder, afspd) = (TempDir::new()?, network.node("r1").product("afspd")?);
+        let (folder, afspd) =
+            (TempDir::new()?, network.nodes().next().context("no node")?.product("afspd")?);
         fs::set_permissions(&folder, Permissions::from_mode(0o755))?;
         let mut script = Command::new(format!("{ROOT}/afsp-c/install.sh"));
         script.env_remove("DESTDIR").env_remove("LIBDIR");
@@ -165,5 +166,24 @@ fn members_name_discover_and_embed_distributors() -> Result<()> {
     let address = format!("{}:1666", network.node("r1").interface("h1").address());
     let arguments = [channel.as_str(), &address, &format!("key-file={keys}")];
     assert_eq!(prefix.spawn(host, &program, &arguments)?.output()?, "order\n");
+    Ok(())
+}
+
+#[test]
+fn a_host_gets_frames_from_an_embedded_worker_and_from_a_pool() -> Result<()> {
+    let site = PoolSite::start()?;
+    let (prefix, _worker) = (Prefix::install(&site)?, site.worker("w1", &[])?);
+    let program = prefix.build(C, "testbed/tests/c/host.c", Linking::Shared)?;
+    let (channel, pool) = (CHANNEL.to_string(), format!("pool={}", PoolSite::POOL));
+    let sender = site.node("exercise").sender(CHANNEL)?;
+    let entity = afsp_pool::internals::Report { force: 3, ..PoolSite::entity(2) }.write();
+    for arguments in [&[channel.as_str()][..], &[&channel, &pool]] {
+        let mut host = prefix.spawn(site.node("host"), &program, arguments)?;
+        host.wait_for_line("ready", PATIENCE)?;
+        eventually("the host to have seen both", || {
+            sender.send_all([&entity, &PoolSite::fire(2)]).map(|()| !host.is_running())
+        })?;
+        host.output()?;
+    }
     Ok(())
 }

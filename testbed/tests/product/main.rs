@@ -47,6 +47,7 @@ mod one_way;
 mod own_machine;
 mod page;
 mod policies;
+mod pools;
 mod python;
 mod record;
 mod recovery;

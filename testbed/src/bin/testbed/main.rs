@@ -63,6 +63,8 @@ enum Scene {
     Sites,
     /// An HLA federation at two sites, whose regions are filters in the routers
     Rti,
+    /// A receiver pool, one of whose workers dies while the picture holds
+    Pool,
 }
 
 #[derive(Args)]
@@ -82,10 +84,11 @@ fn run(command: Command) -> Result<()> {
         Command::Demo { scene: Some(Scene::Sites), capture, .. } => {
             demo::sites::run(capture.as_deref())
         }
-        Command::Demo { scene: Some(Scene::Rti), capture, .. } => {
-            anyhow::ensure!(capture.is_none(), "this demonstration replays no capture");
-            demo::rti::run()
+        Command::Demo { scene: Some(_), capture: Some(_), .. } => {
+            anyhow::bail!("this demonstration replays no capture")
         }
+        Command::Demo { scene: Some(Scene::Rti), .. } => demo::rti::run(),
+        Command::Demo { scene: Some(Scene::Pool), .. } => demo::pool::run(),
         Command::Demo { scene: None, capture, watch } => demo::run(capture.as_deref(), watch),
     }
 }

@@ -1,6 +1,7 @@
 //! `demo`: the product at work, judged by real packets.
 
 mod cast;
+pub mod pool;
 mod report;
 pub mod rti;
 pub mod sites;
