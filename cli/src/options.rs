@@ -7,6 +7,8 @@ use anyhow::Result;
 use clap::Args;
 use interest::{Diagnostic, DiagnosticExt, Filter, FilterExt, Parsed, Space, text};
 
+use crate::Hangups;
+
 #[derive(Args)]
 #[allow(missing_docs, reason = "clap would show it")]
 pub struct FilterOptions {
@@ -81,6 +83,14 @@ impl ClientOptions {
             eprintln!("the old keys stay in use: {error:#}");
         }
         self.key_file.is_some()
+    }
+
+    /// Does so at each SIGHUP, and ends when the command should.
+    pub async fn reload_on(&self, hangups: &mut Hangups, set: impl Fn(Auth)) {
+        hangups.next().await;
+        while self.reload(&set) {
+            hangups.next().await;
+        }
     }
 
     /// Starts to look for routers.

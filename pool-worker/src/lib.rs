@@ -37,7 +37,6 @@ impl Arguments {
 
 #[derive(Args)]
 #[command(mut_arg("interface", |it| it.help("Use the channels on this interface")))]
-#[command(mut_arg("key_file", |it| it.help("Sign with the first key of this file")))]
 struct PoolOptions {
     /// The pool's name, which its workers and its host share
     #[arg(long, value_name = "NAME")]

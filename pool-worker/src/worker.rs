@@ -6,6 +6,7 @@ use std::time::Duration;
 use afsp_pool::{Options, Worker, WorkerStatus};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use cli::Hangups;
 use cli::metrics::metric;
 use humantime::parse_duration;
 use tokio::net::TcpListener;
@@ -50,10 +51,12 @@ impl Work {
         options = self.timeout.into_iter().fold(options, Options::timeout);
         options = self.parked_timeout.into_iter().fold(options, Options::parked_timeout);
         options = self.max_shown.into_iter().fold(options, Options::max_shown);
-        let (stopped, worker) = (cli::stop_signal()?, Worker::start(options)?);
+        let (stopped, mut hangups) = (cli::stop_signal()?, Hangups::new()?);
+        let worker = Worker::start(options)?;
         eprintln!("worker {:08x} of the pool {name:?}, on {pool_channel}", worker.status().id);
         tokio::select! {
             () = stopped => {}
+            () = self.pool.access.reload_on(&mut hangups, |auth| worker.set_auth(auth)) => {}
             () = log(&worker) => {}
             outcome = serve(self.metrics, &worker) => outcome?,
         }

@@ -78,6 +78,10 @@ pub fn split(datagram: &[u8]) -> impl Iterator<Item = Option<Raw<'_>>> {
             at = usize::MAX;
             return Some(None);
         }
+        // A wrong length must not hide a PDU of the same version and exercise that follows.
+        let implied = Raw(rest).parameters().map(|(offset, count)| offset + PARAMETER * count);
+        let is_followed = |at: &usize| rest.get(*at..at + 2) == Some(&rest[..2]);
+        let length = implied.filter(is_followed).unwrap_or(length);
         at += length;
         if datagram.get(at) == Some(&0) {
             at = at.next_multiple_of(8);

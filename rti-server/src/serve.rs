@@ -86,15 +86,9 @@ impl Serve {
         tasks.spawn(listen(bind("TCP", self.listen).await?, None, server.clone()));
         tracing::info!(%channel, "ready");
 
-        let reloads = async {
-            hangups.next().await;
-            while access.reload(|auth| server.set_auth(auth)) {
-                hangups.next().await;
-            }
-        };
         tokio::select! {
             () = stopped => {}
-            () = reloads => {}
+            () = access.reload_on(&mut hangups, |auth| server.set_auth(auth)) => {}
         }
         tasks.shutdown().await;
         server.stopping.send_replace(true);

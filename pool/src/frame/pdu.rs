@@ -25,12 +25,25 @@ pub fn split(datagram: &[u8]) -> impl Iterator<Item = Option<&[u8]>> {
         let Some(&[1..=7, .., high, low, _, _]) = bytes.first_chunk::<HEADER>() else {
             return Some(None);
         };
-        let stated = usize::from(u16::from_be_bytes([high, low]));
+        // A wrong length must not hide a PDU of the same version and exercise that follows.
+        let is_followed = |at: &usize| bytes.get(*at..at + 2) == Some(&bytes[..2]);
+        let implied = implied_length(bytes).filter(is_followed);
+        let length = implied.unwrap_or(u16::from_be_bytes([high, low]).into());
         let (pdu, after) =
-            bytes.split_at_checked(stated).filter(|_| stated >= HEADER).unwrap_or((bytes, &[]));
+            bytes.split_at_checked(length).filter(|_| length >= HEADER).unwrap_or((bytes, &[]));
         rest = after.iter().position(|it| *it != 0).map(|padding| &after[padding..]);
         Some(Some(pdu))
     })
+}
+
+/// That of a report with its variable parameters.
+fn implied_length(pdu: &[u8]) -> Option<usize> {
+    let parameters = pdu.get(19).filter(|_| is_report(pdu))?;
+    Some(least_length(pdu) + 16 * usize::from(*parameters))
+}
+
+fn least_length(report: &[u8]) -> usize {
+    if report[2] == ENTITY_STATE { 144 } else { 72 }
 }
 
 /// Whether a PDU from [`split`] is one that [`Report::read`] takes.
@@ -40,8 +53,7 @@ pub fn is_report(pdu: &[u8]) -> bool {
 
 /// The id of a report, unless that is cut short.
 pub fn subject(pdu: &[u8]) -> Option<EntityId> {
-    let least = if pdu[2] == ENTITY_STATE { 144 } else { 72 };
-    let [site, application, entity] = read(pdu.get(..least)?, 12, u16::from_be_bytes);
+    let [site, application, entity] = read(pdu.get(..least_length(pdu))?, 12, u16::from_be_bytes);
     Some(EntityId { exercise: pdu[1].into(), site, application, entity })
 }
 

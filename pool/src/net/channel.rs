@@ -12,7 +12,7 @@ use crate::frame::require;
 use crate::protocol::{EVERYONE, Id};
 
 pub struct Channel {
-    member: Member,
+    pub member: Member,
     class: Class,
     unsent: u64,
 }

@@ -17,7 +17,7 @@ const REPORTS: &str = "(pdu = 1 or pdu = 67)";
 const BOXES: usize = 16;
 
 pub struct Exercise {
-    member: Member,
+    pub member: Member,
     space: Space,
     filter: Filter,
     events: Filter,

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use afsp::Error;
+use afsp::{Auth, Error};
 
 use super::channel::Channel;
 use super::exercise::Exercise;
@@ -27,6 +27,8 @@ pub struct Worker {
 #[derive(Default)]
 struct Shared {
     status: Mutex<WorkerStatus>,
+    /// Keys that the thread has yet to take.
+    auth: Mutex<Option<Auth>>,
     is_stopped: AtomicBool,
 }
 
@@ -42,6 +44,11 @@ impl Worker {
         let theirs = shared.clone();
         let thread = spawn(move || run(exercise, channel, settings, &theirs))?;
         Ok(Self { shared, thread: Some(thread) })
+    }
+
+    /// Changes the keys on both channels, as [`afsp::Member::set_auth`] does.
+    pub fn set_auth(&self, auth: Auth) {
+        *lock(&self.shared.auth) = Some(auth);
     }
 
     /// How it is doing.
@@ -75,6 +82,10 @@ fn run(mut exercise: Exercise, mut channel: Channel, settings: WorkerSettings, s
 
         if woken >= next_status {
             next_status = woken + STATUS_INTERVAL;
+            if let Some(auth) = lock(&shared.auth).take() {
+                exercise.member.set_auth(auth.clone());
+                channel.member.set_auth(auth);
+            }
             exercise.count(&mut core.store.counters);
             channel.count(&mut core.store.counters);
             let mut status = core.status();

@@ -131,6 +131,17 @@ fn bad_pdus_are_counted_and_harm_no_other_entity() {
 }
 
 #[test]
+fn a_wrong_length_hides_no_entity_of_its_bundle() {
+    for length in [0_u16, 100, 288, 9999] {
+        let mut bundle = [1, 2, 3].map(|it| parked(it, 0.0).write()).concat();
+        bundle[8..10].copy_from_slice(&length.to_be_bytes());
+        let mut rig = Rig::with([]);
+        rig.hear(0.0, &bundle);
+        assert_eq!(numbers(&rig.frame(0.0, &geocentric_view())), [1, 2, 3], "{length}");
+    }
+}
+
+#[test]
 fn contacts_are_found_also_between_two_frames() {
     let shell = driving(3, -1000.0, 1020.0);
     let mut rig =

@@ -172,9 +172,14 @@ fn damaged_pdus_are_counted_and_harm_no_other() {
     network.send(&with(entity_state(3, 0, &here), 8, &[0, 0]));
     federate.discovery(3);
     // Its length takes in a Signal that lacks the words of its encoding class.
-    let signal = pdu(26, 4, 0, &[&id(4), &[0, 1, 0xc0], &[0; 11]]);
+    let signal = with(pdu(26, 4, 0, &[&id(4), &[0, 1, 0xc0], &[0; 11]]), 0, &[6]);
     network.send(&with([entity_state(4, 0, &here), signal].concat(), 8, &[0, 192]));
     federate.discovery(4);
+    network.send(&with([6, 7].map(|it| entity_state(it, 0, &here)).concat(), 8, &[0, 0]));
+    let discovered = |seen| if let Seen::Discover(name) = seen { Some(name) } else { None };
+    let mut names = Vec::from_iter((0..4).filter_map(|_| discovered(federate.next())));
+    names.sort();
+    assert_eq!(names, ["DIS.1.2.6", "DIS.1.2.7"]);
     // A separation record comes before its turret.
     let state = with(entity_state(5, 0, &here), 19, &[2]);
     network.send(&with([&state[..144], &[2; 16], &state[144..]].concat(), 8, &[0, 176]));

@@ -11,6 +11,7 @@ use serde_json::Value;
 use testbed::{CHANNEL, Network, PATIENCE, PoolSite, Signal};
 
 use crate::support::http::{ADDRESS, http};
+use crate::support::keys::{key, key_file, start_keyed};
 use crate::support::*;
 
 /// The moving entities are sent once, and a test may be slow.
@@ -222,4 +223,24 @@ fn a_pool_works_through_a_distributor() -> Result<()> {
         sender.send_datagram(&PoolSite::entity(2).write()).is_ok() && numbers(frame) == [2]
     };
     PoolSite::frame_where(&host, has_it).map(drop)
+}
+
+#[test]
+fn a_worker_with_a_wrong_key_says_so_and_takes_the_right_one_on_sighup() -> Result<()> {
+    let (network, right) = (Network::build(single())?, key(1, "all", "router"));
+    start_keyed(&network, &[&right])?;
+    let (node, channel) = (network.node("h2"), CHANNEL.to_string());
+    let keys = key_file(&network, "worker", &[&key(2, "all", "host")])?;
+    let mut command = node.command("afsp-pool");
+    command.args(["worker", "--pool", "p", "--channel", &channel, "--metrics", ADDRESS]);
+    let mut worker = node.spawn("afsp-pool", command.args(["--key-file", &keys]))?;
+    worker.wait_for_stderr("no router answers")?;
+
+    key_file(&network, "worker", &[&right])?;
+    worker.signal(Signal::SIGHUP)?;
+    let sender = network.node("h1").sender(CHANNEL)?;
+    eventually("the entity", || {
+        sender.send(PoolSite::entity(2).write())?;
+        Ok(http(node, "GET /metrics", ADDRESS)?.contains("\nafsp_pool_entities 1\n"))
+    })
 }
