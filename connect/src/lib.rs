@@ -77,7 +77,7 @@ impl Connect {
             listen: self.listen,
             interface: self.access.interface.clone(),
         })?;
-        let (stopped, hangups) = (cli::stop_signal()?, Hangups::new()?);
+        let (stopped, mut hangups) = (cli::stop_signal()?, Hangups::new()?);
 
         let mut options = Options::new(self.channel, auth.clone()).space(&self.space);
         options = self.distributor.iter().fold(options, Options::distributor);
@@ -88,7 +88,7 @@ impl Connect {
         let outcome = tokio::select! {
             outcome = relay.run(filter) => outcome,
             outcome = refuse_routers(lan.as_ref(), &addresses) => outcome,
-            () = self.reload_keys(hangups, &member) => Ok(()),
+            () = self.access.reload_on(&mut hangups, |auth| member.set_auth(auth)) => Ok(()),
             () = stopped => Ok(()),
         };
         eprint!("{}", relay.finish().await);
@@ -103,13 +103,6 @@ impl Connect {
             return Ok(Filter::default());
         };
         Ok(options::parse("--where", text, |folder, text| Filter::parse_in(folder, text, space))?)
-    }
-
-    async fn reload_keys(&self, mut hangups: Hangups, member: &Member) {
-        hangups.next().await;
-        while self.access.reload(|auth| member.set_auth(auth)) {
-            hangups.next().await;
-        }
     }
 }
 
