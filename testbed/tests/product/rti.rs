@@ -54,7 +54,8 @@ fn a_federation_holds_through_loss_and_comes_together_again_after_a_partition() 
     assert_eq!(BTreeSet::from_iter(far.await_removals(200)?), BTreeSet::from_iter(tanks.clone()));
     bystander
         .collect(1, |it| matches!(it, Callback::FederationSynchronized { .. }).then_some(()))?;
-    assert_eq!(owner.list_federates("exercise")?.len(), 2);
+    // Each federate times the silent one out by itself.
+    eventually("the owner to lose it too", || Ok(owner.list_federates("exercise")?.len() == 2))?;
     owner.delete_object(tanks[199], b"")?;
     assert_eq!(bystander.await_removals(1)?, [tanks[199]]);
 
