@@ -83,3 +83,15 @@ fn wrong_type(name: &str, expected: &str, value: Value) -> PyErr {
     let found = value.get_type().name().map(|name| name.to_string()).unwrap_or_default();
     PyTypeError::new_err(format!("{name} must be {expected}, not {found}"))
 }
+
+/// The options that members, RTIs and hosts share.
+pub fn options(
+    channel: SocketAddr,
+    auth: Auth,
+    interface: Option<&str>,
+    distributors: &[String],
+) -> afsp::Options {
+    let options = afsp::Options::new(channel, auth);
+    let options = interface.into_iter().fold(options, afsp::Options::interface);
+    distributors.iter().fold(options, afsp::Options::distributor)
+}

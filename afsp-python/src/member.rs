@@ -51,16 +51,19 @@ impl Member {
         serve: Option<(String, String)>,
         links: Vec<String>,
     ) -> PyResult<Self> {
-        let mut options = Options::new(arguments::channel(channel)?, auth(key_file)?)
-            .batched()
-            .space(&space)
-            .ttl(unsigned("ttl", ttl)?)
-            .max_datagram(unsigned("max_datagram", max_datagram)?);
-        options = interface.into_iter().fold(options, Options::interface);
+        let mut options = arguments::options(
+            arguments::channel(channel)?,
+            auth(key_file)?,
+            interface.as_deref(),
+            &distributors,
+        )
+        .batched()
+        .space(&space)
+        .ttl(unsigned("ttl", ttl)?)
+        .max_datagram(unsigned("max_datagram", max_datagram)?);
         options = optional("rate", rate)?.into_iter().fold(options, Options::rate);
         let object_timeout = duration("object_timeout", object_timeout)?;
         options = object_timeout.into_iter().fold(options, Options::object_timeout);
-        options = distributors.into_iter().fold(options, Options::distributor);
         options = discover_distributor.into_iter().fold(options, Options::discover_distributor);
         options = links.into_iter().fold(options, Options::link);
         if let Some((listen, qualifier)) = serve {

@@ -60,9 +60,7 @@ impl Host {
     ) -> PyResult<Self> {
         let auth = auth(key_file)?;
         let reach = |channel| {
-            let options = afsp::Options::new(channel, auth.clone());
-            let options = interface.iter().fold(options, afsp::Options::interface);
-            distributors.iter().fold(options, afsp::Options::distributor)
+            arguments::options(channel, auth.clone(), interface.as_deref(), &distributors)
         };
         let mut options = Options::new(reach(arguments::channel(channel)?))
             .filter(filter)

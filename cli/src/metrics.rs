@@ -2,8 +2,10 @@
 
 use std::fmt::Display;
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::{Context, Result};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
@@ -16,6 +18,12 @@ const MAX_REQUEST: u64 = 8192;
 pub fn metric(name: &str, value: impl Display) -> String {
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
     format!("# TYPE {name} {kind}\n{name} {value}\n")
+}
+
+/// Opens the listener for [`serve`].
+pub async fn bind(address: SocketAddr) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    listener.with_context(|| format!("cannot listen for metrics on {address}"))
 }
 
 /// Answers every request with the page.

@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use afsp_pool::{Options, Worker, WorkerStatus};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
 use cli::Hangups;
 use cli::metrics::metric;
 use humantime::parse_duration;
-use tokio::net::TcpListener;
 
 use crate::PoolOptions;
 
@@ -81,8 +80,7 @@ async fn log(worker: &Worker) {
 
 async fn serve(address: Option<SocketAddr>, worker: &Worker) -> Result<()> {
     let Some(address) = address else { return std::future::pending().await };
-    let listener = TcpListener::bind(address).await;
-    let listener = listener.with_context(|| format!("cannot listen for metrics on {address}"))?;
+    let listener = cli::metrics::bind(address).await?;
     cli::metrics::serve(listener, || page(&worker.status())).await;
     Ok(())
 }

@@ -18,10 +18,9 @@ use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Args, value_parser};
 use cli::options::ClientOptions;
-use tokio::net::TcpListener;
 
 pub use self::counters::{Counters, Fate};
 pub use self::rpr::{Values, round_trip};
@@ -89,9 +88,7 @@ impl Dis {
     pub async fn run(self) -> Result<()> {
         let mut translator = Translator::start(&self)?;
         if let Some(address) = self.metrics {
-            let listener = TcpListener::bind(address).await;
-            let listener =
-                listener.with_context(|| format!("cannot listen for metrics on {address}"))?;
+            let listener = cli::metrics::bind(address).await?;
             eprintln!("listening for metrics on {}", listener.local_addr()?);
             let page = translator.page.subscribe();
             tokio::spawn(cli::metrics::serve(listener, move || page.borrow().clone()));

@@ -28,14 +28,14 @@ const END_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the records of a bundle share.
 #[derive(Clone, Copy, Eq, Hash, PartialEq)]
-pub struct Route {
+pub struct BundleKey {
     pub class: Class,
     pub is_reliable: bool,
     /// The bits of the coordinates, and how many there are.
     position: ([u64; 2 * SLOTS], usize),
 }
 
-impl Route {
+impl BundleKey {
     pub fn new(class: Class, position: &[f64], is_reliable: bool) -> Self {
         let bits = std::array::from_fn(|n| position.get(n).map_or(0, |it| it.to_bits()));
         Self { class, is_reliable, position: (bits, position.len()) }
@@ -49,9 +49,9 @@ impl Route {
 /// The records that wait to be sent.
 pub struct Bundler {
     /// Each payload has room for its head.
-    bundles: Vec<(Route, Vec<u8>)>,
-    /// The bundle that takes the next record of a route.
-    open: HashMap<Route, usize>,
+    bundles: Vec<(BundleKey, Vec<u8>)>,
+    /// The bundle that takes the next record of a key.
+    open: HashMap<BundleKey, usize>,
     records: u32,
     bytes: usize,
     /// The last reliable bundle, and whether one before it has since had a record.
@@ -78,7 +78,7 @@ impl Bundler {
     pub fn push(
         &mut self,
         now: impl Fn() -> Instant,
-        route: Route,
+        key: BundleKey,
         record: &impl Serialize,
     ) -> bool {
         self.encoded.clear();
@@ -87,15 +87,15 @@ impl Bundler {
         let length = self.encoded.len() + 6;
         let has_room = |index: &usize| {
             // One that is too long to send must not take others with it.
-            length + if route.is_reliable { 0 } else { self.bundles[*index].1.len() } <= DATAGRAM
+            length + if key.is_reliable { 0 } else { self.bundles[*index].1.len() } <= DATAGRAM
         };
-        let index = self.open.get(&route).copied().filter(has_room).unwrap_or_else(|| {
-            self.bundles.push((route, vec![0; Batching::SIZE]));
-            self.open.insert(route, self.bundles.len() - 1);
+        let index = self.open.get(&key).copied().filter(has_room).unwrap_or_else(|| {
+            self.bundles.push((key, vec![0; Batching::SIZE]));
+            self.open.insert(key, self.bundles.len() - 1);
             self.bundles.len() - 1
         });
         wire::append(&mut self.bundles[index].1, &(self.records, Bytes::new(&self.encoded)));
-        if route.is_reliable {
+        if key.is_reliable {
             self.newest = (index.max(self.newest.0), self.newest.1 || index < self.newest.0);
         }
         (self.records, self.bytes) = (self.records + 1, self.bytes + length);
@@ -106,11 +106,11 @@ impl Bundler {
         self.due.is_none() || length > DATAGRAM || self.bytes >= BATCH
     }
 
-    /// Gives the batch: its bundles, and with the route `to_all` an end if they must be merged.
-    pub fn take(&mut self, now: Instant, to_all: Route) -> Vec<(Route, Vec<u8>)> {
+    /// Gives the batch: its bundles, and with the key `to_all` an end if they must be merged.
+    pub fn take(&mut self, now: Instant, to_all: BundleKey) -> Vec<(BundleKey, Vec<u8>)> {
         let (mut bundles, is_interleaved) = (std::mem::take(&mut self.bundles), self.newest.1);
-        for (route, payload) in &mut bundles {
-            let is_part = is_interleaved && route.is_reliable;
+        for (key, payload) in &mut bundles {
+            let is_part = is_interleaved && key.is_reliable;
             let head = if is_part { Batching::Part(self.batch) } else { Batching::Whole };
             payload[..Batching::SIZE].copy_from_slice(&head.bytes());
         }
@@ -191,8 +191,8 @@ mod tests {
 
     use super::*;
 
-    fn route(region: u32, is_reliable: bool) -> Route {
-        Route::new(Class(1), &[region.into()], is_reliable)
+    fn key(region: u32, is_reliable: bool) -> BundleKey {
+        BundleKey::new(Class(1), &[region.into()], is_reliable)
     }
 
     #[test]
@@ -200,7 +200,7 @@ mod tests {
         let mut now = Instant::now();
         let mut bundler = Bundler::new(now);
         let at_once = |now, bundler: &mut Bundler| {
-            bundler.push(|| now, route(0, true), &0) && bundler.take(now, route(9, true)).len() == 1
+            bundler.push(|| now, key(0, true), &0) && bundler.take(now, key(9, true)).len() == 1
         };
         for _ in 0..1000 {
             now += SPACING;
@@ -209,7 +209,7 @@ mod tests {
         now += SPACING;
         assert_eq!((0..1000).filter(|_| at_once(now, &mut bundler)).count(), 17);
         assert_eq!(bundler.due(), Some(now + HOLD));
-        assert_eq!(bundler.take(now + HOLD, route(9, true)).len(), 1);
+        assert_eq!(bundler.take(now + HOLD, key(9, true)).len(), 1);
         assert!(at_once(now + 2 * HOLD, &mut bundler));
     }
 
@@ -219,9 +219,9 @@ mod tests {
         let mut bundler = Bundler::new(now);
         for _ in 0..500 {
             let record = vec![0_u8; rng.random_range(0..400)];
-            bundler.push(|| now, route(rng.random_range(0..3), false), &record);
+            bundler.push(|| now, key(rng.random_range(0..3), false), &record);
         }
-        let bundles = bundler.take(now, route(9, true));
+        let bundles = bundler.take(now, key(9, true));
         assert!((90..130).contains(&bundles.len()), "{}", bundles.len());
         assert!(bundles.iter().all(|(_, it)| it.len() <= DATAGRAM && it[0] == 0));
     }

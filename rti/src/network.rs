@@ -8,7 +8,7 @@ use afsp::blocking::Member;
 use afsp::{Class, Delivery, MemberId, Outgoing};
 use serde::Serialize;
 
-use crate::bundles::{Bundler, Route};
+use crate::bundles::{BundleKey, Bundler};
 use crate::wire::{self, DirectoryMessage};
 use crate::{Callback, Result, Transportation};
 
@@ -54,9 +54,9 @@ impl Network {
         how: Transportation,
         record: &impl Serialize,
     ) -> Result<()> {
-        let route = Route::new(class, position, how != Transportation::BestEffort);
+        let key = BundleKey::new(class, position, how != Transportation::BestEffort);
         let was_waiting = self.flush_due().is_some();
-        if self.bundler.push(Instant::now, route, record) {
+        if self.bundler.push(Instant::now, key, record) {
             return self.flush();
         }
         self.timer.iter().filter(|_| !was_waiting).for_each(Thread::unpark);
@@ -78,12 +78,12 @@ impl Network {
     pub fn flush(&mut self) -> Result<()> {
         let is_burst = self.flush_due().is_some();
         let mut outcome = Ok(());
-        for (route, payload) in
-            self.bundler.take(Instant::now(), Route::new(self.control, &[], true))
+        for (key, payload) in
+            self.bundler.take(Instant::now(), BundleKey::new(self.control, &[], true))
         {
-            let position = route.position();
-            let message = Outgoing::interaction(route.class, &payload).at(&position);
-            let message = match route.is_reliable {
+            let position = key.position();
+            let message = Outgoing::interaction(key.class, &payload).at(&position);
+            let message = match key.is_reliable {
                 // The repair that a new subscriber may need is worth the saving only in a burst.
                 true if is_burst => message.on_demand(),
                 true => message.delivery(Delivery::Reliable),

@@ -121,9 +121,8 @@ impl Rti {
         distributors: Vec<String>,
         discover_distributor: Option<String>,
     ) -> PyResult<Self> {
-        let mut options = Options::new(arguments::channel(channel)?, auth(key_file)?);
-        options = interface.into_iter().fold(options, Options::interface);
-        options = distributors.into_iter().fold(options, Options::distributor);
+        let (channel, auth) = (arguments::channel(channel)?, auth(key_file)?);
+        let mut options = arguments::options(channel, auth, interface.as_deref(), &distributors);
         options = discover_distributor.into_iter().fold(options, Options::discover_distributor);
         let rti = py.detach(|| afsp_rti::Rti::connect(options)).map_err(raise)?;
         Ok(Self(Owned::new(Ambassador { rti, attributes: Mutex::default() })))

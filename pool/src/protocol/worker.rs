@@ -134,16 +134,16 @@ impl WorkerCore {
     }
 
     fn share(&mut self, now: Duration) {
-        let bereft = self.peers.expire(now) - self.sharing.claims.owned;
+        let owned_by_dead = self.peers.expire(now) - self.sharing.claims.owned;
         self.copiers.retain(|id, _| self.peers.get(*id).is_some());
         self.sharing.claims.weight = if self.is_leaving { 0 } else { self.load.weight };
         if now < self.start {
             return;
         }
         let given = |id| self.copiers.get(&id).map_or(Shards::NONE, |it| it.given);
-        self.store.forget(self.sharing.update(now, &self.peers, bereft, given));
+        self.store.forget(self.sharing.update(now, &self.peers, owned_by_dead, given));
         let owned = self.sharing.claims.owned;
-        self.store.counters.takeovers += u64::from((bereft & owned).count());
+        self.store.counters.takeovers += u64::from((owned_by_dead & owned).count());
         for (id, Hello { claims, .. }) in self.peers.iter() {
             let copier = self.copiers.entry(id).or_default();
             copier.send(now, (id, claims), owned, &self.store, &mut self.batches, &mut self.outbox);
