@@ -102,9 +102,8 @@ impl Outbox {
         self.reliable.iter().filter_map(Sender::deadline).min()
     }
 
-    pub fn expire(&mut self, now: Instant, counters: &mut Counters) {
+    pub fn expire_reliable(&mut self, now: Instant) {
         self.reliable.iter_mut().for_each(|sender| sender.expire(now));
-        self.best_effort.expire(now, counters);
     }
 
     pub fn put_skips(&mut self, packet: &mut Packet, out: &mut Vec<u8>) {

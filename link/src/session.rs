@@ -123,10 +123,11 @@ impl Session {
 
     /// Puts the next packet in `out`, if one is due.
     pub fn transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> bool {
-        self.expire(now);
+        self.run_timers(now);
         let sends_pieces = self.pieces_due(now).is_some_and(|due| due <= now);
         let is_probe = self.probe_due(now) <= now;
         if !sends_pieces && !is_probe && self.ack_due().is_none_or(|due| due > now) {
+            self.outbox.best_effort().expire(now, &mut self.counters);
             return false;
         }
         out.clear();
@@ -162,8 +163,15 @@ impl Session {
         true
     }
 
-    /// Acts on the time. [`Self::transmit`] does that too.
+    /// Acts on the time, in place of [`Self::transmit`] while the connection has no room.
     pub fn expire(&mut self, now: Instant) {
+        self.run_timers(now);
+        self.outbox.best_effort().expire(now, &mut self.counters);
+    }
+
+    /// Best-effort messages expire only once no more can be sent. Until then their wait may be this
+    /// thread's, for a core, and no sign of a full link.
+    fn run_timers(&mut self, now: Instant) {
         let is_heard = !self.is_stalled(now);
         while let Some(packet) = self.flight.pop_lost(now) {
             self.counters[Counter::PacketsLost] += 1;
@@ -176,7 +184,7 @@ impl Session {
             }
             self.outbox.lose(packet, &mut self.counters);
         }
-        self.outbox.expire(now, &mut self.counters);
+        self.outbox.expire_reliable(now);
         if self.outbox.queued() > 0 && !self.is_up(now) {
             self.counters[Counter::Down] += std::mem::take(self.outbox.best_effort()).len() as u64;
         }
@@ -301,7 +309,7 @@ impl Session {
             self.outbox.acknowledge(packet);
         })?;
         self.acknowledged = Some(now);
-        self.expire(now);
+        self.run_timers(now);
         if let Some((congestion, sent)) = self.congestion.as_mut().zip(newest_sent) {
             let arrival = ack.arrival as i64;
             congestion.measure(

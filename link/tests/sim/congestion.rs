@@ -125,3 +125,14 @@ fn acknowledgements_leave_room_on_a_slow_way_back() {
     world.stream(10_000, 5000 * MS, |_, _| {});
     assert!(world.ends[1].counters[Counter::PacketBytes] < 4000 * 5);
 }
+
+#[test]
+fn a_sender_that_was_not_scheduled_takes_that_for_no_full_link() {
+    let mut world = World::new(Path { delay: MS, ..Path::default() }, 1);
+    for pause in [150 * MS, 600 * MS] {
+        (0..200).for_each(|n| world.send(Class::BestEffort, n % 10, [176, 72], None));
+        world.now += pause;
+        world.run(500 * MS);
+    }
+    assert_eq!(world.received_in(Class::BestEffort), world.sent_in(Class::BestEffort));
+}

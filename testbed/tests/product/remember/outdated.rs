@@ -129,10 +129,11 @@ fn a_replay_never_has_the_last_word_over_a_live_record() -> Result<()> {
     let newer =
         Vec::from_iter((0..COUNT).map(|id| Entity { serial: 1, ..Entity::at(id, id) }.state()));
     let (receiver, _held) = watch(network.node("h2"), &Filter::All)?;
-    network.node("h1").sender(CHANNEL)?.send_bursts(&newer)?;
+    let sender = network.node("h1").sender(CHANNEL)?;
+    eventually("the replay to begin", || Ok(receiver.count() > 0))?;
+    sender.send_bursts(&newer)?;
 
-    let received = receiver.settle(newer.len());
-    assert!(received.len() > newer.len(), "nothing was replayed");
+    let received = receiver.settle(newer.len() + 1);
     let last = std::collections::BTreeMap::from_iter(received.iter().map(|it| (&it[14..18], it)));
     assert!(last.into_values().eq(newer.iter().map(|it| &it.payload)));
     Ok(())
