@@ -124,7 +124,7 @@
 // Datagrams with no content header that this release can read.
 #define AFSP_COUNTER_UNREADABLE 2
 
-// Datagrams that were dropped, because 64 MiB of events were waiting.
+// Datagrams that were dropped, because 64 MiB of events were waiting or the socket was full.
 #define AFSP_COUNTER_OVERRUN 3
 
 // Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.

@@ -102,29 +102,10 @@ impl Listener {
 
     /// The datagrams that have found a socket full since the last call, where the system tells.
     pub fn take_overflows(&mut self) -> u64 {
-        let total: Option<u64> = self.sockets.iter().map(|it| overflows(&it.direct)).sum();
+        let total: Option<u64> =
+            self.sockets.iter().map(|it| socket_drops::count((&it.direct).into())).sum();
         total.map_or(0, |total| total.saturating_sub(std::mem::replace(&mut self.overflows, total)))
     }
-}
-
-#[cfg(target_os = "linux")]
-fn overflows(socket: &net::UdpSocket) -> Option<u64> {
-    use std::fs;
-    use std::os::fd::AsRawFd;
-    use std::os::unix::fs::MetadataExt;
-
-    let inode =
-        fs::metadata(format!("/proc/self/fd/{}", socket.as_raw_fd())).ok()?.ino().to_string();
-    let table =
-        if socket.local_addr().ok()?.is_ipv4() { "/proc/net/udp" } else { "/proc/net/udp6" };
-    let table = fs::read_to_string(table).ok()?;
-    let row = table.lines().find(|row| row.split_whitespace().nth(9) == Some(&inode))?;
-    row.split_whitespace().last()?.parse().ok()
-}
-
-#[cfg(not(target_os = "linux"))]
-fn overflows(_: &net::UdpSocket) -> Option<u64> {
-    None
 }
 
 /// Sends to one address, from [`PORT`].

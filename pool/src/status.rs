@@ -46,6 +46,12 @@ pub struct Counters {
 }
 
 impl Counters {
+    pub(crate) fn overrun_trouble(&self) -> Option<String> {
+        let text =
+            "PDUs came faster than they were read, and were lost. Is net.core.rmem_max too low?";
+        (self.overrun > 0).then(|| text.into())
+    }
+
     /// Each with its name.
     pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         let names = "datagrams reports overtaken truncated absurd_positions absurd_rates refused \

@@ -81,7 +81,7 @@ pub struct Counters {
     pub unwanted: u64,
     /// They had no content header that this release can read.
     pub unreadable: u64,
-    /// They were dropped, because 64 MiB of events were waiting.
+    /// They were dropped, because 64 MiB of events were waiting or the socket was full.
     pub overrun: u64,
     /// They were delivered with no [`Event::Entered`], because too many objects were in scope.
     pub untracked: u64,

@@ -245,6 +245,7 @@ impl Member {
     pub fn counters(&self) -> Counters {
         let mut counters = lock(&self.shared.state).member.counters();
         counters.unsent += self.shared.carrier.distributor().map_or(0, |it| it.discarded());
+        counters.overrun += self.shared.carrier.sockets().map_or(0, |it| it.overflows());
         counters
     }
 

@@ -64,6 +64,11 @@ impl Sockets {
         }
     }
 
+    /// The datagrams that have found the receiver full, where the system tells.
+    pub fn overflows(&self) -> u64 {
+        socket_drops::count((&self.receiver).into()).unwrap_or(0)
+    }
+
     pub fn is_own(&self, source: SocketAddr) -> bool {
         source.port() == self.port && lock(&self.binding).interface.own.contains(&source.ip())
     }

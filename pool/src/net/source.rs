@@ -106,7 +106,7 @@ impl Source {
     }
 
     fn publish(&self, picture: Picture, counters: Counters, mut troubles: Vec<String>) {
-        troubles.extend(self.exercise.trouble());
+        troubles.extend(self.exercise.trouble().into_iter().chain(counters.overrun_trouble()));
         self.shared.publish(picture, counters, troubles);
     }
 }

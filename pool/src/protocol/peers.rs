@@ -58,6 +58,7 @@ impl Peers {
         if counters.refused > 0 {
             troubles.push("it has dropped new entities, since a shard was full".into());
         }
+        troubles.extend(counters.overrun_trouble());
         WorkerStatus {
             id,
             shards: claims.owned.count(),

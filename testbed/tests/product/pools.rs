@@ -27,6 +27,10 @@ fn own_at(number: u16) -> Own {
     Own { position: PoolSite::entity(number).position, ..Own::default() }
 }
 
+fn two_hosts() -> Result<Network> {
+    Network::build(topology("routers = []\nhosts = ['h1', 'h2']\nlink = [{ ends = ['h1', 'h2'] }]"))
+}
+
 /// Takes frames until every moving entity is past where the furthest now is. Each must be whole.
 fn assert_all_move_on(host: &Host, count: u16, events: &mut Vec<Event>) -> Result<()> {
     let mut mark = None;
@@ -72,6 +76,67 @@ fn the_picture_holds_while_workers_join_die_and_leave() -> Result<()> {
     drop(host);
     let host = site.host(PoolSite::pooled())?;
     PoolSite::frame_where(&host, |frame| frame.entities.len() == 900).map(drop)
+}
+
+#[test]
+fn no_entity_dies_with_a_worker_when_a_tenth_of_the_pools_datagrams_are_lost() -> Result<()> {
+    let (site, port) = (PoolSite::start()?, POOL_CHANNEL.port());
+    let rules = format!(
+        "table ip loss {{ chain in {{ type filter hook prerouting priority raw; \
+         udp dport {port} numgen random mod 10 0 drop; }}; }}"
+    );
+    for node in ["host", "w1", "w2", "w3"] {
+        site.node(node).run("nft", &[&rules])?;
+    }
+    let mut workers = vec![site.worker("w1", &PATIENT)?];
+    let host = site.host(PoolSite::pooled())?;
+    site.populate(&host, 900)?;
+
+    workers.extend([site.worker("w2", &PATIENT)?, site.worker("w3", &PATIENT)?]);
+    for count in [3, 2] {
+        site.wait_for_workers(count)?;
+        workers.remove(0).kill()?;
+    }
+    assert_eq!(site.wait_for_workers(1)?[0].entities, 900);
+    assert!(host.counters().pool_lost > 0);
+    drop(host);
+    let host = site.host(PoolSite::pooled())?;
+    PoolSite::frame_where(&host, |frame| numbers(frame).into_iter().eq(1..=900)).map(drop)
+}
+
+#[test]
+fn a_burst_that_overflows_a_workers_socket_is_counted_and_named() -> Result<()> {
+    const COUNT: u16 = 20_000;
+    let network = two_hosts()?;
+    let (node, channel) = (network.node("h2"), CHANNEL.to_string());
+    let mut command = node.command("afsp-pool");
+    command.args([
+        "worker",
+        "--no-auth",
+        "--pool",
+        "p",
+        "--channel",
+        &channel,
+        "--metrics",
+        ADDRESS,
+    ]);
+    let mut worker = node.spawn("afsp-pool", &mut command)?;
+    worker.wait_for_stderr("no router answers")?;
+    let counter = |name| -> Result<u16> {
+        let (page, start) = (http(node, "GET /metrics", ADDRESS)?, format!("afsp_pool_{name} "));
+        Ok(page.lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse()?)
+    };
+    eventually("every shard", || Ok(counter("shards")? == 128))?;
+
+    worker.signal(Signal::SIGSTOP)?;
+    let burst = (0..COUNT).map(|it| PoolSite::entity(it).write());
+    let sent = network.node("h1").sender(CHANNEL).and_then(|it| it.send_bursts(burst));
+    worker.signal(Signal::SIGCONT)?;
+    sent?;
+    worker.wait_for_stderr("net.core.rmem_max")?;
+    eventually("each PDU to be counted", || {
+        Ok(counter("datagrams_total")? + counter("overrun_total")? == COUNT)
+    })
 }
 
 #[test]
@@ -177,9 +242,7 @@ fn the_host_and_the_status_say_what_is_wrong() -> Result<()> {
 
 #[test]
 fn a_pool_on_one_lan_needs_no_router_and_tests_a_large_filter_itself() -> Result<()> {
-    let network = Network::build(topology(
-        "routers = []\nhosts = ['h1', 'h2']\nlink = [{ ends = ['h1', 'h2'] }]",
-    ))?;
+    let network = two_hosts()?;
     let (near, far) = (network.node("h1"), network.node("h2"));
     let host = near.enter(|| Ok(Host::start(PoolSite::pooled())?))?;
     eventually("a hint", || Ok(host.troubles().concat().contains("no router answers")))?;
