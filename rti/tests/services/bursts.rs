@@ -108,3 +108,34 @@ fn a_subscription_counts_from_its_call_though_the_sender_is_keeping_bundles_back
         Ok(())
     })
 }
+
+#[test]
+fn a_best_effort_burst_arrives_in_order_for_each_object_that_is_wanted() -> Result<()> {
+    let channel = Channel::new()?;
+    let [sender, viewer] = channel.join(["sender", "viewer"])?;
+    let (tank, [position]) = (sender.class("Vehicle.Tank"), sender.attributes(["Position"]));
+    let wanted = [(vec![position], vec![viewer.region(&[("East", 0..200)])?])];
+    viewer.set_switch(Switch::AttributeScopeAdvisory, false)?;
+    viewer.subscribe_object_class_with_regions(tank, &wanted)?;
+    viewer.in_force()?;
+    sender.publish_object_class(tank, &[position])?;
+    let register = |n: u32| {
+        let region = sender.region(&[("East", 100 * n..100 * n + 100)])?;
+        Ok(sender.register_object(tank, None, &[(vec![position], vec![region])])?)
+    };
+    let objects = (0..3).map(register).collect::<Result<Vec<_>>>()?;
+    viewer.told(2)?;
+
+    // The values' lengths differ, so bundles fill at different times.
+    let value = |number: usize| format!("{number:0width$}", width = 4 + number % 200);
+    for number in 0..3000 {
+        sender.update(objects[number % 3], &[(position, value(number).as_bytes())], b"")?;
+    }
+    let told = viewer.told(2000)?;
+    for n in 0..2 {
+        let start = format!("reflect {} Position=", n + 1);
+        let values = told.iter().filter_map(|it| it.strip_prefix(&start));
+        assert!(values.eq((n..3000).step_by(3).map(value)), "object {n}");
+    }
+    assert_quiet(&[&sender, &viewer])
+}
