@@ -88,6 +88,13 @@ impl Log {
         self.messages.get(self.index(number)).map_or(0, |it| self.total - it.start) as usize
     }
 
+    /// The memory of those that have been sent since the one that has a segment. It says how far
+    /// behind a receiver is, however long that message is and whatever waits to be sent.
+    pub fn cost_sent_after(&self, number: u64) -> usize {
+        let end = self.messages.get(self.index(number)).map_or(self.end, |it| it.numbers.end);
+        self.cost_from(end).saturating_sub(self.cost_from(self.lead))
+    }
+
     pub fn cost(&self) -> usize {
         self.messages.front().map_or(0, |it| self.total - it.start) as usize
     }

@@ -126,7 +126,7 @@ impl Stream {
         let report = Report { requests, ..*report };
         let Some(receiver) = self.receivers.report(from, &report, self.offset, out) else { return };
         // One that was cut off must catch up before anything is kept for it again.
-        let is_near = |next| next >= log.oldest() && log.cost_from(next) <= MEMORY / 4;
+        let is_near = |next| next >= log.oldest() && log.cost_sent_after(next) <= MEMORY / 4;
         let next = match (receiver.next, report.next) {
             (_, Some(next)) if next > self.open.1.end => return,
             (Some(old), Some(next)) => Some(old.max(next)),

@@ -72,6 +72,16 @@ fn the_longest_message_crosses_a_lossy_path_with_selective_repair() {
 }
 
 #[test]
+fn the_longest_message_is_paced_and_kept_for_a_receiver_that_has_had_none_before() {
+    let mut world = World::with_receivers(4, &["all"]);
+    world.data_faults = wan(0.01);
+    world.member_mut(1).bottleneck = Some((1e6, world.now));
+    world.stream(0..1, 16 << 20, ms(30_000));
+    assert_eq!((world.failures(1), world.numbers(1)), (vec![], vec![0]));
+    assert!(world.bytes_sent(SENDER) < (16 << 20) * 3 / 2, "{}", world.bytes_sent(SENDER));
+}
+
+#[test]
 fn a_sender_slows_to_a_bottleneck_and_fills_it() {
     let mut world = World::with_receivers(5, &["all"]);
     world.data_faults = wan(0.01);
