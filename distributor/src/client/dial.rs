@@ -20,6 +20,9 @@ use crate::wire::{self, Denial, Head, Listing, MAGIC, violation};
 
 /// The head start that one candidate has over the next, unless it fails sooner (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
+/// How long a member's first connection waits for a nearer distributor, since it never moves back.
+/// Later ones wait only for [`HEAD_START`], or the other members would give it up.
+const NEARER: Duration = Duration::from_secs(1);
 /// Of those that are as near as each other, so many are tried at once, and the quickest is taken.
 const AT_ONCE: usize = 8;
 /// The most failures that a problem lists.
@@ -70,6 +73,7 @@ impl Candidates {
             let order = self.silent_last([named(), nearest_first(unnamed)].concat());
             return race(order, channel, key).await.map(|it| self.adopt(it));
         };
+        let patience = if self.current.is_none() { NEARER } else { HEAD_START };
         // The named ones are asked for the others, unless those are known and yet to be tried.
         let seeds = if self.current.is_none() { named() } else { Vec::new() };
         let (probed, seed) = tokio::join!(probe::ask(), race(seeds, channel, key.clone()));
@@ -97,7 +101,7 @@ impl Candidates {
                 let nearer = contacts_with(&qualifier, &connected.others).filter(|it| {
                     distance(it, &interfaces) < own && Some(*it) != self.silent.as_ref()
                 });
-                let nearer = timeout(HEAD_START, race(nearest_first(nearer), channel, key)).await;
+                let nearer = timeout(patience, race(nearest_first(nearer), channel, key)).await;
                 Ok(self.adopt(nearer.ok().and_then(Result::ok).unwrap_or(connected)))
             }
             Err(problem) => {
