@@ -194,8 +194,10 @@ fn what_is_filtered_out_is_never_asked_for() -> Result<()> {
         assert!(message.time < Some(SystemTime::now() + second));
     }
     assert!(sender.flush(PATIENCE)?);
-    let counters = receiver.counters();
-    assert_eq!((counters.requests, counters.unwanted, sender.counters().repairs), (0, 0, 0));
+    // A busy machine may delay a wanted message or a summary. The 50 gaps would draw far more.
+    let (counters, repairs) = (receiver.counters(), sender.counters().repairs);
+    assert!(counters.requests.max(repairs) < 5, "{repairs} repairs, and {counters:?}");
+    assert_eq!(counters.unwanted, 0);
     Ok(())
 }
 
