@@ -53,7 +53,7 @@ pub const AFSP_LEFT_TIMED_OUT: c_int = 4;
 pub const AFSP_COUNTER_UNWANTED: c_int = 1;
 /// Datagrams with no content header that this release can read.
 pub const AFSP_COUNTER_UNREADABLE: c_int = 2;
-/// Datagrams that were dropped, because 64 MiB of events were waiting.
+/// Datagrams that were dropped, because 64 MiB of events were waiting or the socket was full.
 pub const AFSP_COUNTER_OVERRUN: c_int = 3;
 /// Updates that had no AFSP_EVENT_ENTERED, because too many objects were in scope.
 pub const AFSP_COUNTER_UNTRACKED: c_int = 4;
