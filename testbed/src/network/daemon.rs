@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use super::Node;
-use crate::programs::run;
+use crate::programs::{is_test, run};
 use crate::wait::wait_for;
 use crate::{Config, PATIENCE, Process, Signal};
 
@@ -29,7 +29,10 @@ impl<'a> Node<'a> {
         let mut daemon = self.daemon();
         let running = daemon.as_mut().is_some_and(Process::is_running);
         ensure!(!running, "afspd is running on {} already", self.name);
-        let mut command = self.command(self.product("afspd")?);
+        // A restart must fit in the lease, however many other tests' programs are in the verifier.
+        let niceness = if daemon.is_some() && is_test() { "-15" } else { "0" };
+        let mut command = self.command("nice");
+        command.args(["-n", niceness]).arg(self.product("afspd")?);
         command.arg("--config").arg(self.write_config(config)?);
         *daemon = Some(self.spawn("afspd", &mut command)?);
         Ok(())
