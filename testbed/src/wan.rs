@@ -103,8 +103,15 @@ impl Wan {
 
     /// Starts every router, with the text that `more` gives for its name after [`Self::config`].
     pub fn start(&self, more: impl Fn(&str) -> String) -> Result<()> {
-        self.routers()
-            .try_for_each(|it| it.launch(&self.config(it.name()).append(more(it.name()))))?;
+        let launch = |it: Node| it.launch(&self.config(it.name()).append(more(it.name())));
+        let hub = self.network.node("hub");
+        launch(hub)?;
+        // A site that has had to wait for the hub may connect over TCP first.
+        wait_for("the hub to listen", PATIENCE, || {
+            let sockets = hub.run("ss", &["-Hltn", "sport = :1666"])?;
+            Ok((!sockets.is_empty()).then_some(()))
+        })?;
+        self.routers().skip(1).try_for_each(launch)?;
         self.routers().try_for_each(|router| router.wait_until_ready())?;
         self.wait_until_settled()
     }
