@@ -141,6 +141,10 @@ fn a_flood_of_handshakes_costs_little_memory_and_no_packet() -> Result<()> {
         }
         Ok(streams)
     })?;
+    // On a busy machine the flood may still fill the socket. The second column is Recv-Q.
+    eventually("the hub to have read it", || {
+        Ok(hub.run("ss", &["-Hlun", "sport = :1666"])?.split_whitespace().nth(1) == Some("0"))
+    })?;
     assert_crosses(&wan, "a")?;
     let growth = kilobytes(hub, "VmRSS")?.saturating_sub(before);
     assert!(growth < 30_000, "{growth} kB");
