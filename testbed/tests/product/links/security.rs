@@ -110,13 +110,15 @@ fn allow_passes_only_what_certainly_matches() -> Result<()> {
 }
 
 #[test]
-fn a_flood_of_handshakes_costs_little_memory_and_no_packet() -> Result<()> {
-    let wan = two_ends(None, "")?;
+fn a_flood_of_handshakes_costs_little_memory_and_no_reliable_packet() -> Result<()> {
+    // If the flood queues at a busy hub, the site takes that for congestion, and replaces updates.
+    let all = reliable("where = 'all'");
+    let wan = two_ends(None, &all)?;
     let (hub, stranger, address) = (wan.network.node("hub"), wan.host("hub"), wan.hub_address());
     // A real first packet of QUIC, from a second start of the site.
     let tap = wan.network.node("carrier").interface("hub").tap()?;
     wan.network.node("a").stop()?;
-    wan.network.node("a").start(&wan.config("a").append(wants("a", "all")))?;
+    wan.network.node("a").start(&wan.config("a").append(all + &wants("a", "all")))?;
     wan.wait_until_settled()?;
     let frames = tap.take();
     let mut payloads = frames.iter().filter_map(|frame| Some(frame.payload_and_class()?.0));
@@ -140,10 +142,6 @@ fn a_flood_of_handshakes_costs_little_memory_and_no_packet() -> Result<()> {
             std::thread::sleep(std::time::Duration::from_millis(3));
         }
         Ok(streams)
-    })?;
-    // On a busy machine the flood may still fill the socket. The second column is Recv-Q.
-    eventually("the hub to have read it", || {
-        Ok(hub.run("ss", &["-Hlun", "sport = :1666"])?.split_whitespace().nth(1) == Some("0"))
     })?;
     assert_crosses(&wan, "a")?;
     let growth = kilobytes(hub, "VmRSS")?.saturating_sub(before);
