@@ -8,7 +8,7 @@ use testbed::dis::Packet;
 use testbed::{Ip, Network};
 
 use crate::support::frames::{ETHERNET, with_options};
-use crate::support::joins::{BOTH, dual_config, send_burst_to};
+use crate::support::joins::{BOTH, dual_config, send_burst_to, wait_for_joins};
 use crate::support::*;
 
 const V6: SocketAddr = BOTH[1];
@@ -81,6 +81,13 @@ fn a_link_of_either_version_carries_channels_of_both() -> Result<()> {
 fn routers_with_both_versions_meet_once() -> Result<()> {
     let network = start_with(shared_lan().with_ip(Ip::Dual), &dual_config())?;
     assert_eq!(network.node("r1").neighbours()?.len(), 2);
+
+    // The host signals over IPv4, so its join draws everything until a router has its MAC address.
+    let host = network.node("h2");
+    let _held = (host.subscribe_to(V6, force(2))?, host.receiver(V6)?);
+    for router in ["r1", "r2"] {
+        wait_for_joins(network.node(router), V6, &["east MLDv2 subscribed"])?;
+    }
     assert_crosses(&network, V6, "h1", "h2")
 }
 
