@@ -3,6 +3,7 @@
 #![allow(clippy::needless_range_loop, reason = "a lane's number indexes many arrays")]
 
 mod batch;
+mod contacts;
 pub mod geodesy;
 pub mod pdu;
 mod series;
@@ -11,6 +12,7 @@ mod store;
 mod table;
 mod view;
 
+pub use self::contacts::Contacts;
 pub use self::step::Scene;
 pub use self::store::{Store, Timing};
 pub use self::view::{View, require};

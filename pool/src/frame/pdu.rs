@@ -14,6 +14,10 @@ const FROZEN: u32 = 1 << 21;
 const DEACTIVATED: u32 = 1 << 23;
 /// A time stamp that is further back than these 10 s is of a clock that was set.
 const LONGEST_DELAY: u32 = u32::MAX / 360;
+/// The same report again after more seconds than this is no duplicate: its simulator's clock stands.
+const DUPLICATE_WINDOW: f64 = 1.0;
+/// In [`Report::algorithm`]: only updates have come, which do not describe an entity.
+const UNDESCRIBED: u32 = 1 << 8;
 /// No velocity, acceleration, angle or angular velocity is greater, in metres, radians and seconds.
 const GREATEST_RATE: f32 = 1e5;
 
@@ -87,9 +91,10 @@ pub struct Report {
 }
 
 impl Report {
-    /// Reads a PDU that has a [`subject`]. What an update lacks comes from the `former` report.
-    pub fn read(pdu: &[u8], id: EntityId, heard: f64, former: Option<&Self>) -> Self {
-        let unknown = Self { id, algorithm: Algorithm::Fpw as u32, ..Self::default() };
+    /// Reads a PDU that has a [`subject`].
+    pub fn read(pdu: &[u8], id: EntityId, heard: f64) -> Self {
+        let unknown =
+            Self { id, heard, algorithm: Algorithm::Fpw as u32 | UNDESCRIBED, ..Self::default() };
         let (mut report, motion) = match pdu[2] {
             ENTITY_STATE => {
                 let described = Self {
@@ -103,15 +108,30 @@ impl Report {
                 };
                 (described, 36)
             }
-            _ => (*former.unwrap_or(&unknown), 20),
+            _ => (unknown, 20),
         };
-        report.heard = heard;
         [report.stamp] = read(pdu, 4, u32::from_be_bytes);
         report.velocity = read(pdu, motion, f32::from_be_bytes);
         report.position = read(pdu, motion + 12, f64::from_be_bytes);
         report.orientation = read(pdu, motion + 36, f32::from_be_bytes);
         [report.appearance] = read(pdu, motion + 48, u32::from_be_bytes);
         report
+    }
+
+    /// With what an update lacks, if only `other` has that.
+    pub fn described_by(&self, other: &Self) -> Option<Self> {
+        let Self { force, entity_type, algorithm, acceleration, angular_velocity, marking, .. } =
+            *other;
+        let described = Self {
+            force,
+            entity_type,
+            algorithm,
+            acceleration,
+            angular_velocity,
+            marking,
+            ..*self
+        };
+        (self.algorithm & !other.algorithm & UNDESCRIBED != 0).then_some(described)
     }
 
     /// Writes an Entity State PDU.
@@ -162,12 +182,14 @@ impl Report {
         self.appearance & DEACTIVATED != 0
     }
 
-    /// Whether it is older than `other`, or is the same report of a moving entity, as a router
-    /// replays it. Taking that would set the entity back.
+    /// Whether it is older than `other`, or is the same report of a moving entity again, which
+    /// would set the entity back.
     pub fn is_overtaken_by(&self, other: &Self) -> bool {
         match (other.stamp & !1).wrapping_sub(self.stamp & !1) {
             0 if self.stamp > 1 && self.is_moving() => {
-                (self.position, self.appearance) == (other.position, other.appearance)
+                let is_same =
+                    (self.position, self.appearance) == (other.position, other.appearance);
+                is_same && self.heard < other.heard + DUPLICATE_WINDOW
             }
             delay => (1..LONGEST_DELAY).contains(&delay) || self.heard < other.heard,
         }

@@ -16,6 +16,8 @@ use crate::{Entity, Own};
 
 /// In metres a second: two satellites that meet head on.
 const CLOSING_SPEED: f64 = 16_000.0;
+/// Contacts are sought back to the last step, but over no more seconds than these or one frame.
+const LONGEST_PERIOD: f64 = 0.5;
 
 /// The result of a step.
 #[derive(Default)]
@@ -43,6 +45,9 @@ impl Store {
         scene: &mut Scene,
     ) {
         let (now, may_shed) = (now.as_secs_f64(), self.count(shards) > budget);
+        let frame = view.rate.recip();
+        let period = self.stepped.replace(now).map_or(frame, |last| now - last);
+        let period = period.min(LONGEST_PERIOD).max(frame);
         let (mut slots, mut candidates) = (Vec::new(), Vec::new());
         scene.entities.clear();
         for table in shards.iter().map(|shard| &self.tables[shard]) {
@@ -51,7 +56,7 @@ impl Store {
             // Their records are still in the cache.
             if !may_shed {
                 let whole = candidates.len() - candidates.len() % LANES;
-                describe(&candidates[..whole], now, view, &mut scene.entities);
+                describe(&candidates[..whole], now, period, view, &mut scene.entities);
                 candidates.drain(..whole);
             }
         }
@@ -60,7 +65,7 @@ impl Store {
             candidates.select_nth_unstable_by(budget, |a, b| a.square.total_cmp(&b.square));
             candidates.truncate(budget);
         }
-        describe(&candidates, now, view, &mut scene.entities);
+        describe(&candidates, now, period, view, &mut scene.entities);
         self.counters.frames += 1;
         self.counters.overloaded_frames += u64::from(scene.shed > 0);
     }
@@ -123,8 +128,8 @@ fn reckon<'a>(
 }
 
 #[multiversion(targets("x86_64+avx2+bmi1"))]
-fn describe(candidates: &[Candidate], now: f64, view: &View, out: &mut Vec<Entity>) {
-    let (mut batch, period) = (Batch::default(), view.rate.recip());
+fn describe(candidates: &[Candidate], now: f64, period: f64, view: &View, out: &mut Vec<Entity>) {
+    let mut batch = Batch::default();
     // Two entities that touch during a frame are at most so far apart at its end.
     let reach = view.own.iter().map(|it| it.radius.max(it.proximity)).fold(0.0, f64::max);
     let reach = reach + CLOSING_SPEED * period;

@@ -35,6 +35,8 @@ pub struct Store {
     version: u64,
     /// How many searches for silent entities have been due.
     swept: u128,
+    /// The time of the last frame step.
+    pub(super) stepped: Option<f64>,
     pub counters: Counters,
 }
 
@@ -42,7 +44,8 @@ impl Store {
     pub fn new(timing: Timing) -> Self {
         let tables = Vec::from_iter((0..SHARDS).map(|_| Table::default()));
         let fading = timing.smoothing.as_secs_f64().recip().min(f64::MAX);
-        Self { tables, timing, fading, version: 0, swept: 0, counters: Counters::default() }
+        let (version, swept, stepped, counters) = Default::default();
+        Self { tables, timing, fading, version, swept, stepped, counters }
     }
 
     /// Takes the reports in a datagram that are of `shards` and pass `wants`, and gives any other
@@ -60,9 +63,7 @@ impl Store {
             match pdu.map(|pdu| (pdu, pdu::subject(pdu))) {
                 Some((pdu, _)) if !pdu::is_report(pdu) => other(pdu),
                 Some((pdu, Some(id))) if shards.contains(shard_of(id)) && wants(pdu) => {
-                    let read =
-                        |former: Option<&_>| Report::read(pdu, id, now.as_secs_f64(), former);
-                    match self.take(id, read) {
+                    match self.take(Report::read(pdu, id, now.as_secs_f64())) {
                         Some(true) => self.counters.reports += 1,
                         Some(false) => self.counters.overtaken += 1,
                         None => {}
@@ -76,18 +77,20 @@ impl Store {
 
     /// Takes a report from another worker.
     pub fn merge(&mut self, report: Report) {
-        self.take(report.id, |_| report);
+        self.take(report);
     }
 
     /// Gives whether the report was news, unless it has been counted as unusable.
-    fn take(&mut self, id: EntityId, read: impl Fn(Option<&Report>) -> Report) -> Option<bool> {
-        let table = &mut self.tables[shard_of(id)];
-        let slot = table.find(id);
+    fn take(&mut self, report: Report) -> Option<bool> {
+        let table = &mut self.tables[shard_of(report.id)];
+        let slot = table.find(report.id);
         let former = slot.map(|slot| &table.records[slot].report);
-        let mut report = read(former);
+        let mut report = former.and_then(|former| report.described_by(former)).unwrap_or(report);
         report.check(&mut self.counters).then_some(())?;
-        if former.is_some_and(|former| report.is_overtaken_by(former)) {
-            return Some(false);
+        if let Some(former) = former.filter(|former| report.is_overtaken_by(former)) {
+            // In a handover, an update may come before the copy that describes its entity.
+            let Some(described) = former.described_by(&report) else { return Some(false) };
+            report = described;
         }
         if slot.is_none() && table.records.len() == Table::CAPACITY {
             self.counters.refused += 1;
@@ -98,8 +101,8 @@ impl Store {
         Some(true)
     }
 
-    /// Removes silent entities, a few shards at a time. A deactivated one has stayed so far, unseen,
-    /// so that a late report could not bring it back.
+    /// Removes silent entities, a few shards at a time. A deactivated one stays, unseen, for as long
+    /// as a worker that was cut off could bring it back.
     pub fn expire(&mut self, now: Duration) {
         let due = now.as_micros() * SHARDS as u128 / SWEEP.as_micros();
         let turns = std::mem::replace(&mut self.swept, due)..due;
@@ -109,8 +112,12 @@ impl Store {
             let table = &mut self.tables[turn as usize % SHARDS];
             for slot in (0..table.records.len()).rev() {
                 let report = &table.records[slot].report;
-                let is_parked = || !report.is_moving() && !report.is_deactivated();
-                if report.heard < parked || (report.heard < moving && !is_parked()) {
+                let limit = match (report.is_deactivated(), report.is_moving()) {
+                    (true, _) => moving.min(parked),
+                    (false, true) => moving,
+                    (false, false) => parked,
+                };
+                if report.heard < limit {
                     self.counters.timed_out += u64::from(!report.is_deactivated());
                     table.remove(slot);
                 }
@@ -123,7 +130,7 @@ impl Store {
     }
 
     pub fn count(&self, shards: Shards) -> usize {
-        shards.iter().map(|shard| self.tables[shard].records.len()).sum()
+        shards.iter().map(|shard| self.tables[shard].active).sum()
     }
 
     pub fn version(&self) -> u64 {

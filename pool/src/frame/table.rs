@@ -81,6 +81,8 @@ impl Record {
 pub struct Table {
     pub blocks: Vec<Block>,
     pub records: Vec<Record>,
+    /// How many of those are not deactivated.
+    pub active: usize,
     slots: HashMap<EntityId, u16>,
 }
 
@@ -94,6 +96,8 @@ impl Table {
     /// Takes the report of the entity in `slot`, or of a new one.
     pub fn put(&mut self, slot: Option<usize>, report: Report, version: u64, fading: f64) {
         let former = slot.map(|slot| &self.records[slot]).filter(|it| !it.report.is_deactivated());
+        self.active =
+            self.active + usize::from(!report.is_deactivated()) - usize::from(former.is_some());
         let error = former.map(|it| minus(it.position(report.heard, fading), report.position));
         let error = error.filter(|it| dot(*it, *it) < JUMP * JUMP && fading < f64::MAX);
         let record = Record {
@@ -126,7 +130,9 @@ impl Table {
 
     /// Moves the last entity into its place.
     pub fn remove(&mut self, slot: usize) {
-        self.slots.remove(&self.records.swap_remove(slot).report.id);
+        let Record { report, .. } = self.records.swap_remove(slot);
+        self.slots.remove(&report.id);
+        self.active -= usize::from(!report.is_deactivated());
         let last = self.records.len();
         self.blocks[last / LANES].centre[0][last % LANES] = f32::NAN;
         if let Some(moved) = self.records.get(slot) {

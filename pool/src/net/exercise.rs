@@ -9,7 +9,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use super::BATCH;
 use crate::frame::{Store, require};
-use crate::protocol::Shards;
+use crate::protocol::{Reception, Shards};
 use crate::{Counters, Options};
 
 const REPORTS: &str = "(pdu = 1 or pdu = 67)";
@@ -27,7 +27,10 @@ pub struct Exercise {
     subscribed: Shards,
     in_force: Shards,
     failure: Option<Error>,
+    /// Whether a datagram has come since a router last carried the channel.
     has_heard: bool,
+    /// How many had been unwanted then.
+    unwanted: u64,
 }
 
 impl Exercise {
@@ -50,6 +53,7 @@ impl Exercise {
             in_force: Shards::NONE,
             failure: None,
             has_heard: false,
+            unwanted: 0,
         })
     }
 
@@ -75,22 +79,27 @@ impl Exercise {
         self.member.subscribe(Class::ANY, region).map(|()| region)
     }
 
-    /// For a worker. Gives the shards that are in force, and whether any have been refused.
-    pub fn subscribe_shards(&mut self, shards: Shards) -> (Shards, bool) {
+    /// For a worker. Gives the shards that are in force.
+    pub fn subscribe_shards(&mut self, shards: Shards) -> (Shards, Reception) {
         if shards != self.subscribed {
             self.failure = self.change(shards).err();
             (self.subscribed, self.in_force) = (shards, self.in_force & shards);
         }
-        if self.in_force == shards {
-            return (shards, false);
-        }
         let status = self.member.status();
-        let is_refused = self.failure.is_some() || matches!(status, Status::Refused(_));
+        if self.failure.is_some() || matches!(status, Status::Refused(_)) {
+            return (self.in_force, Reception::Refused);
+        }
         // With no router, the LAN delivers everything.
-        if !is_refused && status != Status::Pending {
+        if status != Status::Pending {
             self.in_force = shards;
         }
-        (self.in_force, is_refused)
+        let unwanted = self.member.counters().unwanted;
+        if matches!(status, Status::Pending | Status::InForce) {
+            (self.has_heard, self.unwanted) = (false, unwanted);
+        } else if !self.has_heard && unwanted == self.unwanted {
+            return (self.in_force, Reception::CutOff);
+        }
+        (self.in_force, Reception::Good)
     }
 
     fn change(&mut self, shards: Shards) -> Result<(), Error> {

@@ -6,11 +6,10 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use afsp::Error;
-use foldhash::HashMap;
 
 use super::source::Source;
 use super::{lock, spawn};
-use crate::frame::View;
+use crate::frame::{Contacts, View};
 use crate::{Counters, Entity, EntityId, Options, Own};
 
 /// Once so many bytes of events wait, further ones are dropped.
@@ -125,8 +124,8 @@ pub struct State {
     pub view: View,
     pub is_closed: bool,
     picture: Option<Picture>,
-    /// The `near` and `touching` of the last picture's entities that had any.
-    contacts: HashMap<EntityId, [u32; 2]>,
+    /// Those of the last picture.
+    contacts: Contacts,
     events: Vec<Event>,
     bytes: usize,
     overrun: u64,
@@ -135,18 +134,18 @@ pub struct State {
 }
 
 impl Shared {
-    /// Contacts become events here, and so a change of worker cannot repeat one.
-    pub fn publish(&self, picture: Picture, counters: Counters, troubles: Vec<String>) {
-        let contacts = picture.entities.iter().filter(|it| it.near | it.touching != 0);
-        let contacts = HashMap::from_iter(contacts.map(|it| (it.id, [it.near, it.touching])));
+    /// Contacts become events here, and so a change of worker cannot repeat one. `contacts` are any
+    /// that the picture may no longer show.
+    pub fn publish(
+        &self,
+        picture: Picture,
+        mut contacts: Contacts,
+        counters: Counters,
+        troubles: Vec<String>,
+    ) {
+        picture.entities.iter().for_each(|entity| contacts.add(entity));
         let mut state = lock(&self.state);
-        for (&id, now) in &contacts {
-            let before = state.contacts.get(&id).copied().unwrap_or_default();
-            for (kind, event) in [Event::Proximity, Event::Collision].into_iter().enumerate() {
-                let new = (0..32).filter(|own| (now[kind] & !before[kind]) >> own & 1 != 0);
-                new.for_each(|own| state.push(event(id, own)));
-            }
-        }
+        contacts.begun_since(&state.contacts).into_iter().for_each(|event| state.push(event));
         (state.picture, state.contacts) = (Some(picture), contacts);
         (state.counters, state.troubles) = (counters, troubles);
         drop(state);

@@ -10,7 +10,7 @@ use super::channel::Channel;
 use super::exercise::Exercise;
 use super::host::{Event, Picture, Shared};
 use super::{TICK, lock};
-use crate::frame::{Scene, Store, View};
+use crate::frame::{Contacts, Scene, Store, View};
 use crate::protocol::{EVERYONE, Load, Shards, Viewer};
 use crate::{Counters, Options};
 
@@ -51,7 +51,12 @@ impl Source {
                 let troubles = Vec::from_iter((scene.shed > 0).then(|| trouble.into()));
                 let entities = scene.entities[..].into();
                 let picture = Picture { entities, shed: scene.shed, is_complete: true };
-                self.publish(picture, self.counters(self.store.counters), troubles);
+                self.publish(
+                    picture,
+                    Contacts::default(),
+                    self.counters(self.store.counters),
+                    troubles,
+                );
             }
             load.record(now, self.start.elapsed() - now, scene.entities.len(), None);
         }
@@ -75,7 +80,7 @@ impl Source {
                 let mut troubles = viewer.troubles(channel.id());
                 troubles.extend(channel.trouble());
                 let picture = Picture { entities: viewer.entities[..].into(), shed, is_complete };
-                self.publish(picture, counters, troubles);
+                self.publish(picture, std::mem::take(&mut viewer.contacts), counters, troubles);
             }
             if let Some(view) = view {
                 channel.send(EVERYONE, &viewer.begin(now, &view));
@@ -105,9 +110,15 @@ impl Source {
         counters
     }
 
-    fn publish(&self, picture: Picture, counters: Counters, mut troubles: Vec<String>) {
+    fn publish(
+        &self,
+        picture: Picture,
+        contacts: Contacts,
+        counters: Counters,
+        mut troubles: Vec<String>,
+    ) {
         troubles.extend(self.exercise.trouble().into_iter().chain(counters.overrun_trouble()));
-        self.shared.publish(picture, counters, troubles);
+        self.shared.publish(picture, contacts, counters, troubles);
     }
 }
 

@@ -77,8 +77,8 @@ fn run(mut exercise: Exercise, mut channel: Channel, settings: WorkerSettings, s
         // Not the time now: after a stall, the others must be heard before they are given up.
         core.advance(woken, busy);
         core.outbox.drain(..).for_each(|(to, datagram)| channel.send(to, &datagram));
-        let (in_force, is_refused) = exercise.subscribe_shards(core.wanted());
-        core.subscribed(in_force, is_refused);
+        let (in_force, reception) = exercise.subscribe_shards(core.wanted());
+        core.subscribed(in_force, reception);
 
         if woken >= next_status {
             next_status = woken + STATUS_INTERVAL;

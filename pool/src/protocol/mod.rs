@@ -16,7 +16,7 @@ pub use self::load::Load;
 pub use self::peers::Peers;
 pub use self::shard::{SHARDS, Shards, shard_of};
 pub use self::viewer::Viewer;
-pub use self::wire::{EVERYONE, Message, Outbox};
+pub use self::wire::{EVERYONE, Message, Outbox, Reception};
 pub use self::worker::{WorkerCore, WorkerSettings};
 
 /// A worker's or a host's id. None is [`EVERYONE`].

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::wire::{Claims, Hello};
-use super::{EVERYONE, Id, SHARDS, Shards};
+use super::{EVERYONE, Id, Reception, SHARDS, Shards};
 use crate::WorkerStatus;
 
 pub const HELLO_INTERVAL: Duration = Duration::from_millis(100);
@@ -49,8 +49,13 @@ impl Peers {
         if shed > 0 {
             troubles.push("overloaded: it sheds its furthest entities. Start more workers".into());
         }
-        if hello.is_refused != 0 {
+        if hello.has(Reception::Refused) {
             troubles.push("a router has refused its subscription; its log says why".into());
+        }
+        if hello.has(Reception::CutOff) {
+            let text = "it hears neither the exercise nor a router that carries it. Are its channel \
+                        and keys right?";
+            troubles.push(text.into());
         }
         if self.iter().any(|(_, other)| other.filter != hello.filter) {
             troubles.push("another worker of the pool has a different filter".into());

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use super::wire::{Changes, POSE, Records};
 use super::{EVERYONE, Id, Message, Peers, SHARDS, Shards};
-use crate::frame::View;
+use crate::frame::{Contacts, View};
 use crate::{Counters, Entity, EntityId};
 
 /// An entity that no worker has sent for so long leaves the picture. It is 3.5 refreshes.
@@ -30,6 +30,9 @@ pub struct Viewer {
     overdue: [u64; 2],
     /// When changes were last lost, unless that is longer ago than the hold time.
     loss: Option<Duration>,
+    /// Those that have been sent since they were last taken. A late worker's next frame may have
+    /// ended one before the host has seen it.
+    pub contacts: Contacts,
     pub workers: Peers,
     pub counters: Counters,
 }
@@ -97,12 +100,13 @@ impl Viewer {
                 Some(slot) => {
                     bytes_of_mut(&mut self.entities[slot])[..record.len()].copy_from_slice(record);
                     self.updated[slot] = (now, frame);
+                    self.contacts.add(&self.entities[slot]);
                 }
                 None if record.len() <= POSE => {}
                 None if self.entities.len() == PICTURE => self.counters.refused += 1,
                 None => {
                     self.slots.insert(id, self.entities.len());
-                    self.entities.push(pod_read_unaligned(record));
+                    self.contacts.add(self.entities.push_mut(pod_read_unaligned(record)));
                     self.updated.push((now, frame));
                 }
             }

@@ -65,9 +65,25 @@ pub struct Hello {
     pub entities: u32,
     pub shown: u32,
     pub shed: u32,
-    /// Whether a router has refused its subscription.
-    pub is_refused: u32,
+    /// A [`Reception`].
+    pub reception: u32,
     pub counters: Counters,
+}
+
+/// Whether a worker can expect the exercise's PDUs.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub enum Reception {
+    Good,
+    /// A router has refused its subscription.
+    Refused,
+    /// No router carries the channel for it, and no PDU has come since one did.
+    CutOff,
+}
+
+impl Hello {
+    pub fn has(&self, reception: Reception) -> bool {
+        self.reception == reception as u32
+    }
 }
 
 /// One part of a batch of reports, which follow it with their ages in place of `heard`.

@@ -8,7 +8,7 @@ use super::feed::Feed;
 use super::peers::{DEAD_INTERVAL, HELLO_INTERVAL};
 use super::sharing::Sharing;
 use super::wire::{Claims, Hello};
-use super::{EVERYONE, Id, Load, Message, Outbox, Peers, Shards, shard_of};
+use super::{EVERYONE, Id, Load, Message, Outbox, Peers, Reception, Shards, shard_of};
 use crate::WorkerStatus;
 use crate::frame::pdu::Report;
 use crate::frame::{Scene, Store, Timing, View};
@@ -82,10 +82,14 @@ impl WorkerCore {
         self.sharing.wanted()
     }
 
-    /// Says for which shards the subscription is in force, and whether a router has refused more.
-    pub fn subscribed(&mut self, shards: Shards, is_refused: bool) {
-        self.sharing.claims.heard = shards & self.wanted();
-        self.hello.is_refused = is_refused.into();
+    /// Says for which shards the subscription is in force.
+    pub fn subscribed(&mut self, shards: Shards, reception: Reception) {
+        // If all are cut off, they may share a LAN with an exercise that has yet to start.
+        let is_worse_off = reception == Reception::CutOff
+            && self.peers.iter().any(|(_, it)| it.has(Reception::Good));
+        self.sharing.claims.heard =
+            if is_worse_off { Shards::NONE } else { shards & self.wanted() };
+        self.hello.reception = reception as u32;
     }
 
     /// Takes a datagram from the pool's channel.

@@ -8,7 +8,8 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::*;
-use crate::{Counters, Own};
+use crate::protocol::{Viewer, WorkerCore};
+use crate::{Counters, Event, Own};
 
 fn driving(entity: u16, east: f64, speed: f32) -> Report {
     Report { velocity: [0.0, speed, 0.0], ..parked(entity, east) }
@@ -90,19 +91,54 @@ fn entities_time_out_freeze_and_deactivate() {
 }
 
 #[test]
-fn an_update_keeps_the_description_and_a_replay_sets_nothing_back() {
+fn the_two_time_outs_are_independent() {
+    for (timeout, parked_timeout, left) in [(300, 144, 1), (12, 200, 2)] {
+        let [timeout, parked_timeout] = [timeout, parked_timeout].map(Duration::from_secs);
+        let mut rig = Rig(Store::new(Timing { timeout, parked_timeout, ..Timing::default() }));
+        rig.hear(0.0, &[driving(1, 0.0, 1.0).write(), parked(2, 0.0).write()].concat());
+        assert_eq!(numbers(&rig.frame(150.0, &geocentric_view())), [left]);
+    }
+}
+
+#[test]
+fn a_late_copy_does_not_bring_a_deactivated_entity_back() {
+    let mut rig = Rig::with([parked(1, 0.0)]);
+    rig.hear(2.0, &Report { appearance: 1 << 23, ..parked(1, 0.0) }.write());
+    assert_eq!(rig.frame(140.0, &geocentric_view()), []);
+    rig.0.merge(parked(1, 0.0));
+    assert_eq!((rig.frame(141.0, &geocentric_view()).len(), rig.0.count(Shards::ALL)), (0, 0));
+}
+
+#[test]
+fn a_duplicate_sets_nothing_back_but_a_paused_simulators_heartbeat_does() {
+    let report = Report { stamp: 80, ..driving(1, 0.0, 10.0) };
+    let mut rig = Rig::with([report]);
+    for (heard, east) in [(0.5, 15.0), (5.0, 10.0), (10.0, 10.0), (15.0, 10.0)] {
+        rig.hear(heard, &report.write());
+        assert_eq!(rig.frame(heard + 1.0, &geocentric_view())[0].position[1], east);
+    }
+}
+
+#[test]
+fn an_entity_keeps_its_description_whether_that_or_an_update_comes_first() {
     let full =
         Report { marking: *b"TANK 1\0\0\0\0\0", force: 2, stamp: 80, ..driving(1, 0.0, 10.0) };
-    let mut rig = Rig::with([full]);
-    rig.hear(3.0, &full.write());
-    assert_eq!(rig.frame(4.0, &geocentric_view())[0].position[1], 40.0);
-
     let moved = Report { stamp: 90, appearance: 8, ..driving(1, 100.0, 1.0) }.write();
     let mut update = [&moved[..20], &moved[36..88]].concat();
     (update[2], update[9]) = (67, 72);
-    rig.hear(5.0, &update);
-    let Entity { position, marking, force, appearance, .. } = rig.frame(7.0, &geocentric_view())[0];
-    assert_eq!((position[1], marking, force, appearance), (102.0, full.marking, 2, 8));
+
+    let [mut owner, mut copied_early, mut copied_late] =
+        [Rig::with([full]), Rig::with([]), Rig::with([])];
+    for rig in [&mut owner, &mut copied_early, &mut copied_late] {
+        rig.hear(5.0, &update);
+    }
+    copied_early.0.merge(full);
+    copied_late.0.merge(owner.0.report(id(1)).unwrap());
+    for mut rig in [owner, copied_early, copied_late] {
+        let Entity { position, marking, force, appearance, .. } =
+            rig.frame(7.0, &geocentric_view())[0];
+        assert_eq!((position[1], marking, force, appearance), (102.0, full.marking, 2, 8));
+    }
 }
 
 #[test]
@@ -151,6 +187,30 @@ fn contacts_are_found_also_between_two_frames() {
     let frame = rig.frame(1.0, &view);
     let contacts = Vec::from_iter(frame.iter().map(|it| (it.id.entity, it.near, it.touching)));
     assert_eq!(contacts, [(1, 0b11, 0), (2, 0b01, 0b01), (3, 0b01, 0b01), (4, 0b10, 0b10)]);
+}
+
+#[test]
+fn a_contact_is_found_in_frames_that_were_skipped() {
+    let mut rig = Rig::with([driving(1, -1000.0, 1020.0)]);
+    let view = View { own: vec![own(5.0, 5.0)], ..geocentric_view() };
+    assert_eq!([0.9, 1.1, 1.3].map(|now| rig.frame(now, &view)[0].touching), [0, 1, 0]);
+}
+
+#[test]
+fn a_contact_is_kept_when_a_late_workers_next_frame_ends_it() {
+    let (mut worker, mut viewer) =
+        (WorkerCore::new(Duration::ZERO, 2, Default::default()), Viewer::default());
+    worker.advance(Duration::from_millis(500), Duration::ZERO);
+    worker.store.merge(driving(1, -1000.0, 1020.0));
+    let view = View { own: vec![own(5.0, 5.0)], ..geocentric_view() };
+    for now in [970, 1000, 1030].map(Duration::from_millis) {
+        worker.receive(now, 1, &viewer.begin(now, &view));
+        worker.advance(now, Duration::ZERO);
+    }
+    worker.outbox.iter().for_each(|(_, it)| viewer.receive(Duration::from_secs(1), 2, it));
+    assert_eq!(viewer.entities[0].touching, 0);
+    let events = viewer.contacts.begun_since(&Default::default());
+    assert_eq!(events, [Event::Proximity(id(1), 0), Event::Collision(id(1), 0)]);
 }
 
 #[test]

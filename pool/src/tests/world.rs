@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::*;
 use crate::WorkerStatus;
-use crate::protocol::{EVERYONE, Id, Viewer, WorkerCore, WorkerSettings, shard_of};
+use crate::protocol::{EVERYONE, Id, Reception, Viewer, WorkerCore, WorkerSettings, shard_of};
 
 pub const HOST: Id = 1;
 const TICK: Duration = Duration::from_millis(5);
@@ -140,7 +140,7 @@ impl World {
         if due.take_if(|due| self.now >= *due).is_some() {
             *delivered = core.wanted();
         }
-        core.subscribed(*delivered, false);
+        core.subscribed(*delivered, Reception::Good);
         for (to, datagram) in std::mem::take(&mut core.outbox) {
             self.send(id, to, &datagram);
         }
