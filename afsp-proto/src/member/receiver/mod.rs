@@ -213,9 +213,11 @@ impl Receiver {
         let due = self.sources.iter().filter(|(_, it)| it.due.is_some_and(|due| due <= sink.now));
         for (key, address) in Vec::from_iter(due.map(|(key, it)| (*key, it.address))) {
             (sink.source, out.wake) = (address, None);
+            let is_sender_alive =
+                self.sources.get(&(key.0, MULTICAST)).is_some_and(|it| it.is_alive(sink.now));
             let has_ended = self.with(key, sink, |source, sink| {
                 let had_objects = source.replicas.len() > 0;
-                source.transmit(sink, out);
+                source.transmit(is_sender_alive, sink, out);
                 source.due = out.wake;
                 had_objects && source.is_gone
             });

@@ -209,8 +209,13 @@ impl Source {
         (mode == Mode::Reliable && (is_enrolled || self.stream != MULTICAST)).then_some(next)
     }
 
+    /// Whether it shows that its sender has not died along with a stream that is timing out.
+    pub fn is_alive(&self, now: Instant) -> bool {
+        !self.is_gone && now < self.heard + HOLD_TIME / 2
+    }
+
     /// Acts on the time, and sends the reports that are due.
-    pub fn transmit(&mut self, sink: &mut Sink, out: &mut Output) {
+    pub fn transmit(&mut self, is_sender_alive: bool, sink: &mut Sink, out: &mut Output) {
         self.deliver(sink).inspect(|deadline| _ = out.is_due(*deadline));
         let (now, is_multicast) = (out.now, self.stream == MULTICAST);
         if sink.queue.is_full() {
@@ -225,7 +230,7 @@ impl Source {
             is_silent && (self.next().is_some() || self.replicas.has_any_in_scope(sink));
         if out.is_due(self.heard + HOLD_TIME) {
             self.end(Departure::TimedOut, sink);
-            if is_in_use {
+            if is_in_use && !is_sender_alive {
                 sink.counters.senders_lost += 1;
                 sink.queue.push(Event::SenderLost(sink.sender));
             }

@@ -187,6 +187,19 @@ fn a_directed_message_reaches_one_member_or_its_sender_is_told() {
 }
 
 #[test]
+fn a_directed_stream_that_fails_does_not_make_a_live_sender_lost() {
+    let mut world = World::with_receivers(11, &["all"]);
+    world.stream(0..1, 100, ms(1000));
+    (world.member_mut(1).is_cut[1], world.data_faults.loss) = (true, 0.3);
+    world.push(SENDER, Outgoing::interaction(CLASS, &payload(0, 50_000)).to(world.id(1)));
+    world.run(ms(100));
+    world.data_faults.loss = 0.0;
+    world.stream(1..120, 100, ms(100));
+    let failures = world.failures(1);
+    assert!(matches!(failures[..], [Event::Missed(_)]), "{failures:?}");
+}
+
+#[test]
 fn a_key_without_the_control_class_gets_best_effort_and_no_refusal() {
     for (region, is_repaired) in
         [("x in 0..99", true), ("class = 1", false), ("class = 1 or class = 4294967295", true)]
