@@ -73,7 +73,7 @@ pub enum RegistrationFailure {
 }
 
 impl Callback {
-    fn weight(&self) -> usize {
+    pub(crate) fn weight(&self) -> usize {
         fn of<T>(values: &[(T, Vec<u8>)], tag: &[u8]) -> usize {
             size_of_val(values) + tag.len() + values.iter().map(|it| it.1.len()).sum::<usize>()
         }
@@ -81,6 +81,19 @@ impl Callback {
             + match self {
                 Self::Reflect { values, tag, .. } => of(values, tag),
                 Self::Interaction { values, tag, .. } => of(values, tag),
+                Self::Provide { attributes, tag, .. } => size_of_val(&attributes[..]) + tag.len(),
+                Self::TurnUpdatesOn { attributes, .. } | Self::Scope { attributes, .. } => {
+                    size_of_val(&attributes[..])
+                }
+                Self::Remove { tag, .. } | Self::AnnounceSynchronizationPoint { tag, .. } => {
+                    tag.len()
+                }
+                Self::NamesReserved { names, .. } => {
+                    size_of_val(&names[..]) + names.iter().map(String::len).sum::<usize>()
+                }
+                Self::Discover { name: text, .. }
+                | Self::SynchronizationPointRegistered { label: text, .. }
+                | Self::Warning(text) => text.len(),
                 _ => 0,
             }
     }

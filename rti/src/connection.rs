@@ -26,6 +26,8 @@ const NO_ROUTER: Duration = Duration::from_millis(300);
 pub(crate) const TIME_OUT: Duration = Duration::from_secs(10);
 /// The longest datagram that no link fragments. Routers cannot filter fragments.
 const UNFRAGMENTED: usize = 1232;
+/// With a full queue, calls fail once they have added so many bytes of callbacks.
+const EXCESS: usize = 16 << 20;
 
 /// One federate's RTI ambassador. Threads may share it.
 ///
@@ -49,6 +51,8 @@ pub(crate) struct State {
     pub directory: Directory,
     pub federate: Option<Federate>,
     is_closed: bool,
+    /// The bytes of the callbacks that its own calls have made while their queue was full.
+    excess: usize,
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -69,7 +73,8 @@ impl Rti {
         await_routers(&member).map_err(|error| Exception::ConnectionFailed.because(error.text))?;
         let directory = Directory::new(&mut network)
             .map_err(|it| Exception::ConnectionFailed.because(it.text))?;
-        let state = Mutex::new(State { network, directory, federate: None, is_closed: false });
+        let state =
+            Mutex::new(State { network, directory, federate: None, is_closed: false, excess: 0 });
         let shared = Arc::new(Shared {
             member,
             state,
@@ -85,6 +90,7 @@ impl Rti {
     /// Resigns if it is joined, which deletes its objects, and ends every wait.
     pub fn disconnect(&self) {
         let Some(thread) = lock(&self.thread).take() else { return };
+        self.forget_callbacks();
         // It fails if it is not joined.
         let _ = self.resign(ResignAction::DeleteObjects);
         let mut state = lock(&self.shared.state);
@@ -129,7 +135,18 @@ impl Rti {
     pub(crate) fn with_state<T>(&self, service: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         let mut state = lock(&self.shared.state);
         crate::error::require!(!state.is_closed, NotConnected, "it has disconnected");
+        if state.excess > 0 && !self.shared.callbacks.is_full() {
+            state.excess = 0;
+        }
+        crate::error::require!(
+            state.excess < EXCESS,
+            RTIinternalError,
+            "too many callbacks are waiting; take them"
+        );
         let outcome = service(&mut state);
+        if !state.network.callbacks.is_empty() && self.shared.callbacks.is_full() {
+            state.excess += state.network.callbacks.iter().map(Callback::weight).sum::<usize>();
+        }
         self.shared.callbacks.append(&mut state.network.callbacks);
         outcome
     }

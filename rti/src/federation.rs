@@ -126,7 +126,7 @@ impl Rti {
             Ok(())
         })?;
         self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
-            require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
+            require!(is_granted, FederatesCurrentlyJoined, "a federate is joining {name:?}");
             state.directory.held.remove(name);
             state.directory.forget_models(name);
             state.directory.announce(&mut state.network);
@@ -249,6 +249,7 @@ impl Rti {
             own.subscriptions.clear(network)?;
             network.member.delete_region(own.own_address)?;
             (*federate, directory.federate) = (None, None);
+            directory.completed.clear();
             directory.claims.abandon();
             directory.announce(network);
             network.callbacks.clear();
@@ -280,6 +281,9 @@ impl State {
         let models = Vec::from_iter(
             fetched.chain(directory.held.get(&name).map(|held| held.fom.model.clone())),
         );
+        if models.is_empty() {
+            return Err(no_federation(&name));
+        }
         let known = Fom::new(models.into_iter().try_fold(Model::default(), Model::merge)?, &name)?;
         let fom = Arc::new(known.extend(added, &name)?);
         if fom.digest != known.digest {

@@ -41,10 +41,9 @@ impl Federate {
         let mut lineage = sent.lineage.iter().copied();
         let class = match target {
             None => lineage.find(|class| {
-                subscriptions
-                    .interactions
-                    .get(class)
-                    .is_some_and(|it| is_wanted(it, &regions, &self.regions, (sent, fom)))
+                subscriptions.interactions.get(class).is_some_and(|it| {
+                    is_wanted(it, &regions, &self.regions, (fom.interactions.of(*class), fom))
+                })
             }),
             Some(target) => {
                 let (classes, is_own) = (

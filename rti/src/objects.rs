@@ -26,6 +26,10 @@ use crate::{
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// What fits a datagram beside the headers.
 const MAX_UNRELIABLE: usize = 64_000;
+/// The same for a reliable message.
+const MAX_RELIABLE: usize = (16 << 20) - (64 << 10);
+/// The most that a value adds to its bytes.
+const OVERHEAD: usize = 16;
 
 #[derive(Default)]
 pub struct OwnObjects {
@@ -42,6 +46,8 @@ pub struct Object {
     /// Empty if the RTI has chosen it.
     pub name: String,
     pub groups: Vec<Group>,
+    /// Whether the privilege to delete it has been given regions of its own.
+    is_privilege_placed: bool,
     /// The latest values of the attributes whose transportation keeps those, each with its update.
     kept: BTreeMap<AttributeHandle, (u64, ByteBuf)>,
     tag: ByteBuf,
@@ -156,6 +162,8 @@ impl Object {
         (class, regions): (&Class, &Regions),
         network: &mut Network,
     ) -> Result<()> {
+        let associations = self.groups.iter().map(|it| it.attributes.len() * it.regions.len());
+        let is_adding = attributes.values().map(BTreeSet::len).sum::<usize>() > associations.sum();
         let mut wanted = BTreeMap::<Vec<RegionHandle>, Vec<AttributeHandle>>::new();
         attributes.into_iter().for_each(|(it, regions)| {
             wanted.entry(regions.into_iter().collect()).or_default().push(it)
@@ -178,6 +186,9 @@ impl Object {
                 sent,
             });
         }
+        // A group that gains an attribute is sent before the one that loses it, or its scope would break.
+        let rank = |it: &Group| it.regions.len().cast_signed() * if is_adding { -1 } else { 1 };
+        self.groups[first_new..].sort_by_key(rank);
         let outcome = (first_new..self.groups.len())
             .try_for_each(|it| self.place_group(it, class, regions, network));
         network.flush()?;
@@ -186,6 +197,46 @@ impl Object {
             .flatten()
             .try_for_each(|id| network.member.remove(id))?;
         outcome
+    }
+
+    /// Before any value is sent, so that a call that fails has sent nothing. The values that are kept
+    /// count together, since a change of regions may put them in one group.
+    fn check_size(
+        &self,
+        values: impl Iterator<Item = (Transportation, AttributeHandle, usize)>,
+        tag: &[u8],
+    ) -> Result<()> {
+        let [mut reliable, mut best_effort] = [0; 2];
+        let mut kept = BTreeMap::new();
+        for (transportation, attribute, size) in values {
+            match transportation {
+                Transportation::Reliable => reliable += OVERHEAD + size,
+                Transportation::BestEffort => best_effort += OVERHEAD + size,
+                _ => _ = kept.insert(attribute, size),
+            }
+        }
+        if !kept.is_empty() {
+            self.kept
+                .iter()
+                .for_each(|(it, (_, value))| _ = kept.entry(*it).or_insert(value.len()));
+        }
+        for (what, size, most) in [
+            ("reliable values", reliable, MAX_RELIABLE),
+            ("best-effort values", best_effort, MAX_UNRELIABLE),
+            (
+                "an object's kept values",
+                kept.values().map(|it| OVERHEAD + it).sum(),
+                MAX_UNRELIABLE,
+            ),
+        ] {
+            let whole = size + tag.len() + self.name.len();
+            require!(
+                size == 0 || whole <= most,
+                RTIinternalError,
+                "{what} have at most {most} bytes with the tag, not {whole}"
+            );
+        }
+        Ok(())
     }
 
     fn update(
@@ -207,27 +258,15 @@ impl Object {
             sorted.push((group.ok_or_else(unowned)?, field.transportation, attribute, value));
         }
         sorted.sort_by_key(|it| (it.0, it.1));
-        let size = |it: &(_, Transportation, _, &[u8])| {
-            if it.1 == Transportation::Reliable { 0 } else { it.3.len() }
-        };
-        let size = sorted.iter().map(size).sum::<usize>();
-        // Before any is sent, so that a call that fails has sent nothing.
-        require!(
-            size <= MAX_UNRELIABLE,
-            RTIinternalError,
-            "values that are not reliable have at most {MAX_UNRELIABLE} bytes, not {size}"
-        );
+        self.check_size(sorted.iter().map(|it| (it.1, it.2, it.3.len())), tag)?;
         self.updates += 1;
         for alike in sorted.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             let (index, transportation, ..) = alike[0];
             if transportation.is_kept() {
-                let before =
-                    (self.kept.clone(), std::mem::replace(&mut self.tag, tag.to_vec().into()));
+                self.tag = tag.to_vec().into();
                 self.kept
                     .extend(alike.iter().map(|it| (it.2, (self.updates, it.3.to_vec().into()))));
-                // Values that are too long must not fail every later update.
-                self.send_group(index, transportation, class, network)
-                    .inspect_err(|_| (self.kept, self.tag) = before)?;
+                self.send_group(index, transportation, class, network)?;
             } else {
                 let (group, values) = (
                     &self.groups[index],
@@ -270,33 +309,41 @@ impl Federate {
     ) -> Result<()> {
         let Self { own: OwnObjects { all, users, .. }, fom, regions, .. } = self;
         let Some(object) = all.get_mut(&handle) else { return Ok(()) };
-        let mut attributes = object.regions_by_attribute();
+        let (class, mut attributes) = (fom.objects.of(object.class), object.regions_by_attribute());
+        let privilege = AttributeHandle(class.field_named(PRIVILEGE)?);
+        if !object.is_privilege_placed {
+            attributes.entry(privilege).and_modify(BTreeSet::clear);
+        }
         change(&mut attributes);
+        object.is_privilege_placed = attributes.get(&privilege).is_some_and(|it| !it.is_empty());
+        // In the default region, that alone would take every object to every subscriber.
+        let others = attributes.iter().filter(|it| *it.0 != privilege).map(|it| it.1);
+        if let Some(least) = others.min().cloned().filter(|_| !object.is_privilege_placed) {
+            attributes.entry(privilege).and_modify(|own| *own = least);
+        }
         object.usage().for_each(|entry| _ = users.remove(&entry));
-        let outcome = object.regroup(attributes, (fom.objects.of(object.class), regions), network);
+        let outcome = object.regroup(attributes, (class, regions), network);
         users.extend(object.usage());
         outcome
     }
 
-    pub fn move_update_region(
+    /// Follows a commit. A group that fails does not stop the others.
+    pub fn move_update_regions(
         &mut self,
-        region: RegionHandle,
+        handles: &[RegionHandle],
         network: &mut Network,
     ) -> Result<()> {
-        for handle in Vec::from_iter(self.own.users_of(region)) {
+        let (moved, mut outcome) = (BTreeSet::from_iter(handles), Ok(()));
+        for handle in BTreeSet::from_iter(handles.iter().flat_map(|it| self.own.users_of(*it))) {
             let Some(object) = self.own.all.get_mut(&handle) else { continue };
+            let class = self.fom.objects.of(object.class);
             for index in 0..object.groups.len() {
-                if object.groups[index].regions.contains(&region) {
-                    object.place_group(
-                        index,
-                        self.fom.objects.of(object.class),
-                        &self.regions,
-                        network,
-                    )?;
+                if object.groups[index].regions.iter().any(|it| moved.contains(it)) {
+                    outcome = outcome.and(object.place_group(index, class, &self.regions, network));
                 }
             }
         }
-        Ok(())
+        outcome
     }
 
     /// Takes from the objects of a class the attributes that are no longer published.
@@ -340,15 +387,10 @@ impl Federate {
             Exception::ObjectClassNotPublished
                 .because(format_args!("it does not publish `{}`", stated.name))
         };
-        let mut published =
-            self.publications.objects.get(&class.0).ok_or_else(unpublished)?.clone();
+        let published = self.publications.objects.get(&class.0).ok_or_else(unpublished)?.clone();
         if let Some(other) = pairs.iter().flat_map(|it| &it.0).find(|it| !published.contains(it)) {
             let text = format!("it does not publish `{}`", stated.fields[&other.0].name);
             return Err(Exception::AttributeNotPublished.because(text));
-        }
-        // In the default region, that alone would take every object to every subscriber.
-        if published.len() > 1 && !pairs.is_empty() {
-            published.remove(&AttributeHandle(stated.field_named(PRIVILEGE)?));
         }
         require!(
             name.is_empty() || self.reserved.contains(name),
@@ -369,10 +411,19 @@ impl Federate {
 
         self.own.last += 1;
         let handle = ObjectHandle(u64::from(self.handle.0) << 32 | u64::from(self.own.last));
-        let (groups, kept, tag, updates) = Default::default();
+        let (groups, is_privilege_placed, kept, tag, updates) = Default::default();
         self.own.all.insert(
             handle,
-            Object { handle, class: class.0, name: name.into(), groups, kept, tag, updates },
+            Object {
+                handle,
+                class: class.0,
+                name: name.into(),
+                groups,
+                is_privilege_placed,
+                kept,
+                tag,
+                updates,
+            },
         );
         self.own.names.insert(given_or_made(handle, name), handle);
         let outcome = self.regroup(handle, network, |all| {

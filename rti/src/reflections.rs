@@ -66,9 +66,9 @@ impl Interest<'_> {
 
     /// A test of whether an attribute of the object is wanted, when it is sent with some regions.
     fn test(self, object: &Object, sent: &[Ranges]) -> impl Fn(&AttributeHandle) -> bool {
-        let subscribed =
-            self.class_for(object).and_then(|class| self.subscriptions.objects.get(&class));
-        let class = (self.fom.objects.of(object.class), self.fom);
+        let class = self.class_for(object).unwrap_or(object.class);
+        let subscribed = self.subscriptions.objects.get(&class);
+        let class = (self.fom.objects.of(class), self.fom);
         move |attribute| {
             let places = subscribed.and_then(|all| all.get(attribute));
             places.is_some_and(|places| is_wanted(places, sent, self.regions, class))

@@ -92,7 +92,8 @@ fn range_in(ranges: &Ranges, dimension: DimensionHandle) -> Option<&Range<u32>> 
     ranges.iter().find(|(own, _)| *own == dimension).map(|(_, range)| range)
 }
 
-/// Whether two regions of a class have a dimension in common, and overlap in each that they have.
+/// Whether two regions have a dimension in common, and overlap in each that they have. `class` is
+/// the one that is subscribed to or asked for: a subscriber has no range in a subclass's dimensions.
 pub fn overlap(a: &Ranges, b: &Ranges, class: &Class, fom: &Fom) -> bool {
     let mut has_common = false;
     let overlaps_in = |&dimension: &DimensionHandle| {
@@ -212,20 +213,12 @@ impl Rti {
                 );
                 changes.extend((new != *committed).then_some((handle, new)));
             }
-            let mut is_subscribed = false;
+            let handles = Vec::from_iter(changes.iter().map(|it| it.0));
             for (handle, ranges) in changes {
                 federate.regions.get(handle)?.committed = ranges;
-                is_subscribed |= federate.subscriptions.move_region(
-                    handle,
-                    federate.regions.ranges(handle),
-                    network,
-                )?;
-                federate.move_update_region(handle, network)?;
             }
-            if is_subscribed {
-                federate.review_scope(network);
-            }
-            Ok(())
+            let outcome = federate.move_subscription_regions(&handles, network);
+            outcome.and(federate.move_update_regions(&handles, network))
         })
     }
 

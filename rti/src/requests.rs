@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use crate::error::require;
 use crate::federation::Federate;
 use crate::network::Network;
 use crate::regions::overlap;
@@ -10,6 +11,9 @@ use crate::{
     AttributeHandle, AttributeRegions, Callback, ObjectClassHandle, ObjectHandle, Ranges, Result,
     Rti,
 };
+
+/// Each object that is asked for gets a copy of the tag.
+const MAX_TAG: usize = 1024;
 
 impl Federate {
     pub fn request(
@@ -20,6 +24,11 @@ impl Federate {
         tag: &[u8],
         network: &mut Network,
     ) -> Result<()> {
+        require!(
+            tag.len() <= MAX_TAG,
+            RTIinternalError,
+            "a request's tag has at most {MAX_TAG} bytes"
+        );
         let owner = object.map(|object| f64::from(object.owner().0));
         let request = Control::Request { class, object, attributes, tag: tag.to_vec().into() };
         network.send_control(owner.as_slice(), &request)
@@ -30,22 +39,26 @@ impl Federate {
             Control::Delete(object, tag) => {
                 return self.remote.delete(now, object, tag.into_vec(), network);
             }
+            Control::Request { tag, .. } if tag.len() > MAX_TAG => return,
             Control::Request { class, object, attributes, tag } => (class, object, attributes, tag),
         };
         let range = only.map_or(ObjectHandle(0)..=ObjectHandle(u64::MAX), |only| only..=only);
         for (&handle, object) in self.own.all.range(range) {
-            let own_class = self.fom.objects.of(object.class);
+            if !self.fom.objects.of(object.class).lineage.contains(&class.0) {
+                continue;
+            }
+            let class = self.fom.objects.of(class.0);
             let is_asked = |attribute: &AttributeHandle, own: &[Ranges]| {
-                let meets = |other: &Ranges| {
-                    own.iter().any(|own| overlap(own, other, own_class, &self.fom))
-                };
+                let meets =
+                    |other: &Ranges| own.iter().any(|own| overlap(own, other, class, &self.fom));
                 wanted.iter().any(|(attributes, regions)| {
                     attributes.contains(attribute)
                         && (own.is_empty() || regions.is_empty() || regions.iter().any(meets))
                 })
             };
-            let groups = object.groups.iter().filter(|_| own_class.lineage.contains(&class.0));
-            let asked = groups
+            let asked = object
+                .groups
+                .iter()
                 .flat_map(|group| group.attributes.iter().filter(|it| is_asked(it, &group.ranges)));
             let attributes = Vec::from_iter(asked.copied());
             if !attributes.is_empty() {

@@ -50,32 +50,13 @@ pub fn is_wanted(
 }
 
 impl Subscriptions {
-    fn places_of(
-        &self,
-        region: RegionHandle,
-    ) -> impl Iterator<Item = (&[DimensionHandle], afsp::RegionId)> {
-        let later = self.stated.range(Place::Region(region, Vec::new())..);
-        later.map_while(move |(place, (id, _))| match place {
-            Place::Region(handle, slots) if *handle == region => Some((&slots[..], (*id)?)),
-            _ => None,
-        })
+    fn places_of(&self, region: RegionHandle) -> impl Iterator<Item = &Place> {
+        let later = self.stated.range(Place::Region(region, Vec::new())..).map(|it| it.0);
+        later.take_while(move |it| matches!(it, Place::Region(handle, _) if *handle == region))
     }
 
     pub fn uses(&self, region: RegionHandle) -> bool {
         self.places_of(region).next().is_some()
-    }
-
-    /// Returns whether anything is subscribed to in it.
-    pub fn move_region(
-        &self,
-        region: RegionHandle,
-        ranges: &Ranges,
-        network: &Network,
-    ) -> Result<bool> {
-        for (slots, id) in self.places_of(region) {
-            network.member.modify_region(id, extent(ranges, slots))?;
-        }
-        Ok(self.uses(region))
     }
 
     /// Ends all AFSP subscriptions, apart from those at the federate's own address.
@@ -134,6 +115,31 @@ impl Subscriptions {
 }
 
 impl Federate {
+    /// Follows a commit. Additions come first, since one region may move to where another was.
+    pub fn move_subscription_regions(
+        &mut self,
+        handles: &[RegionHandle],
+        network: &mut Network,
+    ) -> Result<()> {
+        let Self { subscriptions, regions, .. } = self;
+        let places = handles.iter().flat_map(|it| subscriptions.places_of(*it)).cloned();
+        let mut old = Vec::new();
+        for place in Vec::from_iter(places) {
+            if let (Place::Region(handle, slots), Some((id, classes))) =
+                (&place, subscriptions.stated.get_mut(&place))
+            {
+                let new = network.member.create_region(extent(regions.ranges(*handle), slots))?;
+                classes.iter().try_for_each(|class| network.member.subscribe(*class, new))?;
+                old.extend(id.replace(new));
+            }
+        }
+        old.iter().try_for_each(|id| network.member.delete_region(*id))?;
+        if !old.is_empty() {
+            self.review_scope(network);
+        }
+        Ok(())
+    }
+
     /// Follows a change of the subscriptions or of the FOM. Additions come first, so nothing that
     /// stays wanted has a break.
     pub fn resubscribe(&mut self, network: &mut Network) -> Result<()> {

@@ -212,12 +212,11 @@ impl Rti {
     /// Whether it owns an attribute of an object that it knows.
     pub fn owns_attribute(&self, object: ObjectHandle, attribute: AttributeHandle) -> Result<bool> {
         self.with_federate(|federate, _| {
-            let class = federate
+            federate
                 .fom
                 .object_class(ObjectClassHandle(federate.known_class(object)?), &[attribute])?;
-            let is_privilege = class.fields[&attribute.0].name == crate::fom::PRIVILEGE;
             let has = |own: &crate::objects::Object| {
-                is_privilege || own.groups.iter().any(|it| it.attributes.contains(&attribute))
+                own.groups.iter().any(|it| it.attributes.contains(&attribute))
             };
             Ok(federate.own.all.get(&object).is_some_and(has))
         })

@@ -10,7 +10,7 @@ use crate::network::Network;
 use crate::wire::{Claim, ClaimKind, Federate, Point};
 use crate::{Callback, Exception, FederateHandle, RegistrationFailure, Result, Rti};
 
-/// The completed points that a presence lists, for federates that are behind.
+/// The latest completed points that a presence lists even if no other lists them as pending.
 const COMPLETED: usize = 32;
 /// The bytes of all pending points of a federate. A presence must fit a datagram.
 const ROOM: usize = 32 << 10;
@@ -103,6 +103,13 @@ impl State {
 }
 
 impl Federate {
+    /// Another that is behind learns of a point's end only from this list.
+    fn forget_completed(&mut self, others: &[Self]) {
+        let old = self.completed.len().saturating_sub(COMPLETED);
+        let is_pending = |id| others.iter().flat_map(|it| &it.points).any(|it| it.id == id);
+        self.completed.extract_if(..old, |(id, _)| !is_pending(*id)).for_each(drop);
+    }
+
     /// Lists a point. One that is not in its set does so too, so the point outlasts its registrar.
     fn adopt(&mut self, point: Point, network: &mut Network) {
         if point.includes(self.handle) {
@@ -158,10 +165,26 @@ impl Directory {
                 has_changed = true;
             }
         }
-        own.completed.drain(..own.completed.len().saturating_sub(COMPLETED));
+        own.forget_completed(&others);
         self.federate = Some(own);
         if has_changed {
             self.announce(network);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_completed_point_is_listed_while_another_federate_waits_for_it() {
+        let (federation, name, kind, points, label, tag, set) = Default::default();
+        let completed = Vec::from_iter((0..40).map(|id| (id, Vec::new())));
+        let mut own =
+            Federate { federation, handle: FederateHandle(1), name, kind, points, completed };
+        let points = vec![Point { id: 3, label, tag, set, achieved: Some(true) }];
+        own.forget_completed(&[Federate { points, ..own.clone() }]);
+        assert!(own.completed.iter().map(|it| it.0).eq([3].into_iter().chain(8..40)));
     }
 }

@@ -175,3 +175,35 @@ fn a_publisher_is_told_whether_anybody_wants_its_class() -> Result<()> {
     assert_eq!(owner.next()?, Callback::ObjectClassRelevance { class, is_wanted: true });
     Ok(())
 }
+
+#[test]
+fn a_call_that_is_past_a_limit_sends_nothing() -> Result<()> {
+    let channel = Channel::new()?;
+    let [owner, viewer] = channel.join(["owner", "viewer"])?;
+    let (tank, all @ [damage, marking, fuel]) =
+        (owner.class("Vehicle.Tank"), owner.attributes(["Damage", "Marking", "Fuel"]));
+    viewer.subscribe_object_class(tank, &[damage])?;
+    owner.publish_object_class(tank, &all)?;
+    let object = owner.register_object(tank, None, &[])?;
+    assert_eq!(viewer.told(2)?, ["discover 1 Tank", "in 1 Damage"]);
+
+    let (value, tag) = (&[0; 60_000], &[0; 6000]);
+    let refused = |outcome| assert_raises(outcome, Exception::RTIinternalError);
+    refused(owner.update(object, &[(damage, b"hit"), (marking, value)], tag));
+    owner.update(object, &[(marking, value)], b"")?;
+    refused(owner.update(object, &[(damage, b"hit"), (fuel, b"full")], tag));
+    refused(viewer.request_object_update(object, &[damage], tag));
+    assert_quiet(&[&owner, &viewer])
+}
+
+#[test]
+fn a_federate_that_takes_no_callbacks_cannot_make_more_for_ever() -> Result<()> {
+    let channel = Channel::new()?;
+    let [alone] = channel.join(["alone"])?;
+    let names = Vec::from_iter((0..100).map(|n| format!("{n:1000}")));
+    let names = Vec::from_iter(names.iter().map(String::as_str));
+    let failure = (0..1000).find_map(|_| alone.reserve_names(&names).err());
+    assert!(failure.context("100 MB are waiting")?.text.contains("callbacks"));
+    while alone.next_callback(Duration::ZERO).is_some() {}
+    Ok(alone.release_names(&names)?)
+}

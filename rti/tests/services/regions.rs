@@ -202,3 +202,75 @@ fn a_region_is_checked_and_a_request_with_one_reaches_only_what_it_overlaps() ->
     assert_eq!(owner.told(1)?, ["provide 2 Damage"]);
     assert_quiet(&[&owner, &viewer])
 }
+
+#[test]
+fn a_subclasss_dimension_keeps_nothing_from_a_subscriber_of_the_superclass() -> Result<()> {
+    let channel = Channel::new()?;
+    let [owner, viewer] = channel.join(["owner", "viewer"])?;
+    let (tank, [damage]) = (owner.class("Vehicle.Tank"), owner.attributes(["Damage"]));
+    let wanted = [(vec![damage], vec![viewer.region(&[("East", 0..100)])?])];
+    viewer.subscribe_object_class_with_regions(viewer.class("Vehicle"), &wanted)?;
+    owner.publish_object_class(tank, &[damage])?;
+    // That is outside the default range of `Unit`.
+    let region = owner.region(&[("East", 0..100), ("Unit", 7..8)])?;
+    owner.register_object(tank, None, &[(vec![damage], vec![region])])?;
+    assert_eq!(viewer.told(2)?, ["discover 1 Vehicle", "in 1 Damage"]);
+    viewer.request_class_update(viewer.class("Vehicle"), &wanted, b"")?;
+    assert_eq!(owner.told(1)?, ["provide 1 Damage"]);
+    Ok(())
+}
+
+#[test]
+fn what_stays_wanted_has_no_break_when_regions_change() -> Result<()> {
+    let channel = Channel::new()?;
+    let [owner, viewer] = channel.join(["owner", "viewer"])?;
+    let (tank, all @ [marking, _]) =
+        (owner.class("Vehicle.Tank"), owner.attributes(["Marking", "Damage"]));
+    let cells = [viewer.region(&[("East", 100..200)])?, viewer.region(&[("East", 200..300)])?];
+    viewer.subscribe_object_class_with_regions(tank, &[(vec![marking], cells.into())])?;
+    owner.publish_object_class(tank, &all)?;
+    let object = owner.register_object(tank, None, &[])?;
+    owner.update(object, &[(marking, b"A")], b"")?;
+    assert_eq!(viewer.told(3)?, ["discover 1 Tank", "in 1 Marking", "reflect 1 Marking=A"]);
+
+    let pairs = [(vec![marking], vec![owner.region(&[("East", 150..160)])?])];
+    for _ in 0..5 {
+        owner.associate_regions(object, &pairs)?;
+        assert_quiet(&[&owner, &viewer])?;
+        owner.unassociate_regions(object, &pairs)?;
+        assert_quiet(&[&owner, &viewer])?;
+    }
+    owner.associate_regions(object, &pairs)?;
+    let east = viewer.dimension_handle("East")?;
+    for starts in [[0, 100], [100, 200]].repeat(10) {
+        for (cell, start) in cells.into_iter().zip(starts) {
+            viewer.set_range(cell, east, start..start + 100)?;
+        }
+        viewer.commit_regions(&cells)?;
+        assert_quiet(&[&owner, &viewer])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn the_privilege_to_delete_goes_with_the_other_attributes_unless_it_has_regions() -> Result<()> {
+    let channel = Channel::new()?;
+    let [owner, viewer] = channel.join(["owner", "viewer"])?;
+    let (tank, [damage, privilege]) =
+        (owner.class("Vehicle.Tank"), owner.attributes(["Damage", "HLAprivilegeToDeleteObject"]));
+    viewer.set_switch(afsp_rti::Switch::AttributeScopeAdvisory, false)?;
+    let wanted = [(vec![privilege], vec![viewer.region(&[("East", 0..100)])?])];
+    viewer.subscribe_object_class_with_regions(tank, &wanted)?;
+    owner.publish_object_class(tank, &[damage])?;
+    let [near, far] = [owner.region(&[("East", 0..10)])?, owner.region(&[("East", 500..510)])?];
+    let pair = |attribute, region| (vec![attribute], vec![region]);
+
+    let object = owner.register_object(tank, None, &[pair(damage, far)])?;
+    owner.register_object(tank, None, &[pair(damage, near)])?;
+    owner.register_object(tank, None, &[pair(damage, far), pair(privilege, near)])?;
+    assert_eq!(viewer.told_sorted(2)?, ["discover 2 Tank", "discover 3 Tank"]);
+    assert_quiet(&[&owner, &viewer])?;
+    owner.unassociate_regions(object, &[pair(damage, far)])?;
+    assert_eq!(viewer.told(1)?, ["discover 1 Tank"]);
+    Ok(())
+}
