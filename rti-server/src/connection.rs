@@ -90,8 +90,15 @@ pub fn run(server: &Arc<Server>, accepted: Accepted) -> Result<()> {
             Break::Dropped(error) => {
                 tracing::warn!("its connection has dropped: {error}");
                 connection = None;
-                // The system has then waited for the grace period already.
-                let is_over = cfg!(target_os = "linux") && error.kind() == ErrorKind::TimedOut;
+                // The system has then waited for the grace period already. It gives any ICMP error
+                // that came meanwhile in place of the time-out.
+                let is_over = cfg!(target_os = "linux")
+                    && matches!(
+                        error.kind(),
+                        ErrorKind::TimedOut
+                            | ErrorKind::HostUnreachable
+                            | ErrorKind::NetworkUnreachable
+                    );
                 let rest = if is_over { Duration::ZERO } else { grace };
                 outcome = runtime.block_on(async {
                     tokio::select! {
