@@ -60,7 +60,9 @@ pub struct Names {
     by_key: HashMap<Key, (String, Option<u64>)>,
     by_name: HashMap<String, Key>,
     by_stream: HashMap<u64, Key>,
-    retired: VecDeque<(Instant, String)>,
+    retired: VecDeque<(Instant, Key, String)>,
+    /// The last of those for each id.
+    former: HashMap<Key, (Instant, String)>,
 }
 
 impl Names {
@@ -79,11 +81,20 @@ impl Names {
     pub fn remove(&mut self, now: Instant, key: Key) {
         let Some((name, stream)) = self.by_key.remove(&key) else { return };
         stream.inspect(|stream| _ = self.by_stream.remove(stream));
-        self.retired.push_back((now + RETIRED, name));
+        self.former.insert(key, (now + RETIRED, name.clone()));
+        self.retired.push_back((now + RETIRED, key, name));
+    }
+
+    /// The object that has lately given up an id.
+    pub fn former(&self, key: Key) -> Option<&str> {
+        self.former.get(&key).map(|it| &*it.1)
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while let Some((_, name)) = self.retired.pop_front_if(|(until, _)| *until < now) {
+        while let Some((_, key, name)) = self.retired.pop_front_if(|it| it.0 < now) {
+            if self.former.get(&key).is_some_and(|it| it.0 < now) {
+                self.former.remove(&key);
+            }
             let own = self.by_name.get(&name).and_then(|key| self.by_key.get(key));
             if own.is_none_or(|own| own.0 != name) {
                 self.by_name.remove(&name);

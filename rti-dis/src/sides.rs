@@ -1,7 +1,7 @@
 //! The two connections, and what both directions share.
 
-use std::collections::HashSet;
-use std::time::Duration;
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
 
 use afsp::blocking::Member;
 use afsp::{Auth, Class, Filter, Options, Space};
@@ -19,6 +19,9 @@ use crate::standby::Election;
 
 /// How long it waits for a DIS distributor at the start.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// The longest that an event takes round a loop. The same one after that is meant: a tool that sets
+/// no time stamps may start an exercise twice.
+const LOOP: Duration = Duration::from_secs(1);
 /// Follows the time stamp in a translator's tags, and is followed by its network.
 const MARK: &str = " DIS ";
 
@@ -43,8 +46,8 @@ pub struct Sides {
     pub counters: Counters,
     /// The events of this period and of the one before.
     events: [HashSet<EventKey>; 2],
-    /// The same, by a hash of each PDU, for those from other translators.
-    relayed: [HashSet<u64>; 2],
+    /// When it sent each event from another translator, by a hash of the PDU.
+    relayed: HashMap<u64, Instant>,
 }
 
 /// Where an event has come from, its PDU type, its stamp and its first id.
@@ -122,13 +125,13 @@ impl Sides {
     /// Notes an event that another translator has sent, and says whether it has lately sent the very
     /// same. That ends a loop in which this one never hears the original. But signals may repeat.
     pub fn is_repeat(&mut self, raw: Raw) -> bool {
-        let hash = xxh64(raw.0, 0);
-        raw.kind() != pdu::SIGNAL
-            && (!self.relayed[0].insert(hash) || self.relayed[1].contains(&hash))
+        let now = Instant::now();
+        let last = (raw.kind() != pdu::SIGNAL).then(|| self.relayed.insert(xxh64(raw.0, 0), now));
+        last.flatten().is_some_and(|last| now < last + LOOP)
     }
 
     pub fn forget_old_events(&mut self) {
-        self.relayed[1] = std::mem::take(&mut self.relayed[0]);
+        self.relayed.retain(|_, sent| sent.elapsed() < LOOP);
         self.events[1] = std::mem::take(&mut self.events[0]);
     }
 

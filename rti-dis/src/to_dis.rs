@@ -13,14 +13,19 @@ use crate::pdu::{Raw, Stamp};
 use crate::rpr::{Fields, Object, SPATIAL, Values};
 use crate::sides::{Side, Sides, Tag};
 use crate::to_hla::ToHla;
+use crate::translator::TICK;
 
 /// How often it asks for the attributes of an object that lacks some. RPR sends them best effort.
 const ASK_AGAIN: Duration = Duration::from_secs(2);
+/// The pause between two bursts of heartbeats, while more are due.
+const PACE: Duration = Duration::from_millis(10);
 
 /// The federation's objects, but for those that have come from this DIS network.
 pub struct ToDis {
     heartbeat: Duration,
     all: HashMap<ObjectHandle, Reflected>,
+    /// When heartbeats last left, if more were due.
+    behind: Option<Instant>,
 }
 
 struct Reflected {
@@ -42,7 +47,7 @@ struct Reflected {
 
 impl ToDis {
     pub fn new(heartbeat: Duration) -> Self {
-        Self { heartbeat, all: HashMap::new() }
+        Self { heartbeat, all: HashMap::new(), behind: None }
     }
 
     pub fn len(&self) -> usize {
@@ -80,7 +85,12 @@ impl ToDis {
         let mut values = sides.fom.subscribed[&own.class].by_name(values);
         let is_stale = own.values.contains_key(SPATIAL)
             && tag.stamp.is_some_and(|it| it.is_before(own.placed.0));
-        values.retain(|name, value| own.values.get(name) != Some(value));
+        // A moving entity that is still where it was must be set back.
+        let is_renewed = tag.stamp.is_some_and(|it| own.placed.0.is_before(it))
+            && own.object.as_ref().is_some_and(Object::is_moving);
+        values.retain(|name, value| {
+            own.values.get(name) != Some(value) || is_renewed && *name == SPATIAL
+        });
         if values.is_empty() {
             return sides.counters.count(Fate::Unchanged);
         }
@@ -101,7 +111,7 @@ impl ToDis {
             own.end(now, sides);
         }
         (own.object, own.is_from_dis) = (Some(object), tag.network.is_some());
-        own.claim(heard, sides);
+        own.claim(now, heard, sides);
         match own.key {
             Some(_) => own.send(now, false, sides),
             None => sides.counters.warn(Fate::IdInUse, format_args!("{:?}", own.name)),
@@ -115,20 +125,33 @@ impl ToDis {
         }
     }
 
-    pub fn tick(&mut self, now: Instant, heard: &mut ToHla, sides: &mut Sides) {
+    /// Sends the heartbeats and requests that are due, and gives when to call it again.
+    pub fn tick(&mut self, now: Instant, heard: &mut ToHla, sides: &mut Sides) -> Instant {
+        let waited = self.behind.take().map_or(PACE, |since| now - since);
+        let mut quota = quota(self.all.len(), self.heartbeat, waited);
         for (&handle, own) in self.all.iter_mut().filter(|(_, own)| own.due <= now) {
             if own.object.is_none() {
                 let attributes = sides.fom.subscribed[&own.class].handles();
                 // It fails if the object has just gone, and is repeated otherwise.
                 let _ = sides.rti.request_object_update(handle, &attributes, &[]);
                 own.due = now + ASK_AGAIN;
+            } else if quota == 0 {
+                self.behind = Some(now);
             } else if sides.is_active {
-                own.claim(heard, sides);
+                quota -= 1;
+                own.claim(now, heard, sides);
                 own.send(now, false, sides);
                 own.due = now + self.heartbeat;
             }
         }
+        now + if self.behind.is_some() { PACE } else { TICK }
     }
+}
+
+/// How many heartbeats leave together. All are due at a takeover, and in one burst they would
+/// overflow the simulators' sockets, then and at each later heartbeat.
+fn quota(objects: usize, heartbeat: Duration, waited: Duration) -> usize {
+    ((3.0 * objects as f64 * waited.div_duration_f64(heartbeat)) as usize).max(64)
 }
 
 impl Reflected {
@@ -151,17 +174,18 @@ impl Reflected {
     }
 
     /// Takes its id on DIS, unless that is another's.
-    fn claim(&mut self, heard: &mut ToHla, sides: &mut Sides) {
+    fn claim(&mut self, now: Instant, heard: &mut ToHla, sides: &mut Sides) {
         let Some(object) = &self.object else { return };
         let key = object.key();
         // What is heard of a federate's own object is another translator's PDU. But what a translator
         // has registered may be the very entity that is heard.
         let is_heard =
             heard.has_registered(key) || self.is_from_dis && sides.is_active && heard.has(key);
+        let is_heard = is_heard && (self.is_from_dis || !heard.is_echo_of(key, &self.name));
         if self.key.is_some() || !is_heard && !sides.names.has(key) {
             let stream = if let Object::Radio(radio) = object { radio.stream } else { None };
             sides.names.insert(key, &self.name, stream);
-            heard.forget(key);
+            heard.forget(now, key, sides);
             self.key = Some(key);
         }
     }
@@ -218,5 +242,17 @@ pub fn send_event(
     {
         true => sides.counters.count(Fate::Echo),
         false => sides.send_pdu(&pdu),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn heartbeats_leave_in_small_bursts_that_keep_up() {
+        let heartbeat = Duration::from_secs(5);
+        assert_eq!([1, 10_000, 200_000].map(|it| quota(it, heartbeat, PACE)), [64, 64, 1200]);
+        assert!(quota(10_000, heartbeat, heartbeat / 2) >= 10_000);
     }
 }

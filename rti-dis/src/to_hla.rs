@@ -10,7 +10,7 @@ use crate::counters::Fate;
 use crate::geography::Area;
 use crate::names::Key;
 use crate::pdu::{self, Raw, Stamp};
-use crate::rpr::{Entity, Event, Fields, Object, Radio, Values};
+use crate::rpr::{Entity, Event, Fields, Object, Radio, SPATIAL, Values};
 use crate::sides::{Side, Sides};
 
 const MAX_OBJECTS: usize = 200_000;
@@ -37,6 +37,9 @@ struct Heard {
     stamp: Stamp,
     expiry: Instant,
     status: Status,
+    /// The federation's object that had its id just before. If that comes back, this was its echo
+    /// from a translator on the other side of a partition.
+    predecessor: Option<String>,
 }
 
 enum Status {
@@ -70,9 +73,15 @@ impl ToHla {
         self.all.get(&key).is_some_and(|it| matches!(it.status, Status::Registered(_)))
     }
 
-    /// Drops one that is not registered, and has turned out to be the federation's.
-    pub fn forget(&mut self, key: Key) {
-        self.all.remove(&key);
+    pub fn is_echo_of(&self, key: Key, name: &str) -> bool {
+        self.all.get(&key).is_some_and(|it| it.predecessor.as_deref() == Some(name))
+    }
+
+    /// Drops one that has turned out to be the federation's.
+    pub fn forget(&mut self, now: Instant, key: Key, sides: &mut Sides) {
+        if let Some(mut heard) = self.all.remove(&key) {
+            heard.withdraw(now, key, sides);
+        }
     }
 
     pub fn receive(&mut self, now: Instant, raw: Raw, sides: &mut Sides) {
@@ -117,6 +126,13 @@ impl ToHla {
                 return sides.counters.warn(Fate::IdInUse, key);
             }
             _ if sides.names.has(key) => return sides.counters.count(Fate::Standby),
+            // That is how the active translator says that the radio has been deleted.
+            None if !sides.is_active
+                && matches!(&object, Object::Radio(it) if it.is_off())
+                && sides.names.former(key).is_some() =>
+            {
+                return sides.counters.count(Fate::Echo);
+            }
             Some(old) if stamp.is_before(old.stamp) => {
                 return sides.counters.warn(Fate::OutOfOrder, key);
             }
@@ -131,8 +147,18 @@ impl ToHla {
         };
         let is_slow = is_stationary && !has_gone && raw.version() >= 7;
         let expiry = now + self.timeout * if is_slow { STATIONARY } else { 1 };
-        let blank = Heard { object: None, stamp, expiry, status: Status::Unnamed(now) };
-        let heard = self.all.entry(key).or_insert(blank);
+        let heard = self.all.entry(key).or_insert_with(|| {
+            let predecessor = sides.names.former(key).map(String::from);
+            Heard { object: None, stamp, expiry, status: Status::Unnamed(now), predecessor }
+        });
+        // A moving entity that is where it was has not changed, but must be set back.
+        if let Status::Registered(own) = &mut heard.status
+            && stamp != heard.stamp
+            && object.is_moving()
+            && !has_gone
+        {
+            own.sent.remove(SPATIAL);
+        }
         if matches!(&heard.status, Status::Registered(it) if it.class != object.class()) {
             heard.withdraw(now, key, sides);
         }

@@ -16,7 +16,7 @@ use crate::to_hla::ToHla;
 use crate::{Dis, pdu};
 
 /// How often the timers run.
-const TICK: Duration = Duration::from_millis(100);
+pub const TICK: Duration = Duration::from_millis(100);
 /// How long an event is remembered at least, so that its echo is known.
 const ECHO: Duration = Duration::from_secs(5);
 /// How often the counters are logged, while there are new troubles.
@@ -47,7 +47,8 @@ impl Translator {
     /// Translates until `stop` resolves.
     pub async fn run(&mut self, stop: impl Future<Output = ()>) -> Result<()> {
         let (mut stop, start) = (pin!(stop), Instant::now());
-        let (mut tick, mut forget, mut report, mut reported) = (start, start, start + REPORT, 0);
+        let [mut tick, mut heartbeats, mut forget] = [start; 3];
+        let (mut report, mut reported) = (start + REPORT, 0);
         loop {
             // Signals and timers are seen only while the task is not running.
             tokio::task::yield_now().await;
@@ -56,7 +57,7 @@ impl Translator {
                 () = &mut stop => return Ok(()),
                 () = self.sides.dis.readable() => {}
                 () = self.sides.rti.callback_ready() => {}
-                () = tokio::time::sleep_until(tick.into()) => {}
+                () = tokio::time::sleep_until(tick.min(heartbeats).into()) => {}
             }
             let now = Instant::now();
             self.read_federation(now);
@@ -64,6 +65,9 @@ impl Translator {
             if now >= tick {
                 self.tick(now)?;
                 tick = now + TICK;
+            }
+            if now >= heartbeats {
+                heartbeats = self.to_dis.tick(now, &mut self.to_hla, &mut self.sides);
             }
             self.to_hla.reserve(&mut self.sides);
             if now >= forget {
@@ -163,7 +167,6 @@ impl Translator {
             self.log_role();
         }
         self.sides.names.expire(now);
-        self.to_dis.tick(now, &mut self.to_hla, &mut self.sides);
         self.to_hla.tick(now, &mut self.sides);
         if !self.page.is_closed() {
             self.page.send_replace(self.metrics());

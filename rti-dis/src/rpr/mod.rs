@@ -65,6 +65,11 @@ impl Object {
         }
     }
 
+    /// Whether dead reckoning takes it anywhere.
+    pub fn is_moving(&self) -> bool {
+        self.reach(Duration::from_secs(1)).1 > 0.0
+    }
+
     pub fn map(&mut self, fields: &mut Fields) {
         match self {
             Self::Entity(entity) => entity.map(fields),

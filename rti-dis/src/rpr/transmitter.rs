@@ -83,6 +83,10 @@ impl Radio {
         fields.with("StreamTag", |cursor| self.stream.get_or_insert(made).code(cursor));
     }
 
+    pub fn is_off(&self) -> bool {
+        self.pdu.transmit_state == TransmitterTransmitState::Off
+    }
+
     pub fn serialize(&self, has_gone: bool) -> Option<Vec<u8>> {
         let mut pdu = self.pdu.clone();
         if has_gone {

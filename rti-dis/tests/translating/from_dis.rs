@@ -45,12 +45,12 @@ fn only_what_has_changed_is_sent_unless_it_is_asked_for() {
     network.send(&entity_state(1, 0, &here));
     assert_eq!(federate.discovery(1), values(all));
 
-    network.send(&entity_state(1, SECOND, &here));
+    network.send(&entity_state(1, 0, &here));
     network.send(&entity_state(1, 0x00ab_cdef, &there));
     let Seen::Reflect(_, moved, tag) = federate.next() else { panic!("no reflection") };
     assert_eq!((moved, &tag[..8]), (values(&[("Spatial", &spatial(&there))]), &b"00ABCDEF"[..]));
 
-    // An Entity State Update: destroyed, in flames, and in forest camouflage.
+    // An Entity State Update: destroyed, in flames, and in forest camouflage. It says that it moves.
     let motion = &entity_state(1, 0, &there)[36..84];
     network.send(&pdu(
         67,
@@ -59,6 +59,7 @@ fn only_what_has_changed_is_sent_unless_it_is_asked_for() {
         &[&id(1), &[0, 1], motion, &[0, 4, 0x80, 0x19], &turret(1.5)],
     ));
     let changed = values(&[
+        ("Spatial", &spatial(&there)),
         ("DamageState", &[0, 0, 0, 3]),
         ("FlamesPresent", &[1]),
         ("CamouflageType", &[0, 0, 0, 3]),

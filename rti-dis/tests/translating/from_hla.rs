@@ -1,14 +1,17 @@
 //! What a simulator gets of a federate.
 
+use afsp_rti::Callback;
 use rti_dis::Fate;
 
 use crate::from_dis::spatial;
 use crate::pdus::*;
-use crate::rig::{Network, Rig, Seen, VEHICLE};
+use crate::rig::{Network, PATIENCE, Rig, Seen, VEHICLE};
 
 scenarios! {
     heartbeats_are_dead_reckoned_until_the_object_is_deleted,
     a_bad_or_late_value_is_dropped_alone,
+    a_moving_entity_that_stays_where_it_is_is_set_back_on_both_sides,
+    an_object_that_comes_back_takes_its_id_from_its_own_echo,
     a_signal_has_the_id_of_the_radio_whose_stream_it_is,
 }
 
@@ -119,4 +122,43 @@ fn a_signal_has_the_id_of_the_radio_whose_stream_it_is() {
     assert_eq!(network.next()[12..], signal);
     federate.0.delete_object(radio, &[]).unwrap();
     assert_eq!(network.next()[28], 0, "it is not off");
+}
+
+fn a_moving_entity_that_stays_where_it_is_is_set_back_on_both_sides() {
+    let (rig, networks) = (Rig::new(), [Network::new(), Network::new()]);
+    let _translators = networks.each_ref().map(|network| rig.translator(network, &[]));
+    let here = place(36.0, -122.0);
+    for second in [5, 10, 15] {
+        networks[0].send(&entity_state(1, second * SECOND, &here));
+        let pdu = networks[1].next();
+        assert_eq!((stamp(&pdu), &pdu[48..72]), (second * SECOND, &here[..]));
+    }
+}
+
+/// In a partition, the other translator goes on sending the object that this one has lost.
+fn an_object_that_comes_back_takes_its_id_from_its_own_echo() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let (_translator, federate) = (rig.translator(&network, &[]), rig.federate());
+    let (here, (class, attributes)) = (place(36.0, -122.0), federate.handles(VEHICLE, ATTRIBUTES));
+    federate.subscribe(&["Spatial"], None);
+    federate.0.publish_object_class(class, &attributes).unwrap();
+    federate.0.reserve_names(&["tank"]).unwrap();
+    while !matches!(federate.0.next_callback(PATIENCE).unwrap(), Callback::NamesReserved { .. }) {}
+    let register = || {
+        let object = federate.0.register_object(class, Some("tank"), &[]).unwrap();
+        let spatial = spatial(&here);
+        federate.update(
+            object,
+            &[("EntityIdentifier", &id(7)), ("EntityType", &TANK), ("Spatial", &spatial)],
+            0,
+        );
+        assert_eq!(appearance(&network.next()), 0);
+        object
+    };
+    federate.0.delete_object(register(), &[]).unwrap();
+    assert_eq!(appearance(&network.next()), DEACTIVATED);
+    network.send(&entity_state(7, 0, &here));
+    while federate.next() != Seen::Discover("DIS.1.2.7".into()) {}
+    register();
+    while federate.next() != Seen::Remove {}
 }

@@ -14,6 +14,8 @@ scenarios! {
     each_thing_crosses_once_and_the_second_takes_over,
     two_that_are_told_of_separate_networks_make_no_loop,
     one_with_another_filter_is_refused,
+    an_event_that_is_repeated_later_reaches_the_other_network_again,
+    a_deleted_radio_is_no_dis_radio_to_the_one_that_takes_over,
 }
 
 /// How long nothing must come, for an echo to be ruled out.
@@ -92,4 +94,33 @@ fn one_with_another_filter_is_refused() {
     let _first = rig.translator(&network, &["--where", "force = 1"]);
     let error = rig.start(&network, &["--where", "force = 2"]).err().unwrap();
     assert!(error.to_string().contains("another --where"), "{error:#}");
+}
+
+fn an_event_that_is_repeated_later_reaches_the_other_network_again() {
+    let (rig, networks) = (Rig::new(), [Network::new(), Network::new()]);
+    let _translators = networks.each_ref().map(|network| rig.translator(network, &[]));
+    for pause in [1100, 0] {
+        networks[0].send(&fire(1, &place(36.0, -122.0)));
+        assert_eq!(networks[1].next()[2], 2);
+        std::thread::sleep(Duration::from_millis(pause));
+    }
+}
+
+fn a_deleted_radio_is_no_dis_radio_to_the_one_that_takes_over() {
+    let (rig, network) = (Rig::new(), Network::new());
+    let [first, second] = [(); 2].map(|()| rig.translator(&network, &[]));
+    let (federate, names) = (rig.federate(), ["EntityIdentifier", "RadioIndex"]);
+    let radio = federate.register("EmbeddedSystem.RadioTransmitter", &names);
+    assert_eq!([federate.next(), federate.next()], [Seen::Provide, Seen::Provide]);
+    federate.update(radio, &[(names[0], &id(7)), (names[1], &[0, 3])], 0);
+    network.next();
+    federate.0.delete_object(radio, &[]).unwrap();
+    let off = network.next();
+    // Again, since the second may have had the PDU before the deletion.
+    std::thread::sleep(QUIET);
+    network.send(&off);
+    std::thread::sleep(QUIET);
+    first.stop();
+    std::thread::sleep(QUIET);
+    assert_eq!(second.stop().get(Fate::ToHla), 0);
 }
