@@ -194,9 +194,13 @@ fn a_directed_stream_that_fails_does_not_make_a_live_sender_lost() {
     world.push(SENDER, Outgoing::interaction(CLASS, &payload(0, 50_000)).to(world.id(1)));
     world.run(ms(100));
     world.data_faults.loss = 0.0;
-    world.stream(1..120, 100, ms(100));
-    let failures = world.failures(1);
-    assert!(matches!(failures[..], [Event::Missed(_)]), "{failures:?}");
+    // The summary with which the sender gives the message up is lost too.
+    for (numbers, is_cut) in [(1..35, false), (35..50, true), (50..120, false)] {
+        world.member_mut(1).is_cut[0] = is_cut;
+        world.stream(numbers, 100, ms(100));
+    }
+    assert!(!missed(&world, 1).is_empty() && world.messages(1).all(|it| !it.is_directed));
+    assert_eq!(world.counters(1).senders_lost, 0);
 }
 
 #[test]
