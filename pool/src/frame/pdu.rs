@@ -12,8 +12,9 @@ const ENTITY_STATE: u8 = 1;
 const ENTITY_STATE_UPDATE: u8 = 67;
 const FROZEN: u32 = 1 << 21;
 const DEACTIVATED: u32 = 1 << 23;
-/// A time stamp that is further back than these 10 s is of a clock that was set.
-const LONGEST_DELAY: u32 = u32::MAX / 360;
+/// A time stamp that is further back than this is of a clock that was set.
+const DELAY_SECONDS: u32 = 10;
+const LONGEST_DELAY: u32 = u32::MAX / 3600 * DELAY_SECONDS;
 /// The same report again after more seconds than this is no duplicate: its simulator's clock stands.
 const DUPLICATE_WINDOW: f64 = 1.0;
 /// In [`Report::algorithm`]: only updates have come, which do not describe an entity.
@@ -191,7 +192,9 @@ impl Report {
                     (self.position, self.appearance) == (other.position, other.appearance);
                 is_same && self.heard < other.heard + DUPLICATE_WINDOW
             }
-            delay => (1..LONGEST_DELAY).contains(&delay) || self.heard < other.heard,
+            // An earlier stamp that comes long afterwards is of a recording that is played again.
+            1..LONGEST_DELAY if self.heard < other.heard + f64::from(DELAY_SECONDS) => true,
+            _ => self.heard < other.heard,
         }
     }
 

@@ -6,6 +6,7 @@ use rand::RngExt;
 use super::world::{HOST, World};
 use super::*;
 use crate::Own;
+use crate::protocol::Reception;
 
 fn for_each_seed(history: impl Fn(World)) {
     for seed in 0..std::env::var("POOL_SEEDS").map_or(3, |it| it.parse().unwrap()) {
@@ -169,5 +170,17 @@ fn an_overloaded_pool_says_so_sheds_the_furthest_and_recovers() {
     }
     world.run(3.0, |_| {});
     world.assert_whole();
+    world.assert_settled();
+}
+
+#[test]
+fn a_worker_is_handed_no_shard_until_it_hears_the_exercise() {
+    let mut world = World::new(0, 2, 400);
+    let new = world.join();
+    world.workers.get_mut(&new).unwrap().reception = Reception::CutOff;
+    world.run(3.0, assert_whole_and_current);
+    assert_eq!(world.workers[&new].core.status().shards, 0);
+    world.workers.get_mut(&new).unwrap().reception = Reception::Good;
+    world.run(3.0, assert_whole_and_current);
     world.assert_settled();
 }

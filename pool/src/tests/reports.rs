@@ -101,12 +101,14 @@ fn the_two_time_outs_are_independent() {
 }
 
 #[test]
-fn a_late_copy_does_not_bring_a_deactivated_entity_back() {
+fn a_deactivated_entity_comes_back_with_a_replay_but_not_with_a_late_copy() {
     let mut rig = Rig::with([parked(1, 0.0)]);
-    rig.hear(2.0, &Report { appearance: 1 << 23, ..parked(1, 0.0) }.write());
+    rig.hear(2.0, &Report { appearance: 1 << 23, stamp: 2000, ..parked(1, 0.0) }.write());
     assert_eq!(rig.frame(140.0, &geocentric_view()), []);
     rig.0.merge(parked(1, 0.0));
     assert_eq!((rig.frame(141.0, &geocentric_view()).len(), rig.0.count(Shards::ALL)), (0, 0));
+    rig.hear(142.0, &parked(1, 0.0).write());
+    assert_eq!(numbers(&rig.frame(142.0, &geocentric_view())), [1]);
 }
 
 #[test]

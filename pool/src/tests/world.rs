@@ -20,6 +20,7 @@ pub struct Node {
     due: Option<Duration>,
     /// The time that it takes to show an entity.
     pub cost: Duration,
+    pub reception: Reception,
 }
 
 pub struct World {
@@ -70,8 +71,16 @@ impl World {
     pub fn join(&mut self) -> Id {
         let id = self.random.random_range(2..Id::MAX);
         let core = WorkerCore::new(self.now, id, WorkerSettings::default());
-        self.workers
-            .insert(id, Node { core, delivered: Shards::NONE, due: None, cost: Duration::ZERO });
+        self.workers.insert(
+            id,
+            Node {
+                core,
+                delivered: Shards::NONE,
+                due: None,
+                cost: Duration::ZERO,
+                reception: Reception::Good,
+            },
+        );
         id
     }
 
@@ -130,7 +139,7 @@ impl World {
     }
 
     fn work(&mut self, id: Id) {
-        let Node { core, delivered, due, cost } = self.workers.get_mut(&id).unwrap();
+        let Node { core, delivered, due, cost, reception } = self.workers.get_mut(&id).unwrap();
         let shown = if cost.is_zero() { 0 } else { core.status().shown };
         core.advance(self.now, *cost * shown / FRAME_TICKS);
         *delivered = *delivered & core.wanted();
@@ -140,7 +149,7 @@ impl World {
         if due.take_if(|due| self.now >= *due).is_some() {
             *delivered = core.wanted();
         }
-        core.subscribed(*delivered, Reception::Good);
+        core.subscribed(*delivered, *reception);
         for (to, datagram) in std::mem::take(&mut core.outbox) {
             self.send(id, to, &datagram);
         }

@@ -241,21 +241,14 @@ fn the_host_and_the_status_say_what_is_wrong() -> Result<()> {
 }
 
 #[test]
-fn a_worker_that_cannot_hear_the_exercise_is_named_and_given_no_shard() -> Result<()> {
+fn a_worker_that_cannot_hear_the_exercise_is_named_to_the_host() -> Result<()> {
     let site = PoolSite::start()?;
-    let (host, _good) = (site.host(PoolSite::pooled())?, site.worker("w1", &PATIENT)?);
-    site.populate(&host, 256)?;
+    let host = site.host(PoolSite::pooled())?;
     let [exercise, pool] =
         ["239.9.9.9:3000".parse()?, POOL_CHANNEL].map(|it| afsp::Options::new(it, Auth::None));
     let options = Options::new(exercise).pool(PoolSite::POOL, pool);
-    let mistyped = site.node("w2").enter(|| Ok(Worker::start(options)?))?;
-    eventually("the trouble", || Ok(host.troubles().concat().contains("neither the exercise")))?;
-
-    // It would have had its share after 0.7 s.
-    std::thread::sleep(Duration::from_secs(2));
-    site.populate(&host, 512)?;
-    assert_eq!(mistyped.status().shards, 0);
-    Ok(())
+    let _mistyped = site.node("w2").enter(|| Ok(Worker::start(options)?))?;
+    eventually("the trouble", || Ok(host.troubles().concat().contains("neither the exercise")))
 }
 
 #[test]
