@@ -125,9 +125,10 @@ impl Sides {
     /// Notes an event that another translator has sent, and says whether it has lately sent the very
     /// same. That ends a loop in which this one never hears the original. But signals may repeat.
     pub fn is_repeat(&mut self, raw: Raw) -> bool {
-        let now = Instant::now();
-        let last = (raw.kind() != pdu::SIGNAL).then(|| self.relayed.insert(xxh64(raw.0, 0), now));
-        last.flatten().is_some_and(|last| now < last + LOOP)
+        let (now, hash) = (Instant::now(), xxh64(raw.0, 0));
+        let is_repeat = self.relayed.get(&hash).is_some_and(|last| now < *last + LOOP);
+        self.relayed.extend((!is_repeat && raw.kind() != pdu::SIGNAL).then_some((hash, now)));
+        is_repeat
     }
 
     pub fn forget_old_events(&mut self) {

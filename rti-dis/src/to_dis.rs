@@ -86,7 +86,7 @@ impl ToDis {
         let is_stale = own.values.contains_key(SPATIAL)
             && tag.stamp.is_some_and(|it| it.is_before(own.placed.0));
         // A moving entity that is still where it was must be set back.
-        let is_renewed = tag.stamp.is_some_and(|it| own.placed.0.is_before(it))
+        let is_renewed = tag.stamp.is_some_and(|it| it != own.placed.0 && !is_stale)
             && own.object.as_ref().is_some_and(Object::is_moving);
         values.retain(|name, value| {
             own.values.get(name) != Some(value) || is_renewed && *name == SPATIAL

@@ -20,6 +20,8 @@ const STATIONARY: u32 = 12;
 const HORIZON: Duration = Duration::from_secs(6);
 /// How long it waits to ask again for a name that was refused.
 const RETRY: Duration = Duration::from_secs(1);
+/// The same stamp after longer than this is no duplicate: its simulator's clock stands.
+const DUPLICATE_WINDOW: Duration = Duration::from_secs(1);
 /// Names in one reservation.
 const BATCH: usize = 256;
 
@@ -35,6 +37,7 @@ struct Heard {
     /// None once it is deactivated. Its stamp stays, so that a late PDU does not bring it back.
     object: Option<Object>,
     stamp: Stamp,
+    arrival: Instant,
     expiry: Instant,
     status: Status,
     /// The federation's object that had its id just before. If that comes back, this was its echo
@@ -149,11 +152,18 @@ impl ToHla {
         let expiry = now + self.timeout * if is_slow { STATIONARY } else { 1 };
         let heard = self.all.entry(key).or_insert_with(|| {
             let predecessor = sides.names.former(key).map(String::from);
-            Heard { object: None, stamp, expiry, status: Status::Unnamed(now), predecessor }
+            Heard {
+                object: None,
+                stamp,
+                arrival: now,
+                expiry,
+                status: Status::Unnamed(now),
+                predecessor,
+            }
         });
         // A moving entity that is where it was has not changed, but must be set back.
         if let Status::Registered(own) = &mut heard.status
-            && stamp != heard.stamp
+            && (stamp != heard.stamp || now >= heard.arrival + DUPLICATE_WINDOW)
             && object.is_moving()
             && !has_gone
         {
@@ -163,7 +173,7 @@ impl ToHla {
             heard.withdraw(now, key, sides);
         }
         let had_one = heard.object.replace(object).is_some();
-        (heard.stamp, heard.expiry) = (stamp, expiry);
+        (heard.stamp, heard.arrival, heard.expiry) = (stamp, now, expiry);
         match heard.status {
             _ if !sides.is_active => sides.counters.count(Fate::Standby),
             Status::Registered(_) => heard.update(&[], sides),

@@ -45,7 +45,10 @@ fn only_what_has_changed_is_sent_unless_it_is_asked_for() {
     network.send(&entity_state(1, 0, &here));
     assert_eq!(federate.discovery(1), values(all));
 
-    network.send(&entity_state(1, 0, &here));
+    let halted = |stamp| with(entity_state(1, stamp, &here), 36, &[0; 12]);
+    network.send(&halted(SECOND));
+    assert!(federate.reflection().keys().eq(["Spatial"]));
+    network.send(&halted(2 * SECOND));
     network.send(&entity_state(1, 0x00ab_cdef, &there));
     let Seen::Reflect(_, moved, tag) = federate.next() else { panic!("no reflection") };
     assert_eq!((moved, &tag[..8]), (values(&[("Spatial", &spatial(&there))]), &b"00ABCDEF"[..]));

@@ -128,7 +128,7 @@ fn a_moving_entity_that_stays_where_it_is_is_set_back_on_both_sides() {
     let (rig, networks) = (Rig::new(), [Network::new(), Network::new()]);
     let _translators = networks.each_ref().map(|network| rig.translator(network, &[]));
     let here = place(36.0, -122.0);
-    for second in [5, 10, 15] {
+    for second in [5, 10, 25] {
         networks[0].send(&entity_state(1, second * SECOND, &here));
         let pdu = networks[1].next();
         assert_eq!((stamp(&pdu), &pdu[48..72]), (second * SECOND, &here[..]));
