@@ -147,6 +147,10 @@ impl Queue {
         self.change(|state| state.is_closed = true);
     }
 
+    pub fn is_closed(&self) -> bool {
+        lock(&self.state).is_closed
+    }
+
     pub fn is_full(&self) -> bool {
         lock(&self.state).bytes >= ROOM
     }

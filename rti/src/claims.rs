@@ -122,9 +122,6 @@ impl State {
         let own = self.directory.federate.as_ref().filter(|it| it.federation == *federation);
         match (kind, own.zip(self.federate.as_ref())) {
             (ClaimKind::Create, _) => self.directory.held.contains_key(federation),
-            (ClaimKind::Destroy, None) => {
-                self.directory.sought.as_ref().is_some_and(|it| it.0 == *federation)
-            }
             (ClaimKind::Announce, _) | (_, None) => false,
             (ClaimKind::Destroy, Some(_)) => true,
             (ClaimKind::FederateName, Some((own, _))) => names.contains(&own.name),

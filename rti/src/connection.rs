@@ -12,7 +12,9 @@ use afsp::{Counters, Event, MemberId, Options, Status};
 
 use crate::callbacks::Queue;
 use crate::directory::Directory;
+use crate::error::require;
 use crate::federation::Federate;
+use crate::fom::Fom;
 use crate::network::Network;
 use crate::{Callback, Exception, ResignAction, Result};
 
@@ -44,6 +46,8 @@ struct Shared {
     /// Wakes the calls that wait for others.
     changed: Condvar,
     callbacks: Queue,
+    /// The federate's, apart from the state, so that no look-up waits behind a send.
+    fom: Mutex<Option<Arc<Fom>>>,
 }
 
 pub(crate) struct State {
@@ -53,6 +57,8 @@ pub(crate) struct State {
     is_closed: bool,
     /// The bytes of the callbacks that its own calls have made while their queue was full.
     excess: usize,
+    /// That of the FOM in [`Shared`].
+    digest: Option<u64>,
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -73,13 +79,20 @@ impl Rti {
         await_routers(&member).map_err(|error| Exception::ConnectionFailed.because(error.text))?;
         let directory = Directory::new(&mut network)
             .map_err(|it| Exception::ConnectionFailed.because(it.text))?;
-        let state =
-            Mutex::new(State { network, directory, federate: None, is_closed: false, excess: 0 });
+        let state = Mutex::new(State {
+            network,
+            directory,
+            federate: None,
+            is_closed: false,
+            excess: 0,
+            digest: None,
+        });
         let shared = Arc::new(Shared {
             member,
             state,
             changed: Condvar::new(),
             callbacks: Queue::default(),
+            fom: Mutex::default(),
         });
         let worker = shared.clone();
         let thread = thread::Builder::new().name("afsp-rti".into()).spawn(move || worker.run());
@@ -90,7 +103,6 @@ impl Rti {
     /// Resigns if it is joined, which deletes its objects, and ends every wait.
     pub fn disconnect(&self) {
         let Some(thread) = lock(&self.thread).take() else { return };
-        self.forget_callbacks();
         // It fails if it is not joined.
         let _ = self.resign(ResignAction::DeleteObjects);
         let mut state = lock(&self.shared.state);
@@ -106,6 +118,11 @@ impl Rti {
     /// The next callback, unless none comes within `limit` or it has disconnected.
     pub fn next_callback(&self, limit: Duration) -> Option<Callback> {
         self.shared.callbacks.next(limit)
+    }
+
+    /// It is false once it has disconnected.
+    pub fn is_connected(&self) -> bool {
+        !self.shared.callbacks.is_closed()
     }
 
     /// Waits, on any executor, until [`Self::next_callback`] would not.
@@ -132,23 +149,41 @@ impl Rti {
         self.shared.member.counters()
     }
 
+    /// Runs a service, unless its earlier ones have made too many callbacks.
     pub(crate) fn with_state<T>(&self, service: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let callbacks = &self.shared.callbacks;
+        self.with_state_always(|state| {
+            if state.excess > 0 && !callbacks.is_full() {
+                state.excess = 0;
+            }
+            require!(
+                state.excess < EXCESS,
+                RTIinternalError,
+                "too many callbacks are waiting; take them"
+            );
+            let outcome = service(state);
+            if !state.network.callbacks.is_empty() && callbacks.is_full() {
+                state.excess += state.network.callbacks.iter().map(Callback::weight).sum::<usize>();
+            }
+            outcome
+        })
+    }
+
+    pub(crate) fn with_state_always<T>(
+        &self,
+        service: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
         let mut state = lock(&self.shared.state);
-        crate::error::require!(!state.is_closed, NotConnected, "it has disconnected");
-        if state.excess > 0 && !self.shared.callbacks.is_full() {
-            state.excess = 0;
-        }
-        crate::error::require!(
-            state.excess < EXCESS,
-            RTIinternalError,
-            "too many callbacks are waiting; take them"
-        );
+        require!(!state.is_closed, NotConnected, "it has disconnected");
         let outcome = service(&mut state);
-        if !state.network.callbacks.is_empty() && self.shared.callbacks.is_full() {
-            state.excess += state.network.callbacks.iter().map(Callback::weight).sum::<usize>();
-        }
-        self.shared.callbacks.append(&mut state.network.callbacks);
+        self.shared.publish(&mut state);
         outcome
+    }
+
+    pub(crate) fn with_fom<T>(&self, look: impl FnOnce(&Fom) -> Result<T>) -> Result<T> {
+        let fom = lock(&self.shared.fom).clone();
+        require!(self.is_connected(), NotConnected, "it has disconnected");
+        look(&*fom.ok_or_else(not_joined)?)
     }
 
     /// Runs a service of a joined federate.
@@ -166,9 +201,9 @@ impl Rti {
     ) -> Result<T> {
         let mut state = lock(&self.shared.state);
         loop {
-            crate::error::require!(!state.is_closed, NotConnected, "it has disconnected");
+            require!(!state.is_closed, NotConnected, "it has disconnected");
             let found = look(&mut state);
-            self.shared.callbacks.append(&mut state.network.callbacks);
+            self.shared.publish(&mut state);
             if let Some(found) = found? {
                 return Ok(found);
             }
@@ -187,9 +222,11 @@ impl Rti {
 }
 
 pub(crate) fn joined(federate: &mut Option<Federate>) -> Result<&mut Federate> {
-    federate
-        .as_mut()
-        .ok_or_else(|| Exception::FederateNotExecutionMember.because("it has joined no federation"))
+    federate.as_mut().ok_or_else(not_joined)
+}
+
+fn not_joined() -> crate::Error {
+    Exception::FederateNotExecutionMember.because("it has joined no federation")
 }
 
 /// Waits until the first subscription is in force, or the LAN seems to have no router for it.
@@ -230,6 +267,15 @@ impl Wake for Unpark {
 }
 
 impl Shared {
+    /// Hands out what the state has made, before its lock is given up.
+    fn publish(&self, state: &mut State) {
+        let fom = state.federate.as_ref().map(|it| &it.fom);
+        if fom.map(|it| it.digest) != state.digest {
+            (*lock(&self.fom), state.digest) = (fom.cloned(), fom.map(|it| it.digest));
+        }
+        self.callbacks.append(&mut state.network.callbacks);
+    }
+
     /// Waits until the member has an event, a time has come, or a send has unparked the thread.
     fn wait(&self, waker: &Waker, until: Instant) {
         let mut readable = pin!(self.member.readable());
@@ -275,7 +321,7 @@ impl Shared {
                 network.warn_of(outcome);
             }
             due = network.flush_due().map_or(tick, |flush| flush.min(tick));
-            self.callbacks.append(&mut network.callbacks);
+            self.publish(&mut state);
             drop(state);
             has_news.then(|| self.changed.notify_all());
         }

@@ -126,7 +126,7 @@ impl Rti {
             Ok(())
         })?;
         self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
-            require!(is_granted, FederatesCurrentlyJoined, "a federate is joining {name:?}");
+            require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
             state.directory.held.remove(name);
             state.directory.forget_models(name);
             state.directory.announce(&mut state.network);
@@ -207,7 +207,7 @@ impl Rti {
                 },
             )
         });
-        self.with_state(|state| {
+        self.with_state_always(|state| {
             state.directory.sought = None;
             state.directory.forget_models(federation);
             outcome
@@ -234,7 +234,7 @@ impl Rti {
 
     /// Leaves the federation, once all others have its reliable messages.
     pub fn resign(&self, action: ResignAction) -> Result<()> {
-        self.with_state(|State { federate, network, directory, .. }| {
+        self.with_state_always(|State { federate, network, directory, .. }| {
             let own = joined(federate)?;
             let deletes = !matches!(
                 action,

@@ -159,11 +159,10 @@ impl Object {
     fn regroup(
         &mut self,
         attributes: BTreeMap<AttributeHandle, BTreeSet<RegionHandle>>,
+        is_adding: bool,
         (class, regions): (&Class, &Regions),
         network: &mut Network,
     ) -> Result<()> {
-        let associations = self.groups.iter().map(|it| it.attributes.len() * it.regions.len());
-        let is_adding = attributes.values().map(BTreeSet::len).sum::<usize>() > associations.sum();
         let mut wanted = BTreeMap::<Vec<RegionHandle>, Vec<AttributeHandle>>::new();
         attributes.into_iter().for_each(|(it, regions)| {
             wanted.entry(regions.into_iter().collect()).or_default().push(it)
@@ -314,7 +313,10 @@ impl Federate {
         if !object.is_privilege_placed {
             attributes.entry(privilege).and_modify(BTreeSet::clear);
         }
+        let count = |all: &BTreeMap<_, BTreeSet<_>>| all.values().map(BTreeSet::len).sum::<usize>();
+        let before = count(&attributes);
         change(&mut attributes);
+        let is_adding = count(&attributes) > before;
         object.is_privilege_placed = attributes.get(&privilege).is_some_and(|it| !it.is_empty());
         // In the default region, that alone would take every object to every subscriber.
         let others = attributes.iter().filter(|it| *it.0 != privilege).map(|it| it.1);
@@ -322,7 +324,7 @@ impl Federate {
             attributes.entry(privilege).and_modify(|own| *own = least);
         }
         object.usage().for_each(|entry| _ = users.remove(&entry));
-        let outcome = object.regroup(attributes, (class, regions), network);
+        let outcome = object.regroup(attributes, is_adding, (class, regions), network);
         users.extend(object.usage());
         outcome
     }

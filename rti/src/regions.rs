@@ -103,7 +103,10 @@ pub fn overlap(a: &Ranges, b: &Ranges, class: &Class, fom: &Fom) -> bool {
         has_common |= both.is_some();
         both.is_none_or(|(a, b)| a.start < b.end && b.start < a.end)
     };
-    class.dimensions.iter().all(overlaps_in) && has_common
+    let is_of_subclass =
+        |it: &Ranges| !it.is_empty() && it.iter().all(|it| !class.dimensions.contains(&it.0));
+    class.dimensions.iter().all(overlaps_in)
+        && (has_common || is_of_subclass(a) || is_of_subclass(b))
 }
 
 /// The coordinates of a message that is sent with some regions: those of their hull.

@@ -1,7 +1,6 @@
 //! Support services: handles, names and switches.
 
 use crate::connection::{State, joined};
-use crate::fom::Fom;
 use crate::names::given_or_made;
 use crate::{
     AttributeHandle, DimensionHandle, Exception, FederateHandle, InteractionClassHandle,
@@ -10,10 +9,6 @@ use crate::{
 };
 
 impl Rti {
-    fn with_fom<T>(&self, look: impl FnOnce(&Fom) -> Result<T>) -> Result<T> {
-        self.with_federate(|federate, _| look(&federate.fom))
-    }
-
     fn find_federate(
         &self,
         is_it: impl Fn(&wire::Federate) -> bool,

@@ -62,8 +62,14 @@ pub struct Field {
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Dimension {
     pub upper_bound: Stated<u32>,
-    /// The range of a region that does not have it.
-    pub default: Stated<Range<u32>>,
+    pub default: Stated<Unspecified>,
+}
+
+/// What a dimension is to a region that does not have it.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Unspecified {
+    Excluded,
+    Range(Range<u32>),
 }
 
 fn merge_stated<T: Debug + PartialEq>(

@@ -145,13 +145,20 @@ impl Fom {
     pub fn new(mut model: Model, federation: &str) -> Result<Self> {
         model.interactions.entry(String::new()).or_default();
         model.objects.entry(String::new()).or_default().fields.entry(PRIVILEGE.into()).or_default();
+        // The standard MIM's, which a module may use without defining them.
+        for name in ["HLAfederate", "HLAserviceGroup"] {
+            model.dimensions.entry(name.into()).or_default();
+        }
         let mut dimensions = HashMap::<_, Dimension>::default();
         for (name, model::Dimension { upper_bound, default }) in &model.dimensions {
             let upper_bound = upper_bound.as_ref().map_or(u32::MAX, |(bound, _)| *bound);
             let dimension = Dimension {
                 name: name.clone(),
                 upper_bound,
-                default: default.clone().map(|it| it.0),
+                default: match default {
+                    Some((model::Unspecified::Range(range), _)) => Some(range.clone()),
+                    _ => None,
+                },
             };
             if let Some(other) = dimensions.insert(dimension_handle(name), dimension) {
                 return Err(collision(name, &other.name));
@@ -232,7 +239,10 @@ impl Builder<'_> {
                 "`{name}` has no superclass"
             );
             let class = self.class(root, name, own, parent)?;
-            fields += class.fields.len() + class.lineage.len() + class.dimensions.len();
+            fields += class.fields.len()
+                + class.lineage.len()
+                + class.dimensions.len()
+                + class.directed.len();
             require!(
                 fields <= MAX_FIELDS,
                 InconsistentFOM,

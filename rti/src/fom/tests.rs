@@ -68,7 +68,14 @@ fn a_fault_is_named_with_its_file_and_line() {
         "<interactions><interactionClass><name>HLAinteractionRoot</name>{}</interactionClass></interactions>",
         sent("AFSPminimumRate")
     );
-    let cases: [(&[&str], &str); 13] = [
+    let leaves = String::from_iter((0..5000).map(|n| class(&format!("c{n}"), "")));
+    let deep = (0..58).fold(leaves, |inner, _| class(&"n".repeat(255), &inner));
+    let cases: [(&[&str], &str); 15] = [
+        (&[&objects(&deep)], "a.xml:3: the classes' full names pass"),
+        (
+            &[&dimension("X", "<value>Excluded</value>"), &dimension("X", "<value>[0..5)</value>")],
+            "b.xml:2: the default range of `X` is Range(0..5), but Excluded at a.xml:2",
+        ),
         (&["<objects>"], "a.xml:3: it is not XML"),
         (&[&"<a>".repeat(100_000)], "a.xml:2: elements are nested more than 64 deep"),
         (&[&objects("\n<objectClass/>")], "a.xml:4: this <objectClass> has no <name>"),
@@ -131,4 +138,14 @@ fn a_module_may_be_in_the_encodings_that_tools_write() {
     {
         assert!(Module::parse("m", &bytes).unwrap().0.objects.contains_key("Caf\u{e9}"));
     }
+}
+
+#[test]
+fn a_module_may_have_comments_within_values_and_use_the_mims_dimensions() {
+    let body = "<transportation> <!-- was reliable --> HLAbestEffort </transportation>\
+                <dimensions><dimension>HLAfederate</dimension></dimensions>";
+    let fom = fom(&[&objects(&class("A", &attribute("x", body)))]).unwrap();
+    let class = fom.objects.named("A").unwrap();
+    let field = &class.fields[&class.field_named("x").unwrap()];
+    assert_eq!((field.transportation, class.dimensions.len()), (Transportation::BestEffort, 1));
 }

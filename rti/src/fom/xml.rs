@@ -1,11 +1,12 @@
 //! Reading a FOM module in the XML of IEEE 1516.2-2010 or 2025.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use roxmltree::{Document, Node};
 
-use super::model::{Class, Dimension, Field, Model, Origin, Stated};
+use super::model::{Class, Dimension, Field, Model, Origin, Stated, Unspecified};
 use super::{INTERACTION_ROOT, OBJECT_ROOT, ResignAction, Switch};
 use crate::{Error, Exception, Result};
 
@@ -13,17 +14,22 @@ use crate::{Error, Exception, Result};
 const MAX_DEPTH: usize = 64;
 /// Bytes in a name.
 const MAX_NAME: usize = 255;
+/// Bytes in the full names of all classes, each of which repeats those of its superclasses.
+const MAX_NAMES: usize = 64 << 20;
 
 struct Reader<'a> {
     module: &'a str,
     /// Where each line after the first begins.
     lines: Vec<usize>,
+    names: Cell<usize>,
 }
 
 pub fn read(module: &str, bytes: &[u8]) -> Result<Model> {
     let text = decode(bytes);
     let lines = text.match_indices('\n').map(|(at, _)| at + 1).collect();
-    let reader = Reader { module, lines };
+    // Each place in the model has a copy.
+    let module = &module[module.ceil_char_boundary(module.len().saturating_sub(MAX_NAME))..];
+    let reader = Reader { module, lines, names: Cell::new(0) };
     if let Some(at) = too_deep(&text) {
         return Err(
             reader.error_at(at, format_args!("elements are nested more than {MAX_DEPTH} deep"))
@@ -100,13 +106,15 @@ fn below<'a, 'b>(
     children(node, table).flat_map(move |table| children(table, row))
 }
 
-fn text<'a>(node: Node<'a, '_>) -> &'a str {
-    node.children().find(Node::is_text).and_then(|text| text.text()).unwrap_or_default().trim()
+/// A comment may be within it.
+fn text(node: Node) -> String {
+    let parts = node.children().filter(Node::is_text).filter_map(|part| part.text());
+    String::from_iter(parts).trim().into()
 }
 
 /// The child of that name, unless it says that there is nothing to say.
 fn value<'a, 'b>(node: Node<'a, 'b>, name: &'static str) -> Option<Node<'a, 'b>> {
-    children(node, name).next().filter(|child| !["", "NA"].contains(&text(*child)))
+    children(node, name).next().filter(|child| !["", "NA"].contains(&&*text(*child)))
 }
 
 impl Reader<'_> {
@@ -128,7 +136,7 @@ impl Reader<'_> {
     }
 
     fn stated(&self, node: Node, name: &'static str) -> Stated<String> {
-        value(node, name).map(|child| (text(child).into(), self.origin(child)))
+        value(node, name).map(|child| (text(child), self.origin(child)))
     }
 
     fn parsed<T>(
@@ -137,7 +145,7 @@ impl Reader<'_> {
         form: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<Stated<T>> {
-        let read = |node: Node| match parse(text(node)) {
+        let read = |node: Node| match parse(&text(node)) {
             Some(value) => Ok((value, self.origin(node))),
             None => Err(self.error(node, format_args!("{:.64?} is not {form}", text(node)))),
         };
@@ -146,17 +154,18 @@ impl Reader<'_> {
 
     /// It must differ from those that are `taken` in the same place.
     fn name(&self, node: Node, is_taken: impl Fn(&str) -> bool) -> Result<String> {
-        let (name, kind) = (children(node, "name").next().map_or("", text), node.tag_name().name());
+        let (name, kind) =
+            (children(node, "name").next().map(text).unwrap_or_default(), node.tag_name().name());
         let is_bad = |c: char| c == '.' || c.is_whitespace() || c.is_control();
         if name.is_empty() {
             Err(self.error(node, format_args!("this <{kind}> has no <name>")))
         } else if name.contains(is_bad) || name.len() > MAX_NAME {
             let rule = format!("a name has no dot or space, and at most {MAX_NAME} bytes");
             Err(self.error(node, format_args!("{name:.64?} cannot be a name: {rule}")))
-        } else if is_taken(name) {
+        } else if is_taken(&name) {
             Err(self.error(node, format_args!("an earlier <{kind}> here is also called `{name}`")))
         } else {
-            Ok(name.into())
+            Ok(name)
         }
     }
 
@@ -224,15 +233,19 @@ impl Reader<'_> {
         tags @ [subclass, field]: [&'static str; 2],
         all: &mut BTreeMap<String, Class>,
     ) -> Result<()> {
+        self.names.update(|bytes| bytes + name.len());
+        if self.names.get() > MAX_NAMES {
+            return Err(
+                self.error(node, format_args!("the classes' full names pass {MAX_NAMES} bytes"))
+            );
+        }
         let mut class =
             Class { transportation: self.stated(node, "transportation"), ..Class::default() };
         // In 2010 an attribute has dimensions, and in 2025 its class.
         for owner in children(node, field).chain([node]) {
             let named = below(owner, "dimensions", "dimension")
-                .filter(|it| !["", "NA"].contains(&text(*it)));
-            named.for_each(|it| {
-                _ = class.dimensions.entry(text(it).into()).or_insert(self.origin(it))
-            });
+                .filter(|it| !["", "NA"].contains(&&*text(*it)));
+            named.for_each(|it| _ = class.dimensions.entry(text(it)).or_insert(self.origin(it)));
         }
         for node in children(node, "directedInteraction") {
             class.directed.extend(self.stated(node, "name"));
@@ -260,6 +273,9 @@ impl Reader<'_> {
             self.parsed(value(node, "upperBound"), "a number from 1 to 4294967295", positive)?;
         let most = upper_bound.as_ref().map_or(u32::MAX, |(bound, _)| *bound);
         let range = |text: &str| {
+            if text == "Excluded" {
+                return Some(Unspecified::Excluded);
+            }
             let inner = text.strip_prefix('[').and_then(|it| it.strip_suffix(')'));
             let range = match inner.map(|it| it.split_once("..").ok_or(it)) {
                 Some(Ok((low, high))) => low.trim().parse().ok()?..high.trim().parse().ok()?,
@@ -268,11 +284,10 @@ impl Reader<'_> {
                     text.parse().ok().and_then(|point: u32| Some(point..point.checked_add(1)?))?
                 }
             };
-            (!range.is_empty() && range.end <= most).then_some(range)
+            (!range.is_empty() && range.end <= most).then_some(Unspecified::Range(range))
         };
-        let default = value(node, "value").filter(|it| text(*it) != "Excluded");
         let default = self.parsed(
-            default,
+            value(node, "value"),
             "`Excluded`, or a range such as [0..10) within the upper bound",
             range,
         )?;

@@ -204,6 +204,7 @@ fn a_federate_that_takes_no_callbacks_cannot_make_more_for_ever() -> Result<()> 
     let names = Vec::from_iter(names.iter().map(String::as_str));
     let failure = (0..1000).find_map(|_| alone.reserve_names(&names).err());
     assert!(failure.context("100 MB are waiting")?.text.contains("callbacks"));
+    alone.object_class_handle("Vehicle")?;
     while alone.next_callback(Duration::ZERO).is_some() {}
     Ok(alone.release_names(&names)?)
 }

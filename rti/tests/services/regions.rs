@@ -217,6 +217,8 @@ fn a_subclasss_dimension_keeps_nothing_from_a_subscriber_of_the_superclass() -> 
     assert_eq!(viewer.told(2)?, ["discover 1 Vehicle", "in 1 Damage"]);
     viewer.request_class_update(viewer.class("Vehicle"), &wanted, b"")?;
     assert_eq!(owner.told(1)?, ["provide 1 Damage"]);
+    owner.register_object(tank, None, &[(vec![damage], vec![owner.region(&[("Unit", 0..3)])?])])?;
+    assert_eq!(viewer.told(2)?, ["discover 2 Vehicle", "in 2 Damage"]);
     Ok(())
 }
 
