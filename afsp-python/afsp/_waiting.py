@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import os
 import socket
 import time
 import weakref
@@ -44,7 +45,7 @@ class Receiver(Generic[T]):
     """Events for a thread."""
 
     def _receive_from(self, source: Source[T]) -> None:
-        self._source = source
+        self._source, self._process = source, os.getpid()
         self._finalizer = weakref.finalize(self, source.close)
 
     def recv(self, timeout: float | None = None) -> T:
@@ -72,6 +73,8 @@ class Receiver(Generic[T]):
         try:
             return self.recv()
         except ClosedError:
+            if os.getpid() != self._process:
+                raise
             raise StopIteration from None
 
     def __enter__(self) -> Self:
@@ -92,7 +95,7 @@ class AsyncReceiver(Generic[T]):
         self._waker = _native.Waker(writer.detach())
         self._reading: asyncio.Task[bytes] | None = None
         self._calls = 0
-        self._source = source
+        self._source, self._process = source, os.getpid()
         weakref.finalize(self, source.close)
 
     async def _wait(self, call: _native.Call[T_co], timeout: float | None) -> T_co | None:
@@ -103,15 +106,20 @@ class AsyncReceiver(Generic[T]):
                 left = deadline - time.monotonic()
                 if left <= 0:
                     break
-                if self._reading is None or self._reading.done():
+                if (reading := self._pending_read()) is None:
                     # Unlike `add_reader`, this works on the loop that Windows has.
                     loop = asyncio.get_running_loop()
-                    self._reading = loop.create_task(loop.sock_recv(self._reader, 4096))
-                await asyncio.wait([self._reading], timeout=None if left == math.inf else left)
+                    reading = self._reading = loop.create_task(loop.sock_recv(self._reader, 4096))
+                await asyncio.wait([reading], timeout=None if left == math.inf else left)
                 self._calls = 0
             return outcome
         finally:
             call.cancel()
+
+    def _pending_read(self) -> asyncio.Task[bytes] | None:
+        """One that an earlier loop has left will never end."""
+        task, loop = self._reading, asyncio.get_running_loop()
+        return task if task is not None and not task.done() and task.get_loop() is loop else None
 
     def _must_yield(self) -> bool:
         self._calls += 1
@@ -130,8 +138,8 @@ class AsyncReceiver(Generic[T]):
         """Says goodbye, and ends every wait. Collection and the program's end do so too."""
         await asyncio.to_thread(self._source.close)
         self._waker.close()
-        if self._reading is not None and not self._reading.done():
-            await asyncio.wait([self._reading])
+        if (reading := self._pending_read()) is not None:
+            await asyncio.wait([reading])
         self._reader.close()
 
     def __aiter__(self) -> AsyncIterator[T]:
@@ -142,6 +150,8 @@ class AsyncReceiver(Generic[T]):
         try:
             return await self.recv()
         except ClosedError:
+            if os.getpid() != self._process:
+                raise
             raise StopAsyncIteration from None
 
     async def __aenter__(self) -> Self:

@@ -118,8 +118,9 @@ impl Waker {
         Self(Arc::new(Writer(Mutex::new(Some(socket)))))
     }
 
-    /// The other end then reads the end of the stream.
+    /// Wakes the loop once more, since the stream does not end while a forked child has it too.
     fn close(&self) {
+        self.0.wake_by_ref();
         lock(&self.0.0).take();
     }
 }

@@ -84,3 +84,35 @@ print(os.wait()[1], member.recv().payload.decode())
     with script(code) as process:
         said = "0 it belongs to the parent process; make a new one\n"
         assert process.communicate(timeout=PATIENCE) == (said, "")
+
+
+def test_an_async_member_closes_beside_a_forked_child_and_after_a_closed_loop():
+    code = """
+import asyncio, contextlib, os, signal, warnings
+warnings.simplefilter('ignore', DeprecationWarning)
+async def poll(member):
+    with contextlib.suppress(TimeoutError):
+        await member.recv(0.01)
+async def main():
+    await poll(member)
+    child = os.fork() or signal.alarm(40) or signal.pause()
+    await member.close()
+    os.kill(child, signal.SIGKILL)
+member, loop = afsp.AsyncMember(**OPTIONS), asyncio.new_event_loop()
+loop.run_until_complete(poll(member))
+loop.close()
+asyncio.run(main())
+"""
+    with script(code) as process:
+        assert process.wait(PATIENCE) == 0
+
+
+def test_iterating_over_the_parents_member_is_an_error():
+    code = """
+import os, warnings
+warnings.simplefilter('ignore', DeprecationWarning)
+member = afsp.Member(**OPTIONS)
+os.wait() if os.fork() else list(member)
+"""
+    with script(code) as process:
+        assert "belongs to the parent process" in process.communicate(timeout=PATIENCE)[1]

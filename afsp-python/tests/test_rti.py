@@ -71,3 +71,15 @@ def test_an_error_has_the_standards_name_and_the_cause(tmp_path):
             federate.recv(0)
     with pytest.raises(afsp.ClosedError):
         federate.resign()
+
+
+def test_a_change_of_a_region_that_fails_leaves_nothing_for_the_next():
+    with join("owner") as owner, join("viewer") as viewer:
+        view = viewer.create_region({"East": (0, 100), "North": (0, 100)})
+        with pytest.raises(rti.RtiError):
+            viewer.modify_region(view, {"East": (500, 600), "North": (0, 5000)})
+        viewer.modify_region(view, {"North": (0, 50)})
+        viewer.subscribe_interactions("Fire", regions=[view])
+        owner.publish_interactions("Fire")
+        owner.send("Fire", {}, regions=[owner.create_region({"East": (0, 1)})])
+        assert isinstance(viewer.recv(PATIENCE), rti.Interaction)

@@ -2,21 +2,48 @@
 
 use std::sync::Arc;
 
-use afsp_rti::{AttributeHandle, Callback, RegistrationFailure};
+use afsp_rti::{AttributeHandle, Callback, RegistrationFailure, Result};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::{Ambassador, raise};
+use super::Ambassador;
 use crate::call::lock;
 use crate::events::make;
 
-/// A callback, and what knows the names in it.
-pub struct Named(pub Callback, pub Arc<Ambassador>);
+/// A callback, with the names of its class and parameters, and what knows those of its attributes.
+pub struct Named {
+    callback: Callback,
+    class: String,
+    parameters: Vec<String>,
+    ambassador: Arc<Ambassador>,
+}
 
 impl Named {
+    /// It fails only if the federate has just resigned.
+    pub fn new(callback: Callback, ambassador: Arc<Ambassador>) -> Result<Self> {
+        let (rti, mut parameters) = (&ambassador.rti, Vec::new());
+        let class = match &callback {
+            Callback::ObjectClassRelevance { class, .. } | Callback::Discover { class, .. } => {
+                rti.object_class_name(*class)?
+            }
+            Callback::InteractionRelevance { class, .. } => rti.interaction_class_name(*class)?,
+            Callback::Interaction { class, values, .. } => {
+                parameters = values
+                    .iter()
+                    .map(|it| rti.parameter_name(*class, it.0))
+                    .collect::<Result<_>>()?;
+                rti.interaction_class_name(*class)?
+            }
+            _ => String::new(),
+        };
+        Ok(Self { callback, class, parameters, ambassador })
+    }
+
     pub fn convert(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
-        let (Self(callback, ambassador), bytes) = (self, |bytes: &[u8]| PyBytes::new(py, bytes));
-        let rti = &ambassador.rti;
+        let Self { callback, class, parameters, ambassador } = self;
+        // Without the root's name, unless it is the root.
+        let class = class.split_once('.').map_or(&*class, |(_, rest)| rest);
+        let bytes = |bytes: &[u8]| PyBytes::new(py, bytes);
         let name = |it: &AttributeHandle| {
             lock(&ambassador.attributes).get(it).cloned().unwrap_or_default()
         };
@@ -41,20 +68,15 @@ impl Named {
             Callback::NamesReserved { names, succeeded } => {
                 make!(py, _callbacks.NamesReserved(names, succeeded))
             }
-            Callback::ObjectClassRelevance { class, is_wanted } => {
-                make!(py, _callbacks.Relevance(short(rti.object_class_name(class))?, is_wanted))
-            }
-            Callback::InteractionRelevance { class, is_wanted } => {
-                make!(
-                    py,
-                    _callbacks.Relevance(short(rti.interaction_class_name(class))?, is_wanted)
-                )
+            Callback::ObjectClassRelevance { is_wanted, .. }
+            | Callback::InteractionRelevance { is_wanted, .. } => {
+                make!(py, _callbacks.Relevance(class, is_wanted))
             }
             Callback::TurnUpdatesOn { object, attributes } => {
                 make!(py, _callbacks.TurnUpdatesOn(object.0, names(attributes)))
             }
-            Callback::Discover { object, class, name } => {
-                make!(py, _callbacks.Discover(object.0, short(rti.object_class_name(class))?, name))
+            Callback::Discover { object, name, .. } => {
+                make!(py, _callbacks.Discover(object.0, class, name))
             }
             Callback::Reflect { object, values, tag, .. } => {
                 let all = PyDict::new(py);
@@ -70,26 +92,15 @@ impl Named {
             Callback::Provide { object, attributes, tag } => {
                 make!(py, _callbacks.Provide(object.0, names(attributes), bytes(&tag)))
             }
-            Callback::Interaction { class, target, values, tag, sender, .. } => {
-                let all = PyDict::new(py);
-                for (parameter, value) in values {
-                    all.set_item(
-                        rti.parameter_name(class, parameter).map_err(raise)?,
-                        bytes(&value),
-                    )?;
+            Callback::Interaction { target, values, tag, sender, .. } => {
+                let (all, target) = (PyDict::new(py), target.map(|it| it.0));
+                for (name, (_, value)) in parameters.into_iter().zip(values) {
+                    all.set_item(name, bytes(&value))?;
                 }
-                let (class, target) =
-                    (short(rti.interaction_class_name(class))?, target.map(|it| it.0));
                 make!(py, _callbacks.Interaction(class, all, bytes(&tag), sender.0, target))
             }
             Callback::Warning(text) => make!(py, _callbacks.Trouble(text)),
             other => make!(py, _callbacks.Trouble(format!("{other:?}"))),
         }
     }
-}
-
-/// A class's name without the root's, unless it is the root.
-fn short(name: afsp_rti::Result<String>) -> PyResult<String> {
-    let name = name.map_err(raise)?;
-    Ok(name.split_once('.').map_or(&*name, |(_, rest)| rest).into())
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use afsp::Options;
 use afsp_rti::{
     AttributeHandle, AttributeRegions, Exception, FederateHandle, InteractionClassHandle, Module,
-    ObjectClassHandle, ObjectHandle, RegionHandle, ResignAction, Result, Switch,
+    ObjectClassHandle, ObjectHandle, RegionHandle, ResignAction, Result,
 };
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
@@ -76,11 +76,9 @@ impl Ambassador {
 
     fn take(self: &Arc<Self>) -> PyResult<Option<Outcome>> {
         match self.rti.next_callback(Duration::ZERO) {
-            Some(callback) => Ok(Some(Outcome::Callback(Named(callback, self.clone())))),
-            None => match self.rti.switch(Switch::AutoProvide) {
-                Err(error) if error.exception == Exception::NotConnected => Err(raise(error)),
-                _ => Ok(None),
-            },
+            Some(callback) => Ok(Named::new(callback, self.clone()).ok().map(Outcome::Callback)),
+            None if self.rti.is_connected() => Ok(None),
+            None => Err(ClosedError::new_err("it has disconnected")),
         }
     }
 }
@@ -426,10 +424,17 @@ impl Rti {
         ranges: BTreeMap<String, (u32, u32)>,
     ) -> PyResult<()> {
         self.call(py, |_, rti| {
-            for (name, (lower, upper)) in ranges {
-                rti.set_range(RegionHandle(region), rti.dimension_handle(&name)?, lower..upper)?;
+            let (region, mut before) = (RegionHandle(region), Vec::new());
+            let outcome = ranges.into_iter().try_for_each(|(name, (lower, upper))| {
+                let dimension = rti.dimension_handle(&name)?;
+                before.push((dimension, rti.range(region, dimension)?));
+                rti.set_range(region, dimension, lower..upper)
+            });
+            // The next commit must not apply a part of this call.
+            if outcome.is_err() {
+                before.into_iter().try_for_each(|(it, range)| rti.set_range(region, it, range))?;
             }
-            rti.commit_regions(&[RegionHandle(region)])
+            outcome.and_then(|()| rti.commit_regions(&[region]))
         })
     }
 
