@@ -165,7 +165,7 @@ pub unsafe extern "C" fn afsp_set_key_file(
 ) -> c_int {
     with(member, |member| {
         // SAFETY: the crate's contract.
-        member.set_auth(load_keys(unsafe { string(path, "path")? })?);
+        member.try_set_auth(load_keys(unsafe { string(path, "path")? })?)?;
         Ok(())
     })
 }

@@ -20,6 +20,12 @@ impl Router {
         }
     }
 
+    /// The node that has a session from an address.
+    pub fn node_at(&self, port: Port, address: SocketAddr) -> Option<crate::NodeId> {
+        let sessions = &self.endpoint.sessions;
+        sessions.at(port, address).into_iter().find_map(|id| Some(sessions.get(id)?.hop.node))
+    }
+
     /// The key that a neighbour last signed with, if it has a session.
     pub fn key_of(&self, port: Port, address: SocketAddr) -> Option<u32> {
         let sessions = &self.endpoint.sessions;

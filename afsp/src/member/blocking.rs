@@ -67,7 +67,7 @@ impl Deref for Member {
     }
 }
 
-fn finish<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+pub(super) fn finish<T>(future: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     wait(future, Duration::MAX).unwrap_or(Err(Error::Closed))
 }
 

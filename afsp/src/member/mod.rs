@@ -256,11 +256,19 @@ impl Member {
         outcome.map_err(|problem| Error::Io(io::Error::new(io::ErrorKind::NotConnected, problem)))
     }
 
-    /// Changes the keys, without a break if the new first key has the name of the old.
+    /// Changes the keys, without a break if the new first key has the name of the old. A member that
+    /// [serves](Options::serve) should call [`Self::try_set_auth`].
     pub fn set_auth(&self, auth: Auth) {
-        lock(&self.shared.embedded).iter().for_each(|it| it.set_auth(auth.clone()));
+        let _ = self.try_set_auth(auth);
+    }
+
+    /// The same. It fails, and changes nothing, if the keys do not suit the channel or the links of
+    /// its own distributor.
+    pub fn try_set_auth(&self, auth: Auth) -> Result<(), Error> {
+        lock(&self.shared.embedded).iter().try_for_each(|it| it.set_auth(auth.clone()))?;
         self.shared.carrier.distributor().inspect(|it| it.set_auth(&auth));
         self.shared.signalling.change(|host| host.set_auth(auth));
+        Ok(())
     }
 
     /// Removes this member's objects, says goodbye, and ends every wait. It blocks while that and

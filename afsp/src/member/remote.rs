@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use distributor::client::{Choice, Client};
 use distributor::{Config, Distributor, Endpoint};
 
+use super::blocking::finish;
 use super::failed_to;
 use crate::{Auth, Channel, Error};
 
@@ -62,15 +63,16 @@ impl Remote {
 }
 
 impl Embedded {
-    /// Keys that do not suit its links or its channel leave it with the old ones.
-    pub fn set_auth(&self, auth: Auth) {
+    /// On an error nothing has changed.
+    pub fn set_auth(&self, auth: Auth) -> Result<(), Error> {
+        let invalid = |error: std::io::Error| Error::Invalid(error.to_string());
         let Config { router, listen, .. } = self.distributor.config();
         let about = (router.name.clone(), router.qualifier.clone());
-        if let Ok(mut new) = Config::new(about, auth, self.channel.clone(), *listen, &self.links) {
-            if !self.distributor.config().can_become(&new) {
-                new.links = self.distributor.config().links.clone();
-            }
-            drop(self.distributor.update(new));
+        let mut new = Config::new(about, auth, self.channel.clone(), *listen, &self.links)
+            .map_err(invalid)?;
+        if !self.distributor.config().can_become(&new) {
+            new.links = self.distributor.config().links.clone();
         }
+        finish(async { self.distributor.update(new).await.map_err(invalid) })
     }
 }

@@ -68,22 +68,23 @@ impl Candidates {
     ) -> Result<Connected, String> {
         let named = || Vec::from_iter(self.choice.named.iter().map(|it| vec![it.clone()]));
         let Some(qualifier) = self.choice.qualifier.clone() else {
-            let listed = self.listed.iter().map(|it| &it.contact);
+            let listed = self.listed.iter().chain(&self.current).map(|it| &it.contact);
             let unnamed = listed.filter(|contact| !self.choice.named.contains(contact));
             let order = self.silent_last([named(), nearest_first(unnamed)].concat());
-            return race(order, channel, key).await.map(|it| self.adopt(it));
+            return race(order, "", channel, key).await.map(|it| self.adopt(it));
         };
         let patience = if self.current.is_none() { NEARER } else { HEAD_START };
         // The named ones are asked for the others, unless those are known and yet to be tried.
         let seeds = if self.current.is_none() { named() } else { Vec::new() };
-        let (probed, seed) = tokio::join!(probe::ask(), race(seeds, channel, key.clone()));
+        let (probed, seed) = tokio::join!(probe::ask(), race(seeds, "", channel, key.clone()));
         let (mut failures, has_seed) = (Vec::new(), seed.is_ok());
         match seed {
             Ok(seed) => drop(self.adopt(seed)),
             Err(problem) => failures.extend(Some(problem).filter(|it| !it.is_empty())),
         }
-        let current = self.current.take();
-        let all = probed.iter().chain(&current).chain(&self.listed);
+        // A distributor does not list itself, and may only be restarting.
+        self.listed.extend(self.current.take());
+        let all = probed.iter().chain(&self.listed);
         let order = self.silent_last(nearest_first(contacts_with(&qualifier, all)));
         if order.is_empty() {
             let nor = if has_seed { ", or is known to those that were named" } else { "" };
@@ -93,7 +94,7 @@ impl Candidates {
             };
             failures.push(format!("no distributor{which} answers on this host's subnets{nor}"));
         }
-        match race(order, channel, key.clone()).await {
+        match race(order, &qualifier, channel, key.clone()).await {
             Ok(connected) => {
                 // It may know of a nearer one, whose answer to the probe came too late.
                 let interfaces = Interfaces::list();
@@ -101,7 +102,8 @@ impl Candidates {
                 let nearer = contacts_with(&qualifier, &connected.others).filter(|it| {
                     distance(it, &interfaces) < own && Some(*it) != self.silent.as_ref()
                 });
-                let nearer = timeout(patience, race(nearest_first(nearer), channel, key)).await;
+                let nearer =
+                    timeout(patience, race(nearest_first(nearer), &qualifier, channel, key)).await;
                 Ok(self.adopt(nearer.ok().and_then(Result::ok).unwrap_or(connected)))
             }
             Err(problem) => {
@@ -175,15 +177,23 @@ async fn first_of<T: Send + 'static, E: Send + 'static>(
     }
 }
 
+/// A listed address may be another distributor's here, as when two hosts have one private subnet.
 async fn race(
     order: Vec<Vec<String>>,
+    qualifier: &str,
     channel: SocketAddr,
     key: Option<MemberKey>,
 ) -> Result<Connected, String> {
     let attempt = |contact: String| {
-        let key = key.clone();
+        let (key, wanted) = (key.clone(), qualifier.to_owned());
         async move {
-            let outcome = in_time(connect(contact.clone(), channel, key)).await;
+            let outcome = in_time(connect(contact.clone(), channel, key)).await.and_then(|it| {
+                let other = || format!("it has the qualifier `{}`", printable(&it.qualifier));
+                match wanted.is_empty() || it.qualifier == wanted {
+                    true => Ok(it),
+                    false => Err(io::Error::other(other())),
+                }
+            });
             outcome.map_err(|error| format!("{}: {}", printable(&contact), describe(&error)))
         }
     };

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use afsp_proto::router::{ChannelConfig, Router};
-use afsp_proto::{ChannelId, MemberKey, Rejection, limits};
+use afsp_proto::{ChannelId, MemberKey, NodeId, Rejection, limits};
 use foldhash::HashMap;
 use router_links::report::Refused;
 use tokio::sync::Notify;
@@ -29,6 +29,8 @@ pub struct Member {
     /// Why the connection is to end, in words for the member.
     pub closing: Cell<Option<&'static str>>,
     key: RefCell<Option<MemberKey>>,
+    /// Its AFSP node, once it has signalled.
+    node: Cell<Option<NodeId>>,
     since: Instant,
     heard: Cell<Instant>,
     sent: Cell<u64>,
@@ -92,6 +94,7 @@ impl Shared {
             queue: RefCell::default(),
             closing: Cell::new(None),
             key: key.into(),
+            node: Cell::new(None),
             since: now,
             heard: now.into(),
             sent: 0.into(),
@@ -143,12 +146,29 @@ impl Shared {
                 let outcome = self.router.receive(now, MEMBERS, member.address, body);
                 self.plane.counters.drop_signalling +=
                     u64::from(outcome.is_err_and(|why| why != Rejection::Replayed));
+                if member.node.get().is_none() {
+                    member.node.set(self.router.node_at(MEMBERS, member.address));
+                    self.end_predecessor(member);
+                }
                 self.work.notify_one();
             }
             Head::Ping => self.send(member, &Head::Pong.frame(&[])),
             _ => return Err(violation("a frame is of a kind that a member does not send now")),
         }
         Ok(())
+    }
+
+    /// Ends the connection that a member has given up. Its boxes would count against the key's
+    /// `max-boxes` until it timed out.
+    fn end_predecessor(&mut self, member: &Member) {
+        let holder = |it: &Member| it.key.borrow().as_ref().map(|key| key.name.clone());
+        let is_same = |it: &&Rc<Member>| {
+            it.node.get().is_some() && it.node == member.node && holder(it) == holder(member)
+        };
+        for old in self.members.values().filter(is_same).filter(|it| it.since < member.since) {
+            self.router.disconnect(MEMBERS, old.address);
+            old.close("this member has connected again");
+        }
     }
 
     /// Counts a member that was turned away or cut off, and logs that unless it is no news.

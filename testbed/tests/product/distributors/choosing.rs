@@ -59,6 +59,51 @@ fn members_find_the_nearest_with_their_qualifier_and_one_may_be_in_a_member() ->
 }
 
 #[test]
+fn a_member_returns_to_a_distributor_that_it_was_only_told_of() -> Result<()> {
+    let (network, secret) = (lan()?, key(1, "all", "router"));
+    let [h1, h2, h3] = ["h1", "h2", "h3"].map(|name| network.node(name));
+    let keys = key_file(&network, "all", &[&secret])?;
+    let mut named = Distributor::start(h1, "dis", &["--key-file", &keys])?;
+    let mut told = Distributor::start(
+        h2,
+        "dis",
+        &["--key-file", &keys, "--link", &named.address.to_string()],
+    )?;
+    named.await_number("others", |count| count == 1)?;
+    let member = subscribe(join(h3, options("dis", auth(&secret), named.address))?, "all")?;
+    named.process.kill()?;
+    await_distributor(&member, told.address)?;
+
+    told.process.signal(testbed::Signal::SIGSTOP)?;
+    await_problem(&member, "")?;
+    told.process.signal(testbed::Signal::SIGCONT)?;
+    await_distributor(&member, told.address)
+}
+
+#[test]
+fn a_listed_address_that_leads_to_another_qualifier_is_not_taken() -> Result<()> {
+    let (network, secret) = (lan()?, key(1, "all", "router"));
+    let [h1, h2] = ["h1", "h2"].map(|name| network.node(name));
+    let keys = key_file(&network, "all", &[&secret])?;
+    // Each host has this address, as with a container bridge.
+    [h1, h2].into_iter().try_for_each(|host| ip(host, "address add 172.17.0.1/16 dev eth0"))?;
+    let channel = CHANNEL.to_string();
+    let start = |host: Node, more: &[&str]| {
+        let flags = ["distributor", "--channel", &channel, "--space", "dis", "--key-file", &keys];
+        host.afspctl(&[&flags[..], more].concat())
+    };
+    let hub = h1.address().to_string();
+    let _running = (
+        start(h1, &["--qualifier", "west"])?,
+        start(h2, &["--qualifier", "east", "--link", &hub])?,
+    );
+    let member = join(h2, options("dis", auth(&secret), "127.0.0.1").discover_distributor("west"))?;
+    eventually("a distributor", || Ok(member.distributor().is_ok()))?;
+    assert_eq!(member.distributor()?.ip(), h1.address());
+    Ok(())
+}
+
+#[test]
 fn options_that_cannot_work_are_refused_at_once() {
     let plain = || Options::new(CHANNEL.into(), Auth::None);
     let anywhere = "127.0.0.1:0".parse().unwrap();

@@ -75,3 +75,44 @@ fn keys_decide_who_connects_and_what_it_gets_and_can_be_replaced() -> Result<()>
     distributor.await_number("members", |count| count == 3)?;
     distributor.await_number("counters/connections", |count| count == connections)
 }
+
+#[test]
+fn a_connection_that_was_given_up_does_not_count_against_max_boxes() -> Result<()> {
+    let (network, limited) = (lan()?, key(2, "host", "host") + "max-boxes = 1\n");
+    let (server, host) = (network.node("h1"), network.node("h2"));
+    let keys = key_file(&network, "all", &[&key(1, "router", "router"), &limited])?;
+    let distributor = Distributor::start(server, "dis", &["--key-file", &keys])?;
+    let member =
+        subscribe(join(host, options("dis", auth(&limited), distributor.address))?, force(1))?;
+
+    // That connection falls silent, and not even its end gets through.
+    let members = distributor.query(&["show", "members"])?.to_string();
+    let port =
+        members.split(&format!("{}:", host.address())).nth(1).and_then(|it| it.split('"').next());
+    let rule = format!("tcp sport {} drop", port.context("it lists no member")?);
+    server.run(
+        "nft",
+        &[&format!("table ip t {{ chain i {{ type filter hook input priority 0; {rule}; }}; }}")],
+    )?;
+    distributor.await_number("counters/connections", |count| count >= 2)?;
+    member.in_force(PATIENCE)?;
+    assert_eq!(member.recv_timeout(Duration::from_millis(500))?, None);
+    Ok(())
+}
+
+#[test]
+fn a_member_that_serves_takes_new_keys_whole_or_says_why_not() -> Result<()> {
+    let (network, own, guest) = (lan()?, key(1, "own", "router"), key(2, "guest", "host"));
+    let serves = Options::new(CHANNEL.into(), auth(&(own.clone() + &guest))).space("dis");
+    let host = network.node("h1");
+    let server = subscribe(join(host, serves.serve("127.0.0.1:0".parse()?, ""))?, "all")?;
+    let guest = subscribe(join(host, options("dis", auth(&guest), server.distributor()?))?, "all")?;
+
+    let unfit = key(3, "other", "host") + "region = 'forse = 1'\n" + &own;
+    assert_has(&server.try_set_auth(auth(&unfit)).unwrap_err().to_string(), "forse");
+    let packets = burst(1);
+    send(&guest, &packets)?;
+    assert_gets(&server, &packets)?;
+    server.try_set_auth(auth(&own))?;
+    await_problem(&guest, "key")
+}
