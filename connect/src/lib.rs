@@ -86,11 +86,14 @@ impl Connect {
         let lan = addresses.lan().map(|name| Client::start(auth, Some(name))).transpose()?;
         let mut relay = Relay::open(&member, self.channel, addresses.clone(), subscription)?;
         let outcome = tokio::select! {
-            outcome = relay.run(filter) => outcome,
-            outcome = refuse_routers(lan.as_ref(), &addresses) => outcome,
-            () = self.access.reload_on(&mut hangups, |auth| member.set_auth(auth)) => Ok(()),
-            () = stopped => Ok(()),
-        };
+                   outcome = relay.run(filter) => outcome,
+                   outcome = refuse_routers(lan.as_ref(), &addresses) => outcome,
+                   () = self.access.reload_on(&mut hangups, |auth| {
+        lan.iter().for_each(|client| client.set_auth(auth.clone()));
+        member.set_auth(auth);
+        }) => Ok(()),
+                   () = stopped => Ok(()),
+               };
         eprint!("{}", relay.finish().await);
         if let Some(client) = lan {
             client.close().await;

@@ -17,12 +17,14 @@ pub struct Progress {
     /// When it was last in force or newly connected.
     since: Duration,
     has_worked: bool,
+    /// The same on this connection. A distributor keeps no grant from an earlier one.
+    has_grant: bool,
 }
 
 impl Progress {
     pub fn new(channel: SocketAddr) -> Self {
-        let (distributor, said, since, has_worked) = Default::default();
-        Self { channel, distributor, said, since, has_worked }
+        let (distributor, said, since, has_worked, has_grant) = Default::default();
+        Self { channel, distributor, said, since, has_worked, has_grant }
     }
 
     /// Reports any change. A refusal is an error only at first: later, what was granted stays.
@@ -33,13 +35,17 @@ impl Progress {
             self.distributor.inspect(|old| eprintln!("disconnected from {old}"));
             current.inspect(|new| eprintln!("connected to {new}"));
             (self.distributor, self.said, self.since) = (current, String::new(), now);
+            self.has_grant = false;
         }
         let line = match (distributor, member.status()) {
             (Ok(_), Status::InForce) => {
-                (self.since, self.has_worked) = (now, true);
+                (self.since, self.has_worked, self.has_grant) = (now, true, true);
                 format!("in force: subscription on {channel}")
             }
-            (_, Status::Refused(refusal)) if self.has_worked => format!("refused: {refusal}"),
+            (_, Status::Refused(refusal)) if self.has_grant => format!("refused: {refusal}"),
+            (_, Status::Refused(refusal)) if self.has_worked => {
+                format!("refused, and nothing is delivered: {refusal}")
+            }
             (_, Status::Refused(refusal)) => bail!("the subscription was refused: {refusal}"),
             _ if now < self.since + GRACE_PERIOD => return Ok(()),
             (Err(why), _) => format!("waiting: {why}"),

@@ -44,6 +44,15 @@ impl Listener {
             // Of two sockets on a unicast address, only one would hear anything.
             let socket = socket(address, is_shared(address))?;
             _ = RECEIVE_BUFFERS.iter().any(|&size| socket.set_recv_buffer_size(size).is_ok());
+            // Linux would add what arrives on other interfaces. Old kernels lack or refuse these.
+            #[cfg(target_os = "linux")]
+            let _ = match local.ip() {
+                IpAddr::V4(net::Ipv4Addr::BROADCAST) => {
+                    socket.bind_device_by_index_v4(addresses.interface.index.try_into().ok())
+                }
+                IpAddr::V4(_) => socket.set_multicast_all_v4(false),
+                IpAddr::V6(_) => socket.set_multicast_all_v6(false),
+            };
             socket.bind(&local.into())?;
             match (address.ip(), addresses.interface.address) {
                 (ip, _) if !ip.is_multicast() => {}

@@ -59,7 +59,7 @@ fn an_entity_outside_the_keys_region_ends_nothing() -> Result<()> {
     let network = Network::build(single())?;
     let narrow = key(2, "host", "host") + "region = 'x < -2.7e6'\n";
     let all = key_file(&network, "all", &[&key(1, "distributor", "router"), &narrow])?;
-    let _distributor = distributor(&network, 1666, &["--key-file", &all])?;
+    let mut first = distributor(&network, 1666, &["--key-file", &all])?;
     let (host, narrow) = (network.node("h1"), key_file(&network, "host", &[&narrow])?);
     let options = format!("--distributor {} --key-file {narrow} --follow 1km", gateway(host));
     let mut process = spawn(host, &Vec::from_iter(options.split(' ')))?;
@@ -68,6 +68,13 @@ fn an_entity_outside_the_keys_region_ends_nothing() -> Result<()> {
     simulator.socket().set_multicast_loop_v4(true)?;
     simulator.send(Pdu::state((1, 1), 500.0))?;
     process.wait_for_stderr("\nrefused: ")?;
-    assert_has(&stop(&mut process)?, "\n1 sent to the exercise\n");
+    first.kill()?;
+    let _second = distributor(&network, 1666, &["--key-file", &all])?;
+    // Again, or the entity might time out.
+    eventually("the refusal of everything", || {
+        simulator.send(Pdu::state((1, 1), 500.0))?;
+        Ok(process.stderr().contains("\nrefused, and nothing is delivered: "))
+    })?;
+    assert_has(&stop(&mut process)?, " sent to the exercise\n");
     Ok(())
 }

@@ -44,6 +44,24 @@ fn connects_side_by_side_neither_echo_nor_double() -> Result<()> {
 }
 
 #[test]
+fn connects_on_two_interfaces_of_a_host_each_serve_their_own_lan() -> Result<()> {
+    for local in [BROADCAST, super::GROUP] {
+        let network = Network::build(single())?;
+        let _distributor = distributor(&network, 1666, &["--no-auth"])?;
+        let start = |name| {
+            let options =
+                ["--no-auth", "--distributor", "127.0.0.1", "--local", local, "--interface", name];
+            let mut process = super::spawn(network.node("r1"), &options)?;
+            process.wait_for_stderr("in force")?;
+            anyhow::Ok((process, Simulator::start(network.node(name), "eth0", local)?))
+        };
+        let ((_first, one), (_second, other)) = (start("h1")?, start("h2")?);
+        other.assert_hears(one.play(1)?);
+    }
+    Ok(())
+}
+
+#[test]
 fn a_simulator_with_two_unicast_ports_may_start_late() -> Result<()> {
     let network = Network::build(single())?;
     let _distributor = distributor(&network, 1666, &["--no-auth"])?;
