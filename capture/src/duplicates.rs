@@ -55,8 +55,8 @@ impl Place {
 
 #[derive(Default)]
 pub struct Duplicates {
-    /// When and where each recent packet last counted, by its hash.
-    seen: HashMap<u64, (Duration, Place)>,
+    /// When and where each recent packet last counted, and a hash of its addresses and id.
+    seen: HashMap<u64, (Duration, Place, u64)>,
     order: VecDeque<u64>,
 }
 
@@ -71,14 +71,20 @@ impl Duplicates {
             }
             _ => (ip.payload, &[][..]),
         };
-        let key = hash((header.source, header.destination, header.id, header.offset, content));
-        if let Some(&(first, place)) = self.seen.get(&key) {
+        // afspd may change a whole datagram's addresses too. A fragment has nothing else to go by.
+        let identity = hash((header.source, header.destination, header.id));
+        let key = hash((ip.fragmented.then_some(identity), header.offset, content));
+        if let Some(&(first, place, former)) = self.seen.get(&key) {
             let gap = time.abs_diff(first);
-            if if place == at { at.is_vague && gap < AT_ONCE } else { gap < WINDOW } {
+            if if place == at {
+                at.is_vague && former == identity && gap < AT_ONCE
+            } else {
+                gap < WINDOW
+            } {
                 return true;
             }
         }
-        if self.seen.insert(key, (time, at)).is_none() {
+        if self.seen.insert(key, (time, at, identity)).is_none() {
             self.order.push_back(key);
         }
         if let Some(oldest) = self.order.pop_front_if(|_| self.seen.len() > KEPT) {

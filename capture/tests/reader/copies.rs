@@ -69,7 +69,8 @@ fn fragments_are_joined_outside_a_tunnel_and_inside_it() {
 fn a_copy_at_another_place_is_skipped_but_a_repeat_is_not() {
     let cooked = |index: u8, ip: &[u8]| [&[8, 0, 0, 0, 0, 0, 0, index][..], &[0; 12], ip].concat();
     let mut routed = packet(b"same");
-    routed[8] -= 1;
+    // Its TTL, and as in a broadcast its destination.
+    (routed[8], routed[18]) = (routed[8] - 1, routed[18] ^ 1);
     let round = [cooked(2, &packet(b"same")), cooked(3, &packet(b"same")), cooked(4, &routed)];
     let (datagrams, remarks) = read(&pcap(276, &[round.clone(), round].concat()));
     assert_eq!((datagrams.len(), remarks.duplicates), (2, 4));
