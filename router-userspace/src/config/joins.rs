@@ -27,12 +27,14 @@ impl ConfigReader<'_> {
             channel.interests.iter().map(move |(port, _)| (number, *port))
         });
         let follows = plan.follows.iter().filter(|following| !following.rules.is_empty());
+        let observers = follows.clone().filter(|it| it.rules.iter().any(|rule| rule.is_around));
         let followed = follows.map(|it| (it.channel, it.port));
         Settings {
             ports: file.interface.iter().map(port).collect(),
             channels: channels.iter().map(|it| (it.name.clone(), it.address)).collect(),
             local_addresses: channels.iter().map(|it| it.local_addresses.clone()).collect(),
             gateways: plan.gateways.clone(),
+            watching: interests.clone().chain(observers.map(|it| (it.channel, it.port))).collect(),
             configured: interests.chain(followed.clone()).collect(),
             followed: followed.collect(),
             remembered: plan.remembered.iter().map(|(channel, _)| *channel).collect(),

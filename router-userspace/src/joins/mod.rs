@@ -122,6 +122,11 @@ impl Joins {
         }
     }
 
+    /// The ports that have a join that counts.
+    pub fn joined_ports(&self) -> PortSet {
+        self.accepted.iter().map(|(_, port, _)| *port).collect()
+    }
+
     pub fn macs(&self) -> &Macs {
         &self.tables.macs
     }

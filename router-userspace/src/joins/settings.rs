@@ -22,6 +22,8 @@ pub struct Settings {
     pub configured: BTreeSet<(ChannelId, Port)>,
     /// The channels and ports with a `[[follow]]`.
     pub followed: BTreeSet<(ChannelId, Port)>,
+    /// Those that need no entity of their own, since they have an `[[interest]]` or an `around`.
+    pub watching: BTreeSet<(ChannelId, Port)>,
     /// The channels that have `remember`.
     pub remembered: BTreeSet<ChannelId>,
     /// In filter-only mode, another router should be the querier. An end host ignores joins.

@@ -83,6 +83,8 @@ pub struct Link {
     pub is_bare_ip: bool,
     /// Whether it is a bond.
     pub is_bond: bool,
+    /// Whether it is a tunnel that carries Ethernet.
+    pub is_tunnel: bool,
     /// The members of that bond.
     pub members: Vec<Member>,
     /// Whether it or a member takes VLAN tags off frames before XDP would see them.
@@ -202,6 +204,8 @@ pub fn links() -> Result<Vec<Link>> {
                 .filter(|_| kind == Some(c"tun"))
                 .map_or(0, |it| it.tx_dropped),
             is_veth: kind == Some(c"veth"),
+            is_tunnel: kind
+                .is_some_and(|it| [c"vxlan", c"geneve", c"gretap", c"ip6gretap"].contains(&it)),
             is_bond: kind == Some(c"bond"),
             has_xdp_program: attributes
                 .get_xdp()

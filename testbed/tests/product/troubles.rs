@@ -104,6 +104,47 @@ fn a_neighbour_that_is_absent_gone_or_flapping() -> Result<()> {
 }
 
 #[test]
+fn a_silent_tunnel_is_a_fault_however_many_lans_are_in_use() -> Result<()> {
+    let network = Network::build(single())?;
+    let router = network.node("r1");
+    for line in [
+        "link add wan0 type vxlan id 7 dstport 4789",
+        "address add 10.77.0.1/24 dev wan0",
+        "link set wan0 up",
+    ] {
+        ip(router, line)?;
+    }
+    router.start(&config().append("[[interface]]\nname = 'wan0'"))?;
+    let _held = [network.node("h1").subscribe("all")?, network.node("h2").subscribe("all")?];
+    fault(router, "no-neighbour", "wan0").map(drop)
+}
+
+#[test]
+fn a_plain_join_shows_that_a_site_needs_its_silent_link() -> Result<()> {
+    let network = Network::build(pair())?;
+    network.node("r1").start(&config())?;
+    let _joined = network.node("h1").receiver(CHANNEL)?;
+    fault(network.node("r1"), "no-neighbour", "r2").map(drop)
+}
+
+#[test]
+fn a_followed_site_that_only_watches_is_no_fault() -> Result<()> {
+    let follow =
+        |to| format!("[[follow]]\nchannel = 'exercise'\ninterface = '{to}'\nradius = '20km'\n");
+    let tables = follow("h1")
+        + "around = 'id = 1:1:5'\n"
+        + &follow("h2")
+        + &interest_table("exercise", "h2", "all");
+    let network = start_with(single(), &config().append(tables))?;
+    for subject in ["h1", "h2"] {
+        let text =
+            finding(network.node("r1"), &format!("note follow-empty exercise on {subject}"))?;
+        assert_has(&text, "if there should be one");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_wrong_key_is_placed_on_its_interface() -> Result<()> {
     let network = Network::build(pair())?;
     let [r1, r2] = ["r1", "r2"].map(|name| network.node(name));
@@ -140,7 +181,11 @@ fn what_a_queue_drops_is_not_called_passed_on() -> Result<()> {
     assert_has(&metrics, "afspd_queue_dropped_packets_total{interface=\"h2\"} ");
     assert!(!metrics.contains("afspd_queue_dropped_packets_total{interface=\"h2\"} 0"));
     assert_has(&metrics, "afspd_queue_dropped_packets_total{interface=\"h1\"} 0");
-    Ok(())
+
+    // The programs' counters start again, and old drops must not be set against them.
+    router.write_config(&config().append(interest_table("exercise", "h2", "force = 1")))?;
+    router.query(&["reload"])?;
+    wait_until_over(router, "queue-drops")
 }
 
 #[test]

@@ -76,7 +76,9 @@ impl Daemon {
         self.arrivals(from).find_map(|port| {
             record.keys[first].map_or(0..=u8::MAX.into(), |key| key..=key).find_map(|key| {
                 keys[first] = Some(key);
-                Some((self.dataplane.inherited((channel, port), layout, &keys)?, port))
+                let mut found = self.dataplane.inherited((channel, port), layout, &keys)?;
+                found.push((first as u8, key));
+                Some((found, port))
             })
         })
     }

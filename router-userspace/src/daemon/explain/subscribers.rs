@@ -88,13 +88,20 @@ impl PacketContext<'_> {
         let fails: Vec<_> =
             fails.map(|test| Hyperbox::new([test]).display(space).to_string()).collect();
         let matches = nearest.is_some() && fails.is_empty();
-        let depends = self.lacks_position
-            && nearest.as_ref().is_some_and(|(it, _)| it.mask() & wording::place(space) != 0);
+        let tests_unknown = |(hyperbox, record): &(Hyperbox, usize)| {
+            let is_unknown = |it: &Bound| self.keys[*record][usize::from(it.dimension)].is_none();
+            hyperbox.bounds().iter().any(is_unknown)
+        };
+        let depends = self.lacks_position && nearest.as_ref().is_some_and(tests_unknown);
         let text = nearest.as_ref().map(|(hyperbox, record)| {
-            let site =
-                self.daemon.follower.site(self.channel, *port).filter(|_| neighbour.is_none());
+            let site = self
+                .daemon
+                .follower
+                .site(self.channel, *port)
+                .filter(|_| matches!(kind, Kind::Follow));
             let keys = &self.keys[*record];
-            if matches && depends && matches!(kind, Kind::Follow) {
+            if matches && depends && site.is_some() && hyperbox.mask() & wording::place(space) != 0
+            {
                 "if it is near one of the site's entities".into()
             } else if matches {
                 wording::wanted(space, hyperbox)

@@ -25,6 +25,7 @@ impl Facts {
     /// Whether anything shows that something is there.
     fn is_in_use(&self, port: Port, PortSettings { name, uplink, .. }: &PortSettings) -> bool {
         *uplink
+            || self.joined.contains(port)
             || self.neighbours.iter().any(|it| it.interface == *name)
             || [Counter::Received, Counter::Sent]
                 .into_iter()
@@ -42,7 +43,7 @@ pub fn check(facts: &Facts) -> Vec<Alert> {
     for (port, PortSettings { name: interface, .. }) in facts.ports() {
         for (number, (channel, _)) in ChannelId::all().zip(&facts.settings.channels) {
             let alert = match facts.settings.followed.contains(&(number, port)) {
-                true => unpublished(facts, channel, interface),
+                true => unpublished(facts, (number, channel), (port, interface)),
                 false => unserved(facts, (number, channel), (port, interface)),
             };
             alerts.extend(alert.map(|it| it.about(channel)));
@@ -61,7 +62,7 @@ fn silent(facts: &Facts) -> Vec<Alert> {
     let needs_it = is_cut_off && (unused.len() == 1 || !facts.settings.followed.is_empty());
     let alert = |(_, PortSettings { name, .. }): &(Port, &PortSettings)| {
         let link = facts.links.iter().find(|link| link.is_named(name))?;
-        let is_wide_area = link.is_bare_ip || link.is_shaped();
+        let is_wide_area = link.is_bare_ip || link.is_tunnel || link.is_shaped();
         let text = "no router or subscriber has been heard here, and no packet has come or gone";
         let remedy = "none is needed on an idle LAN. If a router should be there, see that afspd runs on it and \
                       that the link passes multicast and UDP port 3455; across NAT, or with no multicast, use a `[[link]]`";
@@ -91,11 +92,21 @@ fn unserved(
     })
 }
 
-fn unpublished(facts: &Facts, channel: &str, interface: &str) -> Option<Alert> {
+fn unpublished(
+    facts: &Facts,
+    (number, channel): (ChannelId, &str),
+    (port, interface): (Port, &str),
+) -> Option<Alert> {
     let mut followed = facts.followed.iter();
     followed.find(|it| {
         it.channel == channel && it.interface == interface && it.count == 0 && it.overflow.is_none()
     })?;
+    if facts.settings.watching.contains(&(number, port)) {
+        let text = "`[[follow]]` has found no entity, so it asks for nothing that has a position";
+        let remedy =
+            "if there should be one, check that a simulator is running it, and any `around`";
+        return Some(Alert::new("follow-empty", interface, false, text.into(), remedy));
+    }
     let (cause, remedy) = match facts.count(Some(channel), interface, Counter::Received) {
         0 => (
             "no packet of the channel has come from here",

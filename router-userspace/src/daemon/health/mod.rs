@@ -88,6 +88,7 @@ struct Facts {
     neighbours: Vec<Neighbour>,
     counters: Vec<Counters>,
     followed: Vec<Followed>,
+    joined: afsp_proto::PortSet,
     settings: Settings,
     links: Vec<Link>,
     /// The name of each port that has the programs, links' too, and its device's index and address.
@@ -137,7 +138,7 @@ pub async fn check(handle: &DaemonHandle) -> Result<Health> {
             Some((port, (name.into(), info.ifindex, info.mac)))
         });
         let attached = attached.collect();
-        let cache = daemon.dataplane.flows.clone();
+        let (cache, joined) = (daemon.dataplane.flows.clone(), daemon.joins.joined_ports());
         // Until a new run has taken over, it knows only some of its neighbours.
         let is_known = !daemon.router.is_recovering();
         Ok(move || {
@@ -147,10 +148,20 @@ pub async fn check(handle: &DaemonHandle) -> Result<Health> {
             let mut senders = lock(&process.history.senders);
             if senders.run != status.router.run {
                 *senders = Senders { run: status.router.run, ..Senders::default() };
+                queues.restart();
             }
             let flows = cache.read(&mut senders.stamps)?;
-            let facts =
-                Facts { status, neighbours, counters, followed, settings, links, attached, flows };
+            let facts = Facts {
+                status,
+                neighbours,
+                counters,
+                followed,
+                joined,
+                settings,
+                links,
+                attached,
+                flows,
+            };
             let mut health = Health { queues: queues.read(&facts)?, alerts: Vec::new() };
             *lock(&process.history.queue_losses) = queues.losses.clone();
             let alerts = &mut health.alerts;

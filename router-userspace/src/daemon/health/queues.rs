@@ -37,6 +37,11 @@ pub struct Queues {
 }
 
 impl Queues {
+    /// The drops are set against the programs' counters, so they start from 0 with those.
+    pub fn restart(&mut self) {
+        self.dropped.clear();
+    }
+
     pub(super) fn read(&mut self, facts: &Facts) -> Result<Vec<Queue>> {
         let now = netlink::queue_counts()?;
         let last = self.last.replace(now.clone()).unwrap_or_else(|| now.clone());
@@ -83,6 +88,7 @@ impl Log {
     pub fn write(&mut self, queues: &[Queue], now: Instant) {
         for Queue { interface, qdisc, dropped } in queues {
             let (logged, next) = self.0.entry(interface.clone()).or_insert((0, now));
+            *logged = (*logged).min(*dropped);
             if dropped > logged && *next <= now {
                 let (count, remedy) = (dropped - *logged, Queue::REMEDY);
                 warn!(

@@ -118,5 +118,16 @@ fn explain_says_how_far_a_named_entity_is() -> Result<()> {
     let text = table(router, &["explain", "id=1:1:6"])?;
     assert_has(&text, "This router does not know where that entity is");
     assert_has(&text, "h2 depends");
+    let _held = network.node("h3").subscribe("force = 1")?;
+    assert_has(&table(router, &["explain", "id=1:1:6"])?, "h3 depends");
+    Ok(())
+}
+
+#[test]
+fn explain_does_not_measure_an_interest_from_the_followed_entities() -> Result<()> {
+    let tables = follow("h2", "") + &interest_table("exercise", "h2", "altitude > 9000");
+    let network = start_with(single(), &Config::default().append(tables))?;
+    let text = table(network.node("r1"), &["explain", "lat=10", "lon=10", "altitude=0"])?;
+    assert_has(&text, "it fails altitude");
     Ok(())
 }

@@ -61,6 +61,10 @@ fn an_update_keeps_the_force_and_map_tests_apply_to_what_is_inherited() -> Resul
     let text = table(network.node("r1"), &["explain", "pdu=23", "id=1:1:2"])?;
     assert_has(&text, "From what was last seen of it on h1: x, y, z, force");
     assert_has(&text, "r2 not sent");
+
+    // The exercise that was left out is the entity's.
+    let _other = source.subscribe("exercise = 2")?;
+    assert_has(&table(network.node("r1"), &["explain", "id=1:1:1"])?, "h1 not sent");
     Ok(())
 }
 

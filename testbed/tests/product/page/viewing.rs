@@ -32,6 +32,8 @@ fn reload_back_and_a_reordered_config_show_the_same() -> Result<()> {
     let wanted = ["exercise", "h3", "z", "y"];
     shows(&mut page, wanted)?;
     page.wait_for_colour("plot", "request")?;
+    let legend = "[...document.querySelectorAll('[id$=-means]')].filter(it => it.innerText).length";
+    eventually("the legend to explain each layer", || Ok(page.run(legend)? == 4))?;
     page.click("#zoom-in")?;
     eventually("the address", || Ok(page.run("location.hash.includes('at=')")? == true))?;
     let (view, address) = (page.view()?, page.run("location.href")?);
