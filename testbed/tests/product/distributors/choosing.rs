@@ -87,16 +87,12 @@ fn a_listed_address_that_leads_to_another_qualifier_is_not_taken() -> Result<()>
     let keys = key_file(&network, "all", &[&secret])?;
     // Each host has this address, as with a container bridge.
     [h1, h2].into_iter().try_for_each(|host| ip(host, "address add 172.17.0.1/16 dev eth0"))?;
-    let channel = CHANNEL.to_string();
-    let start = |host: Node, more: &[&str]| {
-        let flags = ["distributor", "--channel", &channel, "--space", "dis", "--key-file", &keys];
-        host.afspctl(&[&flags[..], more].concat())
+    let start = |host, more: &[&str]| {
+        Distributor::start_at(host, "0.0.0.0:1666", "dis", &[&["--key-file", &keys], more].concat())
     };
-    let hub = h1.address().to_string();
-    let _running = (
-        start(h1, &["--qualifier", "west"])?,
-        start(h2, &["--qualifier", "east", "--link", &hub])?,
-    );
+    let west = start(h1, &["--qualifier", "west"])?;
+    let east = start(h2, &["--qualifier", "east", "--link", &west.address.to_string()])?;
+    east.await_number("others", |count| count == 1)?;
     let member = join(h2, options("dis", auth(&secret), "127.0.0.1").discover_distributor("west"))?;
     eventually("a distributor", || Ok(member.distributor().is_ok()))?;
     assert_eq!(member.distributor()?.ip(), h1.address());

@@ -40,18 +40,14 @@ struct Distributor<'a> {
 impl<'a> Distributor<'a> {
     /// Starts one on a port of its own.
     fn start(node: Node<'a>, space: &str, more: &[&str]) -> Result<Self> {
+        Self::start_at(node, "0.0.0.0:0", space, more)
+    }
+
+    fn start_at(node: Node<'a>, listen: &str, space: &str, more: &[&str]) -> Result<Self> {
         let run_dir = node.run_dir().with_extension(format!("{:x}", rand::random::<u32>()));
         let (channel, folder) = (CHANNEL.to_string(), run_dir.display().to_string());
-        let flags = [
-            "--channel",
-            &channel,
-            "--space",
-            space,
-            "--listen",
-            "0.0.0.0:0",
-            "--run-dir",
-            &folder,
-        ];
+        let flags =
+            ["--channel", &channel, "--space", space, "--listen", listen, "--run-dir", &folder];
         let mut process = node.afspctl(&[&["distributor"], &flags[..], more].concat())?;
         let line = process.wait_for_line("listening on ", PATIENCE)?;
         let port = line.rsplit(':').next().unwrap().parse()?;
