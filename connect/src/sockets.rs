@@ -44,15 +44,8 @@ impl Listener {
             // Of two sockets on a unicast address, only one would hear anything.
             let socket = socket(address, is_shared(address))?;
             _ = RECEIVE_BUFFERS.iter().any(|&size| socket.set_recv_buffer_size(size).is_ok());
-            // Linux would add what arrives on other interfaces. Old kernels lack or refuse these.
             #[cfg(target_os = "linux")]
-            let _ = match local.ip() {
-                IpAddr::V4(net::Ipv4Addr::BROADCAST) => {
-                    socket.bind_device_by_index_v4(addresses.interface.index.try_into().ok())
-                }
-                IpAddr::V4(_) => socket.set_multicast_all_v4(false),
-                IpAddr::V6(_) => socket.set_multicast_all_v6(false),
-            };
+            narrow(&socket, local, addresses.interface.index);
             socket.bind(&local.into())?;
             match (address.ip(), addresses.interface.address) {
                 (ip, _) if !ip.is_multicast() => {}
@@ -170,6 +163,23 @@ impl Sender {
 /// Whether it stands for an ICMP "port unreachable", and so is about an earlier datagram.
 pub fn is_refusal(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset)
+}
+
+/// Keeps out other sockets' groups, and what is sent to a LAN on other interfaces. Old kernels lack
+/// or refuse these options.
+#[cfg(target_os = "linux")]
+fn narrow(socket: &Socket, local: SocketAddr, index: u32) {
+    // A join on one interface is not enough. Of sockets with SO_REUSEPORT, one address and no
+    // device, early demux may give a datagram to one that has not joined, and not to the one that has.
+    let device = index.try_into().ok().filter(|_| is_shared(local));
+    _ = match local {
+        SocketAddr::V4(_) => {
+            [socket.set_multicast_all_v4(false), socket.bind_device_by_index_v4(device)]
+        }
+        SocketAddr::V6(_) => {
+            [socket.set_multicast_all_v6(false), socket.bind_device_by_index_v6(device)]
+        }
+    };
 }
 
 fn socket(like: SocketAddr, shares_port: bool) -> io::Result<Socket> {

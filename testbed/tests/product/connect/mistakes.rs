@@ -69,6 +69,7 @@ fn an_entity_outside_the_keys_region_ends_nothing() -> Result<()> {
     simulator.send(Pdu::state((1, 1), 500.0))?;
     process.wait_for_stderr("\nrefused: ")?;
     first.kill()?;
+    process.wait_for_stderr("disconnected from")?;
     let _second = distributor(&network, 1666, &["--key-file", &all])?;
     // Again, or the entity might time out.
     eventually("the refusal of everything", || {

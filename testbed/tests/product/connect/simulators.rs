@@ -45,8 +45,8 @@ fn connects_side_by_side_neither_echo_nor_double() -> Result<()> {
 
 #[test]
 fn connects_on_two_interfaces_of_a_host_each_serve_their_own_lan() -> Result<()> {
-    for local in [BROADCAST, super::GROUP] {
-        let network = Network::build(single())?;
+    for local in [BROADCAST, super::GROUP, "[ff15::3]:3001"] {
+        let network = Network::build(single().with_ip(Ip::Dual))?;
         let _distributor = distributor(&network, 1666, &["--no-auth"])?;
         let start = |name| {
             let options =
@@ -57,6 +57,10 @@ fn connects_on_two_interfaces_of_a_host_each_serve_their_own_lan() -> Result<()>
         };
         let ((_first, one), (_second, other)) = (start("h1")?, start("h2")?);
         other.assert_hears(one.play(1)?);
+        if local == BROADCAST {
+            one.assert_hears(traffic(1));
+        }
+        one.assert_hears(other.play(2)?);
     }
     Ok(())
 }
