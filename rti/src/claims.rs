@@ -76,6 +76,12 @@ impl Claims {
             .for_each(|it| self.answer(member, it, true));
     }
 
+    /// Whether it has the federation's FOM, and lacks only consent to its federate's name.
+    fn is_joining(&self, federation: &str) -> bool {
+        let mut open = self.rounds.values().filter(|it| !it.is_denied).map(|it| &it.claim);
+        open.any(|it| it.kind == ClaimKind::FederateName && it.federation == federation)
+    }
+
     /// Drops those that no call waits for.
     pub fn abandon(&mut self) {
         let rounds = self.rounds.iter().filter(|(_, round)| !matches!(round.then, Then::Return));
@@ -122,6 +128,7 @@ impl State {
         let own = self.directory.federate.as_ref().filter(|it| it.federation == *federation);
         match (kind, own.zip(self.federate.as_ref())) {
             (ClaimKind::Create, _) => self.directory.held.contains_key(federation),
+            (ClaimKind::Destroy, None) => self.directory.claims.is_joining(federation),
             (ClaimKind::Announce, _) | (_, None) => false,
             (ClaimKind::Destroy, Some(_)) => true,
             (ClaimKind::FederateName, Some((own, _))) => names.contains(&own.name),
@@ -169,13 +176,9 @@ impl State {
         }
         let has_priority = from < self.network.member.id();
         let is_granted = !self.denies(claim) && self.directory.claims.yield_to(claim, has_priority);
-        // If another denies it, that one is joined, and so keeps the federation in being.
-        if is_granted
-            && claim.kind == ClaimKind::Destroy
-            && self.directory.held.remove(&claim.federation).is_some()
-        {
-            self.directory.forget_models(&claim.federation);
-            self.directory.announce(&mut self.network);
+        // If another denies it, that one is joined or joining, and so keeps the federation in being.
+        if is_granted && claim.kind == ClaimKind::Destroy {
+            self.directory.release(&claim.federation, &mut self.network);
         }
         let answer = DirectoryMessage::Answer(number, is_granted, self.presence_for(claim));
         self.network.tell(Some(from), &answer);

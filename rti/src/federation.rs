@@ -127,9 +127,7 @@ impl Rti {
         })?;
         self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
             require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
-            state.directory.held.remove(name);
-            state.directory.forget_models(name);
-            state.directory.announce(&mut state.network);
+            state.directory.release(name, &mut state.network);
             Ok(())
         })?;
         self.announce()
@@ -194,7 +192,7 @@ impl Rti {
             points: Vec::new(),
             completed: Vec::new(),
         };
-        let outcome = self.fetch_fom(federation).and_then(|()| {
+        let outcome = self.fetch_fom(federation).and_then(|time| {
             self.claim(
                 Claim::new(ClaimKind::FederateName, federation, [name.clone()]),
                 |state, is_granted| {
@@ -203,7 +201,7 @@ impl Rti {
                         FederateNameAlreadyInUse,
                         "{federation:?} has a federate {name:?}"
                     );
-                    state.join(own, added)
+                    state.join(own, time, added)
                 },
             )
         });
@@ -216,14 +214,14 @@ impl Rti {
         outcome.inspect_err(|_| drop(self.resign(ResignAction::DeleteObjects))).map(|()| handle)
     }
 
-    /// Waits until it has the FOM of each connection that holds a federation.
-    fn fetch_fom(&self, federation: &str) -> Result<()> {
+    /// Waits until it has the FOM of each connection that holds a federation, and gives its time.
+    fn fetch_fom(&self, federation: &str) -> Result<String> {
         let start = Instant::now();
         self.until(|State { directory, network, .. }| {
             directory.request_models(Instant::now(), network);
             let is_whole = directory.missing_models(federation).is_empty();
             match directory.time_of(federation) {
-                Some(_) if is_whole => Ok(Some(())),
+                Some(time) if is_whole => Ok(Some(time)),
                 Some(_) if start.elapsed() >= TIME_OUT => Err(Exception::RTIinternalError
                     .because(format_args!("nobody sends the FOM of {federation:?}"))),
                 None if start.elapsed() >= LATE_ANSWER => Err(no_federation(federation)),
@@ -274,9 +272,8 @@ impl State {
         Ok(())
     }
 
-    fn join(&mut self, own: wire::Federate, added: Model) -> Result<()> {
+    fn join(&mut self, own: wire::Federate, time: String, added: Model) -> Result<()> {
         let (Self { directory, network, .. }, name) = (&mut *self, own.federation.clone());
-        let time = directory.time_of(&name).ok_or_else(|| no_federation(&name))?;
         let fetched = directory.sought.iter_mut().flat_map(|(_, models)| models.drain(..));
         let models = Vec::from_iter(
             fetched.chain(directory.held.get(&name).map(|held| held.fom.model.clone())),

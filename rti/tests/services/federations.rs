@@ -176,22 +176,24 @@ fn a_point_waits_for_its_set_and_for_late_joiners_but_not_for_those_who_resign()
 }
 
 #[test]
-fn a_join_that_crosses_a_destroy_fails_or_has_the_fom() -> Result<()> {
+fn of_a_join_and_a_destroy_that_cross_just_one_succeeds() -> Result<()> {
     let channel = Channel::new()?;
     let (joiner, destroyer) = (channel.connect()?, channel.connect()?);
-    for name in (0..30).map(|n| n.to_string()) {
+    for round in 0..12 {
+        let name = round.to_string();
         destroyer.create_federation(&name, &[vehicles()], None)?;
         joiner.join(&name, None, "test", &[])?;
         joiner.resign(ResignAction::NoAction)?;
-        let [has_joined, _] = at_once([true, false], |is_joiner| match is_joiner {
+        let [has_joined, is_destroyed] = at_once([true, false], |is_joiner| match is_joiner {
             true => joiner.join(&name, None, "test", &[]).is_ok(),
             false => destroyer.destroy_federation(&name).is_ok(),
         });
+        assert_ne!(has_joined, is_destroyed);
         if has_joined {
             joiner.object_class_handle("Vehicle")?;
             joiner.resign(ResignAction::NoAction)?;
+            destroyer.destroy_federation(&name)?;
         }
-        let _ = destroyer.destroy_federation(&name);
     }
     Ok(())
 }
