@@ -153,9 +153,9 @@ impl Member {
         self.declare(py, |member| member.set_reliable(sender, is_reliable))
     }
 
-    fn set_key_file(&self, key_file: Option<PathBuf>) -> PyResult<()> {
-        self.member.get()?.set_auth(auth(key_file)?);
-        Ok(())
+    fn set_key_file(&self, py: Python, key_file: Option<PathBuf>) -> PyResult<()> {
+        let auth = auth(key_file)?;
+        self.declare(py, |member| member.try_set_auth(auth))
     }
 
     /// Fails in a space whose events are never datagrams.
