@@ -190,7 +190,7 @@ fn a_tunnel_that_inherits_its_ttl_is_reported() -> Result<()> {
         config = config.append(format!("[[interface]]\nname = '{name}'"));
     }
     router.start(&config)?;
-    let report = table(router, &["doctor"])?;
+    let report = doctor(router)?;
     let noted = report.lines().filter_map(|line| line.split_once(": the tunnel copies the TTL"));
     assert_eq!(Vec::from_iter(noted.map(|it| it.0)), ["note gre-inherit", "note ipip-inherit"]);
     Ok(())

@@ -63,13 +63,6 @@ fn assert_in_order(received: &[Vec<u8>], sent: &[&Packet]) {
     assert!(received == sent, "they are out of order");
 }
 
-fn doctor(router: Node) -> Result<String> {
-    let run_dir = router.run_dir().display().to_string();
-    let mut process = router.afspctl(&["doctor", "--run-dir", &run_dir])?;
-    process.wait(testbed::PATIENCE)?;
-    Ok(squeeze(&process.stdout()))
-}
-
 fn nft(node: Node, rules: &str) -> Result<()> {
     node.run("nft", &[rules]).map(drop)
 }

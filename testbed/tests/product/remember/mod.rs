@@ -100,10 +100,3 @@ fn assert_gets(host: Node, ids: Range<u32>) -> Result<(Receiver, Process)> {
 fn assert_silent(receiver: &Receiver) {
     assert_eq!(receiver.settle(0).len(), 0);
 }
-
-fn doctor(router: Node) -> Result<String> {
-    let mut process =
-        router.afspctl(&["doctor", "--run-dir", &router.run_dir().to_string_lossy()])?;
-    process.wait(testbed::PATIENCE)?;
-    Ok(squeeze(&process.stdout()))
-}

@@ -192,6 +192,14 @@ pub fn table(router: Node, arguments: &[&str]) -> Result<String> {
     Ok(squeeze(&text))
 }
 
+/// What `doctor` prints, whether or not it finds a fault.
+pub fn doctor(router: Node) -> Result<String> {
+    let run_dir = router.run_dir().display().to_string();
+    let mut process = router.afspctl(&["doctor", "--run-dir", &run_dir])?;
+    process.wait(testbed::PATIENCE)?;
+    Ok(squeeze(&process.stdout()))
+}
+
 pub fn squeeze(text: &str) -> String {
     text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ") + "\n").collect()
 }
