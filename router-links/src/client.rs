@@ -11,6 +11,9 @@ use super::site::{Peer, Shared, Site};
 
 /// The head start that QUIC has, unless the last connection was over TCP.
 const FALLBACK: Duration = Duration::from_secs(1);
+/// The same while the link is still up. A stall has used half of [`link::HOLD_TIME`], and TCP must
+/// be connected before the rest has passed, or the neighbours would start afresh.
+const FALLBACK_WHILE_UP: Duration = Duration::from_millis(500);
 /// While on TCP, QUIC is tried again after a time that doubles, from the first of these to the second.
 const RETRY_QUIC: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
 
@@ -51,6 +54,11 @@ impl Client {
             site.connection.is_none() || site.session.is_stalled(now) || self.has_old_keys;
         self.attempt.take_if(|(_, is_optional)| *is_optional && is_needed);
         if self.attempt.is_none() && (is_needed || self.retry_quic.is_some_and(|it| now >= it.0)) {
+            let head_start = match self.retry_quic {
+                Some(_) => Duration::ZERO,
+                None if site.session.is_up(now) => FALLBACK_WHILE_UP,
+                None => FALLBACK,
+            };
             let dialer = Dialer {
                 address: self.address.clone(),
                 identity: settings.identity.clone(),
@@ -59,7 +67,7 @@ impl Client {
                     session: site.peer.as_ref().map_or(0, |peer| peer.session),
                     name: settings.name.clone(),
                 },
-                tcp_after: is_needed.then(|| self.retry_quic.map_or(FALLBACK, |_| Duration::ZERO)),
+                tcp_after: is_needed.then_some(head_start),
             };
             self.has_old_keys = false;
             self.attempt = Some((Box::pin(dialer.dial()), !is_needed));

@@ -49,11 +49,20 @@ fn tcp_serves_while_udp_is_blocked() -> Result<()> {
         }
     }
     assert_receives(&receiver, &packets[..sent]);
-    wait_for_transport(&wan, "quic")?;
 
-    nft(carrier, BLOCK_UDP)?;
-    wait_for_transport(&wan, "tls")?;
-    assert_crosses(&wan, "a")
+    // The neighbours outlast the change back. A busy machine can miss the hold time, but not always.
+    let losses = || wan.network.logs().matches("neighbour-down").count();
+    for _ in 0..3 {
+        wait_for_transport(&wan, "quic")?;
+        let before = losses();
+        nft(carrier, BLOCK_UDP)?;
+        wait_for_transport(&wan, "tls")?;
+        if losses() == before {
+            return assert_crosses(&wan, "a");
+        }
+        nft(carrier, "delete table ip firewall")?;
+    }
+    anyhow::bail!("each change to TCP has taken the link down")
 }
 
 #[test]
