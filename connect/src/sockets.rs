@@ -45,7 +45,7 @@ impl Listener {
             let socket = socket(address, is_shared(address))?;
             _ = RECEIVE_BUFFERS.iter().any(|&size| socket.set_recv_buffer_size(size).is_ok());
             #[cfg(target_os = "linux")]
-            narrow(&socket, local, addresses.interface.index);
+            restrict_to_interface(&socket, local, addresses.interface.index);
             socket.bind(&local.into())?;
             match (address.ip(), addresses.interface.address) {
                 (ip, _) if !ip.is_multicast() => {}
@@ -168,9 +168,9 @@ pub fn is_refusal(error: &io::Error) -> bool {
 /// Keeps out other sockets' groups, and what is sent to a LAN on other interfaces. Old kernels lack
 /// or refuse these options.
 #[cfg(target_os = "linux")]
-fn narrow(socket: &Socket, local: SocketAddr, index: u32) {
-    // A join on one interface is not enough. Of sockets with SO_REUSEPORT, one address and no
-    // device, early demux may give a datagram to one that has not joined, and not to the one that has.
+fn restrict_to_interface(socket: &Socket, local: SocketAddr, index: u32) {
+    // A join on one interface is not enough: Linux may give a multicast datagram to any socket of a
+    // SO_REUSEPORT group, joined or not. Sockets that are bound to different devices form no group.
     let device = index.try_into().ok().filter(|_| is_shared(local));
     _ = match local {
         SocketAddr::V4(_) => {

@@ -178,7 +178,7 @@ impl State {
         let is_granted = !self.denies(claim) && self.directory.claims.yield_to(claim, has_priority);
         // If another denies it, that one is joined or joining, and so keeps the federation in being.
         if is_granted && claim.kind == ClaimKind::Destroy {
-            self.directory.release(&claim.federation, &mut self.network);
+            self.directory.forget_federation(&claim.federation, &mut self.network);
         }
         let answer = DirectoryMessage::Answer(number, is_granted, self.presence_for(claim));
         self.network.tell(Some(from), &answer);

@@ -169,8 +169,8 @@ impl Directory {
         }
     }
 
-    /// Lets go of a federation that is being destroyed. A join that has its FOM then fails.
-    pub fn release(&mut self, name: &str, network: &mut Network) {
+    /// Forgets a federation that is being destroyed. A join that has its FOM then fails.
+    pub fn forget_federation(&mut self, name: &str, network: &mut Network) {
         self.sought.iter_mut().filter(|it| it.0 == name).for_each(|it| it.1.clear());
         if self.held.remove(name).is_some() {
             self.forget_models(name);

@@ -127,7 +127,7 @@ impl Rti {
         })?;
         self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
             require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
-            state.directory.release(name, &mut state.network);
+            state.directory.forget_federation(name, &mut state.network);
             Ok(())
         })?;
         self.announce()
@@ -214,7 +214,8 @@ impl Rti {
         outcome.inspect_err(|_| drop(self.resign(ResignAction::DeleteObjects))).map(|()| handle)
     }
 
-    /// Waits until it has the FOM of each connection that holds a federation, and gives its time.
+    /// Waits until it has the FOM of each connection that holds a federation. Gives the name of
+    /// its logical time implementation.
     fn fetch_fom(&self, federation: &str) -> Result<String> {
         let start = Instant::now();
         self.until(|State { directory, network, .. }| {

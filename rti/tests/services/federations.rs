@@ -179,8 +179,7 @@ fn a_point_waits_for_its_set_and_for_late_joiners_but_not_for_those_who_resign()
 fn of_a_join_and_a_destroy_that_cross_just_one_succeeds() -> Result<()> {
     let channel = Channel::new()?;
     let (joiner, destroyer) = (channel.connect()?, channel.connect()?);
-    for round in 0..12 {
-        let name = round.to_string();
+    for name in (0..30).map(|n| n.to_string()) {
         destroyer.create_federation(&name, &[vehicles()], None)?;
         joiner.join(&name, None, "test", &[])?;
         joiner.resign(ResignAction::NoAction)?;
