@@ -76,12 +76,6 @@ impl Claims {
             .for_each(|it| self.answer(member, it, true));
     }
 
-    /// Whether it has the federation's FOM, and lacks only consent to its federate's name.
-    fn is_joining(&self, federation: &str) -> bool {
-        let mut open = self.rounds.values().filter(|it| !it.is_denied).map(|it| &it.claim);
-        open.any(|it| it.kind == ClaimKind::FederateName && it.federation == federation)
-    }
-
     /// Drops those that no call waits for.
     pub fn abandon(&mut self) {
         let rounds = self.rounds.iter().filter(|(_, round)| !matches!(round.then, Then::Return));
@@ -128,9 +122,11 @@ impl State {
         let own = self.directory.federate.as_ref().filter(|it| it.federation == *federation);
         match (kind, own.zip(self.federate.as_ref())) {
             (ClaimKind::Create, _) => self.directory.held.contains_key(federation),
-            (ClaimKind::Destroy, None) => self.directory.claims.is_joining(federation),
+            (ClaimKind::Destroy, None) => {
+                self.directory.sought.iter().any(|it| it.0 == *federation)
+            }
             (ClaimKind::Announce, _) | (_, None) => false,
-            (ClaimKind::Destroy, Some(_)) => true,
+            (ClaimKind::Destroy | ClaimKind::Destroyed, Some(_)) => true,
             (ClaimKind::FederateName, Some((own, _))) => names.contains(&own.name),
             (ClaimKind::PointLabel, Some((own, _))) => {
                 own.points.iter().any(|it| names.contains(&it.label))
@@ -176,8 +172,7 @@ impl State {
         }
         let has_priority = from < self.network.member.id();
         let is_granted = !self.denies(claim) && self.directory.claims.yield_to(claim, has_priority);
-        // If another denies it, that one is joined or joining, and so keeps the federation in being.
-        if is_granted && claim.kind == ClaimKind::Destroy {
+        if is_granted && claim.kind == ClaimKind::Destroyed {
             self.directory.forget_federation(&claim.federation, &mut self.network);
         }
         let answer = DirectoryMessage::Answer(number, is_granted, self.presence_for(claim));
@@ -236,11 +231,24 @@ impl Rti {
         claim: Claim,
         conclude: impl FnOnce(&mut State, bool) -> Result<T>,
     ) -> Result<T> {
-        let (number, mut conclude) =
-            (self.with_state(|state| Ok(state.claim(claim, Then::Return)))?, Some(conclude));
+        self.await_round(self.with_state(|state| Ok(state.claim(claim, Then::Return)))?, conclude)
+    }
+
+    /// The same, for a round that has been started.
+    pub(crate) fn await_round<T>(
+        &self,
+        number: u64,
+        conclude: impl FnOnce(&mut State, bool) -> Result<T>,
+    ) -> Result<T> {
+        let mut conclude = Some(conclude);
         self.until(|state| {
-            let claims = &mut state.directory.claims;
-            let round = claims.rounds[&number].is_over().then(|| claims.take(number)).flatten();
+            let directory = &mut state.directory;
+            let round @ Round { claim, .. } = &directory.claims.rounds[&number];
+            // The destruction of a federation must not reach the next one of that name.
+            let is_early =
+                claim.kind == ClaimKind::Create && directory.is_being_destroyed(&claim.federation);
+            let round =
+                (round.is_over() && !is_early).then(|| directory.claims.take(number)).flatten();
             round.and_then(|round| Some(conclude.take()?(state, !round.is_denied))).transpose()
         })
     }

@@ -39,6 +39,8 @@ pub struct Directory {
     pub claims: Claims,
     /// A federation that is being joined, with the FOMs that have come of it.
     pub sought: Option<(String, Vec<Model>)>,
+    /// The federations that this connection is destroying.
+    pub destroying: BTreeSet<String>,
     /// When it can be taken to know all others.
     pub settled: Instant,
     version: u64,
@@ -60,6 +62,7 @@ impl Directory {
             completed: BTreeSet::new(),
             claims: Claims::default(),
             sought: None,
+            destroying: BTreeSet::new(),
             settled: Instant::now() + DISCOVERY,
             version: 0,
             state: network.new_object(),
@@ -77,8 +80,12 @@ impl Directory {
             time: time.clone(),
             digest: fom.digest,
         };
-        let federations = self.held.iter().map(federation).collect();
-        Presence { version: self.version, federations, federate: self.federate.clone() }
+        Presence {
+            version: self.version,
+            federations: self.held.iter().map(federation).collect(),
+            federate: self.federate.clone(),
+            destroying: self.destroying.clone(),
+        }
     }
 
     fn send_state(&self, network: &mut Network) -> Result<()> {
@@ -137,6 +144,11 @@ impl Directory {
         self.held.get(name).map(|held| held.time.clone()).or_else(others)
     }
 
+    /// Whether any connection has begun to destroy a federation, and has yet to succeed or fail.
+    pub fn is_being_destroyed(&self, name: &str) -> bool {
+        self.destroying.contains(name) || self.peers.values().any(|it| it.destroying.contains(name))
+    }
+
     /// The federates of a federation, this one included.
     pub fn federates<'a>(
         &'a self,
@@ -169,9 +181,8 @@ impl Directory {
         }
     }
 
-    /// Forgets a federation that is being destroyed. A join that has its FOM then fails.
+    /// Forgets a federation that has been destroyed.
     pub fn forget_federation(&mut self, name: &str, network: &mut Network) {
-        self.sought.iter_mut().filter(|it| it.0 == name).for_each(|it| it.1.clear());
         if self.held.remove(name).is_some() {
             self.forget_models(name);
             self.announce(network);

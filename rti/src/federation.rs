@@ -9,6 +9,7 @@ use afsp::{Event, Extent, MemberId, Message};
 use foldhash::HashSet;
 
 use crate::bundles::{Merger, records};
+use crate::claims::Then;
 use crate::connection::{State, TIME_OUT, joined};
 use crate::declarations::Publications;
 use crate::directory::Held;
@@ -91,6 +92,17 @@ impl Rti {
         self.until(|state| Ok((Instant::now() >= state.directory.settled).then_some(())))
     }
 
+    /// Waits until no connection is destroying a federation, and runs `service` before one can begin.
+    fn after_destroys<T>(
+        &self,
+        name: &str,
+        mut service: impl FnMut(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        self.until(|state| {
+            (!state.directory.is_being_destroyed(name)).then(|| service(state)).transpose()
+        })
+    }
+
     /// Creates a federation execution. It lasts until it is destroyed, or until every connection that
     /// has created or joined it has ended.
     pub fn create_federation(
@@ -119,18 +131,39 @@ impl Rti {
     /// Destroys one that has no federate.
     pub fn destroy_federation(&self, name: &str) -> Result<()> {
         self.settle()?;
-        self.with_state(|state| {
+        let round = self.after_destroys(name, |state| {
             state.directory.time_of(name).ok_or_else(|| no_federation(name))?;
             let joined = Vec::from_iter(state.directory.federates(name).map(|it| &it.name));
             require!(joined.is_empty(), FederatesCurrentlyJoined, "{name:?} still has {joined:?}");
+            state.directory.destroying.insert(name.into());
+            state.directory.announce(&mut state.network);
+            Ok(state.claim(Claim::new(ClaimKind::Destroy, name, [String::new()]), Then::Return))
+        })?;
+        // Nobody forgets it until all have consented, so a destroy that fails changes nothing.
+        let second_round = self.await_round(round, |state, is_granted| {
+            let destroyed = Claim::new(ClaimKind::Destroyed, name, []);
+            let exists = state.directory.time_of(name).is_some();
+            Ok((is_granted && exists).then(|| state.claim(destroyed, Then::Return)))
+        })?;
+        if let Some(round) = second_round {
+            self.await_round(round, |State { directory, network, .. }, _| {
+                directory.forget_federation(name, network);
+                Ok(())
+            })?;
+        }
+        self.with_state_always(|State { directory, network, .. }| {
+            directory.destroying.remove(name);
+            directory.announce(network);
             Ok(())
         })?;
-        self.claim(Claim::new(ClaimKind::Destroy, name, []), |state, is_granted| {
-            require!(is_granted, FederatesCurrentlyJoined, "a federate has just joined {name:?}");
-            state.directory.forget_federation(name, &mut state.network);
-            Ok(())
-        })?;
-        self.announce()
+        if second_round.is_some() {
+            return self.announce();
+        }
+        // It has lost to a join or to another destroy. The answers to an announcement tell which.
+        self.after_destroys(name, |_| Ok(())).and_then(|()| self.announce())?;
+        self.with_state(|state| state.directory.time_of(name).ok_or_else(|| no_federation(name)))?;
+        Err(Exception::FederatesCurrentlyJoined
+            .because(format_args!("a federate has just joined {name:?}")))
     }
 
     /// The federation executions on its channel, by name.
@@ -178,7 +211,7 @@ impl Rti {
         );
         let added = Module::merge(Model::default(), modules)?;
         self.settle()?;
-        self.with_state(|state| {
+        self.after_destroys(federation, |state| {
             let is_free = state.federate.is_none() && state.directory.sought.is_none();
             require!(is_free, FederateAlreadyExecutionMember, "it has joined a federation already");
             state.directory.sought = Some((federation.into(), Vec::new()));

@@ -1,6 +1,7 @@
 //! The payloads that federates exchange. `docs/reference/rti-protocol.md` describes them.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
@@ -92,6 +93,8 @@ pub struct Presence {
     /// Those that it has created or joined.
     pub federations: Vec<Federation>,
     pub federate: Option<Federate>,
+    /// The federations that it is destroying. A join or another destroy waits for the outcome.
+    pub destroying: BTreeSet<String>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -142,6 +145,8 @@ pub enum ClaimKind {
     FederateName,
     ObjectNames,
     PointLabel,
+    /// It follows a `Destroy` that all have granted, and has them forget the federation.
+    Destroyed,
 }
 
 /// What is for all federates of a federation, or for the owner of an object.

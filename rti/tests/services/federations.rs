@@ -176,23 +176,38 @@ fn a_point_waits_for_its_set_and_for_late_joiners_but_not_for_those_who_resign()
 }
 
 #[test]
-fn of_a_join_and_a_destroy_that_cross_just_one_succeeds() -> Result<()> {
+fn of_a_join_and_two_destroys_that_cross_just_one_succeeds() -> Result<()> {
     let channel = Channel::new()?;
-    let (joiner, destroyer) = (channel.connect()?, channel.connect()?);
-    for name in (0..30).map(|n| n.to_string()) {
-        destroyer.create_federation(&name, &[vehicles()], None)?;
-        joiner.join(&name, None, "test", &[])?;
-        joiner.resign(ResignAction::NoAction)?;
-        let [has_joined, is_destroyed] = at_once([true, false], |is_joiner| match is_joiner {
-            true => joiner.join(&name, None, "test", &[]).is_ok(),
-            false => destroyer.destroy_federation(&name).is_ok(),
-        });
-        assert_ne!(has_joined, is_destroyed);
-        if has_joined {
-            joiner.object_class_handle("Vehicle")?;
-            joiner.resign(ResignAction::NoAction)?;
-            destroyer.destroy_federation(&name)?;
+    // A join that loses waits a second for its federation, so several races run at once.
+    let outcomes = at_once([0, 1, 2, 3, 4, 5], |race| {
+        let all = at_once([(); 4], |()| channel.connect().unwrap());
+        let [joiner, first, second, _] = &all;
+        for round in 0..5 {
+            let name = format!("{race} {round}");
+            all[(race + round) % 4].create_federation(&name, &[vehicles()], None)?;
+            let [joined, destroyed @ ..] =
+                at_once([None, Some(first), Some(second)], |destroyer| {
+                    let outcome = match destroyer {
+                        Some(rti) => rti.destroy_federation(&name),
+                        None => {
+                            std::thread::sleep(Duration::from_micros(200) * (round * round) as u32);
+                            joiner.join(&name, None, "test", &[]).map(drop)
+                        }
+                    };
+                    outcome.err().map(|error| error.exception)
+                });
+            if joined.is_none() {
+                assert_eq!(destroyed, [Some(Exception::FederatesCurrentlyJoined); 2]);
+                joiner.object_class_handle("Vehicle")?;
+                joiner.resign(ResignAction::NoAction)?;
+                first.destroy_federation(&name)?;
+            } else {
+                let gone = Some(Exception::FederationExecutionDoesNotExist);
+                assert_eq!(joined, gone);
+                assert!([[None, gone], [gone, None]].contains(&destroyed), "{destroyed:?}");
+            }
         }
-    }
-    Ok(())
+        Ok(())
+    });
+    outcomes.into_iter().collect()
 }
