@@ -14,6 +14,8 @@ use crate::{Callback, Result, Rti};
 
 /// How often a claim is sent again to those who have not answered. They may have been too new.
 const REPEAT: Duration = Duration::from_secs(1);
+/// The longest that a call waits for another connection's destroy, which has two rounds.
+pub const DESTROY_WAIT: Duration = TIME_OUT.saturating_mul(2);
 
 /// What is done with the outcome.
 pub enum Then {
@@ -243,10 +245,11 @@ impl Rti {
         let mut conclude = Some(conclude);
         self.until(|state| {
             let directory = &mut state.directory;
-            let round @ Round { claim, .. } = &directory.claims.rounds[&number];
+            let round @ Round { claim, started, .. } = &directory.claims.rounds[&number];
             // The destruction of a federation must not reach the next one of that name.
-            let is_early =
-                claim.kind == ClaimKind::Create && directory.is_being_destroyed(&claim.federation);
+            let is_early = claim.kind == ClaimKind::Create
+                && directory.is_being_destroyed(&claim.federation)
+                && started.elapsed() < DESTROY_WAIT;
             let round =
                 (round.is_over() && !is_early).then(|| directory.claims.take(number)).flatten();
             round.and_then(|round| Some(conclude.take()?(state, !round.is_denied))).transpose()

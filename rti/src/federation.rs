@@ -9,7 +9,7 @@ use afsp::{Event, Extent, MemberId, Message};
 use foldhash::HashSet;
 
 use crate::bundles::{Merger, records};
-use crate::claims::Then;
+use crate::claims::{DESTROY_WAIT, Then};
 use crate::connection::{State, TIME_OUT, joined};
 use crate::declarations::Publications;
 use crate::directory::Held;
@@ -98,8 +98,11 @@ impl Rti {
         name: &str,
         mut service: impl FnMut(&mut State) -> Result<T>,
     ) -> Result<T> {
+        let start = Instant::now();
         self.until(|state| {
-            (!state.directory.is_being_destroyed(name)).then(|| service(state)).transpose()
+            let is_due =
+                !state.directory.is_being_destroyed(name) || start.elapsed() >= DESTROY_WAIT;
+            is_due.then(|| service(state)).transpose()
         })
     }
 
