@@ -59,6 +59,16 @@ def test_a_member_serves_and_is_discovered_by_its_qualifier(distributor, join):
     assert receiver.distributor == ("127.0.0.1", 1667)
 
 
+def test_a_member_that_serves_keeps_its_keys_when_new_ones_are_refused(join, tmp_path):
+    server = join(serve="127.0.0.1:1667")
+    unfit = tmp_path / "unfit"
+    guest = f"[[key]]\nid = 9\nname = 'guest'\nrole = 'host'\nsecret = '{'09' * 32}'\n"
+    unfit.write_text(guest + "region = 'forse = 1'\n")
+    with pytest.raises(afsp.InvalidError, match="forse"):
+        server.set_key_file(unfit)
+    assert_filtered_on_the_way(server, join(distributors="127.0.0.1:1667"))
+
+
 async def test_an_absent_distributor_is_named():
     async with afsp.AsyncMember(CHANNEL, key_file=None, distributors="127.0.0.1:1") as member:
         member.subscribe()

@@ -1,9 +1,10 @@
 //! HLA federates across real routers, on a link that loses packets and then fails.
 
 use std::collections::BTreeSet;
+use std::thread;
 use std::time::Duration;
 
-use afsp_rti::Callback;
+use afsp_rti::{Callback, Exception, ResignAction};
 use anyhow::Result;
 use testbed::{CHANNEL, Federate, Impairment, Network, hla_sites};
 
@@ -69,6 +70,48 @@ fn a_federation_holds_through_loss_and_comes_together_again_after_a_partition() 
     let sent = send(1000..1100)?;
     assert!(far.reflect(100)? == sent && bystander.reflect(100)? == sent);
     Ok(())
+}
+
+#[test]
+fn a_federation_is_destroyed_once_or_not_at_all_through_loss_and_a_partition() -> Result<()> {
+    let network = hla_sites()?;
+    let (link, delay) = (network.link("west-east"), Duration::from_millis(5));
+    let connect = |host| {
+        let federate = Federate::on(network.node(host))?;
+        federate.resign(ResignAction::NoAction)?;
+        anyhow::Ok(federate)
+    };
+    let (near, joiner, far) = (connect("w1")?, connect("w2")?, connect("e1")?);
+    link.impair(Impairment { loss: 10.0, delay, reorder: 10.0, ..Impairment::default() })?;
+    for round in 0..6 {
+        let name = round.to_string();
+        [&near, &joiner, &far][round % 3].create_federation(&name, &[], None)?;
+        let (joined, destroyed) = thread::scope(|scope| {
+            let destroys = [&near, &far].map(|it| scope.spawn(|| it.destroy_federation(&name)));
+            thread::sleep(delay * (round / 2) as u32);
+            (joiner.join(&name, None, "test", &[]), destroys.map(|it| it.join().unwrap()))
+        });
+        let failures =
+            Vec::from_iter(destroyed.into_iter().filter_map(|it| Some(it.err()?.exception)));
+        if let Err(error) = joined {
+            assert_eq!(error.exception, Exception::FederationExecutionDoesNotExist);
+            assert_eq!(failures, [error.exception]);
+        } else {
+            assert_eq!(failures, [Exception::FederatesCurrentlyJoined; 2]);
+            joiner.resign(ResignAction::NoAction)?;
+        }
+    }
+
+    // The destroyer goes while it waits for the far site, after the only holder has consented.
+    joiner.create_federation("kept", &[], None)?;
+    link.impair(Impairment { loss: 100.0, ..Impairment::default() })?;
+    thread::scope(|scope| {
+        let destroy = scope.spawn(|| near.destroy_federation("kept"));
+        thread::sleep(Duration::from_millis(300));
+        near.disconnect();
+        assert_eq!(destroy.join().unwrap().unwrap_err().exception, Exception::NotConnected);
+    });
+    Ok(joiner.join("kept", None, "test", &[]).map(drop)?)
 }
 
 #[test]
