@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -120,8 +120,11 @@ impl Wan {
     pub fn wait_until_settled(&self) -> Result<()> {
         self.routers().try_for_each(|router| router.wait_until_settled(1 + self.sites.len()))?;
         let hub = self.network.node("hub");
+        // The links are read in turn, and a request may meanwhile move on to one that has been read.
+        // So they must agree again in a pass that begins after the hub has had time to pass it on.
+        let mut agreed_since: Option<Instant> = None;
         wait_for("the requests to cross the links", PATIENCE, || {
-            let mut have_crossed = true;
+            let (mut have_crossed, start, since) = (true, Instant::now(), agreed_since.take());
             for site in &self.sites {
                 let name = self.hub_end(site)?["name"].as_str().unwrap_or_default().to_owned();
                 // Another link may have joined the routers before this one.
@@ -135,7 +138,8 @@ impl Wan {
                 have_crossed &=
                     (0..2).all(|end| count(end, "request_sent") == count(1 - end, "request"));
             }
-            Ok(have_crossed.then_some(()))
+            agreed_since = have_crossed.then(|| since.unwrap_or_else(Instant::now));
+            Ok(agreed_since.filter(|it| start >= *it + Duration::from_millis(100)).map(drop))
         })
     }
 
