@@ -246,7 +246,7 @@ impl Rti {
         self.until(|state| {
             let directory = &mut state.directory;
             let round @ Round { claim, started, .. } = &directory.claims.rounds[&number];
-            // The destruction of a federation must not reach the next one of that name.
+            // A destroy that is under way would also remove a new federation of the same name.
             let is_early = claim.kind == ClaimKind::Create
                 && directory.is_being_destroyed(&claim.federation)
                 && started.elapsed() < DESTROY_WAIT;

@@ -93,7 +93,7 @@ pub struct Presence {
     /// Those that it has created or joined.
     pub federations: Vec<Federation>,
     pub federate: Option<Federate>,
-    /// The federations that it is destroying. A join or another destroy waits for the outcome.
+    /// The federations that it is destroying. Calls to create, join or destroy one wait.
     pub destroying: BTreeSet<String>,
 }
 
